@@ -1,0 +1,97 @@
+package lab
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"strings"
+)
+
+// A Daemon is one of FRR's programs.
+type Daemon = string
+
+// The FRR daemons that the labs use.
+const (
+	Zebra   Daemon = "zebra"
+	Staticd Daemon = "staticd"
+	Mgmtd   Daemon = "mgmtd"
+	Ospfd   Daemon = "ospfd"
+	Bgpd    Daemon = "bgpd"
+	Pimd    Daemon = "pimd"
+	Pim6d   Daemon = "pim6d"
+	Pathd   Daemon = "pathd"
+)
+
+// AllFRR lists the node's FRR daemons in the order in which they start.
+func (m *Machine) AllFRR() []Daemon {
+	return append([]Daemon{Zebra}, m.Spec.Daemons...)
+}
+
+// StartFRRScript returns shell lines that start daemons and load their
+// configuration as Debian's init script does, with its flags, but with no
+// watchfrr: a scenario decides when a daemon comes back.
+func (m *Machine) StartFRRScript(daemons ...Daemon) []string {
+	var start, load []string
+	for _, d := range daemons {
+		flags := []string{"-d", "-F", "traditional", "-A", "127.0.0.1", "--log", "file:/var/log/" + d + ".log"}
+		if d == Zebra {
+			flags = append(flags, "-s", "90000000")
+		}
+		flags = append(flags, m.Spec.Flags[d]...)
+		start = append(start, fmt.Sprintf("/usr/lib/frr/%s %s >>/var/log/frr-start.log 2>&1 </dev/null",
+			d, strings.Join(flags, " ")))
+		load = append(load, "vtysh -b -d "+d)
+	}
+	if len(daemons) > 1 {
+		load = []string{"vtysh -b"}
+	}
+	return append(start, load...)
+}
+
+// StartFRR starts the daemons and loads their configuration.
+func (m *Machine) StartFRR(ctx context.Context, daemons ...Daemon) error {
+	_, err := m.Shell(ctx, m.StartFRRScript(daemons...)...)
+	return err
+}
+
+// Vtysh runs commands in one vtysh.
+func (m *Machine) Vtysh(ctx context.Context, commands ...string) (string, error) {
+	var args []string
+	for _, c := range commands {
+		args = append(args, "-c", c)
+	}
+	return m.Run(ctx, "vtysh", args...)
+}
+
+// Configure enters configuration lines in the running FRR.
+func (m *Machine) Configure(ctx context.Context, lines ...string) error {
+	_, err := m.Vtysh(ctx, append([]string{"configure terminal"}, lines...)...)
+	return err
+}
+
+// ShowJSON runs a vtysh command that prints JSON, and decodes that.
+func ShowJSON[T any](ctx context.Context, m *Machine, command string) (T, error) {
+	var v T
+	out, err := m.Vtysh(ctx, command)
+	if err != nil {
+		return v, err
+	}
+	if err := json.Unmarshal([]byte(out), &v); err != nil {
+		return v, fmt.Errorf("%s: %s: %w", m.Spec.Name, command, err)
+	}
+	return v, nil
+}
+
+func (m *Machine) bootFRR(ctx context.Context) error {
+	if err := m.WriteFile("/etc/frr/frr.conf", m.Spec.FRR); err != nil {
+		return err
+	}
+	if err := m.WriteFile("/etc/frr/vtysh.conf", "service integrated-vtysh-config\n"); err != nil {
+		return err
+	}
+	_, err := m.Shell(ctx, append([]string{
+		"install -d -o frr -g frr /run/frr /var/lib/frr",
+		"chown -R frr:frr /etc/frr",
+	}, m.StartFRRScript(m.AllFRR()...)...)...)
+	return err
+}
