@@ -1,0 +1,71 @@
+package ospf
+
+import (
+	"crypto/hmac"
+	"crypto/md5"  //nolint:gosec // RFC 2328 §D.3 demands it.
+	"crypto/sha1" //nolint:gosec // RFC 5709 offers it.
+	"crypto/sha256"
+	"crypto/sha512"
+	"fmt"
+	"hash"
+	"slices"
+)
+
+// An AuthType is the way in which a packet is authenticated.
+type AuthType uint16
+
+// The authentication types of RFC 2328 §D.
+const (
+	AuthNone          AuthType = 0
+	AuthSimple        AuthType = 1
+	AuthCryptographic AuthType = 2
+)
+
+// Auth is the authentication part of a packet's header.
+type Auth struct {
+	Type AuthType
+	// Data is the password, or the key ID, digest length and sequence number.
+	Data [8]byte
+}
+
+// KeyID names the key of cryptographic authentication.
+func (a Auth) KeyID() uint8 { return a.Data[2] }
+
+// Sequence is the sequence number of cryptographic authentication.
+func (a Auth) Sequence() uint32 { return be.Uint32(a.Data[4:]) }
+
+func (a Auth) digestLen() int { return int(a.Data[3]) }
+
+// Verify reports whether secret made the digest of a packet from ParsePacket.
+func (p Packet) Verify(secret []byte) bool {
+	want, err := digest(p.signed, secret, len(p.digest))
+	return err == nil && hmac.Equal(want, p.digest)
+}
+
+// digest picks the algorithm by the digest's size: keyed MD5 (RFC 2328 §D.4.3)
+// or HMAC-SHA (RFC 5709 §3.3). The secret goes to HMAC as it is, as in FRR;
+// RFC 5709 would first hash one longer than the digest.
+func digest(packet, secret []byte, size int) ([]byte, error) {
+	var algorithm func() hash.Hash
+	switch size {
+	case md5.Size:
+		var key [md5.Size]byte
+		copy(key[:], secret)
+		sum := md5.Sum(slices.Concat(packet, key[:])) //nolint:gosec // As above.
+		return sum[:], nil
+	case sha1.Size:
+		algorithm = sha1.New
+	case sha256.Size:
+		algorithm = sha256.New
+	case sha512.Size384:
+		algorithm = sha512.New384
+	case sha512.Size:
+		algorithm = sha512.New
+	default:
+		return nil, fmt.Errorf("no known algorithm makes a digest of %d bytes", size)
+	}
+	mac := hmac.New(algorithm, secret)
+	mac.Write(packet)
+	mac.Write(slices.Repeat([]byte{0x87, 0x8f, 0xe1, 0xf3}, size/4))
+	return mac.Sum(nil), nil
+}
