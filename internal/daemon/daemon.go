@@ -1,0 +1,191 @@
+// Package daemon is the life of a Pillion daemon, plugin or host agent alike:
+// flags, logs, signals, tasks, the gRPC server and who may call it, health,
+// metrics and systemd.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/spf13/pflag"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+
+	"github.com/pillion-net/pillion/internal/version"
+)
+
+// Spec describes a daemon.
+type Spec struct {
+	// Name makes the program pillion-NAME and its socket RUN-DIR/NAME.sock.
+	Name string
+	// Summary is the first line of --help.
+	Summary string
+	// Remote offers --listen, for gRPC over TCP, and --allow-write.
+	Remote bool
+	// Flags, if set, adds the daemon's own flags.
+	Flags func(*pflag.FlagSet)
+	// Setup registers services and tasks. It runs once the flags are parsed, the
+	// directories exist and no other instance can start.
+	Setup func(*Daemon) error
+}
+
+// Daemon is a running daemon. Unless a method says otherwise, call it only within Setup.
+type Daemon struct {
+	Log      *slog.Logger
+	RunDir   string
+	StateDir string
+	Started  time.Time
+	Health   *Health
+	Metrics  *prometheus.Registry
+
+	name          string
+	settings      settings
+	certificates  *certificates // nil without TLS
+	services      []service
+	serverOptions []grpc.ServerOption
+	grants        []Grant
+	starters      []func(context.Context) error
+	probes        []probe
+	calls         *prometheus.CounterVec
+
+	ctx     context.Context // ends when the daemon is to stop
+	group   *errgroup.Group
+	mu      sync.Mutex
+	running bool
+	waiting []func() error // tasks added before the daemon runs
+}
+
+type service struct {
+	desc *grpc.ServiceDesc
+	impl any
+}
+
+// Main runs the daemon until SIGINT or SIGTERM, and exits: 0 after a clean
+// stop, 1 after a failure, and 2 for bad usage.
+func Main(spec Spec) {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	// A second signal kills a daemon that is slow to stop.
+	context.AfterFunc(ctx, stop)
+	// Neither a closed terminal nor a closed log pipe is a reason to stop protecting
+	// a router. The signals are caught, not ignored, which children would inherit.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE)
+
+	err := Run(ctx, spec, os.Args[1:], os.Stderr)
+	if err == nil {
+		os.Exit(0)
+	}
+	fmt.Fprintf(os.Stderr, "pillion-%s: %v\n", spec.Name, err)
+	if errors.As(err, new(usageError)) {
+		fmt.Fprintf(os.Stderr, "Run 'pillion-%s --help' for the flags.\n", spec.Name)
+		os.Exit(2)
+	}
+	os.Exit(1)
+}
+
+// Run runs the daemon until ctx ends or a task fails.
+func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
+	s, err := parseFlags(spec, args)
+	if errors.Is(err, errDone) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	d := &Daemon{
+		Log: s.logger(logs), RunDir: s.runDir, StateDir: s.stateDir, Started: time.Now(),
+		name: spec.Name, settings: s,
+	}
+	d.Health = newHealth(spec.Name, d.Log)
+	d.registerMetrics()
+	if s.tls.certFile != "" {
+		if d.certificates, err = loadCertificates(s.tls, d.Health); err != nil {
+			return err
+		}
+	}
+	unlock, err := d.lock()
+	if err != nil {
+		return err
+	}
+	defer unlock()
+
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	d.group, d.ctx = errgroup.WithContext(ctx)
+	if err := spec.Setup(d); err != nil {
+		return err
+	}
+	// Listen before any task starts: a port that is taken must not follow a change to the router.
+	listeners, err := d.listen()
+	if err != nil {
+		return err
+	}
+	defer listeners.close()
+
+	d.startTasks()
+	d.Go("server", func(ctx context.Context) error {
+		for _, start := range d.starters {
+			if err := start(ctx); err != nil {
+				return err
+			}
+		}
+		d.serve(listeners)
+		d.Log.Info("ready", "version", version.String(), "socket", listeners.local.Addr().String())
+		return d.notifySystemd(ctx)
+	})
+	err = d.group.Wait()
+	d.Log.Info("stopped")
+	return err
+}
+
+// Go runs a task, from the end of Setup. Its context ends when the daemon is to
+// stop, and the daemon waits for it. A task that fails stops the daemon; one
+// that returns nil is just done. A running task may call Go too.
+func (d *Daemon) Go(name string, task func(context.Context) error) {
+	run := func() error {
+		err := task(d.ctx)
+		if err == nil || d.ctx.Err() != nil && errors.Is(err, d.ctx.Err()) {
+			return nil
+		}
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.running {
+		d.group.Go(run)
+	} else {
+		d.waiting = append(d.waiting, run)
+	}
+}
+
+func (d *Daemon) startTasks() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.running = true
+	for _, run := range d.waiting {
+		d.group.Go(run)
+	}
+	d.waiting = nil
+}
+
+// BeforeReady runs start after the tasks have begun, and before any call is served.
+func (d *Daemon) BeforeReady(start func(context.Context) error) {
+	d.starters = append(d.starters, start)
+}
+
+// RegisterService adds a gRPC service, which makes the daemon a [grpc.ServiceRegistrar].
+func (d *Daemon) RegisterService(desc *grpc.ServiceDesc, impl any) {
+	d.services = append(d.services, service{desc, impl})
+}
+
+// AddServerOptions adds options to the gRPC server. Chained interceptors see only admitted calls.
+func (d *Daemon) AddServerOptions(opts ...grpc.ServerOption) {
+	d.serverOptions = append(d.serverOptions, opts...)
+}

@@ -1,0 +1,120 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/endpoint"
+)
+
+// lock creates the directories and keeps a second instance out of both. The
+// kernel drops the locks when the process dies, however it dies.
+func (d *Daemon) lock() (unlock func(), err error) {
+	run, err := lockFile(d.RunDir, 0o755, d.name+".pid", "--run-dir")
+	if err != nil {
+		return nil, err
+	}
+	state, err := lockFile(d.StateDir, 0o750, d.name+".lock", "--state-dir")
+	if err != nil {
+		run.Close()
+		return nil, err
+	}
+	return func() { state.Close(); run.Close() }, nil
+}
+
+func lockFile(dir string, mode fs.FileMode, name, flag string) (*os.File, error) {
+	var f *os.File
+	err := os.MkdirAll(dir, mode)
+	if err == nil {
+		// The directory may be shared with daemons of other users, so follow no link.
+		f, err = os.OpenFile(filepath.Join(dir, name), os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w; run as a user who may write there, or choose another %s", err, flag)
+	}
+	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		defer f.Close()
+		if !errors.Is(err, unix.EWOULDBLOCK) {
+			return nil, fmt.Errorf("lock %s: %w", f.Name(), err)
+		}
+		pid, _ := os.ReadFile(f.Name())
+		return nil, fmt.Errorf("already running in %s as process %s; stop it, or choose another %s", dir, strings.TrimSpace(string(pid)), flag)
+	}
+	// The process ID is only for the message above, so a full disk need not stop the daemon.
+	_ = f.Truncate(0)
+	fmt.Fprintln(f, os.Getpid())
+	return f, nil
+}
+
+// listeners holds a daemon's sockets. The remote ones are nil unless asked for.
+type listeners struct {
+	local, remote, localMetrics, remoteMetrics net.Listener
+}
+
+func (l *listeners) close() {
+	for _, listener := range []net.Listener{l.local, l.remote, l.localMetrics, l.remoteMetrics} {
+		if listener != nil {
+			listener.Close()
+		}
+	}
+}
+
+func (d *Daemon) listen() (*listeners, error) {
+	// Every call is checked against the caller's credentials. The socket's mode is
+	// a second fence, which must be open if any other user is to get that far.
+	mode := fs.FileMode(0o600)
+	if len(d.grants) > 0 || d.settings.readers.has(byUser, byGroup) || d.settings.writers.has(byUser, byGroup) {
+		mode = 0o666
+	}
+	var l listeners
+	var errs [4]error
+	l.local, errs[0] = listenUnix(endpoint.Socket(d.RunDir, d.name), mode)
+	if errs[0] == nil {
+		l.localMetrics, errs[1] = listenUnix(endpoint.MetricsSocket(d.RunDir, d.name), mode)
+	}
+	l.remote, errs[2] = d.listenTCP("--listen", d.settings.listen)
+	l.remoteMetrics, errs[3] = d.listenTCP("--metrics-listen", d.settings.metricsListen)
+	if err := errors.Join(errs[:]...); err != nil {
+		l.close()
+		return nil, err
+	}
+	return &l, nil
+}
+
+func listenUnix(path string, mode fs.FileMode) (net.Listener, error) {
+	if limit := len(unix.RawSockaddrUnix{}.Path) - 1; len(path) > limit {
+		return nil, fmt.Errorf("the socket path %s is longer than the %d bytes that Linux allows; choose a shorter --run-dir", path, limit)
+	}
+	// This instance holds the lock, so a socket there is a dead one's.
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	l, err := net.Listen("unix", path)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(path, mode); err != nil {
+		l.Close()
+		return nil, err
+	}
+	return l, nil
+}
+
+func (d *Daemon) listenTCP(flag, address string) (net.Listener, error) {
+	if address == "" {
+		return nil, nil
+	}
+	l, err := net.Listen("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", flag, err)
+	}
+	d.Log.Info("listening with mutual TLS", "flag", flag, "address", l.Addr().String())
+	return l, nil
+}

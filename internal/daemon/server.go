@@ -1,0 +1,123 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"runtime/debug"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/status"
+)
+
+const (
+	// stopGrace is how long calls in progress may take once the daemon is stopping.
+	stopGrace = time.Second
+	// maxRequest bounds a request, in bytes. A whole configuration is one request.
+	maxRequest = 64 << 20
+)
+
+// serve answers on the listeners until the daemon stops.
+func (d *Daemon) serve(l *listeners) {
+	server := grpc.NewServer(append([]grpc.ServerOption{
+		grpc.Creds(transport{d.certificates}),
+		grpc.ChainUnaryInterceptor(d.interceptUnary),
+		grpc.ChainStreamInterceptor(d.interceptStream),
+		grpc.MaxRecvMsgSize(maxRequest),
+		grpc.MaxConcurrentStreams(1024),
+		grpc.ConnectionTimeout(20 * time.Second),
+		// Find collectors that vanished, and tolerate those that probe often.
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: time.Minute}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
+	}, d.serverOptions...)...)
+	for _, s := range d.services {
+		server.RegisterService(s.desc, s.impl)
+	}
+	healthpb.RegisterHealthServer(server, d.Health.server)
+	reflection.Register(server)
+
+	for _, listener := range []net.Listener{l.local, l.remote} {
+		if listener == nil {
+			continue
+		}
+		d.Go("gRPC", func(context.Context) error {
+			if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
+				return err
+			}
+			return nil
+		})
+	}
+	d.Go("gRPC", func(ctx context.Context) error {
+		<-ctx.Done()
+		d.Health.server.Shutdown()
+		defer time.AfterFunc(stopGrace, server.Stop).Stop()
+		server.GracefulStop()
+		return nil
+	})
+	d.serveMetrics(l)
+	if d.certificates != nil {
+		d.Go("certificates", d.certificates.watch)
+	}
+}
+
+func (d *Daemon) interceptUnary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (resp any, err error) {
+	err = d.call(ctx, info.FullMethod, func(ctx context.Context) (err error) {
+		resp, err = handler(ctx, req)
+		return err
+	})
+	return resp, err
+}
+
+func (d *Daemon) interceptStream(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+	return d.call(stream.Context(), info.FullMethod, func(ctx context.Context) error {
+		return handler(srv, streamWithContext{stream, ctx})
+	})
+}
+
+type streamWithContext struct {
+	grpc.ServerStream
+	ctx context.Context
+}
+
+func (s streamWithContext) Context() context.Context { return s.ctx }
+
+// call admits, runs, counts and logs one call. The handler's context also ends when the daemon stops.
+func (d *Daemon) call(ctx context.Context, method string, handler func(context.Context) error) (err error) {
+	defer func() { d.calls.WithLabelValues(method, status.Code(err).String()).Inc() }()
+	caller := CallerOf(ctx)
+	if err := d.admit(caller, method); err != nil {
+		return err
+	}
+	if !readOnly(method) {
+		level := slog.LevelDebug
+		if d.settings.audit {
+			level = slog.LevelInfo
+		}
+		// Logged before as well as after, since an action may run long or never return.
+		log := d.Log.With("method", method, "by", caller.String())
+		log.Log(ctx, level, "call")
+		defer func() { log.Log(ctx, level, "call ended", "result", status.Code(err).String()) }()
+	}
+	defer func() {
+		// No request is worth the routes that the daemon is holding up.
+		if p := recover(); p != nil {
+			d.Log.Error("panic in a call", "method", method, "panic", p, "stack", string(debug.Stack()))
+			err = status.Errorf(codes.Internal, "pillion-%s hit a bug; its log has the details", d.name)
+		}
+	}()
+
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(d.ctx, cancel)()
+	err = handler(ctx)
+	if d.ctx.Err() != nil && (errors.Is(err, context.Canceled) || status.Code(err) == codes.Canceled) {
+		return status.Errorf(codes.Unavailable, "pillion-%s is stopping", d.name)
+	}
+	return err
+}

@@ -1,0 +1,54 @@
+// Package endpoint says where Pillion's daemons listen, and connects to their local sockets.
+package endpoint
+
+import (
+	"context"
+	"net"
+	"path/filepath"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials/insecure"
+)
+
+// The defaults of --run-dir and --state-dir.
+const (
+	RunDir   = "/run/pillion"
+	StateDir = "/var/lib/pillion"
+)
+
+// Host is the host agent's name among the daemons.
+const Host = "host"
+
+// MaxMessage bounds a gRPC message, in bytes. A Get of a large tree is one message.
+const MaxMessage = 256 << 20
+
+// Ports holds the TCP port of each of Pillion's own plugins, used where an address names none.
+var Ports = map[string]uint16{"ospfgr": 9361, "cmcast": 9362, "fspc": 9363}
+
+// Socket returns the path of a daemon's gRPC socket.
+func Socket(runDir, name string) string { return filepath.Join(runDir, name+".sock") }
+
+// MetricsSocket returns the path of the socket on which a daemon serves its metrics over HTTP.
+func MetricsSocket(runDir, name string) string { return filepath.Join(runDir, name+".metrics") }
+
+// Dial returns a connection to a local daemon. The daemon need not be running:
+// the connection is made on first use, and made again within 200 ms of the
+// daemon's return.
+func Dial(runDir, name string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
+	// A dialer, because a path is not always a valid "unix:" URL.
+	dial := func(ctx context.Context, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", Socket(runDir, name))
+	}
+	return grpc.NewClient("passthrough:///localhost", append([]grpc.DialOption{
+		grpc.WithContextDialer(dial),
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithIdleTimeout(0),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: 150 * time.Millisecond},
+			MinConnectTimeout: 20 * time.Second,
+		}),
+	}, opts...)...)
+}

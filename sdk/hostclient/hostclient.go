@@ -1,0 +1,93 @@
+// Package hostclient connects a plugin to the host agent and keeps its watches
+// alive. Either side may start first, die or restart.
+package hostclient
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/pillion-net/pillion/internal/endpoint"
+)
+
+// Dial returns a connection to the host agent whose socket is in runDir. It
+// succeeds with no agent running. While there is none, calls fail at once with
+// [codes.Unavailable], or wait if given [grpc.WaitForReady].
+//
+// A plugin has such a connection already, from its Host method.
+func Dial(runDir string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
+	return endpoint.Dial(runDir, endpoint.Host, opts...)
+}
+
+const (
+	shortestPause = 50 * time.Millisecond
+	longestPause  = 2 * time.Second
+)
+
+// Watch keeps a stream of messages of type M open. Its functions are called one
+// at a time, by the goroutine that calls Run.
+type Watch[M any] struct {
+	// Open starts the stream: at first, and again each time it has ended.
+	Open func(context.Context) (grpc.ServerStreamingClient[M], error)
+	// Message takes each message. A new stream starts over with a snapshot.
+	Message func(*M)
+	// Lost, if set, is told that the stream ended or would not open, so what was
+	// learnt from it is stale. Attempts that keep failing with one gRPC code are
+	// reported once.
+	Lost func(error)
+}
+
+// Run watches until ctx ends, then returns nil. It has the shape of a plugin's task.
+func (w Watch[M]) Run(ctx context.Context) error {
+	reported, pause := codes.OK, shortestPause
+	for {
+		received, err := w.follow(ctx)
+		select {
+		case <-ctx.Done():
+			return nil
+		default:
+		}
+		code := status.Code(err)
+		if w.Lost != nil && (received || code != reported) {
+			w.Lost(err)
+		}
+		reported = code
+		// An absent host may be back at any moment, but a refusal is likely to stand.
+		if received || code == codes.Unavailable {
+			pause = shortestPause
+		} else {
+			pause = min(2*pause, longestPause)
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(pause):
+		}
+	}
+}
+
+// follow reads one stream to its end, and reports whether it carried anything.
+func (w Watch[M]) follow(ctx context.Context) (received bool, _ error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := w.Open(ctx)
+	if err != nil {
+		return false, err
+	}
+	for {
+		m, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			err = status.Error(codes.Unavailable, "the host agent ended the stream")
+		}
+		if err != nil {
+			return received, err
+		}
+		received = true
+		w.Message(m)
+	}
+}
