@@ -307,9 +307,9 @@ const file_pillion_host_v1_host_proto_rawDesc = "" +
 	"\x1aABILITY_OSPF_COMPLETE_LSDB\x10\x02\x12\x18\n" +
 	"\x14ABILITY_OSPF_RESTART\x10\x03\x12\x1b\n" +
 	"\x17ABILITY_RESTART_COMMAND\x10\x04\x12\x19\n" +
-	"\x15ABILITY_FIB_RETENTION\x10\x052[\n" +
-	"\vHostService\x12L\n" +
-	"\aGetInfo\x12\x1f.pillion.host.v1.GetInfoRequest\x1a .pillion.host.v1.GetInfoResponseB9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
+	"\x15ABILITY_FIB_RETENTION\x10\x052`\n" +
+	"\vHostService\x12Q\n" +
+	"\aGetInfo\x12\x1f.pillion.host.v1.GetInfoRequest\x1a .pillion.host.v1.GetInfoResponse\"\x03\x90\x02\x01B9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
 
 var (
 	file_pillion_host_v1_host_proto_rawDescOnce sync.Once

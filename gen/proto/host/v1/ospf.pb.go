@@ -450,10 +450,10 @@ type OspfRouter struct {
 	RibRun uint64 `protobuf:"varint,4,opt,name=rib_run,json=ribRun,proto3" json:"rib_run,omitempty"`
 	// Differs for each boot of the machine.
 	BootId string `protobuf:"bytes,5,opt,name=boot_id,json=bootId,proto3" json:"boot_id,omitempty"`
-	// True if the LSDB holds every type in full. Otherwise only router- and
-	// network-LSAs are complete, and others appear as they are next flooded.
+	// Router- and network-LSAs are always complete. If this is true, so are the
+	// default VRF's other types but 7. The rest appear as they are next flooded.
 	CompleteLsdb bool `protobuf:"varint,6,opt,name=complete_lsdb,json=completeLsdb,proto3" json:"complete_lsdb,omitempty"`
-	// Interfaces that can have neighbours. They, and their neighbours, stay
+	// Interfaces that have neighbours. They, and their neighbours, stay
 	// listed while the daemon is away.
 	Interfaces []*OspfInterface `protobuf:"bytes,7,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
 	// What stops a graceful restart on this host.
@@ -682,7 +682,8 @@ type OspfInterface struct {
 	// How long neighbours would reject a new daemon's packets, because the
 	// cryptographic sequence number has run ahead of the clock.
 	Lockout *durationpb.Duration `protobuf:"bytes,12,opt,name=lockout,proto3" json:"lockout,omitempty"`
-	// The most recent instance of this router's grace-LSA seen here.
+	// This router's grace-LSA as last sent here, or a more recent instance that
+	// a neighbour sent since.
 	GraceLsa      []byte          `protobuf:"bytes,13,opt,name=grace_lsa,json=graceLsa,proto3" json:"grace_lsa,omitempty"`
 	Neighbors     []*OspfNeighbor `protobuf:"bytes,14,rep,name=neighbors,proto3" json:"neighbors,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -830,7 +831,7 @@ type OspfNeighbor struct {
 	// What its Hellos say, read from the wire with or without a daemon.
 	Hello OspfHello `protobuf:"varint,6,opt,name=hello,proto3,enum=pillion.host.v1.OspfHello" json:"hello,omitempty"`
 	// The header of the last instance of this router's grace-LSA that it
-	// acknowledged.
+	// acknowledged, or showed that it has by sending it.
 	GraceAck      []byte `protobuf:"bytes,7,opt,name=grace_ack,json=graceAck,proto3" json:"grace_ack,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1486,9 +1487,9 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x16OSPF_HELLO_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13OSPF_HELLO_LISTS_US\x10\x01\x12\x17\n" +
 	"\x13OSPF_HELLO_OMITS_US\x10\x02\x12\x15\n" +
-	"\x11OSPF_HELLO_SILENT\x10\x032_\n" +
-	"\vOspfService\x12P\n" +
-	"\x05Watch\x12!.pillion.host.v1.OspfWatchRequest\x1a\".pillion.host.v1.OspfWatchResponse0\x012\xcf\x03\n" +
+	"\x11OSPF_HELLO_SILENT\x10\x032d\n" +
+	"\vOspfService\x12U\n" +
+	"\x05Watch\x12!.pillion.host.v1.OspfWatchRequest\x1a\".pillion.host.v1.OspfWatchResponse\"\x03\x90\x02\x010\x012\xcf\x03\n" +
 	"\x12OspfRestartService\x12T\n" +
 	"\aPrepare\x12#.pillion.host.v1.OspfPrepareRequest\x1a$.pillion.host.v1.OspfPrepareResponse\x12Z\n" +
 	"\tSendGrace\x12%.pillion.host.v1.OspfSendGraceRequest\x1a&.pillion.host.v1.OspfSendGraceResponse\x12H\n" +

@@ -1,0 +1,83 @@
+// Package host is pillion-host, the privileged agent that gives plugins the
+// router's mechanisms over gRPC and holds no policy of its own.
+package host
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/pflag"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/host/internal/ospfrestart"
+	"github.com/pillion-net/pillion/host/internal/ospfstate"
+	"github.com/pillion-net/pillion/host/internal/retain"
+	"github.com/pillion-net/pillion/internal/daemon"
+)
+
+// Main runs the agent with the process's arguments, and exits.
+func Main() {
+	if len(os.Args) == 2 && os.Args[0] == retain.JanitorName {
+		if err := retain.RunJanitor(os.Args[1]); err != nil {
+			fmt.Fprintln(os.Stderr, retain.JanitorName+":", err)
+			os.Exit(1)
+		}
+		os.Exit(0)
+	}
+	var a agent
+	daemon.Main(daemon.Spec{
+		Name:    "host",
+		Summary: "The host agent: gives Pillion's plugins access to FRR and the kernel.",
+		Flags:   a.flags,
+		Setup:   a.setup,
+	})
+}
+
+type agent struct {
+	frrRunDir      string
+	restartCommand string
+}
+
+func (a *agent) flags(flags *pflag.FlagSet) {
+	flags.StringVar(&a.frrRunDir, "frr-run-dir", frr.DefaultRunDir, "`directory` of FRR's vty sockets, as FRR sees it")
+	flags.StringVar(&a.restartCommand, "restart-command", ospfrestart.DefaultCommand(),
+		"shell `command` with which 'pillion ospfgr restart' restarts the routing daemons")
+}
+
+func (a *agent) setup(d *daemon.Daemon) error {
+	bootID, err := linux.BootID()
+	if err != nil {
+		return fmt.Errorf("read the boot ID: %w", err)
+	}
+	router := frr.New(a.frrRunDir, d.Log)
+	d.Go("frr", router.Run)
+	// A plugin must not be told that FRR is down because nobody has looked yet.
+	d.BeforeReady(func(context.Context) error {
+		<-router.Scanned()
+		return nil
+	})
+
+	observer := ospfstate.New(router, bootID, d.Log)
+	d.Go("ospf", observer.Run)
+	hostv1.RegisterOspfServiceServer(d, ospfstate.Service{Observer: observer})
+
+	restarter := ospfrestart.New(router, observer, a.restartCommand, d.Log)
+	d.Go("ospf restart", restarter.Run)
+	hostv1.RegisterOspfRestartServiceServer(d, restarter)
+
+	keeper := retain.NewKeeper(router, d.RunDir, observer.Running, d.Log)
+	d.Go("fib", keeper.Run)
+	d.Probe("fib", keeper.Ping)
+	hostv1.RegisterFibServiceServer(d, retain.Service{Keeper: keeper})
+
+	hostv1.RegisterHostServiceServer(d, infoService{probes: []probe{
+		probeFRR(router, a.frrRunDir),
+		probeOSPF(router),
+		probeRestartCommand(a.restartCommand),
+		probeFIB,
+	}})
+	return nil
+}

@@ -1,0 +1,133 @@
+package host
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/host/internal/ospfrestart"
+	"github.com/pillion-net/pillion/host/internal/ospfstate"
+	"github.com/pillion-net/pillion/internal/version"
+)
+
+// A probe adds what it finds out about the host. It changes nothing.
+type probe func(context.Context, *hostv1.GetInfoResponse)
+
+type infoService struct {
+	hostv1.UnimplementedHostServiceServer
+	probes []probe
+}
+
+func (s infoService) GetInfo(ctx context.Context, _ *hostv1.GetInfoRequest) (*hostv1.GetInfoResponse, error) {
+	info := &hostv1.GetInfoResponse{AgentVersion: version.String()}
+	for _, p := range s.probes {
+		p(ctx, info)
+	}
+	return info, nil
+}
+
+// grant records an ability, or else the findings that take it away.
+func grant(info *hostv1.GetInfoResponse, ability hostv1.Ability, obstacles ...*hostv1.Finding) {
+	for _, f := range obstacles {
+		f.Ability = ability
+	}
+	info.Findings = append(info.Findings, obstacles...)
+	if len(obstacles) == 0 {
+		info.Abilities = append(info.Abilities, ability)
+	}
+}
+
+func probeFRR(router *frr.FRR, runDir string) probe {
+	return func(ctx context.Context, info *hostv1.GetInfoResponse) {
+		for _, name := range router.Names() {
+			info.RouterOs, info.Daemons = "FRR", append(info.Daemons, string(name))
+			if d, _ := router.Daemon(name); d != nil && info.GetRouterOsVersion() == "" && (name == frr.Ospfd || name == frr.Zebra) {
+				info.RouterOsVersion, _ = d.Version(ctx) // A hung daemon shows in the other probes.
+			}
+		}
+		if err := router.Problem(); err != nil {
+			info.Findings = append(info.Findings, &hostv1.Finding{
+				Problem: fmt.Sprintf("FRR cannot be reached: %v", err),
+				Remedy:  "run pillion-host as root, outside any container",
+			})
+		} else if info.GetRouterOs() == "" {
+			info.Findings = append(info.Findings, &hostv1.Finding{
+				Problem: "no FRR daemon answers in " + runDir,
+				Remedy:  "systemctl start frr, or start pillion-host with --frr-run-dir",
+			})
+		}
+	}
+}
+
+func lacksCapability(name string) *hostv1.Finding {
+	return &hostv1.Finding{Problem: "pillion-host lacks " + name, Remedy: "run it as root, or give it " + name}
+}
+
+func probeOSPF(router *frr.FRR) probe {
+	return func(ctx context.Context, info *hostv1.GetInfoResponse) {
+		const ability = hostv1.Ability_ABILITY_OSPF
+		d, _ := router.Daemon(frr.Ospfd)
+		if d == nil {
+			grant(info, ability, &hostv1.Finding{
+				Problem: "ospfd is not running", Remedy: "set ospfd=yes in /etc/frr/daemons, then systemctl restart frr", Optional: true,
+			})
+			return
+		}
+		if !linux.HasCapability(unix.CAP_NET_RAW) {
+			grant(info, ability, lacksCapability("CAP_NET_RAW"))
+			return
+		}
+		status, err := d.OSPFStatus(ctx)
+		if err != nil {
+			grant(info, ability, ospfstate.Unanswered(err))
+			return
+		}
+		if len(status.Instances) == 0 {
+			grant(info, ability, &hostv1.Finding{
+				Problem: "ospfd has no OSPF instance", Remedy: "configure `router ospf` in vtysh", Optional: true,
+			})
+			return
+		}
+		grant(info, ability)
+		grant(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(status.Instances, len(router.StateFiles()) > 0)...)
+
+		if _, on := d.APIAddress(); on {
+			grant(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB)
+			return
+		}
+		grant(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB, &hostv1.Finding{
+			Problem:  "ospfd's API is off, so traffic-engineering LSAs cannot be read; only fspc needs them",
+			Remedy:   "add -a to ospfd_options in /etc/frr/daemons, keep TCP port 2607 from outsiders, then restart FRR",
+			Optional: true,
+		})
+	}
+}
+
+func probeRestartCommand(command string) probe {
+	return func(_ context.Context, info *hostv1.GetInfoResponse) {
+		if command == "" {
+			grant(info, hostv1.Ability_ABILITY_RESTART_COMMAND, ospfrestart.NoCommand())
+		} else {
+			grant(info, hostv1.Ability_ABILITY_RESTART_COMMAND)
+		}
+	}
+}
+
+func probeFIB(_ context.Context, info *hostv1.GetInfoResponse) {
+	var obstacles []*hostv1.Finding
+	if !linux.HasCapability(unix.CAP_NET_ADMIN) {
+		obstacles = append(obstacles, lacksCapability("CAP_NET_ADMIN"))
+	}
+	if mode, _ := os.ReadFile("/proc/sys/net/ipv4/nexthop_compat_mode"); bytes.HasPrefix(mode, []byte("0")) {
+		obstacles = append(obstacles, &hostv1.Finding{
+			Problem: "the kernel does not show the next hops of FRR's routes", Remedy: "sysctl -w net.ipv4.nexthop_compat_mode=1",
+		})
+	}
+	grant(info, hostv1.Ability_ABILITY_FIB_RETENTION, obstacles...)
+}

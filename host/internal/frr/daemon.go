@@ -1,0 +1,126 @@
+package frr
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+var errHidden = errors.New("FRR runs in a PID namespace that pillion-host cannot see into")
+
+// A Daemon is one run of one of FRR's programs.
+type Daemon struct {
+	Name Name
+
+	process *linux.Process
+	vty     *vty
+	ended   chan struct{}
+	orderly bool // set before ended is closed
+	// scratch holds the directory that the daemon removes when it shuts down,
+	// and leaves when it dies. It is nil if that was not found.
+	scratch     *os.Root
+	scratchName string
+
+	timersCommand atomic.Int32
+}
+
+// attach finds the process behind a vty socket.
+func attach(ctx context.Context, name Name, root, runDir string) (*Daemon, error) {
+	socket := filepath.Join(root, runDir, string(name)+".vty")
+	conn, err := dialVty(ctx, socket)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	pid, err := peerPID(conn)
+	if err != nil {
+		return nil, err
+	}
+	process, err := linux.OpenProcess(pid)
+	if err != nil {
+		return nil, err
+	}
+	d := &Daemon{Name: name, process: process, vty: newVty(socket, pid), ended: make(chan struct{})}
+
+	// The name has the ID that the daemon sees, which differs in a container.
+	ownPID, _ := os.ReadFile(filepath.Join(root, runDir, string(name)+".pid"))
+	d.scratchName = fmt.Sprintf("%s.%s", name, strings.TrimSpace(string(ownPID)))
+	if dir, err := os.OpenRoot(filepath.Join(root, "var/tmp/frr")); err == nil {
+		if _, err := dir.Lstat(d.scratchName); err == nil {
+			d.scratch = dir
+		} else {
+			_ = dir.Close()
+		}
+	}
+	return d, nil
+}
+
+func peerPID(conn *net.UnixConn) (int, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var peer *unix.Ucred
+	var peerErr error
+	err = raw.Control(func(fd uintptr) {
+		peer, peerErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	})
+	if err := errors.Join(err, peerErr); err != nil {
+		return 0, err
+	}
+	if peer.Pid == 0 {
+		return 0, errHidden
+	}
+	return int(peer.Pid), nil
+}
+
+// Run tells this run from any other, and is never 0.
+func (d *Daemon) Run() uint64 { return d.process.Run }
+
+// Ended is closed when the process has ended.
+func (d *Daemon) Ended() <-chan struct{} { return d.ended }
+
+// Orderly reports whether an ended daemon shut down, rather than died.
+func (d *Daemon) Orderly() bool { return d.orderly }
+
+func (d *Daemon) markEnded() {
+	if d.scratch != nil {
+		_, err := d.scratch.Lstat(d.scratchName)
+		d.orderly = errors.Is(err, fs.ErrNotExist)
+	}
+	close(d.ended)
+}
+
+func (d *Daemon) close() {
+	d.process.Close()
+	d.vty.close()
+	if d.scratch != nil {
+		_ = d.scratch.Close()
+	}
+}
+
+var versionLine = regexp.MustCompile(`^FRRouting (\S+)`)
+
+// Version asks the daemon for FRR's version, such as "8.4.4".
+func (d *Daemon) Version(ctx context.Context) (string, error) {
+	out, err := d.vty.run(ctx, "show version")
+	if err != nil {
+		return "", err
+	}
+	m := versionLine.FindSubmatch(out)
+	if m == nil {
+		return "", fmt.Errorf("%s does not call itself FRRouting", d.Name)
+	}
+	return string(m[1]), nil
+}

@@ -1,0 +1,225 @@
+// Package frr is the adapter for FRRouting. It finds the daemons, follows
+// their lives, and speaks to ospfd through its vty socket, its state file and,
+// where that is on, its OSPF API.
+package frr
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+// A Name is that of one of FRR's daemons.
+type Name string
+
+// The daemons that the agent treats specially.
+const (
+	Zebra   Name = "zebra"
+	Ospfd   Name = "ospfd"
+	Staticd Name = "staticd"
+)
+
+// DefaultRunDir is where FRR's packages put its sockets.
+const DefaultRunDir = "/run/frr"
+
+// FRR follows one installation of FRR, in this file system or in a container
+// that shares this network namespace.
+type FRR struct {
+	runDir  string
+	log     *slog.Logger
+	scanned chan struct{}
+
+	mu      sync.Mutex
+	root    string // the path to FRR's root directory
+	foreign bool   // FRR was last found in a container
+	daemons map[Name]*Daemon
+	changed chan struct{}
+	problem error
+}
+
+// New returns an FRR that finds nothing until it runs. runDir is as FRR sees it.
+func New(runDir string, log *slog.Logger) *FRR {
+	return &FRR{
+		runDir: runDir, log: log, scanned: make(chan struct{}),
+		root: "/", daemons: map[Name]*Daemon{}, changed: make(chan struct{}),
+	}
+}
+
+// Scanned is closed once Run has looked for the first time.
+func (f *FRR) Scanned() <-chan struct{} { return f.scanned }
+
+// Run looks for daemons until ctx ends: often while one has just gone, since
+// its successor is awaited, and otherwise seldom.
+func (f *FRR) Run(ctx context.Context) error {
+	const eager, lazy, eagerFor = 50 * time.Millisecond, time.Second, 30 * time.Minute
+	var watchers sync.WaitGroup
+	defer watchers.Wait()
+	scanned := sync.OnceFunc(func() { close(f.scanned) })
+	lastSeen := map[Name]time.Time{}
+	for {
+		_, changed := f.Daemon(Ospfd)
+		for _, d := range f.scan(ctx) {
+			watchers.Go(func() { f.follow(ctx, d) })
+		}
+		scanned()
+		pause, running := lazy, f.Names()
+		for _, name := range []Name{Zebra, Ospfd} {
+			if slices.Contains(running, name) {
+				lastSeen[name] = time.Now()
+			} else if time.Since(lastSeen[name]) < eagerFor {
+				pause = eager
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-changed:
+		case <-time.After(pause):
+		}
+	}
+}
+
+// scan attaches to the daemons that have appeared, and returns them.
+func (f *FRR) scan(ctx context.Context) []*Daemon {
+	found, problem := f.attachAll(ctx, f.Root())
+	if len(f.Names()) == 0 {
+		root, foreign := "/", false
+		if other, ok := linux.FindRoot(string(Zebra)); ok && !sameFile(filepath.Join(other, f.runDir), f.runDir) {
+			root, foreign = other, true
+		}
+		f.mu.Lock()
+		moved := root != f.root
+		f.root, f.foreign = root, foreign || f.foreign
+		f.mu.Unlock()
+		if moved {
+			found, problem = f.attachAll(ctx, root)
+		}
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.problem = problem
+	return found
+}
+
+func sameFile(a, b string) bool {
+	x, errX := os.Stat(a)
+	y, errY := os.Stat(b)
+	return errX == nil && errY == nil && os.SameFile(x, y)
+}
+
+func (f *FRR) attachAll(ctx context.Context, root string) (found []*Daemon, problem error) {
+	entries, err := os.ReadDir(filepath.Join(root, f.runDir))
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, err
+	}
+	for _, e := range entries {
+		base, isVty := strings.CutSuffix(e.Name(), ".vty")
+		name := Name(base)
+		if d, _ := f.Daemon(name); !isVty || d != nil {
+			continue
+		}
+		d, err := attach(ctx, name, root, f.runDir)
+		if errors.Is(err, fs.ErrPermission) || errors.Is(err, errHidden) {
+			problem = err
+		}
+		if err != nil {
+			continue // Most often a socket that a dead daemon left.
+		}
+		f.log.Info("found FRR daemon", "name", name, "pid", d.process.PID)
+		f.update(func() { f.daemons[name], f.foreign = d, root != "/" })
+		found = append(found, d)
+	}
+	return found, problem
+}
+
+func (f *FRR) follow(ctx context.Context, d *Daemon) {
+	defer d.close()
+	if d.process.Wait(ctx) != nil {
+		return
+	}
+	d.markEnded()
+	f.update(func() { delete(f.daemons, d.Name) })
+	f.log.Info("FRR daemon ended", "name", d.Name, "pid", d.process.PID)
+}
+
+func (f *FRR) update(change func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change()
+	close(f.changed)
+	f.changed = make(chan struct{})
+}
+
+// Daemon returns the running daemon of that name, or nil, and a channel that
+// closes when any daemon next comes or goes.
+func (f *FRR) Daemon(name Name) (*Daemon, <-chan struct{}) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.daemons[name], f.changed
+}
+
+// Names lists the running daemons.
+func (f *FRR) Names() []Name {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Sorted(maps.Keys(f.daemons))
+}
+
+// Runs identifies the present run of each daemon. It asks the kernel, so a
+// daemon is left out from the moment that it starts to die.
+func (f *FRR) Runs() map[Name]uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	runs := make(map[Name]uint64, len(f.daemons))
+	for name, d := range f.daemons {
+		if !d.process.Exiting() {
+			runs[name] = d.Run()
+		}
+	}
+	return runs
+}
+
+// Root returns the path to FRR's root directory. In a container it is valid
+// only while zebra runs.
+func (f *FRR) Root() string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.root
+}
+
+// InContainer reports whether FRR was last found in a file system of its own.
+func (f *FRR) InContainer() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.foreign
+}
+
+// Problem returns what keeps the agent from a daemon that seems to run.
+func (f *FRR) Problem() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.problem
+}
+
+// routeOwners maps the protocol numbers of FRR's routes (zebra/rt_netlink.h)
+// to the daemons that supply them.
+var routeOwners = map[linux.Protocol]Name{
+	11: Zebra, 42: "babeld", 186: "bgpd", 187: "isisd", 188: Ospfd, 189: "ripd", 191: "nhrpd",
+	192: "eigrpd", 193: "ldpd", 194: "sharpd", 195: "pbrd", 196: Staticd, 197: "fabricd", 198: "pathd",
+}
+
+// RouteOwner returns the daemon that supplies routes of a protocol, if any does.
+func RouteOwner(p linux.Protocol) (Name, bool) {
+	name, ok := routeOwners[p]
+	return name, ok
+}

@@ -1,0 +1,160 @@
+package frr
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+)
+
+// Prepare has ospfd send grace-LSAs, and keep its LSAs when it is stopped.
+// FRR has no command that undoes it: ospfd stays prepared, with the
+// graceful-restart line in its running configuration, until it next starts.
+func (d *Daemon) Prepare(ctx context.Context, period time.Duration) error {
+	status, err := d.OSPFStatus(ctx)
+	if err != nil {
+		return err
+	}
+	if len(status.Instances) == 0 {
+		return errors.New("ospfd has no OSPF instance")
+	}
+	commands := []string{"configure terminal"}
+	for vrf := range status.Instances {
+		commands = append(commands, RouterLine(vrf), fmt.Sprintf("graceful-restart grace-period %d", period/time.Second), "exit")
+	}
+	_, err = d.vty.run(ctx, append(commands, "end", "graceful-restart prepare ip ospf")...)
+	return err
+}
+
+// RouterLine returns the line that enters the configuration of a VRF's instance.
+func RouterLine(vrf string) string {
+	if vrf == DefaultVRF {
+		return "router ospf"
+	}
+	return "router ospf vrf " + vrf
+}
+
+// ErrNoStateFile means that ospfd keeps its restart state in no known place.
+var ErrNoStateFile = errors.New("ospfd's graceful-restart state file was not found")
+
+// StateFiles returns the files in which a starting ospfd looks for a restart
+// in progress: that of FRR 8 and 9, that of FRR 10 and later, or both after an
+// upgrade. ospfd creates its own as soon as it has an instance.
+func (f *FRR) StateFiles() []string {
+	var found []string
+	for _, name := range []string{filepath.Join(f.runDir, "ospfd-gr.json"), "/var/lib/frr/ospfd.json"} {
+		path := filepath.Join(f.Root(), name)
+		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
+			found = append(found, path)
+		}
+	}
+	return found
+}
+
+// A RestartState is what a starting ospfd is told. If Until has passed, it
+// starts normally, and has zebra drop any routes kept for the last run.
+type RestartState struct {
+	VRFs  []string
+	Until time.Time
+}
+
+// WriteRestartState sets what the next ospfd is told.
+func (f *FRR) WriteRestartState(s RestartState) error {
+	return f.editStateFiles(func(instances map[string]instanceState) {
+		for _, vrf := range s.VRFs {
+			if instances[vrf] == nil {
+				instances[vrf] = instanceState{}
+			}
+			instances[vrf]["timestamp"] = fmt.Append(nil, s.Until.Unix())
+		}
+	})
+}
+
+// ClearRestartState leaves the next ospfd to start as it would by itself.
+func (f *FRR) ClearRestartState() error {
+	return f.editStateFiles(func(instances map[string]instanceState) {
+		for vrf, state := range instances {
+			if state["timestamp"] != nil {
+				delete(instances, vrf)
+			}
+		}
+	})
+}
+
+// instanceState keeps the members that the agent does not know.
+type instanceState map[string]json.RawMessage
+
+func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
+	files := f.StateFiles()
+	if len(files) == 0 {
+		return ErrNoStateFile
+	}
+	var errs []error
+	for _, path := range files {
+		if err := editStateFile(path, edit); err != nil {
+			errs = append(errs, fmt.Errorf("write %s: %w", path, err))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// editStateFile replaces the file atomically, keeping its owner and mode.
+func editStateFile(path string, edit func(map[string]instanceState)) error {
+	// FRR's user owns the directory, so no link in it may lead a write elsewhere.
+	dir, err := os.OpenRoot(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	name := filepath.Base(path)
+	info, err := dir.Stat(name)
+	if err != nil {
+		return err
+	}
+	old, err := dir.ReadFile(name)
+	if err != nil {
+		return err
+	}
+
+	// ospfd too takes a damaged file for an empty one.
+	var file map[string]json.RawMessage
+	if json.Unmarshal(old, &file) != nil || file == nil {
+		file = map[string]json.RawMessage{}
+	}
+	var instances map[string]instanceState
+	if json.Unmarshal(file["instances"], &instances) != nil || instances == nil {
+		instances = map[string]instanceState{}
+	}
+	edit(instances)
+	if file["instances"], err = json.Marshal(instances); err != nil {
+		return err
+	}
+	content, err := json.Marshal(file)
+	if err != nil {
+		return err
+	}
+
+	temporary := name + ".pillion"
+	if err := createLike(dir, temporary, info, content); err != nil {
+		return errors.Join(err, dir.Remove(temporary))
+	}
+	return dir.Rename(temporary, name)
+}
+
+func createLike(dir *os.Root, name string, like fs.FileInfo, content []byte) error {
+	_ = dir.Remove(name) // A crash may have left it.
+	file, err := dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, like.Mode().Perm())
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(content)
+	if owner, ok := like.Sys().(*syscall.Stat_t); ok && err == nil {
+		err = file.Chown(int(owner.Uid), int(owner.Gid))
+	}
+	return errors.Join(err, file.Close())
+}

@@ -1,0 +1,100 @@
+package ospfrestart
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+)
+
+// An arming keeps ospfd's state file telling the next run to restart gracefully.
+//
+// No command takes ospfd out of restarting mode, in which it installs no
+// route, and it waits there for a dead neighbour until the file's deadline. So
+// the deadline is kept just limit ahead, not at the end of the grace period.
+// That also makes it lapse by itself if the agent dies.
+type arming struct {
+	end   time.Time
+	limit time.Duration
+	run   uint64
+	// cancelled asks for a deadline in the past.
+	cancelled bool
+}
+
+// Arm implements hostv1.OspfRestartServiceServer.
+func (s *Service) Arm(_ context.Context, req *hostv1.OspfArmRequest) (*hostv1.OspfArmResponse, error) {
+	remaining, limit := req.GetRemaining().AsDuration(), req.GetResyncLimit().AsDuration()
+	if remaining <= 0 || remaining > maxGrace || limit <= 0 {
+		return nil, status.Errorf(codes.InvalidArgument, "the time remaining must be up to %v, and the limit above 0", maxGrace)
+	}
+	return &hostv1.OspfArmResponse{}, s.set(&arming{end: time.Now().Add(remaining), limit: limit, run: req.GetRun()})
+}
+
+// Disarm implements hostv1.OspfRestartServiceServer.
+func (s *Service) Disarm(context.Context, *hostv1.OspfDisarmRequest) (*hostv1.OspfDisarmResponse, error) {
+	_, run, _ := s.observer.Daemon()
+	return &hostv1.OspfDisarmResponse{}, s.set(&arming{end: time.Now().Add(maxGrace), run: run, cancelled: true})
+}
+
+func (s *Service) set(a *arming) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.armed = a
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+	return failed(s.write())
+}
+
+// Run keeps the state file current until ctx ends.
+func (s *Service) Run(ctx context.Context) error {
+	for {
+		_, changed := s.frr.Daemon(frr.Zebra)
+		var again <-chan time.Time
+		s.mu.Lock()
+		if s.armed != nil {
+			if err := s.write(); err != nil {
+				s.log.Warn("cannot write ospfd's state file", "error", err)
+			}
+			again = time.After(500 * time.Millisecond)
+		}
+		s.mu.Unlock()
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-s.wake:
+		case <-changed:
+		case <-again:
+		}
+	}
+}
+
+// write brings the state file into line with the arming. The caller holds the lock.
+func (s *Service) write() error {
+	a, now := s.armed, time.Now()
+	state, run, vrfs := s.observer.Daemon()
+	configured := state == hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RESTARTING || state == hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RUNNING
+
+	var err error
+	switch {
+	case configured && (run != a.run || a.cancelled), now.After(a.end):
+		// The file has served, and a later start must not find it.
+		s.armed, err = nil, s.frr.ClearRestartState()
+	case a.cancelled:
+		if err = s.frr.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(-time.Second)}); err == nil {
+			s.armed = nil
+		}
+	default:
+		err = s.frr.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(min(a.limit, a.end.Sub(now)))})
+	}
+	if errors.Is(err, frr.ErrNoStateFile) && (s.frr.InContainer() || a.cancelled) {
+		return nil // A container's files are out of reach until its zebra is back.
+	}
+	return err
+}

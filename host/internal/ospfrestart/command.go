@@ -1,0 +1,79 @@
+package ospfrestart
+
+import (
+	"context"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+)
+
+// DefaultCommand returns the restart command that suits this machine, if any does.
+func DefaultCommand() string {
+	if _, err := os.Stat("/run/systemd/system"); err == nil {
+		return "systemctl restart frr"
+	}
+	return ""
+}
+
+// NoCommand describes the lack of a restart command.
+func NoCommand() *hostv1.Finding {
+	return &hostv1.Finding{
+		Ability:  hostv1.Ability_ABILITY_RESTART_COMMAND,
+		Problem:  "pillion-host has no command to restart FRR with",
+		Remedy:   "start it with --restart-command, or run `pillion ospfgr prepare` and restart FRR yourself",
+		Optional: true,
+	}
+}
+
+// RunRestartCommand implements hostv1.OspfRestartServiceServer.
+func (s *Service) RunRestartCommand(ctx context.Context, _ *hostv1.RunRestartCommandRequest) (*hostv1.RunRestartCommandResponse, error) {
+	if s.command == "" {
+		return nil, status.Error(codes.FailedPrecondition, NoCommand().GetProblem())
+	}
+	if !s.commandRuns.TryLock() {
+		return nil, status.Error(codes.FailedPrecondition, "the restart command is still running")
+	}
+	done := make(chan error, 1)
+	go func() {
+		err := s.runCommand()
+		s.commandRuns.Unlock()
+		done <- err
+	}()
+	select {
+	case <-ctx.Done():
+		return nil, status.FromContextError(ctx.Err()).Err()
+	case err := <-done:
+		return &hostv1.RunRestartCommandResponse{}, err
+	}
+}
+
+// runCommand lets the command outlive the agent: half a restart is the worst outcome.
+func (s *Service) runCommand() error {
+	// Not a pipe, which would kill the command when the agent died, and which
+	// the daemons that it starts would hold open.
+	fd, err := unix.MemfdCreate("restart-output", unix.MFD_CLOEXEC)
+	if err != nil {
+		return failed(err)
+	}
+	output := os.NewFile(uintptr(fd), "restart-output")
+	defer output.Close()
+
+	s.log.Info("running the restart command", "command", s.command)
+	cmd := exec.Command("/bin/sh", "-c", s.command)
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = output, output, &syscall.SysProcAttr{Setsid: true}
+	if err = cmd.Run(); err == nil {
+		return nil
+	}
+	const tail = 2000
+	size, _ := output.Seek(0, io.SeekCurrent)
+	text, _ := io.ReadAll(io.NewSectionReader(output, max(size-tail, 0), tail))
+	return status.Errorf(codes.Aborted, "the restart command failed (%v): %s", err, strings.ToValidUTF8(strings.TrimSpace(string(text)), "?"))
+}

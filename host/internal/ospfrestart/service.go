@@ -1,0 +1,71 @@
+// Package ospfrestart is the host API's OspfRestartService: the steps of a
+// graceful restart that touch ospfd, its state file or the wire.
+package ospfrestart
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/ospfstate"
+)
+
+// maxGrace is LSRefreshTime (RFC 3623 §2.1).
+const maxGrace = 1800 * time.Second
+
+// Service implements hostv1.OspfRestartServiceServer.
+type Service struct {
+	hostv1.UnimplementedOspfRestartServiceServer
+
+	frr      *frr.FRR
+	observer *ospfstate.Observer
+	command  string
+	log      *slog.Logger
+
+	commandRuns sync.Mutex
+
+	mu    sync.Mutex
+	armed *arming
+	wake  chan struct{}
+}
+
+// New returns a Service whose restart command is a shell line, or empty for none.
+func New(f *frr.FRR, o *ospfstate.Observer, command string, log *slog.Logger) *Service {
+	return &Service{frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1)}
+}
+
+// Prepare implements hostv1.OspfRestartServiceServer.
+func (s *Service) Prepare(ctx context.Context, req *hostv1.OspfPrepareRequest) (*hostv1.OspfPrepareResponse, error) {
+	period := req.GetGracePeriod().AsDuration()
+	if period < time.Second || period > maxGrace {
+		return nil, status.Errorf(codes.InvalidArgument, "a grace period is 1s to %v, not %v", maxGrace, period)
+	}
+	d, _ := s.frr.Daemon(frr.Ospfd)
+	if d == nil {
+		return nil, status.Error(codes.FailedPrecondition, "ospfd is not running")
+	}
+	// Without zebra, FRR 8 reports success and prepares nothing.
+	if zebra, _ := s.frr.Daemon(frr.Zebra); zebra == nil {
+		return nil, status.Error(codes.FailedPrecondition, "zebra is not running")
+	}
+	s.log.Info("preparing ospfd for a graceful restart", "period", period)
+	return &hostv1.OspfPrepareResponse{}, failed(d.Prepare(ctx, period))
+}
+
+// SendGrace implements hostv1.OspfRestartServiceServer.
+func (s *Service) SendGrace(_ context.Context, req *hostv1.OspfSendGraceRequest) (*hostv1.OspfSendGraceResponse, error) {
+	return &hostv1.OspfSendGraceResponse{}, failed(s.observer.SendGrace(req.GetItems()))
+}
+
+func failed(err error) error {
+	if err == nil {
+		return nil
+	}
+	return status.Error(codes.FailedPrecondition, err.Error())
+}

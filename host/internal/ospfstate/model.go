@@ -1,0 +1,189 @@
+package ospfstate
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+const (
+	// forgetAfter is how long a neighbour stays listed once a running ospfd has lost it.
+	forgetAfter = time.Minute
+	// abandonAfter is when a restart cannot be going on any more.
+	abandonAfter = 31 * time.Minute
+
+	neighborDown = hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_DOWN
+	virtualLink  = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_VIRTUAL
+)
+
+// A model is the picture of OSPF on this router. It does no I/O.
+type model struct {
+	state        hostv1.OspfDaemonState
+	stateSince   time.Time
+	run          uint64
+	lastExit     *hostv1.OspfDaemonExit
+	pollErr      error
+	hasStateFile bool
+	// flushed is set while ospfd's last word on its router-LSA is a withdrawal.
+	flushed bool
+
+	// instances, links and segments outlive a run of ospfd.
+	instances map[string]frr.Instance
+	links     map[int]string // the VRF, by interface index
+	segments  map[segmentID]*segment
+	voices    map[voiceID]*voice
+	secrets   [][]byte
+
+	lsdb         *lsdb
+	completeLSDB bool
+	// needDump and needKeys are set when the wire alone was not enough.
+	needDump, needKeys bool
+}
+
+type segmentID struct {
+	name    string
+	address netip.Addr
+}
+
+// A segment is an OSPF interface that has, or lately had, neighbours.
+type segment struct {
+	segmentID
+	frr.Interface
+	routerID, area ospf.ID
+	linkUp         bool
+	grace          ospf.LSA // zero if none
+	graceSeen      time.Time
+	neighbors      map[neighborID]*neighbor
+}
+
+type neighborID struct {
+	routerID ospf.ID
+	address  netip.Addr
+}
+
+type neighbor struct {
+	frr.Neighbor
+	listed    time.Time // by ospfd, last
+	heard     time.Time // its last Hello
+	listsUs   bool
+	graceAck  ospf.Header // zero if none
+	ackedWhen time.Time
+}
+
+func newModel(lsaChanged func(lsaKey)) *model {
+	return &model{
+		state: daemonDown, lsdb: newLSDB(lsaChanged),
+		links: map[int]string{}, segments: map[segmentID]*segment{}, voices: map[voiceID]*voice{},
+	}
+}
+
+func (m *model) setState(state hostv1.OspfDaemonState) {
+	if state != m.state {
+		m.state, m.stateSince = state, time.Now()
+	}
+}
+
+func (m *model) vrfs() []string {
+	if len(m.instances) == 0 {
+		return []string{frr.DefaultVRF}
+	}
+	return slices.Sorted(maps.Keys(m.instances))
+}
+
+func (m *model) started(run uint64) {
+	m.setState(daemonStarting)
+	m.run, m.flushed, m.needDump = run, false, true
+}
+
+// ended empties the LSDB, so that it shows what the next ospfd learns.
+func (m *model) ended(orderly bool) {
+	m.setState(daemonDown)
+	m.lastExit = &hostv1.OspfDaemonExit{Run: m.run, Orderly: orderly, Flushed: m.flushed}
+	m.pollErr, m.completeLSDB = nil, false
+	m.lsdb = newLSDB(m.lsdb.changed)
+	m.loseNeighbors()
+}
+
+func (m *model) loseNeighbors() {
+	for _, s := range m.segments {
+		for _, n := range s.neighbors {
+			n.State, n.Retransmissions = neighborDown, 0
+		}
+	}
+}
+
+// learnLinks returns the indexes of the interfaces that are new to OSPF.
+func (m *model) learnLinks(status frr.OSPFStatus) (added []int) {
+	for _, i := range status.Interfaces {
+		if _, known := m.links[i.Index]; !known && i.Index > 0 {
+			added = append(added, i.Index)
+		}
+		m.links[i.Index] = i.VRF
+	}
+	return added
+}
+
+func (m *model) polled(now time.Time, status frr.OSPFStatus) {
+	m.pollErr = nil
+	switch {
+	case len(status.Instances) == 0:
+		m.setState(daemonStarting)
+	case status.Restarting:
+		m.setState(daemonRestarting)
+	default:
+		m.setState(daemonRunning)
+	}
+	if len(status.Instances) > 0 {
+		m.instances = status.Instances
+	}
+	m.loseNeighbors()
+	for _, found := range status.Neighbors {
+		i, ok := status.Interfaces[found.Interface]
+		if !ok {
+			continue // It came up between two questions.
+		}
+		id := segmentID{found.Interface, found.Local}
+		s := m.segments[id]
+		if s == nil {
+			s = &segment{segmentID: id, neighbors: map[neighborID]*neighbor{}}
+			m.segments[id] = s
+		}
+		s.Interface, s.routerID, s.area = i, status.Instances[i.VRF].RouterID, found.Area
+		key := neighborID{found.RouterID, found.Address}
+		n := s.neighbors[key]
+		if n == nil {
+			n = &neighbor{}
+			s.neighbors[key] = n
+		}
+		n.Neighbor, n.listed = found, now
+	}
+}
+
+// age applies the passing of time, and reads the state of the links.
+func (m *model) age(now time.Time, linkUp func(name string) bool) {
+	m.lsdb.sweep(now)
+	settled := m.state == daemonRunning && now.Sub(m.stateSince) > forgetAfter
+	for id, s := range m.segments {
+		s.linkUp = s.Type == virtualLink || linkUp(s.name)
+		if now.Sub(s.graceSeen) > abandonAfter {
+			s.grace = ospf.LSA{}
+		}
+		for key, n := range s.neighbors {
+			if now.Sub(n.ackedWhen) > abandonAfter {
+				n.graceAck = ospf.Header{}
+			}
+			if absent := now.Sub(n.listed); absent > abandonAfter || settled && absent > forgetAfter {
+				delete(s.neighbors, key)
+			}
+		}
+		if len(s.neighbors) == 0 {
+			delete(m.segments, id)
+		}
+	}
+	maps.DeleteFunc(m.voices, func(_ voiceID, v *voice) bool { return now.Sub(v.heard) > abandonAfter })
+}

@@ -1,0 +1,204 @@
+// Package ospfstate is the host API's OspfService. It keeps one picture of
+// OSPF on this router, from ospfd's answers and from the packets on the wire,
+// which go on while ospfd is away. It also holds what it takes to send a packet
+// in ospfd's name; the keys never leave it.
+package ospfstate
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+const (
+	steadyPoll = time.Second
+	// restartPoll is for when ospfd is away or resynchronising.
+	restartPoll = 100 * time.Millisecond
+	// leastPoll is the least pause between polls, however busy the wire is.
+	leastPoll  = 40 * time.Millisecond
+	configPoll = 10 * time.Second
+	// dumpPause is the least pause between two reads of the LSDB or of the keys.
+	dumpPause = time.Second
+)
+
+const (
+	daemonDown       = hostv1.OspfDaemonState_OSPF_DAEMON_STATE_DOWN
+	daemonStarting   = hostv1.OspfDaemonState_OSPF_DAEMON_STATE_STARTING
+	daemonRestarting = hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RESTARTING
+	daemonRunning    = hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RUNNING
+)
+
+// An Observer watches OSPF, from the time of its first watcher.
+type Observer struct {
+	frr    *frr.FRR
+	log    *slog.Logger
+	bootID string
+
+	want  func()
+	begin chan struct{}
+	// ready is closed once there is a first picture, or wireErr.
+	ready   chan struct{}
+	isReady func()
+	wireErr error
+	wire    *linux.OSPFWire
+	// poke asks for an early poll.
+	poke chan struct{}
+
+	mu       sync.Mutex
+	model    *model
+	watchers map[*watcher]struct{}
+}
+
+// New returns an Observer of f's ospfd.
+func New(f *frr.FRR, bootID string, log *slog.Logger) *Observer {
+	o := &Observer{
+		frr: f, log: log, bootID: bootID,
+		begin: make(chan struct{}), ready: make(chan struct{}), poke: make(chan struct{}, 1),
+		watchers: map[*watcher]struct{}{},
+	}
+	o.want = sync.OnceFunc(func() { close(o.begin) })
+	o.isReady = sync.OnceFunc(func() { close(o.ready) })
+	o.model = newModel(o.lsaChanged)
+	return o
+}
+
+// Run observes until ctx ends.
+func (o *Observer) Run(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		return nil
+	case <-o.begin:
+	}
+	if o.wire, o.wireErr = linux.OpenOSPFWire(); o.wireErr != nil {
+		o.isReady()
+		return nil
+	}
+	var listener sync.WaitGroup
+	defer listener.Wait()
+	defer o.wire.Close()
+	listener.Go(func() {
+		o.wire.Listen(func() (more bool) {
+			o.mu.Lock()
+			defer o.mu.Unlock()
+			return o.drain()
+		})
+	})
+
+	for ctx.Err() == nil {
+		d, changed := o.frr.Daemon(frr.Ospfd)
+		if d != nil && d.Run() != o.lastRun() {
+			o.follow(ctx, d)
+			continue
+		}
+		pause := steadyPoll
+		o.update(func(m *model) {
+			if len(m.segments) > 0 {
+				pause = restartPoll
+			}
+		})
+		o.isReady()
+		select {
+		case <-ctx.Done():
+		case <-changed:
+		case <-time.After(pause):
+		}
+	}
+	return nil
+}
+
+func (o *Observer) lastRun() uint64 {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.model.run
+}
+
+// drain applies the waiting packets. The caller holds the lock.
+func (o *Observer) drain() (more bool) {
+	now, news := time.Now(), false
+	more, missed := o.wire.Drain(func(d linux.Datagram) { news = o.model.receive(now, d) || news })
+	if missed {
+		o.model.needDump = true
+	}
+	if news || missed {
+		o.wake()
+		select {
+		case o.poke <- struct{}{}:
+		default:
+		}
+	}
+	return more
+}
+
+// update changes the model, after all that the wire has carried so far.
+func (o *Observer) update(change func(*model)) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.drain()
+	change(o.model)
+	o.model.age(time.Now(), o.wire.LinkUp)
+	o.wake()
+}
+
+// follow polls one run of ospfd to its end.
+func (o *Observer) follow(parent context.Context, d *frr.Daemon) {
+	ctx, cancel := context.WithCancel(parent)
+	defer cancel()
+	go func() {
+		select {
+		case <-d.Ended():
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	o.update(func(m *model) { m.started(d.Run()) })
+
+	p := poller{Observer: o, daemon: d}
+	for ctx.Err() == nil {
+		_, changed := o.frr.Daemon(frr.Zebra)
+		began := time.Now()
+		pause := p.poll(ctx)
+		o.isReady()
+		// A slow ospfd gets at least as much time for its own work.
+		sleep(ctx, max(leastPoll, time.Since(began)))
+		select {
+		case <-ctx.Done():
+		case <-o.poke:
+		case <-changed:
+		case <-time.After(pause - leastPoll):
+		}
+	}
+	if parent.Err() == nil {
+		o.update(func(m *model) {
+			m.ended(d.Orderly())
+			for w := range o.watchers {
+				w.restart()
+			}
+		})
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
+
+// Daemon returns ospfd's state and run, and the VRFs of its last instances.
+func (o *Observer) Daemon() (state hostv1.OspfDaemonState, run uint64, vrfs []string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.model.state, o.model.run, o.model.vrfs()
+}
+
+// Running reports whether ospfd runs, and is past any restart.
+func (o *Observer) Running() bool {
+	o.want()
+	state, _, _ := o.Daemon()
+	return state == daemonRunning
+}

@@ -1,0 +1,118 @@
+package ospfstate
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+)
+
+// A poller asks one run of ospfd.
+type poller struct {
+	*Observer
+	daemon               *frr.Daemon
+	configured, dumped   time.Time
+	hasAPI, hasStateFile bool
+}
+
+// poll brings the model up to date, and returns the pause until the next poll.
+func (p *poller) poll(ctx context.Context) time.Duration {
+	status, err := p.daemon.OSPFStatus(ctx)
+	if err == nil && len(status.Instances) > 0 {
+		err = p.readRest(ctx, status)
+	}
+	if err != nil {
+		// A dying ospfd stops answering a moment before it is seen to end.
+		if sleep(ctx, 500*time.Millisecond); ctx.Err() == nil {
+			p.update(func(m *model) { m.pollErr = err })
+		}
+		return steadyPoll
+	}
+
+	if !p.hasStateFile {
+		p.hasStateFile = len(p.frr.StateFiles()) > 0
+	}
+	pause := steadyPoll
+	p.update(func(m *model) {
+		m.hasStateFile = p.hasStateFile
+		m.polled(time.Now(), status)
+		if m.state != daemonRunning {
+			pause = restartPoll
+		}
+	})
+	if _, ok := status.Instances[frr.DefaultVRF]; ok && !p.hasAPI {
+		p.hasAPI = true
+		if address, on := p.daemon.APIAddress(); on {
+			go p.followAPI(ctx, address)
+		}
+	}
+	return pause
+}
+
+// readRest reads the keys and the LSDB, where the wire has not supplied enough.
+func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
+	var needKeys, needDump bool
+	p.mu.Lock()
+	p.drain()
+	for _, index := range p.model.learnLinks(status) {
+		if err := p.wire.Join(index); err != nil {
+			p.log.Debug("cannot join OSPF's multicast groups", "ifindex", index, "error", err)
+		}
+	}
+	if needKeys = time.Since(p.configured) > configPoll || p.model.needKeys && time.Since(p.configured) > dumpPause; needKeys {
+		p.model.needKeys = false
+	}
+	if needDump = p.model.needDump && time.Since(p.dumped) > dumpPause; needDump {
+		p.model.needDump = false
+	}
+	p.mu.Unlock()
+
+	if needKeys {
+		config, err := p.daemon.OSPFConfig(ctx)
+		if err != nil {
+			return err
+		}
+		p.configured = time.Now()
+		p.update(func(m *model) { m.setSecrets(config.Secrets) })
+	}
+	if needDump {
+		lsas, err := p.daemon.TopologyLSAs(ctx)
+		p.dumped = time.Now()
+		p.update(func(m *model) {
+			m.needDump = m.needDump || err != nil
+			for _, l := range lsas {
+				m.lsdb.install(p.dumped, l)
+			}
+		})
+		return err
+	}
+	return nil
+}
+
+// followAPI adds what ospfd's API reports, until this run of ospfd ends.
+func (p *poller) followAPI(ctx context.Context, address netip.AddrPort) {
+	locked := func(change func(*model)) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if ctx.Err() == nil {
+			change(p.model)
+			p.wake()
+		}
+	}
+	for pause := time.Second; ; pause = min(2*pause, time.Minute) {
+		if state, _, vrfs := p.Daemon(); state != daemonStarting && slices.Contains(vrfs, frr.DefaultVRF) {
+			err := frr.FollowAPI(ctx, address,
+				func(l frr.ScopedLSA) { locked(func(m *model) { m.lsdb.install(time.Now(), l) }) },
+				func() { locked(func(m *model) { m.completeLSDB = true }) })
+			locked(func(m *model) {
+				m.completeLSDB = false
+				p.log.Warn("lost ospfd's API", "error", err)
+			})
+		}
+		if sleep(ctx, pause); ctx.Err() != nil {
+			return
+		}
+	}
+}

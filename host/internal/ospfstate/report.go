@@ -1,0 +1,121 @@
+package ospfstate
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// report describes the model, in a stable order.
+func (m *model) report(now time.Time) *hostv1.OspfRouter {
+	r := &hostv1.OspfRouter{
+		State: m.state, Run: m.run, LastExit: m.lastExit, CompleteLsdb: m.completeLSDB, Obstacles: m.obstacles(),
+	}
+	for _, s := range slices.SortedFunc(maps.Values(m.segments), func(a, b *segment) int {
+		return cmp.Or(cmp.Compare(a.name, b.name), a.address.Compare(b.address))
+	}) {
+		r.Interfaces = append(r.Interfaces, m.reportSegment(now, s))
+	}
+	return r
+}
+
+func (m *model) obstacles() []*hostv1.Finding {
+	if m.pollErr != nil {
+		return []*hostv1.Finding{Unanswered(m.pollErr)}
+	}
+	if m.state == daemonDown || m.state == daemonStarting {
+		return nil
+	}
+	return RestartObstacles(m.instances, m.hasStateFile)
+}
+
+// Unanswered describes an ospfd that cannot be read.
+func Unanswered(err error) *hostv1.Finding {
+	return &hostv1.Finding{
+		Ability: hostv1.Ability_ABILITY_OSPF,
+		Problem: fmt.Sprintf("ospfd cannot be read: %v", err),
+		Remedy:  "see whether `vtysh -c 'show ip ospf'` answers; if it does, this release of FRR is not supported",
+	}
+}
+
+// RestartObstacles lists what keeps a configured ospfd from restarting gracefully.
+func RestartObstacles(instances map[string]frr.Instance, hasStateFile bool) (found []*hostv1.Finding) {
+	add := func(problem, remedy string) {
+		found = append(found, &hostv1.Finding{Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Problem: problem, Remedy: remedy})
+	}
+	if !hasStateFile {
+		add(frr.ErrNoStateFile.Error()+", so a new ospfd cannot be told to restart gracefully",
+			"use FRR 8.4 or later, with its state in /run/frr or /var/lib/frr")
+	}
+	for _, vrf := range slices.Sorted(maps.Keys(instances)) {
+		if !instances[vrf].Opaque {
+			add(fmt.Sprintf("`%s` lacks `capability opaque`, so neighbours would drop its grace-LSAs", frr.RouterLine(vrf)),
+				fmt.Sprintf("vtysh -c configure -c '%s' -c 'capability opaque' -c end -c write (this resets the adjacencies)", frr.RouterLine(vrf)))
+		}
+	}
+	return found
+}
+
+func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
+	i := &hostv1.OspfInterface{
+		Id:  &hostv1.OspfInterfaceId{Name: s.name, Address: uint32(ospf.IDFromAddr(s.address))},
+		Vrf: s.VRF, RouterId: uint32(s.routerID), Area: uint32(s.area),
+		NetworkType: s.Type, Index: uint32(s.Index), LinkUp: s.linkUp,
+		DeadInterval: durationpb.New(s.Dead), RetransmitInterval: durationpb.New(s.Retransmit),
+	}
+	v, _ := m.voiceOf(s)
+	if err := v.sendProblem(); err != nil {
+		i.SendProblem = err.Error()
+	}
+	if v != nil {
+		i.Options, i.Lockout = uint32(v.options), durationpb.New(v.lockout(now))
+	}
+	if s.grace.Length > 0 {
+		i.GraceLsa = s.grace.Bytes()
+	}
+	for _, n := range slices.SortedFunc(maps.Values(s.neighbors), func(a, b *neighbor) int {
+		return cmp.Or(cmp.Compare(a.RouterID, b.RouterID), a.Address.Compare(b.Address))
+	}) {
+		i.Neighbors = append(i.Neighbors, n.report(now, s.Dead))
+	}
+	return i
+}
+
+// lockout is how far the sequence number is ahead of the clock, from which a
+// new ospfd takes its first. It is rounded up so as not to change with each packet.
+func (v *voice) lockout(now time.Time) time.Duration {
+	const step = 5
+	lead := int64(v.packet.Auth.Sequence()) - now.Unix()
+	if v.packet.Auth.Type != ospf.AuthCryptographic || lead <= 0 {
+		return 0
+	}
+	return time.Duration((lead+step-1)/step*step) * time.Second
+}
+
+func (n *neighbor) report(now time.Time, dead time.Duration) *hostv1.OspfNeighbor {
+	r := &hostv1.OspfNeighbor{
+		RouterId: uint32(n.RouterID), Address: uint32(ospf.IDFromAddr(n.Address)), State: n.State,
+		Opaque: n.Options&ospf.OptionOpaque != 0, Retransmissions: uint32(n.Retransmissions),
+	}
+	switch {
+	case n.heard.IsZero():
+	case now.Sub(n.heard) > dead:
+		r.Hello = hostv1.OspfHello_OSPF_HELLO_SILENT
+	case n.listsUs:
+		r.Hello = hostv1.OspfHello_OSPF_HELLO_LISTS_US
+	default:
+		r.Hello = hostv1.OspfHello_OSPF_HELLO_OMITS_US
+	}
+	if n.graceAck.Type != 0 {
+		r.GraceAck = ospf.LSA{Header: n.graceAck}.Bytes()
+	}
+	return r
+}

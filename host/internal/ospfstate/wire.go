@@ -1,0 +1,214 @@
+package ospfstate
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+type voiceID struct {
+	index  int
+	source netip.Addr
+	area   ospf.ID
+}
+
+// A voice is how ospfd last spoke on an interface. Copying that, rather than
+// working it out from the configuration, is right for every way of choosing a
+// key, and gives the cryptographic sequence number.
+type voice struct {
+	packet  ospf.Packet
+	heard   time.Time
+	options ospf.Options // of its Hellos
+	// secret made the packet's digest. keyed is false if none known did.
+	secret []byte
+	keyed  bool
+}
+
+// findSecret tries the secret that worked last, then the others. FRR signs
+// with an empty one where none is configured.
+func findSecret(p ospf.Packet, last []byte, secrets [][]byte) ([]byte, bool) {
+	if p.Auth.Type != ospf.AuthCryptographic {
+		return nil, true
+	}
+	for _, secret := range slices.Concat([][]byte{last}, secrets, [][]byte{nil}) {
+		if p.Verify(secret) {
+			return secret, true
+		}
+	}
+	return nil, false
+}
+
+func (m *model) setSecrets(secrets [][]byte) {
+	m.secrets = secrets
+	for _, v := range m.voices {
+		v.secret, v.keyed = findSecret(v.packet, v.secret, secrets)
+	}
+}
+
+// voiceOf returns ospfd's voice on a segment, and the interface that carries it.
+func (m *model) voiceOf(s *segment) (v *voice, index int) {
+	if s.Type != virtualLink {
+		return m.voices[voiceID{s.Index, s.address, s.area}], s.Index
+	}
+	for id, candidate := range m.voices {
+		if id.source == s.address && id.area == s.area && (v == nil || candidate.heard.After(v.heard)) {
+			v, index = candidate, id.index
+		}
+	}
+	return v, index
+}
+
+// receive applies a packet, and reports whether it may have changed anything
+// that a watcher or a poll would show.
+func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
+	p, err := ospf.ParsePacket(bytes.Clone(d.Payload))
+	if err != nil {
+		return false
+	}
+	if d.Outgoing {
+		return m.sent(now, d, p)
+	}
+	s, n := m.sender(d, p)
+	if n == nil || !m.authentic(s, p) {
+		// ospfd may know better, as with a neighbour that is new since the last poll.
+		if _, ours := m.links[d.Index]; ours && p.Type == ospf.PacketUpdate {
+			m.needDump = true
+			return true
+		}
+		return false
+	}
+
+	switch p.Type {
+	case ospf.PacketHello:
+		hello, err := ospf.ParseHello(p.Body)
+		if err != nil {
+			return false
+		}
+		listsUs := slices.Contains(hello.Neighbors, s.routerID)
+		news = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
+		n.listsUs, n.heard = listsUs, now
+		return news
+	case ospf.PacketAck:
+		headers, _ := ospf.ParseAck(p.Body)
+		for _, h := range headers {
+			if h.Key == ospf.GraceKey(s.routerID) {
+				n.graceAck, n.ackedWhen = h, now
+			}
+		}
+	case ospf.PacketUpdate:
+		lsas, _ := ospf.ParseUpdate(p.Body)
+		for _, l := range lsas {
+			m.lsdb.install(now, frr.ScopedLSA{VRF: s.VRF, Area: s.area, LSA: l})
+			if l.Key != ospf.GraceKey(s.routerID) {
+				continue
+			}
+			n.graceAck, n.ackedWhen = l.Header, now // RFC 2328 §13(7a)
+			if s.grace.Length == 0 || l.Compare(s.grace.Header) > 0 {
+				s.grace, s.graceSeen = l, now
+			}
+		}
+	default:
+	}
+	return true
+}
+
+// sender finds the neighbour that sent a packet.
+func (m *model) sender(d linux.Datagram, p ospf.Packet) (*segment, *neighbor) {
+	for _, s := range m.segments {
+		if s.area != p.Area || s.Index != d.Index && s.Type != virtualLink {
+			continue
+		}
+		if n := s.neighbors[neighborID{p.RouterID, d.Source}]; n != nil {
+			return s, n
+		}
+	}
+	return nil, nil
+}
+
+// authentic accepts a packet that is authenticated as ospfd's own are there.
+func (m *model) authentic(s *segment, p ospf.Packet) bool {
+	v, _ := m.voiceOf(s)
+	if v == nil || v.packet.Auth.Type != p.Auth.Type {
+		return false
+	}
+	switch p.Auth.Type {
+	case ospf.AuthSimple:
+		return p.Auth == v.packet.Auth
+	case ospf.AuthCryptographic:
+		return v.keyed && p.Verify(v.secret) || slices.ContainsFunc(m.secrets, p.Verify)
+	default:
+		return true
+	}
+}
+
+// sent applies a packet of ospfd's, or of the agent's in its name.
+func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool) {
+	vrf, known := m.links[d.Index]
+	if !known || p.RouterID != m.instances[vrf].RouterID {
+		// Another router's, bridged or forwarded here, or ours before the first poll.
+		m.needDump = m.needDump || !known && p.Type == ospf.PacketUpdate
+		return false
+	}
+	id := voiceID{d.Index, d.Source, p.Area}
+	v := m.voices[id]
+	if v == nil {
+		v, news = &voice{}, true
+		m.voices[id] = v
+	}
+	// A new ospfd starts its sequence numbers below those that neighbours demand.
+	behind := p.Auth.Type == ospf.AuthCryptographic && v.packet.Auth.Type == p.Auth.Type &&
+		p.Auth.KeyID() == v.packet.Auth.KeyID() && p.Auth.Sequence() < v.packet.Auth.Sequence() && m.state != daemonRunning
+	if !behind {
+		v.packet = p
+		if v.secret, v.keyed = findSecret(p, v.secret, m.secrets); !v.keyed {
+			m.needKeys, news = true, true
+		}
+	}
+	v.heard = now
+
+	switch p.Type {
+	case ospf.PacketHello:
+		if hello, err := ospf.ParseHello(p.Body); err == nil {
+			v.options = hello.Options
+		}
+		return news
+	case ospf.PacketUpdate:
+		lsas, _ := ospf.ParseUpdate(p.Body)
+		for _, l := range lsas {
+			m.lsdb.install(now, frr.ScopedLSA{VRF: vrf, Area: p.Area, LSA: l})
+			if l.Type == ospf.TypeRouter && l.AdvertisingRouter == p.RouterID {
+				m.flushed = l.Flushed()
+			} else if l.Key == ospf.GraceKey(p.RouterID) {
+				m.sentGrace(now, d, v, l)
+			}
+		}
+	default:
+	}
+	return true
+}
+
+func (m *model) sentGrace(now time.Time, d linux.Datagram, v *voice, l ospf.LSA) {
+	for _, s := range m.segments {
+		if own, _ := m.voiceOf(s); own != v {
+			continue
+		}
+		// Virtual links through one interface share a voice.
+		if s.Type != virtualLink || s.hasNeighborAt(d.Destination) {
+			s.grace, s.graceSeen = l, now
+		}
+	}
+}
+
+func (s *segment) hasNeighborAt(address netip.Addr) bool {
+	for id := range s.neighbors {
+		if id.address == address {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,258 @@
+package retain
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+const (
+	// agentLease is how long shadows outlive an agent that died outside a hold.
+	agentLease = 3 * time.Second
+	// adoptionLease is how long a new agent keeps shadows for a plugin that has yet to call.
+	adoptionLease = 10 * time.Second
+	maxLease      = time.Minute
+	maxHold       = 1900 * time.Second
+
+	upkeepInterval = 250 * time.Millisecond
+	configInterval = 2 * time.Second
+)
+
+// A Keeper joins a mirror to the kernel. One goroutine, Run, owns both.
+type Keeper struct {
+	frr    *frr.FRR
+	runDir string
+	log    *slog.Logger
+	// ospfRunning reports whether ospfd runs, and is past any restart.
+	ospfRunning func() bool
+	calls       chan func(context.Context)
+	// protocol is the one that FRR's configuration calls for, or 0 if unknown.
+	protocol atomic.Uint32
+
+	routes     *linux.Routes
+	mirror     *mirror // nil while there are no shadows
+	events     <-chan linux.RouteEvents
+	stopEvents context.CancelFunc
+	leaseEnd   time.Time // the plugin's
+	renewed    time.Time // when the janitor's lease was last written
+	rereadAt   time.Time // zero unless the tables are to be read again
+	rereadCost time.Duration
+	problem    error
+}
+
+// NewKeeper returns a Keeper that keeps its lease in runDir.
+func NewKeeper(f *frr.FRR, runDir string, ospfRunning func() bool, log *slog.Logger) *Keeper {
+	return &Keeper{frr: f, runDir: runDir, ospfRunning: ospfRunning, log: log, calls: make(chan func(context.Context))}
+}
+
+// Run adopts or removes an earlier agent's shadows, then serves until ctx ends.
+func (k *Keeper) Run(ctx context.Context) (err error) {
+	if k.routes, err = linux.OpenRoutes(); err != nil {
+		return err
+	}
+	defer k.routes.Close()
+	<-k.frr.Scanned()
+	k.adopt(ctx)
+
+	upkeep := time.NewTicker(upkeepInterval)
+	defer upkeep.Stop()
+	for {
+		var tick, reread <-chan time.Time
+		if k.mirror != nil {
+			tick = upkeep.C
+			if !k.rereadAt.IsZero() {
+				reread = time.After(time.Until(k.rereadAt))
+			}
+		}
+		select {
+		case <-ctx.Done():
+			// In the midst of a restart, leave the shadows to the next agent or the janitor.
+			if k.mirror != nil && k.mirror.phase == following {
+				k.stop()
+			}
+			return nil
+		case events := <-k.events:
+			k.follow(events)
+		case <-reread:
+			k.reread()
+		case <-tick:
+			k.upkeep()
+		case call := <-k.calls:
+			call(ctx)
+		}
+	}
+}
+
+func (k *Keeper) adopt(ctx context.Context) {
+	l, err := leaseFile(k.runDir).Load()
+	if errors.Is(err, fs.ErrNotExist) {
+		// With no lease of ours there is nothing of ours, and what looks like
+		// a shadow may be that of an agent with another run directory.
+		return
+	}
+	if err != nil || l.remaining() == 0 {
+		k.stop()
+		return
+	}
+	m := newMirror()
+	if l.Holding {
+		m.hold(time.Now().Add(l.remaining()))
+	}
+	k.log.Info("adopting shadow routes", "holding", l.Holding)
+	k.leaseEnd = time.Now().Add(adoptionLease)
+	if err := k.start(ctx, m); err != nil {
+		k.log.Error("cannot adopt shadow routes", "error", err)
+		k.stop()
+	}
+}
+
+// start begins to shadow. No shadow is added before a janitor is there to remove it.
+func (k *Keeper) start(ctx context.Context, m *mirror) error {
+	ctx, cancel := context.WithCancel(ctx)
+	events, err := k.routes.Watch(ctx)
+	if err == nil {
+		err = k.renew(m)
+	}
+	if err != nil {
+		cancel()
+		return err
+	}
+	k.mirror, k.events, k.stopEvents = m, events, cancel
+	k.protocol.Store(0)
+	first, cancelFirst := context.WithTimeout(ctx, time.Second)
+	defer cancelFirst()
+	k.readConfig(first)
+	go k.watchConfig(ctx)
+	k.reread()
+	return nil
+}
+
+func (k *Keeper) stop() {
+	if k.mirror != nil {
+		k.stopEvents()
+		k.log.Info("removing shadow routes")
+	}
+	k.mirror, k.events, k.rereadAt, k.problem = nil, nil, time.Time{}, nil
+	if err := errors.Join(sweep(k.routes), leaseFile(k.runDir).Remove()); err != nil {
+		k.log.Error("cannot remove shadow routes", "error", err)
+	}
+}
+
+func (k *Keeper) renew(m *mirror) error {
+	l := lease{Until: linux.Uptime() + agentLease}
+	if m.phase != following {
+		l = lease{Until: linux.Uptime() + max(time.Until(m.until), agentLease), Holding: true}
+	}
+	if err := leaseFile(k.runDir).Save(l); err != nil {
+		return fmt.Errorf("record the shadows' lease: %w", err)
+	}
+	k.renewed = time.Now()
+	return ensureJanitor(k.runDir)
+}
+
+func (k *Keeper) readConfig(ctx context.Context) {
+	if exports, known := k.frr.ExportsKernel(ctx); exports {
+		k.protocol.Store(uint32(hiddenProtocol))
+	} else if known {
+		k.protocol.Store(uint32(visibleProtocol))
+	}
+}
+
+// watchConfig has a goroutine of its own, since ospfd may be slow to answer.
+func (k *Keeper) watchConfig(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(configInterval):
+			k.readConfig(ctx)
+		}
+	}
+}
+
+// nextProtocol returns the protocol that the shadows should move to, if any.
+// Moving takes each away for an instant, so in a hold only a leak justifies it.
+func (k *Keeper) nextProtocol() (linux.Protocol, bool) {
+	wanted := linux.Protocol(k.protocol.Load())
+	return wanted, wanted == hiddenProtocol || wanted == visibleProtocol && k.mirror.phase == following
+}
+
+func (k *Keeper) follow(events linux.RouteEvents) {
+	now := time.Now()
+	k.mirror.observe(now, k.frr.Runs())
+	for _, c := range events.Changes {
+		events.Reread = k.mirror.apply(now, c) || events.Reread
+	}
+	if events.Reread {
+		// Let a burst end, and leave most of the time for following changes.
+		k.rereadIn(10*time.Millisecond + 2*k.rereadCost)
+	}
+	k.commit()
+}
+
+func (k *Keeper) rereadIn(d time.Duration) {
+	if at := time.Now().Add(d); k.rereadAt.IsZero() || at.Before(k.rereadAt) {
+		k.rereadAt = at
+	}
+}
+
+func (k *Keeper) reread() {
+	start := time.Now()
+	k.rereadAt, k.problem = time.Time{}, nil
+	var t tables
+	if err := k.routes.Each(t.add); err != nil {
+		k.fail(err)
+		return
+	}
+	k.rereadCost = time.Since(start)
+
+	if protocol, move := k.nextProtocol(); move {
+		k.mirror.protocol = protocol
+	} else if len(t.shadows) > 0 {
+		k.mirror.protocol = t.shadows[0].Protocol
+	}
+	now := time.Now()
+	k.mirror.observe(now, k.frr.Runs())
+	k.mirror.reconcile(now, t)
+	k.commit()
+}
+
+func (k *Keeper) commit() {
+	if err := k.routes.Apply(k.mirror.take()); err != nil {
+		k.fail(err)
+	}
+}
+
+func (k *Keeper) fail(err error) {
+	k.log.Warn("shadow routes are incomplete", "error", err)
+	k.problem = err
+	k.rereadIn(time.Second)
+}
+
+func (k *Keeper) upkeep() {
+	now, m := time.Now(), k.mirror
+	m.observe(now, k.frr.Runs())
+	m.expire(now)
+	// With the plugin gone, a restart still keeps its routes until ospfd is back.
+	if now.After(k.leaseEnd) && (m.phase == following || k.ospfRunning()) {
+		k.stop()
+		return
+	}
+	k.commit()
+	if protocol, move := k.nextProtocol(); move && protocol != m.protocol {
+		k.rereadIn(0)
+	}
+	if now.Sub(k.renewed) >= agentLease/4 {
+		if err := k.renew(m); err != nil {
+			k.log.Error("giving up shadow routes", "error", err)
+			k.stop()
+		}
+	}
+}

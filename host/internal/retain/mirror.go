@@ -1,0 +1,329 @@
+// Package retain is the host API's FibService. Behind each IPv4 route of FRR's
+// it keeps a shadow: the same route with the worst metric, which forwards only
+// when the route is gone.
+package retain
+
+import (
+	"maps"
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+const (
+	// zebra reads the top byte as distance 255, so any route of its own is better.
+	shadowMetric = 0xFF000001
+
+	// zebra takes shadows of this protocol for kernel routes. So BGP next hops
+	// resolve through them, and an ASIC behind the FPM keeps the prefix.
+	visibleProtocol linux.Protocol = 241
+	// zebra ignores RTPROT_REDIRECT, and Linux no longer puts it in a table.
+	// Shadows take it where a kernel route could be announced.
+	hiddenProtocol linux.Protocol = 1
+
+	// provisionalHold is how long a plugin has to react to a daemon's death.
+	provisionalHold = 3 * time.Second
+	// linger is how long, during a hold, a daemon has to end after it withdrew
+	// a route. If it runs on, the withdrawal was meant.
+	linger = 5 * time.Second
+	// relearn is how long a daemon that is back must bring no more of its
+	// routes before the rest count as gone.
+	relearn = 5 * time.Second
+)
+
+func isShadow(r linux.Route) bool {
+	return r.Metric == shadowMetric && (r.Protocol == visibleProtocol || r.Protocol == hiddenProtocol)
+}
+
+// runs identifies the present run of each daemon.
+type runs = map[frr.Name]uint64
+
+type shadow struct {
+	path  linux.Path
+	owner linux.Protocol // of its route; 0 if adopted without one
+}
+
+func (s shadow) daemon() frr.Name {
+	if name, ok := frr.RouteOwner(s.owner); ok {
+		return name
+	}
+	return frr.Ospfd
+}
+
+type phase int
+
+const (
+	following phase = iota // a shadow goes with its route
+	holding                // shadows outlive their routes
+	draining               // following, but for what other protocols have yet to bring back
+)
+
+// A mirror decides which shadows there should be. It does no I/O: its methods
+// queue changes, which take hands to the caller.
+type mirror struct {
+	protocol linux.Protocol
+	shadows  map[linux.RouteKey]shadow
+	// orphans are the shadows whose route is gone, and since when.
+	orphans    map[linux.RouteKey]time.Time
+	uncopyable int
+	pending    []linux.RouteChange
+
+	phase phase
+	until time.Time
+	// steady has the runs from before the hold, and current the present ones.
+	steady, current runs
+	// back has when each daemon last started or brought a route back.
+	back map[frr.Name]comeback
+	// before has the first path of each route that changed since the hold
+	// began; a zero Path for a new route.
+	before map[linux.RouteKey]linux.Path
+}
+
+type comeback struct {
+	at        time.Time
+	hasRoutes bool
+}
+
+func newMirror() *mirror {
+	return &mirror{
+		protocol: hiddenProtocol, // the safe one, until FRR's configuration is known
+		shadows:  map[linux.RouteKey]shadow{},
+		orphans:  map[linux.RouteKey]time.Time{},
+		back:     map[frr.Name]comeback{},
+	}
+}
+
+// take returns the changes that the kernel needs.
+func (m *mirror) take() []linux.RouteChange {
+	changes := m.pending
+	m.pending = nil
+	return changes
+}
+
+func (m *mirror) queue(key linux.RouteKey, protocol linux.Protocol, path linux.Path) {
+	m.pending = append(m.pending, linux.RouteChange{
+		Route:  linux.Route{RouteKey: key, Protocol: protocol, Metric: shadowMetric, Path: path},
+		Delete: path == linux.Path{},
+	})
+}
+
+// observe takes the daemons' runs. To tell a withdrawal from a death, they
+// must have been read after the route changes that are applied next.
+func (m *mirror) observe(now time.Time, current runs) {
+	for name, run := range current {
+		if run != m.current[name] {
+			m.back[name] = comeback{at: now}
+		}
+	}
+	previous := m.current
+	m.current = current
+	for _, name := range []frr.Name{frr.Ospfd, frr.Zebra} {
+		if was := previous[name]; was != 0 && was != current[name] && m.phase != holding {
+			m.begin(previous)
+			m.until = now.Add(provisionalHold)
+		}
+	}
+}
+
+func (m *mirror) begin(steady runs) {
+	if m.phase == following {
+		m.steady = maps.Clone(steady)
+	}
+	m.phase, m.before = holding, map[linux.RouteKey]linux.Path{}
+}
+
+// hold starts a hold, or moves its end.
+func (m *mirror) hold(until time.Time) {
+	if m.phase != holding {
+		m.begin(m.current)
+	}
+	m.until = until
+}
+
+// release ends a hold.
+func (m *mirror) release(awaitOthers bool) {
+	if awaitOthers && m.phase == following {
+		return
+	}
+	for key := range m.orphans {
+		if !awaitOthers || m.shadows[key].daemon() == frr.Ospfd {
+			m.drop(key)
+		}
+	}
+	m.phase = draining
+	if len(m.orphans) == 0 {
+		m.phase = following
+	}
+}
+
+// expire removes the orphans that there is no more reason to keep.
+func (m *mirror) expire(now time.Time) {
+	if m.phase == following {
+		return
+	}
+	if !now.Before(m.until) {
+		m.release(false)
+		return
+	}
+	for key, since := range m.orphans {
+		name := m.shadows[key].daemon()
+		restarted := m.steady[name] != m.current[name] || m.steady[frr.Zebra] != m.current[frr.Zebra] || m.current[name] == 0
+		if restarted && m.phase == draining && m.hasRelearnt(now, name) || !restarted && now.Sub(since) >= linger {
+			m.drop(key)
+		}
+	}
+	if m.phase == draining && len(m.orphans) == 0 {
+		m.phase = following
+	}
+}
+
+// hasRelearnt judges whether a daemon has all the routes that it is going to.
+// staticd has them from its configuration; the others may take minutes to
+// learn their first.
+func (m *mirror) hasRelearnt(now time.Time, name frr.Name) bool {
+	back := m.back[name]
+	return m.current[name] != 0 && m.current[frr.Zebra] != 0 && (back.hasRoutes || name == frr.Staticd) &&
+		now.Sub(back.at) >= relearn && now.Sub(m.back[frr.Zebra].at) >= relearn
+}
+
+// apply follows a change that someone else made. It reports whether only
+// reading the tables again can tell what it means.
+func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
+	if isShadow(c.Route) {
+		return true
+	}
+	if _, ours := frr.RouteOwner(c.Protocol); !ours {
+		// It may have replaced the route, which is not announced as a deletion.
+		_, shadowed := m.shadows[c.RouteKey]
+		return shadowed && !c.Delete
+	}
+	switch {
+	case c.Delete:
+		m.vanish(now, c.RouteKey)
+	case c.Path == linux.Path{}:
+		return true
+	default:
+		m.set(now, c.Route)
+	}
+	return false
+}
+
+func (m *mirror) set(now time.Time, r linux.Route) {
+	old, next := m.shadows[r.RouteKey], shadow{path: r.Path, owner: r.Protocol}
+	if _, orphan := m.orphans[r.RouteKey]; orphan {
+		delete(m.orphans, r.RouteKey)
+		m.back[next.daemon()] = comeback{at: now, hasRoutes: true}
+	}
+	if old.path != r.Path {
+		m.remember(r.RouteKey)
+		m.queue(r.RouteKey, m.protocol, r.Path)
+	}
+	m.shadows[r.RouteKey] = next
+}
+
+func (m *mirror) vanish(now time.Time, key linux.RouteKey) {
+	_, shadowed := m.shadows[key]
+	_, orphan := m.orphans[key]
+	switch {
+	case !shadowed || orphan:
+	case m.phase == holding:
+		m.orphans[key] = now
+	default:
+		m.drop(key)
+	}
+}
+
+func (m *mirror) drop(key linux.RouteKey) {
+	m.queue(key, m.protocol, linux.Path{})
+	m.forget(key)
+}
+
+func (m *mirror) forget(key linux.RouteKey) {
+	m.remember(key)
+	delete(m.shadows, key)
+	delete(m.orphans, key)
+}
+
+func (m *mirror) remember(key linux.RouteKey) {
+	if _, known := m.before[key]; !known && m.phase == holding {
+		m.before[key] = m.shadows[key].path
+	}
+}
+
+// tables is what a reading of the kernel's tables found.
+type tables struct{ routes, shadows []linux.Route }
+
+func (t *tables) add(r linux.Route) {
+	if _, ours := frr.RouteOwner(r.Protocol); ours {
+		t.routes = append(t.routes, r)
+	} else if isShadow(r) {
+		t.shadows = append(t.shadows, r)
+	}
+}
+
+// reconcile starts again from what the kernel has. It adopts unknown shadows,
+// and moves all to the present protocol.
+func (m *mirror) reconcile(now time.Time, t tables) {
+	routed := make(map[linux.RouteKey]bool, len(t.routes))
+	for _, r := range t.routes {
+		routed[r.RouteKey] = r.Path != linux.Path{}
+	}
+	installed := make(map[linux.RouteKey]bool, len(t.shadows))
+	for _, r := range t.shadows {
+		if r.Protocol != m.protocol || r.Path == (linux.Path{}) {
+			// zebra would not notice a replacement by a route that it ignores.
+			m.queue(r.RouteKey, r.Protocol, linux.Path{})
+			if r.Path == (linux.Path{}) {
+				continue
+			}
+			m.queue(r.RouteKey, m.protocol, r.Path)
+		}
+		installed[r.RouteKey] = true
+		m.shadows[r.RouteKey] = shadow{path: r.Path, owner: m.shadows[r.RouteKey].owner}
+	}
+	for key := range m.shadows {
+		if !installed[key] {
+			m.forget(key)
+		} else if !routed[key] {
+			m.vanish(now, key)
+		}
+	}
+	m.uncopyable = 0
+	for _, r := range t.routes {
+		if routed[r.RouteKey] && r.Path != (linux.Path{}) {
+			m.set(now, r)
+		} else {
+			m.uncopyable++
+		}
+	}
+}
+
+// An outcome compares the shadows with those before the last hold.
+type outcome struct{ retained, changed, removed, added int }
+
+func (m *mirror) outcome() (o outcome) {
+	for key, was := range m.before {
+		switch is := m.shadows[key].path; {
+		case is == was:
+		case is == linux.Path{}:
+			o.removed++
+		case was == linux.Path{}:
+			o.added++
+		default:
+			o.changed++
+		}
+	}
+	o.retained = len(m.shadows) - o.changed - o.added
+	return o
+}
+
+// missing counts the orphans.
+func (m *mirror) missing() (ospf, other int) {
+	for key := range m.orphans {
+		if m.shadows[key].daemon() == frr.Ospfd {
+			ospf++
+		}
+	}
+	return ospf, len(m.orphans) - ospf
+}

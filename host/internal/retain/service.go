@@ -1,0 +1,124 @@
+package retain
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+)
+
+// Service serves a Keeper over gRPC.
+type Service struct {
+	hostv1.UnimplementedFibServiceServer
+	Keeper *Keeper
+}
+
+// Retain implements hostv1.FibServiceServer.
+func (s Service) Retain(ctx context.Context, req *hostv1.FibRetainRequest) (*hostv1.FibStatus, error) {
+	k, length := s.Keeper, req.GetLease().AsDuration()
+	if length < 0 || length > maxLease {
+		return nil, status.Errorf(codes.InvalidArgument, "a lease is 0 to %v, not %v", maxLease, length)
+	}
+	return k.call(ctx, func(life context.Context) error {
+		k.leaseEnd = time.Now().Add(length)
+		switch {
+		case length == 0 && k.mirror != nil:
+			k.stop()
+		case length > 0 && k.mirror == nil:
+			k.log.Info("starting shadow routes")
+			return k.start(life, newMirror())
+		}
+		return nil
+	})
+}
+
+// Hold implements hostv1.FibServiceServer.
+func (s Service) Hold(ctx context.Context, req *hostv1.FibHoldRequest) (*hostv1.FibStatus, error) {
+	k, length := s.Keeper, req.GetDuration().AsDuration()
+	if length <= 0 || length > maxHold {
+		return nil, status.Errorf(codes.InvalidArgument, "a hold lasts up to %v, not %v", maxHold, length)
+	}
+	return k.call(ctx, func(context.Context) error {
+		if k.mirror == nil {
+			return errors.New("no routes are retained")
+		}
+		k.mirror.hold(time.Now().Add(length))
+		return k.renew(k.mirror)
+	})
+}
+
+// Release implements hostv1.FibServiceServer.
+func (s Service) Release(ctx context.Context, req *hostv1.FibReleaseRequest) (*hostv1.FibStatus, error) {
+	k := s.Keeper
+	return k.call(ctx, func(context.Context) error {
+		if k.mirror == nil {
+			return nil
+		}
+		k.mirror.release(req.GetAwaitOtherProtocols())
+		k.commit()
+		return k.renew(k.mirror)
+	})
+}
+
+// Ping returns nil if the Keeper's goroutine is at work.
+func (k *Keeper) Ping(ctx context.Context) error {
+	_, err := k.call(ctx, func(context.Context) error { return nil })
+	return err
+}
+
+// call runs f on the Keeper's goroutine, with the context of its life, and
+// returns the status that follows.
+func (k *Keeper) call(ctx context.Context, f func(life context.Context) error) (*hostv1.FibStatus, error) {
+	var result *hostv1.FibStatus
+	done := make(chan error, 1)
+	select {
+	case <-ctx.Done():
+		return nil, status.FromContextError(ctx.Err()).Err()
+	case k.calls <- func(life context.Context) {
+		if k.mirror != nil {
+			// The caller may have heard of a death first.
+			k.mirror.observe(time.Now(), k.frr.Runs())
+		}
+		err := f(life)
+		result = k.status()
+		done <- err
+	}:
+	}
+	if err := <-done; err != nil {
+		return nil, status.Error(codes.FailedPrecondition, err.Error())
+	}
+	return result, nil
+}
+
+func (k *Keeper) status() *hostv1.FibStatus {
+	m := k.mirror
+	if m == nil {
+		return &hostv1.FibStatus{}
+	}
+	ospf, other := m.missing()
+	o := m.outcome()
+	s := &hostv1.FibStatus{
+		Shadows: uint32(len(m.shadows)), MissingOspf: uint32(ospf), MissingOther: uint32(other),
+		Outcome: &hostv1.FibOutcome{
+			Retained: uint32(o.retained), Changed: uint32(o.changed), Removed: uint32(o.removed), Added: uint32(o.added),
+		},
+	}
+	switch {
+	case k.problem != nil:
+		s.Problem = k.problem.Error()
+	case m.uncopyable > 0:
+		s.Problem = fmt.Sprintf("the kernel hides the next hops of %d routes; run `sysctl -w net.ipv4.nexthop_compat_mode=1`", m.uncopyable)
+	default:
+		s.Synced = true
+	}
+	if m.phase == holding {
+		s.HoldRemaining = durationpb.New(max(time.Until(m.until), 0))
+	}
+	return s
+}
