@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -54,6 +55,7 @@ type Daemon struct {
 	serverOptions []grpc.ServerOption
 	grants        []Grant
 	starters      []func(context.Context) error
+	cleanups      []func()
 	probes        []probe
 	calls         *prometheus.CounterVec
 
@@ -115,6 +117,11 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 		return err
 	}
 	defer unlock()
+	defer func() {
+		for _, cleanup := range slices.Backward(d.cleanups) {
+			cleanup()
+		}
+	}()
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -179,6 +186,9 @@ func (d *Daemon) startTasks() {
 func (d *Daemon) BeforeReady(start func(context.Context) error) {
 	d.starters = append(d.starters, start)
 }
+
+// AfterStop runs cleanup once every task has ended, or the start has failed. The last one added runs first.
+func (d *Daemon) AfterStop(cleanup func()) { d.cleanups = append(d.cleanups, cleanup) }
 
 // RegisterService adds a gRPC service, which makes the daemon a [grpc.ServiceRegistrar].
 func (d *Daemon) RegisterService(desc *grpc.ServiceDesc, impl any) {

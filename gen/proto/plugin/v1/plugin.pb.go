@@ -437,17 +437,100 @@ func (x *SchemaNode) GetChildren() []*SchemaNode {
 	return nil
 }
 
+type GetConfigRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetConfigRequest) Reset() {
+	*x = GetConfigRequest{}
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetConfigRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetConfigRequest) ProtoMessage() {}
+
+func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
+func (*GetConfigRequest) Descriptor() ([]byte, []int) {
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{6}
+}
+
+type GetConfigResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// RFC 7951 JSON from the root, with secrets hidden.
+	Config        []byte `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetConfigResponse) Reset() {
+	*x = GetConfigResponse{}
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetConfigResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetConfigResponse) ProtoMessage() {}
+
+func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
+func (*GetConfigResponse) Descriptor() ([]byte, []int) {
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *GetConfigResponse) GetConfig() []byte {
+	if x != nil {
+		return x.Config
+	}
+	return nil
+}
+
 type PreviewConfigRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The content of the plugin's top container, as RFC 7951 JSON.
-	Config        []byte `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	// RFC 7951 JSON from the root.
+	Config []byte `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	// Check it as a gNMI update of the running configuration, not as a replace.
+	Merge         bool `protobuf:"varint,2,opt,name=merge,proto3" json:"merge,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PreviewConfigRequest) Reset() {
 	*x = PreviewConfigRequest{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -459,7 +542,7 @@ func (x *PreviewConfigRequest) String() string {
 func (*PreviewConfigRequest) ProtoMessage() {}
 
 func (x *PreviewConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -472,7 +555,7 @@ func (x *PreviewConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PreviewConfigRequest.ProtoReflect.Descriptor instead.
 func (*PreviewConfigRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{6}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *PreviewConfigRequest) GetConfig() []byte {
@@ -480,6 +563,13 @@ func (x *PreviewConfigRequest) GetConfig() []byte {
 		return x.Config
 	}
 	return nil
+}
+
+func (x *PreviewConfigRequest) GetMerge() bool {
+	if x != nil {
+		return x.Merge
+	}
+	return false
 }
 
 type PreviewConfigResponse struct {
@@ -491,7 +581,7 @@ type PreviewConfigResponse struct {
 
 func (x *PreviewConfigResponse) Reset() {
 	*x = PreviewConfigResponse{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -503,7 +593,7 @@ func (x *PreviewConfigResponse) String() string {
 func (*PreviewConfigResponse) ProtoMessage() {}
 
 func (x *PreviewConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -516,7 +606,7 @@ func (x *PreviewConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PreviewConfigResponse.ProtoReflect.Descriptor instead.
 func (*PreviewConfigResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{7}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *PreviewConfigResponse) GetChanges() []*Change {
@@ -526,7 +616,8 @@ func (x *PreviewConfigResponse) GetChanges() []*Change {
 	return nil
 }
 
-// Change is one leaf's change. The values are JSON, and empty where the leaf is not set.
+// Change is the change of a leaf, or a list entry that comes or goes. The values are JSON with
+// secrets hidden, and empty where the node is absent.
 type Change struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -538,7 +629,7 @@ type Change struct {
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -550,7 +641,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -563,7 +654,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{8}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Change) GetPath() string {
@@ -587,13 +678,13 @@ func (x *Change) GetAfter() string {
 	return ""
 }
 
-// Fault is attached to the status of a refused Set or PreviewConfig, and says which node is at fault.
+// Fault is attached to the status of a refused PreviewConfig, and says which node is at fault.
 type Fault struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The node's gNMI path.
 	Path string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	// The node's place in the JSON value that the request carried, as member names and array indexes.
-	// Empty if the fault is not in the value as such, for example a missing mandatory leaf.
+	// For a node that is missing, it is the place of the nearest ancestor.
 	Pointer       []string `protobuf:"bytes,2,rep,name=pointer,proto3" json:"pointer,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -601,7 +692,7 @@ type Fault struct {
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -613,7 +704,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -626,7 +717,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{9}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Fault) GetPath() string {
@@ -679,9 +770,13 @@ const file_pillion_plugin_v1_plugin_proto_rawDesc = "" +
 	"\x0eKIND_CONTAINER\x10\x01\x12\r\n" +
 	"\tKIND_LIST\x10\x02\x12\r\n" +
 	"\tKIND_LEAF\x10\x03\x12\x12\n" +
-	"\x0eKIND_LEAF_LIST\x10\x04\".\n" +
+	"\x0eKIND_LEAF_LIST\x10\x04\"\x12\n" +
+	"\x10GetConfigRequest\"+\n" +
+	"\x11GetConfigResponse\x12\x16\n" +
+	"\x06config\x18\x01 \x01(\fR\x06config\"D\n" +
 	"\x14PreviewConfigRequest\x12\x16\n" +
-	"\x06config\x18\x01 \x01(\fR\x06config\"L\n" +
+	"\x06config\x18\x01 \x01(\fR\x06config\x12\x14\n" +
+	"\x05merge\x18\x02 \x01(\bR\x05merge\"L\n" +
 	"\x15PreviewConfigResponse\x123\n" +
 	"\achanges\x18\x01 \x03(\v2\x19.pillion.plugin.v1.ChangeR\achanges\"J\n" +
 	"\x06Change\x12\x12\n" +
@@ -690,10 +785,11 @@ const file_pillion_plugin_v1_plugin_proto_rawDesc = "" +
 	"\x05after\x18\x03 \x01(\tR\x05after\"5\n" +
 	"\x05Fault\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x18\n" +
-	"\apointer\x18\x02 \x03(\tR\apointer2\xb2\x02\n" +
+	"\apointer\x18\x02 \x03(\tR\apointer2\x8f\x03\n" +
 	"\rPluginService\x12[\n" +
 	"\tGetStatus\x12#.pillion.plugin.v1.GetStatusRequest\x1a$.pillion.plugin.v1.GetStatusResponse\"\x03\x90\x02\x01\x12[\n" +
-	"\tGetSchema\x12#.pillion.plugin.v1.GetSchemaRequest\x1a$.pillion.plugin.v1.GetSchemaResponse\"\x03\x90\x02\x01\x12g\n" +
+	"\tGetSchema\x12#.pillion.plugin.v1.GetSchemaRequest\x1a$.pillion.plugin.v1.GetSchemaResponse\"\x03\x90\x02\x01\x12[\n" +
+	"\tGetConfig\x12#.pillion.plugin.v1.GetConfigRequest\x1a$.pillion.plugin.v1.GetConfigResponse\"\x03\x90\x02\x01\x12g\n" +
 	"\rPreviewConfig\x12'.pillion.plugin.v1.PreviewConfigRequest\x1a(.pillion.plugin.v1.PreviewConfigResponse\"\x03\x90\x02\x01B=Z;github.com/pillion-net/pillion/gen/proto/plugin/v1;pluginv1b\x06proto3"
 
 var (
@@ -709,7 +805,7 @@ func file_pillion_plugin_v1_plugin_proto_rawDescGZIP() []byte {
 }
 
 var file_pillion_plugin_v1_plugin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pillion_plugin_v1_plugin_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_pillion_plugin_v1_plugin_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_pillion_plugin_v1_plugin_proto_goTypes = []any{
 	(SchemaNode_Kind)(0),          // 0: pillion.plugin.v1.SchemaNode.Kind
 	(*GetStatusRequest)(nil),      // 1: pillion.plugin.v1.GetStatusRequest
@@ -718,27 +814,31 @@ var file_pillion_plugin_v1_plugin_proto_goTypes = []any{
 	(*GetSchemaRequest)(nil),      // 4: pillion.plugin.v1.GetSchemaRequest
 	(*GetSchemaResponse)(nil),     // 5: pillion.plugin.v1.GetSchemaResponse
 	(*SchemaNode)(nil),            // 6: pillion.plugin.v1.SchemaNode
-	(*PreviewConfigRequest)(nil),  // 7: pillion.plugin.v1.PreviewConfigRequest
-	(*PreviewConfigResponse)(nil), // 8: pillion.plugin.v1.PreviewConfigResponse
-	(*Change)(nil),                // 9: pillion.plugin.v1.Change
-	(*Fault)(nil),                 // 10: pillion.plugin.v1.Fault
-	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*GetConfigRequest)(nil),      // 7: pillion.plugin.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),     // 8: pillion.plugin.v1.GetConfigResponse
+	(*PreviewConfigRequest)(nil),  // 9: pillion.plugin.v1.PreviewConfigRequest
+	(*PreviewConfigResponse)(nil), // 10: pillion.plugin.v1.PreviewConfigResponse
+	(*Change)(nil),                // 11: pillion.plugin.v1.Change
+	(*Fault)(nil),                 // 12: pillion.plugin.v1.Fault
+	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
 }
 var file_pillion_plugin_v1_plugin_proto_depIdxs = []int32{
-	11, // 0: pillion.plugin.v1.GetStatusResponse.started:type_name -> google.protobuf.Timestamp
+	13, // 0: pillion.plugin.v1.GetStatusResponse.started:type_name -> google.protobuf.Timestamp
 	3,  // 1: pillion.plugin.v1.GetStatusResponse.problems:type_name -> pillion.plugin.v1.Problem
 	6,  // 2: pillion.plugin.v1.GetSchemaResponse.root:type_name -> pillion.plugin.v1.SchemaNode
 	0,  // 3: pillion.plugin.v1.SchemaNode.kind:type_name -> pillion.plugin.v1.SchemaNode.Kind
 	6,  // 4: pillion.plugin.v1.SchemaNode.children:type_name -> pillion.plugin.v1.SchemaNode
-	9,  // 5: pillion.plugin.v1.PreviewConfigResponse.changes:type_name -> pillion.plugin.v1.Change
+	11, // 5: pillion.plugin.v1.PreviewConfigResponse.changes:type_name -> pillion.plugin.v1.Change
 	1,  // 6: pillion.plugin.v1.PluginService.GetStatus:input_type -> pillion.plugin.v1.GetStatusRequest
 	4,  // 7: pillion.plugin.v1.PluginService.GetSchema:input_type -> pillion.plugin.v1.GetSchemaRequest
-	7,  // 8: pillion.plugin.v1.PluginService.PreviewConfig:input_type -> pillion.plugin.v1.PreviewConfigRequest
-	2,  // 9: pillion.plugin.v1.PluginService.GetStatus:output_type -> pillion.plugin.v1.GetStatusResponse
-	5,  // 10: pillion.plugin.v1.PluginService.GetSchema:output_type -> pillion.plugin.v1.GetSchemaResponse
-	8,  // 11: pillion.plugin.v1.PluginService.PreviewConfig:output_type -> pillion.plugin.v1.PreviewConfigResponse
-	9,  // [9:12] is the sub-list for method output_type
-	6,  // [6:9] is the sub-list for method input_type
+	7,  // 8: pillion.plugin.v1.PluginService.GetConfig:input_type -> pillion.plugin.v1.GetConfigRequest
+	9,  // 9: pillion.plugin.v1.PluginService.PreviewConfig:input_type -> pillion.plugin.v1.PreviewConfigRequest
+	2,  // 10: pillion.plugin.v1.PluginService.GetStatus:output_type -> pillion.plugin.v1.GetStatusResponse
+	5,  // 11: pillion.plugin.v1.PluginService.GetSchema:output_type -> pillion.plugin.v1.GetSchemaResponse
+	8,  // 12: pillion.plugin.v1.PluginService.GetConfig:output_type -> pillion.plugin.v1.GetConfigResponse
+	10, // 13: pillion.plugin.v1.PluginService.PreviewConfig:output_type -> pillion.plugin.v1.PreviewConfigResponse
+	10, // [10:14] is the sub-list for method output_type
+	6,  // [6:10] is the sub-list for method input_type
 	6,  // [6:6] is the sub-list for extension type_name
 	6,  // [6:6] is the sub-list for extension extendee
 	0,  // [0:6] is the sub-list for field type_name
@@ -756,7 +856,7 @@ func file_pillion_plugin_v1_plugin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_plugin_v1_plugin_proto_rawDesc), len(file_pillion_plugin_v1_plugin_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -20,6 +20,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	PluginService_GetStatus_FullMethodName     = "/pillion.plugin.v1.PluginService/GetStatus"
 	PluginService_GetSchema_FullMethodName     = "/pillion.plugin.v1.PluginService/GetSchema"
+	PluginService_GetConfig_FullMethodName     = "/pillion.plugin.v1.PluginService/GetConfig"
 	PluginService_PreviewConfig_FullMethodName = "/pillion.plugin.v1.PluginService/PreviewConfig"
 )
 
@@ -33,6 +34,8 @@ type PluginServiceClient interface {
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error)
 	// GetSchema lists the nodes of the plugin's model.
 	GetSchema(ctx context.Context, in *GetSchemaRequest, opts ...grpc.CallOption) (*GetSchemaResponse, error)
+	// GetConfig returns what clients have set, without the defaults that a gNMI Get adds.
+	GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error)
 	// PreviewConfig checks a whole configuration as a gNMI replace would, and returns what it would change.
 	PreviewConfig(ctx context.Context, in *PreviewConfigRequest, opts ...grpc.CallOption) (*PreviewConfigResponse, error)
 }
@@ -65,6 +68,16 @@ func (c *pluginServiceClient) GetSchema(ctx context.Context, in *GetSchemaReques
 	return out, nil
 }
 
+func (c *pluginServiceClient) GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetConfigResponse)
+	err := c.cc.Invoke(ctx, PluginService_GetConfig_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *pluginServiceClient) PreviewConfig(ctx context.Context, in *PreviewConfigRequest, opts ...grpc.CallOption) (*PreviewConfigResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(PreviewConfigResponse)
@@ -85,6 +98,8 @@ type PluginServiceServer interface {
 	GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error)
 	// GetSchema lists the nodes of the plugin's model.
 	GetSchema(context.Context, *GetSchemaRequest) (*GetSchemaResponse, error)
+	// GetConfig returns what clients have set, without the defaults that a gNMI Get adds.
+	GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error)
 	// PreviewConfig checks a whole configuration as a gNMI replace would, and returns what it would change.
 	PreviewConfig(context.Context, *PreviewConfigRequest) (*PreviewConfigResponse, error)
 	mustEmbedUnimplementedPluginServiceServer()
@@ -102,6 +117,9 @@ func (UnimplementedPluginServiceServer) GetStatus(context.Context, *GetStatusReq
 }
 func (UnimplementedPluginServiceServer) GetSchema(context.Context, *GetSchemaRequest) (*GetSchemaResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetSchema not implemented")
+}
+func (UnimplementedPluginServiceServer) GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetConfig not implemented")
 }
 func (UnimplementedPluginServiceServer) PreviewConfig(context.Context, *PreviewConfigRequest) (*PreviewConfigResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method PreviewConfig not implemented")
@@ -163,6 +181,24 @@ func _PluginService_GetSchema_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _PluginService_GetConfig_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetConfigRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PluginServiceServer).GetConfig(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: PluginService_GetConfig_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PluginServiceServer).GetConfig(ctx, req.(*GetConfigRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _PluginService_PreviewConfig_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(PreviewConfigRequest)
 	if err := dec(in); err != nil {
@@ -195,6 +231,10 @@ var PluginService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetSchema",
 			Handler:    _PluginService_GetSchema_Handler,
+		},
+		{
+			MethodName: "GetConfig",
+			Handler:    _PluginService_GetConfig_Handler,
 		},
 		{
 			MethodName: "PreviewConfig",

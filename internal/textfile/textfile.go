@@ -1,0 +1,164 @@
+// Package textfile reads the files that people hand to Pillion. However an
+// editor saved a file, with a byte-order mark, as UTF-16 or with CRLF, it reads
+// the same, and an error gives the place and the cause.
+package textfile
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"reflect"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// Place is a place in a text, counted from 1. A part that is not known is 0.
+type Place struct{ Line, Column int }
+
+// Error is a fault at a place in a file.
+type Error struct {
+	File string
+	Place
+	Cause string
+}
+
+func (e *Error) Error() string {
+	var where []string
+	if e.File != "" {
+		where = append(where, e.File)
+	}
+	for _, n := range []int{e.Line, e.Column} {
+		if n > 0 {
+			where = append(where, fmt.Sprint(n))
+		}
+	}
+	if where == nil {
+		return e.Cause
+	}
+	return strings.Join(where, ":") + ": " + e.Cause
+}
+
+// inFile names the file in an error that has a place.
+func inFile(path string, err error) error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		e.File = DisplayName(path)
+	}
+	return err
+}
+
+// DisplayName returns how messages name the file at path.
+func DisplayName(path string) string {
+	if path == "-" {
+		return "standard input"
+	}
+	return path
+}
+
+// placeOf returns the place of a byte offset.
+func placeOf(text []byte, offset int) Place {
+	before := text[:min(max(offset, 0), len(text))]
+	return Place{bytes.Count(before, []byte("\n")) + 1, utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]) + 1}
+}
+
+// Read returns a file's text as UTF-8 with LF line ends. The path "-" is standard input.
+func Read(path string) (text []byte, err error) {
+	if path == "-" {
+		text, err = io.ReadAll(os.Stdin)
+	} else {
+		text, err = os.ReadFile(path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	text, err = Decode(text)
+	return text, inFile(path, err)
+}
+
+// Decode returns the content of a file as UTF-8 with LF line ends.
+func Decode(content []byte) ([]byte, error) {
+	text := content
+	if name, enc := wideEncoding(content); enc != nil {
+		// The decoder replaces what is malformed, so see whether the text encodes back.
+		text, _ = enc.NewDecoder().Bytes(content)
+		if again, _ := enc.NewEncoder().Bytes(text); !bytes.Equal(again, content) {
+			return nil, &Error{Place: placeOf(text, bytes.IndexRune(text, utf8.RuneError)), Cause: "this " + name + " text is cut short or damaged"}
+		}
+	}
+	text = bytes.TrimLeft(text, "\ufeff")
+	text = bytes.TrimSuffix(text, []byte("\x1a")) // the end-of-file mark of DOS
+	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
+	text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
+	for i := 0; i < len(text); {
+		r, size := utf8.DecodeRune(text[i:])
+		if r == 0 || r == utf8.RuneError && size == 1 {
+			return nil, &Error{Place: placeOf(text, i), Cause: fmt.Sprintf("the byte 0x%02x is not UTF-8 text; save the file as UTF-8", text[i])}
+		}
+		i += size
+	}
+	return text, nil
+}
+
+// wideEncoding detects UTF-16 and UTF-32 from a byte-order mark, or else from
+// the zeros of a first character that is ASCII (YAML 1.2 §5.2).
+func wideEncoding(b []byte) (string, encoding.Encoding) {
+	switch {
+	case len(b) >= 4 && b[0] == 0 && b[1] == 0:
+		return "UTF-32", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
+	case len(b) >= 4 && b[2] == 0 && b[3] == 0:
+		return "UTF-32", utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
+	case len(b) >= 2 && (b[0] == 0 || b[0] == 0xfe && b[1] == 0xff):
+		return "UTF-16", unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case len(b) >= 2 && (b[1] == 0 || b[0] == 0xff && b[1] == 0xfe):
+		return "UTF-16", unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	}
+	return "", nil
+}
+
+// ReadJSON reads a JSON file into v. It refuses a repeated member, and ignores members that v lacks.
+func ReadJSON(path string, v any) error {
+	text, err := Read(path)
+	if err != nil {
+		return err
+	}
+	doc, err := ParseJSON(text)
+	if err != nil {
+		return inFile(path, err)
+	}
+	err = json.Unmarshal(text, v)
+	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		cause := fmt.Sprintf("expected %s, found %s", describe(mismatch.Type), mismatch.Value)
+		if mismatch.Field != "" {
+			cause = mismatch.Field + ": " + cause
+		}
+		return &Error{DisplayName(path), doc.at(placeOf(text, int(mismatch.Offset)-1)).Place, cause}
+	} else if err != nil {
+		return &Error{File: DisplayName(path), Cause: err.Error()}
+	}
+	return nil
+}
+
+// describe names a Go type in JSON's terms.
+func describe(t reflect.Type) string {
+	switch v := reflect.Zero(t); {
+	case v.CanUint():
+		return fmt.Sprintf("an integer in 0..%d", ^uint64(0)>>(64-t.Bits()))
+	case v.CanInt():
+		return "an integer"
+	case v.CanFloat():
+		return "a number"
+	case t.Kind() == reflect.Bool:
+		return "true or false"
+	case t.Kind() == reflect.String || reflect.PointerTo(t).Implements(reflect.TypeFor[interface{ UnmarshalText([]byte) error }]()):
+		return "a string"
+	case t.Kind() == reflect.Slice || t.Kind() == reflect.Array:
+		return "an array"
+	}
+	return "an object"
+}

@@ -1,0 +1,148 @@
+package textfile
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// maxAliased bounds the values that aliases expand to, since an alias may contain itself.
+const maxAliased = 100_000
+
+var yamlErrorPattern = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)`)
+
+// parseYAML parses one YAML document. Every scalar but null becomes a String,
+// as written: YAML's guesses would make 7 of the password 007, so the reader's
+// own schema must decide what a scalar is.
+func parseYAML(text []byte) (*Value, error) {
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	var doc *yaml.Node
+	for {
+		var next yaml.Node
+		if err := decoder.Decode(&next); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, yamlError(text, err)
+		}
+		if top := next.Content[0]; top.Tag == "!!null" {
+			continue
+		} else if doc != nil {
+			return nil, &Error{Place: Place{top.Line, top.Column}, Cause: "a second YAML document begins; put everything in one"}
+		}
+		doc = next.Content[0]
+	}
+	if doc == nil {
+		return nil, &Error{Cause: "it is empty"}
+	}
+	return new(yamlConverter).value(doc, false)
+}
+
+func yamlError(text []byte, err error) error {
+	m := yamlErrorPattern.FindStringSubmatch(err.Error())
+	if m == nil {
+		return &Error{Cause: "bad YAML: " + err.Error()}
+	}
+	line, _ := strconv.Atoi(m[1])
+	cause := m[2]
+	if strings.HasPrefix(cause, "unknown anchor") {
+		cause = "a value that begins with * needs quotes, or an anchor to refer to" // its name may be a password
+	}
+	if tab := regexp.MustCompile(`(?m)^ *\t`).FindIndex(text); tab != nil && strings.Contains(cause, "character") {
+		return &Error{Place: placeOf(text, tab[1]-1), Cause: "bad YAML: indent with spaces, not tabs"}
+	}
+	return &Error{Place: Place{Line: line}, Cause: "bad YAML: " + cause}
+}
+
+type yamlConverter struct{ aliased int }
+
+func (c *yamlConverter) value(n *yaml.Node, inAlias bool) (*Value, error) {
+	v := &Value{Place: Place{n.Line, n.Column}}
+	if inAlias {
+		if c.aliased++; c.aliased > maxAliased {
+			return nil, &Error{Place: v.Place, Cause: "the aliases here expand too far, or without end"}
+		}
+	}
+	if strings.HasPrefix(n.Tag, "!") && !strings.HasPrefix(n.Tag, "!!") {
+		return nil, &Error{Place: v.Place, Cause: "a value that begins with ! needs quotes"}
+	}
+	switch n.Kind {
+	case yaml.AliasNode:
+		return c.value(n.Alias, true)
+	case yaml.MappingNode:
+		v.Kind = Object
+		return v, c.members(v, n, inAlias)
+	case yaml.SequenceNode:
+		v.Kind = Array
+		for _, child := range n.Content {
+			item, err := c.value(child, inAlias)
+			if err != nil {
+				return nil, err
+			}
+			v.Items = append(v.Items, item)
+		}
+	default:
+		if n.Tag != "!!null" {
+			v.Kind, v.Text = String, n.Value
+		}
+	}
+	return v, nil
+}
+
+func (c *yamlConverter) members(v *Value, n *yaml.Node, inAlias bool) error {
+	var merged []*Value
+	for pair := range slices.Chunk(n.Content, 2) {
+		member, err := c.value(pair[1], inAlias)
+		switch {
+		case err != nil:
+			return err
+		case pair[0].Tag == "!!merge" && member.Kind == Object:
+			merged = append(merged, member.Items...)
+		default:
+			member.Name, member.Place = pair[0].Value, Place{pair[0].Line, pair[0].Column}
+			v.Items = append(v.Items, member)
+		}
+	}
+	for _, member := range merged {
+		if v.Find(member.Name) == v {
+			v.Items = append(v.Items, member)
+		}
+	}
+	return v.checkNames()
+}
+
+// YAML returns the value as a YAML document.
+func (v *Value) YAML() ([]byte, error) {
+	var b bytes.Buffer
+	encoder := yaml.NewEncoder(&b)
+	encoder.SetIndent(2)
+	err := errors.Join(encoder.Encode(v.yamlNode()), encoder.Close())
+	return b.Bytes(), err
+}
+
+func (v *Value) yamlNode() *yaml.Node {
+	n := &yaml.Node{Kind: yaml.ScalarNode, Value: v.Text}
+	switch v.Kind {
+	case Null:
+		n.Value = "null"
+	case String:
+		n.SetString(v.Text)
+	case Array:
+		n.Kind = yaml.SequenceNode
+	case Object:
+		n.Kind = yaml.MappingNode
+	case Bool, Number:
+	}
+	for _, item := range v.Items {
+		if v.Kind == Object {
+			n.Content = append(n.Content, &yaml.Node{Kind: yaml.ScalarNode, Value: item.Name})
+		}
+		n.Content = append(n.Content, item.yamlNode())
+	}
+	return n
+}

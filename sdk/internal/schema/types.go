@@ -1,0 +1,314 @@
+package schema
+
+import (
+	"encoding/base64"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"math"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/openconfig/goyang/pkg/yang"
+	"github.com/openconfig/ygot/util"
+)
+
+// Hidden is what a client reads in place of a secret, and writes to keep it.
+const Hidden = "<hidden>"
+
+// ScalarKind tells apart the kinds of value that are encoded differently.
+type ScalarKind uint8
+
+// The kinds of scalar. An enumeration is a String.
+const (
+	String ScalarKind = iota
+	Int               // of up to 32 bits
+	Uint              // of up to 32 bits
+	Int64
+	Uint64
+	Decimal
+	Bool
+	Empty
+	Binary
+	Identity
+)
+
+// Scalar is a value in YANG's canonical text. An identity has no prefix.
+type Scalar struct {
+	Kind ScalarKind
+	Text string
+}
+
+// Value is a leaf's one scalar, or the scalars of a leaf-list.
+type Value []Scalar
+
+// Form is how a client wrote a value.
+type Form uint8
+
+// The forms. Text, as typed on a command line, can stand for a value of any type.
+const (
+	AsText Form = iota
+	AsNumber
+	AsBool
+	AsBytes // with the text in base64
+)
+
+// Literal is a value as a client wrote it.
+type Literal struct {
+	Form Form
+	Text string
+}
+
+// Type is a leaf's type.
+type Type struct {
+	Secret bool
+
+	name       string
+	module     string
+	kind       ScalarKind
+	members    []*Type             // of a union
+	names      []string            // of an enumeration or identityref
+	bases      map[string][]string // of each identity
+	bounds     yang.YangRange      // of a number, or of a string's or binary's length
+	digits     uint8
+	patterns   []*regexp.Regexp
+	rawPattern []string
+}
+
+var scalarKinds = map[yang.TypeKind]ScalarKind{
+	yang.Yint8: Int, yang.Yint16: Int, yang.Yint32: Int, yang.Yint64: Int64,
+	yang.Yuint8: Uint, yang.Yuint16: Uint, yang.Yuint32: Uint, yang.Yuint64: Uint64,
+	yang.Ydecimal64: Decimal, yang.Ybool: Bool, yang.Yempty: Empty, yang.Ybinary: Binary,
+	yang.Ystring: String, yang.Yenum: String, yang.Yunion: String, yang.Yidentityref: Identity,
+}
+
+// plainWords describes the types of pillion-types.yang better than their patterns do.
+var plainWords = map[string]string{
+	"ipv4-address": "an IPv4 address, such as 192.0.2.1",
+	"ipv4-prefix":  "an IPv4 prefix, such as 192.0.2.0/24",
+	"router-id":    "a router ID, dotted (10.0.0.1) or decimal (167772161)",
+	"area-id":      "an area, dotted (0.0.0.1) or decimal (1)",
+}
+
+func compileType(y *yang.YangType, module string) (*Type, error) {
+	kind, supported := scalarKinds[y.Kind]
+	if !supported {
+		return nil, fmt.Errorf("the type %s is unsupported here", y.Kind)
+	}
+	t := &Type{
+		Secret: y.Name == "secret", name: y.Name, module: module, kind: kind,
+		bounds: slices.Concat(y.Range, y.Length), digits: uint8(y.FractionDigits), rawPattern: y.Pattern,
+	}
+	for _, m := range y.Type {
+		member, err := compileType(m, module)
+		if err != nil {
+			return nil, err
+		}
+		t.members = append(t.members, member)
+		t.Secret = t.Secret || member.Secret
+	}
+	if y.Enum != nil {
+		for _, v := range slices.Sorted(maps.Keys(y.Enum.ToString)) {
+			t.names = append(t.names, y.Enum.ToString[v])
+		}
+	}
+	if y.IdentityBase != nil {
+		t.bases = map[string][]string{}
+		for _, id := range y.IdentityBase.Values {
+			t.names = append(t.names, id.Name)
+			t.bases[id.Name] = append(t.bases[id.Name], id.Name, y.IdentityBase.Name)
+			for _, derived := range id.Values {
+				t.bases[derived.Name] = append(t.bases[derived.Name], id.Name)
+			}
+		}
+	}
+	patterns, _ := util.SanitizedPattern(y)
+	for _, p := range patterns {
+		re, err := regexp.Compile(p)
+		if err != nil {
+			return nil, err
+		}
+		t.patterns = append(t.patterns, re)
+	}
+	return t, nil
+}
+
+// Parse checks a literal and returns its canonical form. The error says what is allowed, and quotes no secret.
+func (t *Type) Parse(l Literal) (Scalar, error) {
+	if s, ok := t.parse(l); ok {
+		return s, nil
+	}
+	var shown string
+	switch {
+	case t.Secret:
+		shown = "that value"
+	case l.Form == AsNumber:
+		shown = fmt.Sprintf("the number %.60s", l.Text)
+	case l.Form == AsBool:
+		shown = "the boolean " + l.Text
+	default:
+		shown = fmt.Sprintf("%.60q", l.Text)
+	}
+	return Scalar{}, fmt.Errorf("%s is not allowed; expected %s", shown, t.Allowed())
+}
+
+func (t *Type) parse(l Literal) (Scalar, bool) {
+	if t.members != nil {
+		for _, m := range t.members {
+			if s, ok := m.parse(l); ok {
+				return s, true
+			}
+		}
+		return Scalar{}, false
+	}
+	text, ok := l.Text, l.Form == AsText
+	switch t.kind {
+	case Int, Uint, Int64, Uint64, Decimal:
+		n, valid := t.number(text)
+		text, ok = trimZeros(n.String()), (ok || l.Form == AsNumber) && valid && t.within(n)
+	case Bool:
+		ok = (ok || l.Form == AsBool) && (text == "true" || text == "false")
+	case Empty:
+		text, ok = "", ok && text == "" || text == "true"
+	case Binary:
+		data, err := base64.StdEncoding.DecodeString(text)
+		text = base64.StdEncoding.EncodeToString(data)
+		ok = (ok || l.Form == AsBytes) && err == nil && t.within(yang.FromInt(int64(len(data))))
+	case Identity:
+		text = strings.TrimPrefix(text, t.module+":")
+		ok = ok && slices.Contains(t.names, text)
+	case String:
+		if n, err := strconv.ParseUint(text, 10, 32); err == nil && (t.name == "router-id" || t.name == "area-id") {
+			text, ok = netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, uint32(n)))).String(), ok || l.Form == AsNumber
+		}
+		ok = ok && t.admits(text)
+	}
+	return Scalar{t.kind, text}, ok
+}
+
+var numberPattern = regexp.MustCompile(`^([+-]?)(\d+)(?:\.(\d+))?$`)
+
+// number reads a number that has no more fraction digits than the type.
+func (t *Type) number(text string) (yang.Number, bool) {
+	m := numberPattern.FindStringSubmatch(text)
+	if m == nil || t.kind != Decimal && m[3] != "" {
+		return yang.Number{}, false
+	}
+	fraction := strings.TrimRight(m[3], "0")
+	if len(fraction) > int(t.digits) {
+		return yang.Number{}, false
+	}
+	v, err := strconv.ParseUint(m[2]+fraction+strings.Repeat("0", int(t.digits)-len(fraction)), 10, 64)
+	return yang.Number{Value: v, FractionDigits: t.digits, Negative: m[1] == "-" && v != 0}, err == nil
+}
+
+// trimZeros gives a decimal its canonical form (RFC 7950 §9.3.2).
+func trimZeros(text string) string {
+	for strings.Contains(text, ".") && strings.HasSuffix(text, "0") && !strings.HasSuffix(text, ".0") {
+		text = text[:len(text)-1]
+	}
+	return text
+}
+
+func (t *Type) within(n yang.Number) bool {
+	return len(t.bounds) == 0 || slices.ContainsFunc(t.bounds, func(r yang.YRange) bool { return !n.Less(r.Min) && !r.Max.Less(n) })
+}
+
+func (t *Type) admits(text string) bool {
+	if t.names != nil {
+		return slices.Contains(t.names, text)
+	}
+	// RFC 7950 §9.4 leaves the control characters out of a string, except these three.
+	illegal := func(r rune) bool { return r < ' ' && r != '\t' && r != '\n' && r != '\r' }
+	return utf8.ValidString(text) && !strings.ContainsFunc(text, illegal) &&
+		t.within(yang.FromInt(int64(utf8.RuneCountInString(text)))) &&
+		!slices.ContainsFunc(t.patterns, func(re *regexp.Regexp) bool { return !re.MatchString(text) })
+}
+
+// Allowed describes the type's values.
+func (t *Type) Allowed() string {
+	var parts []string
+	switch {
+	case t.members != nil:
+		for _, m := range t.members {
+			parts = append(parts, m.Allowed())
+		}
+		return strings.Join(parts, ", or ")
+	case len(t.names) == 1:
+		return t.names[0]
+	case t.names != nil:
+		return "one of " + strings.Join(t.names, ", ")
+	case plainWords[t.name] != "" && len(t.patterns) == 1:
+		return plainWords[t.name]
+	}
+	for _, r := range t.bounds {
+		if r.Max.Value == math.MaxUint64 && t.kind != Uint64 {
+			parts = append(parts, r.Min.String()+" or more")
+		} else {
+			parts = append(parts, r.String())
+		}
+	}
+	bounds := strings.Join(parts, " or ")
+	switch t.kind {
+	case Bool:
+		return "true or false"
+	case Empty:
+		return "[null]"
+	case Decimal:
+		return fmt.Sprintf("a number in %s with at most %d decimals", bounds, t.digits)
+	case Binary:
+		return strings.Join(strings.Fields(bounds+" bytes in base64"), " ")
+	case String:
+		text := "a string"
+		if bounds != "" {
+			text += " of " + bounds + " characters"
+		}
+		if len(t.rawPattern) > 0 {
+			return text + " that matches " + strings.Join(t.rawPattern, " and ")
+		}
+		return text + " without control characters"
+	default:
+		return "an integer in " + bounds
+	}
+}
+
+// Values returns those of the type's values that can be listed.
+func (t *Type) Values() []string {
+	values := slices.Clone(t.names)
+	if t.kind == Bool {
+		values = []string{"true", "false"}
+	}
+	for _, m := range t.members {
+		values = append(values, m.Values()...)
+	}
+	return values
+}
+
+// Identities returns an identity and all that it is derived from.
+func (t *Type) Identities(name string) []string {
+	found := t.bases[name]
+	for _, m := range t.members {
+		found = slices.Concat(found, m.Identities(name))
+	}
+	return found
+}
+
+// IsEmpty reports whether the type is YANG's "empty".
+func (t *Type) IsEmpty() bool { return t.kind == Empty }
+
+// Round returns f as a decimal, with no more fraction digits than the type has.
+func (t *Type) Round(f float64) Scalar {
+	digits := max(t.digits, 1)
+	for _, m := range t.members {
+		digits = max(digits, m.digits)
+	}
+	text := strconv.FormatFloat(f, 'f', -1, 64)
+	if _, fraction, _ := strings.Cut(text, "."); fraction == "" || len(fraction) > int(digits) {
+		text = trimZeros(strconv.FormatFloat(f, 'f', int(digits), 64))
+	}
+	return Scalar{Decimal, text}
+}

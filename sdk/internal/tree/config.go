@@ -1,0 +1,157 @@
+package tree
+
+import (
+	"github.com/pillion-net/pillion/sdk/internal/schema"
+)
+
+// Config is a configuration that meets all of the model's constraints.
+type Config struct {
+	// Explicit is what clients set.
+	Explicit *Node
+	// Effective adds the defaults, and every container that has no presence.
+	Effective *Node
+}
+
+// Complete fills in a configuration and checks every constraint on it (RFC 7950 §8.1).
+func (m Model) Complete(explicit *Node) (Config, error) {
+	c := Config{Explicit: transform(m.Root, explicit, fillKeys)}
+	c.Effective = withDefaults(Step{Schema: m.Root}, c.Explicit)
+	// What was only implied goes where its when is false, which may falsify other whens.
+	for {
+		unwanted := unwanted(&cursor{schema: m.Root, node: c.Effective}, c.Explicit, nil)
+		if len(unwanted) == 0 {
+			break
+		}
+		for _, path := range unwanted {
+			c.Effective = without(c.Effective, path)
+		}
+	}
+	v := validator{targets: map[refScope]map[string]bool{}}
+	return c, v.inner(&cursor{schema: m.Root, node: c.Effective})
+}
+
+// fillKeys sets the leaf under config that an entry's key refers to, which a path has no way to name.
+func fillKeys(s *schema.Node, n *Node) *Node {
+	for _, key := range s.Keys {
+		if way := pathOf(key.Target.Below(s)); way != nil && key.Target.Config && n.Get(way) == nil {
+			n = put(n, Step{Schema: s}, way, n.child(key))
+		}
+	}
+	return n
+}
+
+func pathOf(way []*schema.Node) (path Path) {
+	for _, s := range way {
+		path = append(path, Step{Schema: s})
+	}
+	return path
+}
+
+// chosen returns the case of a choice that has data in n, or nil.
+func chosen(s *schema.Node, n *Node, choice *schema.Choice) *schema.Case {
+	for _, c := range s.Children {
+		if in := c.CaseOf(choice); in != nil && n.child(c) != nil {
+			return in
+		}
+	}
+	return nil
+}
+
+// inForce reports whether a case, and each that it is within, has data in n or is the default.
+func inForce(s *schema.Node, n *Node, c *schema.Case) bool {
+	for ; c != nil; c = c.Choice.Case {
+		if active := chosen(s, n, c.Choice); active != c && (active != nil || c.Choice.Default != c.Name) {
+			return false
+		}
+	}
+	return true
+}
+
+func withDefaults(at Step, explicit *Node) *Node {
+	n := newInner(at)
+	if explicit != nil {
+		n = explicit.clone()
+	}
+	for _, s := range at.Schema.Children {
+		child := n.child(s)
+		switch {
+		case !s.Config || !inForce(at.Schema, explicit, s.Case):
+		case s.IsLeaf() && child == nil:
+			child = NewLeaf(s.Default)
+		case s.Kind == schema.Container && (child != nil || !s.Presence):
+			child = withDefaults(Step{Schema: s}, child)
+		case s.Kind == schema.List:
+			for id, e := range child.byID() {
+				child = child.withEntry(id, withDefaults(Step{Schema: s}, e))
+			}
+		}
+		n.children[s.Index] = child
+	}
+	return n
+}
+
+// unwanted appends the paths below c of the implied nodes whose when is false.
+func unwanted(c *cursor, explicit *Node, paths []Path) []Path {
+	for _, s := range c.schema.Children {
+		switch {
+		case c.node.child(s) == nil:
+		case explicit.child(s) == nil && c.unmet(s, s.Whens) != nil:
+			paths = append(paths, c.pathTo(s))
+		case !s.IsLeaf():
+			for _, instance := range c.instances(s) {
+				below := instance.(*cursor)
+				step := Step{Schema: s}
+				if s.Kind == schema.List {
+					step = below.node.step(s)
+				}
+				paths = unwanted(below, explicit.Get(Path{step}), paths)
+			}
+		}
+	}
+	return paths
+}
+
+// without removes the leaf or container at path, and unlike Put keeps containers that are left empty.
+func without(n *Node, path Path) *Node {
+	if len(path) == 0 {
+		return nil
+	}
+	n = n.clone()
+	child := without(n.Get(path[:1]), path[1:])
+	if keys := path[0].Keys; keys != nil {
+		child = n.child(path[0].Schema).withEntry(entryID(keys), child)
+	}
+	n.children[path[0].Schema.Index] = child
+	return n
+}
+
+var hidden = NewLeaf(schema.Value{{Text: schema.Hidden}})
+
+// Redact returns a tree that clients may see: one with no secret, and no container that means nothing.
+func Redact(s *schema.Node, n *Node) *Node {
+	return transform(s, n, func(s *schema.Node, n *Node) *Node {
+		switch {
+		case !s.IsLeaf():
+			return n.orNil(s)
+		case s.Type.Secret:
+			return hidden
+		}
+		return n
+	})
+}
+
+// Mirror returns a configuration with the leaves of each config container copied to their namesakes under state.
+func (m Model) Mirror(config *Node) *Node {
+	return transform(m.Root, config, func(s *schema.Node, n *Node) *Node {
+		source := s.Child("config")
+		if source == nil {
+			return n
+		}
+		for _, leaf := range source.Children {
+			if value := n.child(source).child(leaf); value != nil && leaf.Mirror != nil {
+				n = put(n, Step{Schema: s}, pathOf(leaf.Mirror.Below(s)), value)
+			}
+		}
+		return n
+	})
+}
