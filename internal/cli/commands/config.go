@@ -1,0 +1,283 @@
+package commands
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/openconfig/gnmi/proto/gnmi"
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
+	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/textfile"
+)
+
+func configCommand(env *cli.Env) *cobra.Command {
+	cmd := &cobra.Command{Use: "config", Short: "Show, compare and apply whole configurations"}
+	cmd.AddCommand(showCommand(env), diffCommand(env), applyCommand(env))
+	return cmd
+}
+
+func showCommand(env *cli.Env) *cobra.Command {
+	var defaults bool
+	cmd := &cobra.Command{
+		Use:   "show [PLUGIN]...",
+		Short: "Print the configuration of the running plugins, as YAML that apply takes",
+		Long: `Print the configuration of the running plugins, as YAML or with --json as RFC 7951
+JSON. A secret is shown as <hidden>, which on apply keeps the stored one.`,
+		ValidArgsFunction: completePlugin(env),
+		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, plugins []string) error {
+			doc, err := collect(ctx, env, plugins, defaults)
+			if err != nil {
+				return err
+			}
+			if env.JSON {
+				return cli.PrintJSON(cmd.OutOrStdout(), json.RawMessage(doc.JSON()))
+			}
+			for _, section := range doc.Items {
+				section.Name, _ = pluginName(section.Name)
+			}
+			text, err := doc.YAML()
+			if err == nil {
+				_, err = cmd.OutOrStdout().Write(text)
+			}
+			return err
+		}),
+	}
+	cmd.Flags().BoolVar(&defaults, "defaults", false, "also show the leaves that are not set")
+	return cmd
+}
+
+// collect returns the configuration of the named plugins, or if there are none, of all that run.
+func collect(ctx context.Context, env *cli.Env, named []string, defaults bool) (_ *textfile.Value, err error) {
+	plugins := slices.Compact(slices.Sorted(slices.Values(named)))
+	if len(named) == 0 {
+		if plugins, err = env.Plugins(ctx); err != nil {
+			return nil, err
+		}
+	}
+	doc := &textfile.Value{Kind: textfile.Object}
+	for _, plugin := range plugins {
+		text, err := configOf(ctx, env, plugin, defaults)
+		if len(named) == 0 && absent(err) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		part, err := textfile.ParseJSON(text)
+		if err != nil {
+			return nil, err
+		}
+		doc.Items = append(doc.Items, part.Items...)
+	}
+	if len(doc.Items) == 0 {
+		return nil, &cli.Unreachable{Problem: "no plugin is running", Remedy: "'pillion doctor' says what to do"}
+	}
+	return doc, nil
+}
+
+func absent(err error) bool {
+	u, ok := errors.AsType[*cli.Unreachable](err)
+	return ok && u.Absent
+}
+
+func configOf(ctx context.Context, env *cli.Env, plugin string, defaults bool) ([]byte, error) {
+	if defaults {
+		updates, err := get(ctx, env, target{plugin: plugin, path: new(gnmi.Path)}, gnmi.GetRequest_CONFIG, gnmi.Encoding_JSON_IETF)
+		if len(updates) > 0 {
+			return updates[0].GetVal().GetJsonIetfVal(), nil
+		} else if status.Code(err) != codes.NotFound {
+			return nil, err
+		}
+	}
+	client, err := pluginClient(ctx, env, plugin)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := client.GetConfig(ctx, new(pluginv1.GetConfigRequest))
+	return resp.GetConfig(), err
+}
+
+const (
+	fileHelp = `FILE is JSON or YAML, or - for standard input. It has a section for each plugin,
+which replaces that plugin's whole configuration; other plugins are left alone.`
+	mergeHelp = "keep what the file leaves out"
+)
+
+func diffCommand(env *cli.Env) *cobra.Command {
+	var merge, exitCode bool
+	cmd := &cobra.Command{
+		Use:   "diff FILE",
+		Short: "Check a file and print what it would change",
+		Long:  "Check a file and print what it would change.\n\n" + fileHelp,
+		Args:  cobra.ExactArgs(1),
+		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, args []string) error {
+			p, err := makePlan(ctx, env, args[0], merge)
+			if err != nil {
+				return err
+			}
+			if err := p.print(cmd.OutOrStdout(), env, false); err != nil || !exitCode || len(p.changes) == 0 {
+				return err
+			}
+			return cli.Exit(cli.ExitDiffers)
+		}),
+	}
+	cmd.Flags().BoolVar(&merge, "merge", false, mergeHelp)
+	cmd.Flags().BoolVar(&exitCode, "exit-code", false, fmt.Sprintf("exit %d if there are changes", cli.ExitDiffers))
+	return cmd
+}
+
+func applyCommand(env *cli.Env) *cobra.Command {
+	var merge, dryRun bool
+	cmd := &cobra.Command{
+		Use:   "apply FILE",
+		Short: "Make the configuration that of a file",
+		Long:  "Make the configuration that of a file. Nothing changes unless every plugin finds\nits section valid.\n\n" + fileHelp,
+		Args:  cobra.ExactArgs(1),
+		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, args []string) error {
+			p, err := makePlan(ctx, env, args[0], merge)
+			if err == nil && !dryRun {
+				err = p.apply(ctx, env, merge)
+			}
+			if err != nil {
+				return err
+			}
+			return p.print(cmd.OutOrStdout(), env, !dryRun)
+		}),
+	}
+	cmd.Flags().BoolVar(&merge, "merge", false, mergeHelp)
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file and print the changes, but make none")
+	return cmd
+}
+
+// plan is a file that every plugin in it has found valid.
+type plan struct {
+	sections []section
+	changes  []change
+}
+
+type section struct {
+	plugin string
+	config []byte // JSON from the root
+}
+
+type change struct {
+	Path   string          `json:"path"`
+	Before json.RawMessage `json:"before,omitempty"`
+	After  json.RawMessage `json:"after,omitempty"`
+}
+
+func makePlan(ctx context.Context, env *cli.Env, file string, merge bool) (*plan, error) {
+	doc, err := textfile.ReadDocument(file)
+	if err != nil {
+		return nil, err
+	}
+	at := func(v *textfile.Value, cause string) error {
+		return &textfile.Error{File: textfile.DisplayName(file), Place: v.Place, Cause: cause}
+	}
+	known, err := env.Plugins(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if doc.Kind != textfile.Object || len(doc.Items) == 0 {
+		return nil, at(doc, "expected a section for one or more of "+strings.Join(known, ", "))
+	}
+	p := &plan{changes: []change{}}
+	for _, member := range doc.Items {
+		plugin, _ := pluginName(member.Name)
+		if !slices.Contains(known, plugin) {
+			return nil, at(member, fmt.Sprintf("%.60q is not a plugin here; expected one of %s", member.Name, strings.Join(known, ", ")))
+		}
+		if slices.ContainsFunc(p.sections, func(s section) bool { return s.plugin == plugin }) {
+			return nil, at(member, plugin+" is given twice")
+		}
+		root := &textfile.Value{Kind: textfile.Object, Items: []*textfile.Value{member}, Place: member.Place}
+		s := section{plugin, root.JSON()}
+		client, err := pluginClient(ctx, env, plugin)
+		if err != nil {
+			return nil, err
+		}
+		resp, err := client.PreviewConfig(ctx, &pluginv1.PreviewConfigRequest{Config: s.config, Merge: merge})
+		if status.Code(err) == codes.InvalidArgument {
+			return nil, at(root.Find(faultOf(err).GetPointer()...), cli.Message(err))
+		} else if err != nil {
+			return nil, err
+		}
+		p.sections = append(p.sections, s)
+		for _, c := range resp.GetChanges() {
+			p.changes = append(p.changes, change{c.GetPath(), json.RawMessage(c.GetBefore()), json.RawMessage(c.GetAfter())})
+		}
+	}
+	return p, nil
+}
+
+func faultOf(err error) *pluginv1.Fault {
+	for _, detail := range status.Convert(err).Details() {
+		if fault, ok := detail.(*pluginv1.Fault); ok {
+			return fault
+		}
+	}
+	return nil
+}
+
+// apply sends each plugin its section, as one Set.
+func (p *plan) apply(ctx context.Context, env *cli.Env, merge bool) error {
+	var done []string
+	for _, s := range p.sections {
+		updates := []*gnmi.Update{{Path: new(gnmi.Path), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonIetfVal{JsonIetfVal: s.config}}}}
+		req := &gnmi.SetRequest{Replace: updates}
+		if merge {
+			req = &gnmi.SetRequest{Update: updates}
+		}
+		if err := set(ctx, env, []target{{plugin: s.plugin}}, req); err != nil && done != nil {
+			return fmt.Errorf("%s: %w (applied already: %s)", s.plugin, err, strings.Join(done, ", "))
+		} else if err != nil {
+			return fmt.Errorf("%s: %w", s.plugin, err)
+		}
+		done = append(done, s.plugin)
+	}
+	return nil
+}
+
+func (p *plan) print(w io.Writer, env *cli.Env, applied bool) error {
+	if env.JSON {
+		return cli.PrintJSON(w, struct {
+			Applied bool     `json:"applied"`
+			Changes []change `json:"changes"`
+		}{applied, p.changes})
+	}
+	table := cli.NewTable(w)
+	for _, c := range p.changes {
+		switch {
+		case len(c.Before) == 0:
+			table.Row("+ "+c.Path, string(c.After))
+		case len(c.After) == 0:
+			table.Row("- "+c.Path, string(c.Before))
+		default:
+			table.Row("~ "+c.Path, string(c.Before)+" -> "+string(c.After))
+		}
+	}
+	switch {
+	case len(p.changes) == 0:
+		table.Row("No changes.")
+	case applied:
+		table.Row("Applied " + count(len(p.changes), "change") + ".")
+	default:
+		table.Row(count(len(p.changes), "change") + ", not applied.")
+	}
+	return table.Flush()
+}
+
+func count(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}

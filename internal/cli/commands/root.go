@@ -1,0 +1,115 @@
+// Package commands is the pillion program: the commands that serve every
+// plugin, with each plugin's own commands beside them.
+package commands
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/version"
+)
+
+const (
+	// callTimeout bounds a command that reads or changes data.
+	callTimeout = 2 * time.Minute
+	// probeTimeout bounds the wait for a daemon that may be hung.
+	probeTimeout = 10 * time.Second
+)
+
+// Plugin is a plugin's own commands. Either may be nil.
+type Plugin struct {
+	// Command becomes "pillion NAME".
+	Command func(*cli.Env) *cobra.Command
+	// Demo becomes "pillion demo NAME".
+	Demo func(*cli.Env) *cobra.Command
+}
+
+// Main runs the program and exits. SIGINT, SIGTERM and SIGHUP end the command's context, so that it can clean up.
+func Main(plugins ...Plugin) {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	context.AfterFunc(ctx, stop) // a second signal kills it
+	os.Exit(Run(ctx, os.Args[1:], os.Stdout, os.Stderr, plugins...))
+}
+
+// Run runs the program and returns its exit code.
+func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins ...Plugin) int {
+	env := new(cli.Env)
+	defer env.Close()
+	root := &cobra.Command{
+		Use:           "pillion",
+		Short:         "Manage Pillion's plugins, on this router or a remote one",
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetVersionTemplate("pillion {{.Version}}\n")
+	env.AddFlags(root.PersistentFlags())
+
+	demo := &cobra.Command{Use: "demo", Short: "Show a plugin at work, in a lab of its own"}
+	root.AddCommand(statusCommand(env), doctorCommand(env), configCommand(env), metricsCommand(env),
+		getCommand(env), setCommand(env), deleteCommand(env), watchCommand(env), demo)
+	for _, p := range plugins {
+		if p.Command != nil {
+			root.AddCommand(p.Command(env))
+		}
+		if p.Demo != nil {
+			demo.AddCommand(p.Demo(env))
+		}
+	}
+	started := false
+	watchStart(root, &started)
+
+	root.SetArgs(append([]string{}, args...)) // nil would mean os.Args
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	cmd, err := root.ExecuteContextC(ctx)
+	switch {
+	case err != nil && !started:
+		err = cli.Usagef("%w", err)
+	case errors.Is(err, context.Canceled) && ctx.Err() != nil:
+		err = errors.New("interrupted")
+	}
+	return cli.Report(stderr, cmd.CommandPath(), err)
+}
+
+// watchStart has each command note that it began, since an error before that is
+// one of usage. It also makes a mistyped subcommand an error, where cobra would
+// print the help and exit 0.
+func watchStart(cmd *cobra.Command, started *bool) {
+	var names []string
+	for _, sub := range cmd.Commands() {
+		watchStart(sub, started)
+		names = append(names, sub.Name())
+	}
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			*started = true
+			return run(cmd, args)
+		}
+	} else if cmd.Run == nil && cmd.HasParent() {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return cmd.Help()
+			}
+			return cli.Usagef("unknown command %q; %s has %s", args[0], cmd.CommandPath(), strings.Join(names, ", "))
+		}
+	}
+}
+
+// within returns a RunE function that gives run a context with a timeout.
+func within(timeout time.Duration, run func(ctx context.Context, cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		ctx, cancel := context.WithTimeout(cmd.Context(), timeout)
+		defer cancel()
+		return run(ctx, cmd, args)
+	}
+}
