@@ -17,7 +17,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 TESTFLAGS ?=
 PKG ?=
 
-.PHONY: help build test unit integration demo gen lint clean
+.PHONY: help build test unit integration demo gen tidy lint clean
 
 help: ## List the targets
 	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -49,10 +49,14 @@ gen: ## Regenerate gen/ from proto/ and yang/
 	@scripts/install go gen
 	scripts/gen
 
+tidy: ## Tidy go.mod, and the example's after it
+	@scripts/install go
+	for module in go.mod examples/*/go.mod; do go mod tidy -C "$$(dirname "$$module")"; done
+
 lint: ## Run golangci-lint (PKG=./sdk/... for a part) and yanglint
 	@scripts/install go gen
 	scripts/golangci-lint run $(or $(PKG),./...)
-	yanglint -p yang yang/*.yang
+	yanglint -p yang yang/*.yang examples/*/*.yang
 
 clean: ## Remove what was built
 	rm -rf bin dist .tools/bin

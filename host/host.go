@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/access"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/host/internal/ospfrestart"
@@ -39,15 +40,18 @@ func Main() {
 type agent struct {
 	frrRunDir      string
 	restartCommand string
+	access         access.Policy
 }
 
 func (a *agent) flags(flags *pflag.FlagSet) {
 	flags.StringVar(&a.frrRunDir, "frr-run-dir", frr.DefaultRunDir, "`directory` of FRR's vty sockets, as FRR sees it")
 	flags.StringVar(&a.restartCommand, "restart-command", ospfrestart.DefaultCommand(),
 		"shell `command` with which 'pillion ospfgr restart' restarts the routing daemons")
+	a.access.AddFlags(flags)
 }
 
 func (a *agent) setup(d *daemon.Daemon) error {
+	d.Admit(a.access.Grant)
 	bootID, err := linux.BootID()
 	if err != nil {
 		return fmt.Errorf("read the boot ID: %w", err)

@@ -154,17 +154,19 @@ func (e *Env) dialRemote(plugin string, opts ...grpc.DialOption) (*grpc.ClientCo
 	)...)
 }
 
-// Unreachable is the error of a call to a daemon that could not be connected to.
-type Unreachable struct {
+// UnreachableError is the error of a call to a daemon that could not be connected to.
+type UnreachableError struct {
 	// Absent is set if nothing suggests that the daemon is meant to run.
 	Absent          bool
 	Problem, Remedy string
 }
 
-func (u *Unreachable) Error() string { return u.Problem + "; " + u.Remedy }
+func (u *UnreachableError) Error() string { return u.Problem + "; " + u.Remedy }
 
 // GRPCStatus keeps the code of the call.
-func (u *Unreachable) GRPCStatus() *status.Status { return status.New(codes.Unavailable, u.Error()) }
+func (u *UnreachableError) GRPCStatus() *status.Status {
+	return status.New(codes.Unavailable, u.Error())
+}
 
 // explain replaces gRPC's words for a failure to connect.
 func (e *Env) explain(name string, err error) error {
@@ -177,7 +179,7 @@ func (e *Env) explain(name string, err error) error {
 			return err
 		}
 		cause = strings.Trim(strings.TrimPrefix(cause, "connection error: desc = "), `"`)
-		return &Unreachable{
+		return &UnreachableError{
 			Absent:  strings.Contains(cause, "connection refused"),
 			Problem: fmt.Sprintf("cannot reach %s: %s", e.address(name), strings.TrimPrefix(cause, "transport: ")),
 			Remedy:  "check the certificates, and that the plugin runs with --listen",
@@ -190,11 +192,11 @@ func (e *Env) explain(name string, err error) error {
 		conn.Close()
 		return err
 	case errors.Is(dialErr, fs.ErrPermission):
-		return &Unreachable{Problem: "you may not use " + socket, Remedy: "use sudo, or start pillion-" + name + " with --allow-read user:NAME"}
+		return &UnreachableError{Problem: "you may not use " + socket, Remedy: "use sudo, or start pillion-" + name + " with --allow-read user:NAME"}
 	case !errors.Is(dialErr, fs.ErrNotExist):
-		return &Unreachable{Problem: fmt.Sprintf("pillion-%s died, and left %s behind", name, socket), Remedy: "read its log, then " + e.howToStart(name)}
+		return &UnreachableError{Problem: fmt.Sprintf("pillion-%s died, and left %s behind", name, socket), Remedy: "read its log, then " + e.howToStart(name)}
 	}
-	return &Unreachable{Absent: true, Problem: fmt.Sprintf("pillion-%s is not running (there is no %s)", name, socket), Remedy: e.howToStart(name)}
+	return &UnreachableError{Absent: true, Problem: fmt.Sprintf("pillion-%s is not running (there is no %s)", name, socket), Remedy: e.howToStart(name)}
 }
 
 func (e *Env) howToStart(name string) string {

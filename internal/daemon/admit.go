@@ -28,6 +28,9 @@ type Principal struct {
 	name string
 }
 
+// User returns the principal of a local user.
+func User(name string) Principal { return Principal{byUser, name} }
+
 func (p Principal) String() string { return string(p.kind) + ":" + p.name }
 
 // Principals is a list of principals, and a flag that may be repeated.
@@ -96,7 +99,7 @@ func (d *Daemon) admit(c Caller, method string) error {
 		return nil
 	}
 	d.Log.Warn("call refused", "method", method, "by", c.String())
-	return status.Errorf(code, "%s may not call %s: %v", c.principal(), method, reason)
+	return status.Errorf(code, "%s may not call %s: %v", c.Principal(), method, reason)
 }
 
 func (d *Daemon) authorize(c Caller, method string) error {
@@ -107,7 +110,7 @@ func (d *Daemon) authorize(c Caller, method string) error {
 	if readOnly(method) {
 		flag = "--allow-read"
 	}
-	reason := fmt.Errorf("to allow it, start pillion-%s with %s %s", d.name, flag, c.principal())
+	reason := fmt.Errorf("to allow it, start pillion-%s with %s %s", d.name, flag, c.Principal())
 	for _, grant := range d.grants {
 		if reason = grant(c, method); reason == nil {
 			break

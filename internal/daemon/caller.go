@@ -40,15 +40,15 @@ func CallerOf(ctx context.Context) Caller {
 func (c Caller) String() string {
 	switch {
 	case c.Process != nil:
-		return fmt.Sprintf("%s (pid %d)", c.principal(), c.Process.Pid)
+		return fmt.Sprintf("%s (pid %d)", c.Principal(), c.Process.Pid)
 	case len(c.Chain) > 0:
-		return fmt.Sprintf("%s (from %s)", c.principal(), c.Address)
+		return fmt.Sprintf("%s (from %s)", c.Principal(), c.Address)
 	}
 	return "nobody"
 }
 
-// principal returns the plainest principal that matches the caller.
-func (c Caller) principal() Principal {
+// Principal returns the plainest principal that matches the caller.
+func (c Caller) Principal() Principal {
 	if c.Process != nil {
 		names := c.names(byUser)
 		return Principal{byUser, names[len(names)-1]}

@@ -78,13 +78,13 @@ func collect(ctx context.Context, env *cli.Env, named []string, defaults bool) (
 		doc.Items = append(doc.Items, part.Items...)
 	}
 	if len(doc.Items) == 0 {
-		return nil, &cli.Unreachable{Problem: "no plugin is running", Remedy: "'pillion doctor' says what to do"}
+		return nil, &cli.UnreachableError{Problem: "no plugin is running", Remedy: "'pillion doctor' says what to do"}
 	}
 	return doc, nil
 }
 
 func absent(err error) bool {
-	u, ok := errors.AsType[*cli.Unreachable](err)
+	u, ok := errors.AsType[*cli.UnreachableError](err)
 	return ok && u.Absent
 }
 

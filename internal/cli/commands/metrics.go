@@ -33,7 +33,7 @@ func metricsCommand(env *cli.Env) *cobra.Command {
 			}
 			resp, err := transport.RoundTrip(req)
 			if err != nil {
-				return &cli.Unreachable{Problem: err.Error(), Remedy: "'pillion doctor' says what to do"}
+				return &cli.UnreachableError{Problem: err.Error(), Remedy: "'pillion doctor' says what to do"}
 			}
 			defer resp.Body.Close()
 			if resp.StatusCode != http.StatusOK {

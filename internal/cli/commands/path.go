@@ -2,7 +2,6 @@ package commands
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -23,12 +22,8 @@ type target struct {
 
 func parseTarget(text string) (target, error) {
 	path, err := ygot.StringToStructuredPath(text)
-	if unescaped := strings.NewReplacer(`\[`, "", `\]`, "").Replace(text); err == nil && strings.LastIndex(unescaped, "[") > strings.LastIndex(unescaped, "]") {
-		// ygot would drop the key, which widens the path to the whole list.
-		err = errors.New("a ] is missing")
-	}
 	if err != nil {
-		return target{}, cli.Usagef("the path %q: %w", text, err)
+		return target{}, cli.Usagef("%w", err)
 	}
 	if len(path.GetElem()) == 0 {
 		return target{}, cli.Usagef("a path begins with a plugin's name, as in /ospfgr/config")

@@ -51,6 +51,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.InitDefaultVersionFlag() // or cobra takes the next word for its value
 	root.SetVersionTemplate("pillion {{.Version}}\n")
 	env.AddFlags(root.PersistentFlags())
 

@@ -77,7 +77,7 @@ func (d *daemonStatus) add(p problem) {
 // failed is the status of a daemon whose call failed.
 func failed(name string, err error) daemonStatus {
 	d := daemonStatus{Health: unreachable, Problems: []problem{{Detail: cli.Message(err), Remedy: "read the log of pillion-" + name}}}
-	if u, ok := errors.AsType[*cli.Unreachable](err); ok {
+	if u, ok := errors.AsType[*cli.UnreachableError](err); ok {
 		d.Problems[0] = problem{Detail: u.Problem, Remedy: u.Remedy}
 		if u.Absent {
 			d.Health = notRunning
@@ -117,7 +117,7 @@ func takeSurvey(ctx context.Context, env *cli.Env) (survey, error) {
 		}
 	}
 	if env.Remote != "" && via == endpoint.Host {
-		s.Host.daemonStatus = failed(via, &cli.Unreachable{Problem: "no plugin answers, and the host agent is reached through one", Remedy: "start a plugin with --listen"})
+		s.Host.daemonStatus = failed(via, &cli.UnreachableError{Problem: "no plugin answers, and the host agent is reached through one", Remedy: "start a plugin with --listen"})
 	} else {
 		s.Host = askHost(ctx, env, via)
 	}

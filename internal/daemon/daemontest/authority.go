@@ -27,11 +27,11 @@ type Identity struct {
 
 // NewAuthority returns a self-signed identity.
 func NewAuthority(t testing.TB) Identity {
-	return Identity{}.issue(t, &x509.Certificate{Subject: pkix.Name{CommonName: "test authority"}, IsCA: true, KeyUsage: x509.KeyUsageCertSign})
+	return issue(t, Identity{}, &x509.Certificate{Subject: pkix.Name{CommonName: "test authority"}, IsCA: true, KeyUsage: x509.KeyUsageCertSign})
 }
 
 // Issue returns an identity with that common name, good for a client, or a server on 127.0.0.1.
-func (ca Identity) Issue(t testing.TB, name string, changes ...func(*x509.Certificate)) Identity {
+func (id Identity) Issue(t testing.TB, name string, changes ...func(*x509.Certificate)) Identity {
 	template := &x509.Certificate{
 		Subject: pkix.Name{CommonName: name}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, KeyUsage: x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth},
@@ -39,10 +39,10 @@ func (ca Identity) Issue(t testing.TB, name string, changes ...func(*x509.Certif
 	for _, change := range changes {
 		change(template)
 	}
-	return ca.issue(t, template)
+	return issue(t, id, template)
 }
 
-func (ca Identity) issue(t testing.TB, template *x509.Certificate) Identity {
+func issue(t testing.TB, ca Identity, template *x509.Certificate) Identity {
 	t.Helper()
 	must := func(err error) {
 		t.Helper()

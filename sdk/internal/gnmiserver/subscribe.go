@@ -44,7 +44,7 @@ func (t *ticker) due(now time.Time) bool {
 		return false
 	}
 	// Keep the rhythm, but do not make up for ticks that a slow client missed.
-	t.next = t.next.Add((now.Sub(t.next)/t.interval + 1) * t.interval)
+	t.next = now.Add(t.interval - now.Sub(t.next)%t.interval)
 	return true
 }
 

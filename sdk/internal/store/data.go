@@ -11,8 +11,12 @@ import (
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 )
 
-// MaxBacklog is how many changes a subscriber may have waiting.
-const MaxBacklog = 1 << 17
+const (
+	// MaxBacklog is how many small changes a subscriber may have waiting. A change
+	// counts once more for each nodesPerChange nodes, to bound the memory too.
+	MaxBacklog     = 1 << 17
+	nodesPerChange = 32
+)
 
 // ErrBehind ends a subscription that is too slow. Dropping or merging its changes would hide that they happened.
 var ErrBehind = errors.New("the subscriber fell too far behind; subscribe again")
@@ -69,31 +73,35 @@ func (d *Data) Snapshot() Snapshot {
 func (d *Data) Publish(path tree.Path, n *tree.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	state, change := d.now.Model.PutState(d.now.State, path, n)
-	// A plugin may publish the same thing over and over; that must fill no backlog.
-	if d.now.Model.Same(change) {
+	old := d.now.State.Get(path)
+	n, size := tree.Share(d.now.Model.At(path), old, n)
+	if n == old {
 		return
 	}
-	d.now.State = state
+	var change tree.Change
+	d.now.State, change = d.now.Model.PutState(d.now.State, path, n)
 	config := d.now.Config.Get(change.Path)
-	d.notify(tree.Change{Before: config, After: config}, change)
+	d.notify(tree.Change{Before: config, After: config}, change, size)
 }
 
 func (d *Data) setConfig(view *tree.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.notify(tree.Change{Before: d.now.Config, After: view}, tree.Change{Before: d.now.State, After: d.now.State})
+	view, size := tree.Share(d.now.Model.Root, d.now.Config, view)
+	d.notify(tree.Change{Before: d.now.Config, After: view}, tree.Change{Before: d.now.State, After: d.now.State}, size)
 	d.now.Config = view
 }
 
-func (d *Data) notify(config, state tree.Change) {
+func (d *Data) notify(config, state tree.Change, size int) {
 	event := &Event{time.Now(), config, state}
 	for s := range d.subscribers {
 		if s.behind || !slices.ContainsFunc(s.patterns, func(p tree.Path) bool { return p.Overlaps(state.Path) }) {
 			continue
 		}
-		if s.backlog = append(s.backlog, event); len(s.backlog) > MaxBacklog {
-			s.backlog, s.behind = nil, true
+		if s.behind = s.load >= MaxBacklog; s.behind {
+			s.backlog = nil
+		} else {
+			s.backlog, s.load = append(s.backlog, event), s.load+1+size/nodesPerChange
 		}
 		select {
 		case s.wake <- struct{}{}:
@@ -107,7 +115,8 @@ type Subscriber struct {
 	data     *Data
 	patterns []tree.Path
 	wake     chan struct{}
-	backlog  []*Event // this and behind are under the data's lock
+	backlog  []*Event // this and the rest are under the data's lock
+	load     int
 	behind   bool
 }
 
@@ -138,7 +147,7 @@ func (s *Subscriber) Take() ([]*Event, Snapshot, error) {
 		return nil, Snapshot{}, ErrBehind
 	}
 	events := s.backlog
-	s.backlog = nil
+	s.backlog, s.load = nil, 0
 	return events, s.data.now, nil
 }
 

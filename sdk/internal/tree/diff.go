@@ -121,10 +121,45 @@ func (n *Node) idsAlsoIn(list *schema.Node, other *Node) (ids []string) {
 	return ids
 }
 
-// Same reports whether the two sides of c hold the same data.
-func (m Model) Same(c Change) bool {
-	for range m.Diff(nil, c) {
-		return false
+// Share returns the data of fresh, built from the nodes of old wherever they are
+// equal, and the number of nodes that it still needs of its own. So keeping both
+// costs only their difference, and a result of old itself means no change.
+func Share(s *schema.Node, old, fresh *Node) (_ *Node, own int) {
+	switch {
+	case fresh == nil:
+		return nil, 0
+	case s.IsLeaf() && slices.Equal(old.Value(), fresh.value):
+		return old, 0
+	case s.IsLeaf():
+		return fresh, len(fresh.value)
+	case fresh.entries != nil:
+		return shareEntries(s, old, fresh)
 	}
-	return true
+	n := fresh.clone()
+	for _, c := range s.Children {
+		child, size := Share(c, old.child(c), fresh.child(c))
+		n.children[c.Index], own = child, own+size
+	}
+	if old != nil && slices.Equal(old.children, n.children) {
+		return old, 0
+	}
+	return n, own + 1
+}
+
+func shareEntries(list *schema.Node, old, fresh *Node) (n *Node, own int) {
+	if list.UserOrdered {
+		old = nil // an old entry would bring its old place
+	}
+	n = old
+	for id := range old.byID() {
+		if fresh.entry(id) == nil {
+			n, own = n.withEntry(id, nil), own+1
+		}
+	}
+	for id, e := range fresh.byID() {
+		if e, size := Share(list, old.entry(id), e); e != old.entry(id) {
+			n, own = n.withEntry(id, e), own+size
+		}
+	}
+	return n, own
 }

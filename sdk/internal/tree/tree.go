@@ -250,17 +250,15 @@ func Merge(s *schema.Node, base, over *Node) *Node {
 	return merged
 }
 
-// Filter returns n with only the leaves that keep accepts, and the entries and containers that lead to them.
-func Filter(s *schema.Node, n *Node, keep func(leaf *schema.Node) bool) *Node {
+// Filter returns n with only the nodes that keep accepts, and the entries and containers that lead to them.
+func Filter(s *schema.Node, n *Node, keep func(*schema.Node) bool) *Node {
 	return transform(s, n, func(s *schema.Node, n *Node) *Node {
-		switch {
-		case s.IsLeaf() && (s.IsKey() || keep(s)):
-		case s.IsLeaf():
-			return nil
-		case n.vacant(s) && !(s.Kind == schema.List && keep(s.Keys[0]) || s.Presence && keep(s)):
-			return nil
+		if s.IsLeaf() && (s.IsKey() || keep(s)) || !s.IsLeaf() && !n.vacant(s) {
+			return n
+		} else if (s.Kind == schema.List || s.Presence) && keep(s) {
+			return n // it is there for its own sake
 		}
-		return n
+		return nil
 	})
 }
 

@@ -13,8 +13,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/pillion-net/pillion/internal/daemon/daemontest"
+	"github.com/pillion-net/pillion/internal/testplugin/model"
 	"github.com/pillion-net/pillion/sdk"
-	"github.com/pillion-net/pillion/sdk/internal/testplugin/model"
 )
 
 // Notes with which a test makes the plugin refuse a configuration, or fail to apply it.

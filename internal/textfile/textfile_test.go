@@ -1,0 +1,131 @@
+package textfile
+
+import (
+	"bytes"
+	"encoding/json"
+	"net/netip"
+	"os"
+	"reflect"
+	"strings"
+	"testing"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+func write(t *testing.T, name, content string) string {
+	t.Chdir(t.TempDir())
+	if err := os.WriteFile(name, []byte(content), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return name
+}
+
+func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
+	const want = `{"name":"Zürich 𝄞","pin":"007","list":["a"]}`
+	for name, text := range map[string]string{
+		"f.json": "{\n \"name\": \"Zürich 𝄞\",\n \"pin\": \"007\", \"list\": [\"a\"]\n}\n",
+		"f.yaml": "---\n# a comment\nname: Zürich 𝄞\npin: 007\nlist:\n- a\n---\n",
+		"f.conf": "name: Zürich 𝄞\npin: '007'\nlist: [a]",
+	} {
+		for _, enc := range []encoding.Encoding{
+			unicode.UTF8, unicode.UTF8BOM,
+			unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+			unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
+			utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
+		} {
+			for _, newline := range []string{"\n", "\r\n", "\r"} {
+				content, _ := enc.NewEncoder().String(strings.ReplaceAll(text, "\n", newline))
+				if doc, err := ReadDocument(write(t, name, content)); err != nil || string(doc.JSON()) != want {
+					t.Errorf("%s in %v with %q: got %+v, %v", name, enc, newline, doc, err)
+				}
+			}
+		}
+	}
+}
+
+func TestErrorsGiveThePlaceAndTheCause(t *testing.T) {
+	for content, want := range map[string]string{
+		"{\n \"a\": 1,\n}":          "f.json:3:1: bad JSON: a comma may not come before }",
+		"{\r\n \"é\": 'x'}":         "f.json:2:7: bad JSON: a string needs plain double quotes",
+		"{\n“a”: 1}":                "f.json:2:1: bad JSON: a string needs plain double quotes",
+		"{ // why\n}":               "f.json:1:3: bad JSON: JSON has no comments",
+		"{\"a\": 1\n \"b\": 2}":     "f.json:2:2: bad JSON: unexpected character after object key:value pair",
+		"{\"a\": [1,":               "f.json:1:9: bad JSON: it ends too soon",
+		"{\"a\": 1,\n \"a\": 2}":    `f.json:2:2: "a" is given twice; the first is on line 1`,
+		"{\n \"a\": \"Z\xfcrich\"}": "f.json:2:9: the byte 0xfc is not UTF-8 text; save the file as UTF-8",
+		"\xff\xfe{\x00\n\x00}":      "f.json:2:1: this UTF-16 text is cut short or damaged",
+		" \n":                       "f.json: it is empty",
+		"# nothing\n":               "f.yaml: it is empty",
+		"a:\n\tb: 1":                "f.yaml:2:1: bad YAML: indent with spaces, not tabs",
+		"a: 1\n  b: 2":              "f.yaml:2: bad YAML: mapping values are not allowed in this context",
+		"a: 1\nb: 2\na: 3":          `f.yaml:3:1: "a" is given twice; the first is on line 1`,
+		"a: 1\n---\nb: 2":           "f.yaml:3:1: a second YAML document begins; put everything in one",
+		"key: !secret":              "f.yaml:1:6: a value that begins with ! needs quotes",
+		"key: *secret":              "f.yaml: bad YAML: a value that begins with * needs quotes, or an anchor to refer to",
+		"a: &a [*a]":                "f.yaml:1:4: the aliases here expand too far, or without end",
+	} {
+		if _, err := ReadDocument(write(t, want[:len("f.json")], content)); err == nil || err.Error() != want {
+			t.Errorf("%q:\n got %v\nwant %s", content, err, want)
+		}
+	}
+}
+
+func TestYAMLAnchors(t *testing.T) {
+	doc, err := parseYAML([]byte("a: &base {x: 1, y: 2}\nb: {<<: *base, y: 3}"))
+	if want := `{"a":{"x":"1","y":"2"},"b":{"y":"3","x":"1"}}`; err != nil || string(doc.JSON()) != want {
+		t.Errorf("got %+v, %v", doc, err)
+	}
+}
+
+func TestReadJSON(t *testing.T) {
+	var v struct {
+		Links []struct {
+			Cost uint8      `json:"cost"`
+			To   netip.Addr `json:"to"`
+		} `json:"links"`
+	}
+	if err := ReadJSON(write(t, "f", "\ufeff{\"links\": [{\"cost\": 5}], \"other\": 1}\r\n"), &v); err != nil || v.Links[0].Cost != 5 {
+		t.Errorf("got %v, %v", v, err)
+	}
+	for member, want := range map[string]string{
+		`"cost": 256`: "f:2:3: links.cost: expected an integer in 0..255, found number 256",
+		`"to": 1`:     "f:2:3: links.to: expected a string, found number",
+	} {
+		if err := ReadJSON(write(t, "f", "{\"links\": [{},\n {"+member+"}]}"), &v); err == nil || err.Error() != want {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+// The standard library is the oracle for JSON, and what is written as YAML must read back.
+func FuzzDocument(f *testing.F) {
+	f.Add([]byte(`{"a": [1.5, true, null, "x\n\u00e9"], "b": {}}`))
+	f.Add([]byte("a: &x [1, {b: ~}]\nc: *x\n"))
+	f.Add([]byte(`"  two\nlines "`))
+	f.Fuzz(func(t *testing.T, content []byte) {
+		text, err := Decode(content)
+		if err != nil {
+			return
+		}
+		if doc, err := parseYAML(text); err == nil && !json.Valid(doc.JSON()) {
+			t.Fatalf("%q gave %s", text, doc.JSON())
+		}
+		doc, err := ParseJSON(text)
+		if err != nil {
+			return
+		}
+		var got, want any
+		if json.Unmarshal(text, &want) == nil && (json.Unmarshal(doc.JSON(), &got) != nil || !reflect.DeepEqual(got, want)) {
+			t.Fatalf("%q gave %s", text, doc.JSON())
+		}
+		if doc.Kind == String {
+			doc = &Value{Kind: Object, Items: []*Value{{Kind: String, Name: "a", Text: doc.Text}}}
+			written, _ := doc.YAML()
+			if again, err := parseYAML(written); err != nil || !bytes.Equal(again.JSON(), doc.JSON()) {
+				t.Fatalf("%q as YAML is %q: %v", text, written, err)
+			}
+		}
+	})
+}
