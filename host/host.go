@@ -68,7 +68,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	d.Go("ospf", observer.Run)
 	hostv1.RegisterOspfServiceServer(d, ospfstate.Service{Observer: observer})
 
-	restarter := ospfrestart.New(router, observer, a.restartCommand, d.Log)
+	restarter := ospfrestart.New(router, observer, a.restartCommand, d.StateDir, d.Log)
 	d.Go("ospf restart", restarter.Run)
 	hostv1.RegisterOspfRestartServiceServer(d, restarter)
 

@@ -2,6 +2,7 @@ package frr
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,6 +49,9 @@ type Neighbor struct {
 	State           hostv1.OspfNeighborState
 	Options         ospf.Options
 	Retransmissions int
+	Helping         bool
+	// HelperNote is why ospfd last refused or stopped helping.
+	HelperNote string
 }
 
 // OSPFStatus asks ospfd. The order of the questions matters: an instance has
@@ -130,6 +134,9 @@ type neighborJSON struct {
 	Area            string       `json:"areaId"`
 	Options         ospf.Options `json:"optionsCounter"`
 	Retransmissions int          `json:"linkStateRetransmissionListCounter"`
+	HelperStatus    string       `json:"grHelperStatus"`
+	RejectReason    string       `json:"helperRejectReason"`
+	ExitReason      string       `json:"helperExitReason"`
 }
 
 var neighborStates = map[string]hostv1.OspfNeighborState{
@@ -172,6 +179,7 @@ func joinNeighbors(brief, detail neighborsJSON, interfaces interfacesJSON) ([]Ne
 				neighbors = append(neighbors, Neighbor{
 					Interface: name, Local: local, Address: n.Address, RouterID: routerID, Area: area,
 					State: state, Options: n.Options, Retransmissions: n.Retransmissions,
+					Helping: n.HelperStatus == "Inprogress", HelperNote: cmp.Or(n.RejectReason, n.ExitReason),
 				})
 			}
 		}

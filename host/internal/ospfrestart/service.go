@@ -5,6 +5,7 @@ package ospfrestart
 import (
 	"context"
 	"log/slog"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
+	"github.com/pillion-net/pillion/sdk/statefile"
 )
 
 // maxGrace is LSRefreshTime (RFC 3623 §2.1).
@@ -30,14 +32,20 @@ type Service struct {
 
 	commandRuns sync.Mutex
 
+	helperMu  sync.Mutex
+	originals statefile.File[frr.HelperLines]
+
 	mu    sync.Mutex
 	armed *arming
 	wake  chan struct{}
 }
 
 // New returns a Service whose restart command is a shell line, or empty for none.
-func New(f *frr.FRR, o *ospfstate.Observer, command string, log *slog.Logger) *Service {
-	return &Service{frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1)}
+func New(f *frr.FRR, o *ospfstate.Observer, command, stateDir string, log *slog.Logger) *Service {
+	return &Service{
+		frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1),
+		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, "frr-helper-lines.json"), Version: 1},
+	}
 }
 
 // Prepare implements hostv1.OspfRestartServiceServer.

@@ -73,6 +73,9 @@ type neighbor struct {
 	listsUs   bool
 	graceAck  ospf.Header // zero if none
 	ackedWhen time.Time
+	// grace is its own grace-LSA, or zero.
+	grace     ospf.LSA
+	graceSeen time.Time
 }
 
 func newModel(lsaChanged func(lsaKey)) *model {
@@ -112,7 +115,7 @@ func (m *model) ended(orderly bool) {
 func (m *model) loseNeighbors() {
 	for _, s := range m.segments {
 		for _, n := range s.neighbors {
-			n.State, n.Retransmissions = neighborDown, 0
+			n.State, n.Retransmissions, n.Helping = neighborDown, 0, false
 		}
 	}
 }
@@ -176,6 +179,9 @@ func (m *model) age(now time.Time, linkUp func(name string) bool) {
 		for key, n := range s.neighbors {
 			if now.Sub(n.ackedWhen) > abandonAfter {
 				n.graceAck = ospf.Header{}
+			}
+			if held := now.Sub(n.graceSeen); held > abandonAfter || n.grace.Flushed() && held > reusableAfter {
+				n.grace = ospf.LSA{}
 			}
 			if absent := now.Sub(n.listed); absent > abandonAfter || settled && absent > forgetAfter {
 				delete(s.neighbors, key)

@@ -64,7 +64,7 @@ func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
 	if needKeys = time.Since(p.configured) > configPoll || p.model.needKeys && time.Since(p.configured) > dumpPause; needKeys {
 		p.model.needKeys = false
 	}
-	if needDump = p.model.needDump && time.Since(p.dumped) > dumpPause; needDump {
+	if needDump = p.model.needDump && (status.Restarting || time.Since(p.dumped) > dumpPause); needDump {
 		p.model.needDump = false
 	}
 	p.mu.Unlock()

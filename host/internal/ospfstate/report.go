@@ -104,6 +104,11 @@ func (n *neighbor) report(now time.Time, dead time.Duration) *hostv1.OspfNeighbo
 	r := &hostv1.OspfNeighbor{
 		RouterId: uint32(n.RouterID), Address: uint32(ospf.IDFromAddr(n.Address)), State: n.State,
 		Opaque: n.Options&ospf.OptionOpaque != 0, Retransmissions: uint32(n.Retransmissions),
+		Helping: n.Helping, HelperNote: n.HelperNote,
+	}
+	if l := n.grace; l.Length > 0 {
+		l.Header = l.Aged(int(now.Sub(n.graceSeen) / time.Second))
+		r.GraceLsa = l.Bytes()
 	}
 	switch {
 	case n.heard.IsZero():

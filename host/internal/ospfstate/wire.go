@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -24,6 +25,10 @@ type voice struct {
 	packet  ospf.Packet
 	heard   time.Time
 	options ospf.Options // of its Hellos
+	// names are the last two router IDs that it gave. A starting ospfd may send
+	// a Hello under zebra's choice of ID before it has read its own, and for a
+	// moment a neighbour on a LAN then lists it by that.
+	names [2]ospf.ID
 	// secret made the packet's digest. keyed is false if none known did.
 	secret []byte
 	keyed  bool
@@ -89,7 +94,8 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 		if err != nil {
 			return false
 		}
-		listsUs := slices.Contains(hello.Neighbors, s.routerID)
+		v, _ := m.voiceOf(s)
+		listsUs := slices.ContainsFunc(hello.Neighbors, func(id ospf.ID) bool { return slices.Contains(v.names[:], id) })
 		news = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
 		n.listsUs, n.heard = listsUs, now
 		return news
@@ -104,17 +110,37 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 		lsas, _ := ospf.ParseUpdate(p.Body)
 		for _, l := range lsas {
 			m.lsdb.install(now, frr.ScopedLSA{VRF: s.VRF, Area: s.area, LSA: l})
-			if l.Key != ospf.GraceKey(s.routerID) {
-				continue
-			}
-			n.graceAck, n.ackedWhen = l.Header, now // RFC 2328 §13(7a)
-			if s.grace.Length == 0 || l.Compare(s.grace.Header) > 0 {
-				s.grace, s.graceSeen = l, now
+			if l.IsGrace() {
+				s.receiveGrace(now, n, l)
 			}
 		}
 	default:
 	}
 	return true
+}
+
+// receiveGrace applies a grace-LSA that from sent, whoever's it is.
+func (s *segment) receiveGrace(now time.Time, from *neighbor, l ospf.LSA) {
+	if l.AdvertisingRouter == s.routerID {
+		from.graceAck, from.ackedWhen = l.Header, now // RFC 2328 §13(7a)
+		if s.grace.Length == 0 || l.Compare(s.grace.Header) > 0 {
+			s.grace, s.graceSeen = l, now
+		}
+		return
+	}
+	// RFC 3623 §3.1(1). A restarting FRR sends one interface's instance on
+	// others too, and the address tells that one apart.
+	body, _ := ospf.ParseGrace(l.Body)
+	for id, n := range s.neighbors {
+		elsewhere := body.Address.IsValid() && body.Address != id.address && s.Type != hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_POINT_TO_POINT
+		if id.routerID != l.AdvertisingRouter || elsewhere {
+			continue
+		}
+		// A router that restarts often forgets its sequence number.
+		if n.grace.Length == 0 || l.Compare(n.grace.Header) > 0 || !n.Helping && n == from && l.Sequence != n.grace.Sequence {
+			n.grace, n.graceSeen = l, now
+		}
+	}
 }
 
 // sender finds the neighbour that sent a packet.
@@ -148,16 +174,19 @@ func (m *model) authentic(s *segment, p ospf.Packet) bool {
 
 // sent applies a packet of ospfd's, or of the agent's in its name.
 func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool) {
+	id := voiceID{d.Index, d.Source, p.Area}
+	v := m.voices[id]
+	if v != nil && v.names[0] != p.RouterID {
+		v.names = [2]ospf.ID{p.RouterID, v.names[0]}
+	}
 	vrf, known := m.links[d.Index]
 	if !known || p.RouterID != m.instances[vrf].RouterID {
 		// Another router's, bridged or forwarded here, or ours before the first poll.
 		m.needDump = m.needDump || !known && p.Type == ospf.PacketUpdate
 		return false
 	}
-	id := voiceID{d.Index, d.Source, p.Area}
-	v := m.voices[id]
 	if v == nil {
-		v, news = &voice{}, true
+		v, news = &voice{names: [2]ospf.ID{p.RouterID, p.RouterID}}, true
 		m.voices[id] = v
 	}
 	// A new ospfd starts its sequence numbers below those that neighbours demand.

@@ -832,7 +832,13 @@ type OspfNeighbor struct {
 	Hello OspfHello `protobuf:"varint,6,opt,name=hello,proto3,enum=pillion.host.v1.OspfHello" json:"hello,omitempty"`
 	// The header of the last instance of this router's grace-LSA that it
 	// acknowledged, or showed that it has by sending it.
-	GraceAck      []byte `protobuf:"bytes,7,opt,name=grace_ack,json=graceAck,proto3" json:"grace_ack,omitempty"`
+	GraceAck []byte `protobuf:"bytes,7,opt,name=grace_ack,json=graceAck,proto3" json:"grace_ack,omitempty"`
+	// Its own most recent grace-LSA on this interface, with its present age.
+	GraceLsa []byte `protobuf:"bytes,8,opt,name=grace_lsa,json=graceLsa,proto3" json:"grace_lsa,omitempty"`
+	// The daemon is its helper.
+	Helping bool `protobuf:"varint,9,opt,name=helping,proto3" json:"helping,omitempty"`
+	// The daemon's words for why it last refused or stopped helping.
+	HelperNote    string `protobuf:"bytes,10,opt,name=helper_note,json=helperNote,proto3" json:"helper_note,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -914,6 +920,27 @@ func (x *OspfNeighbor) GetGraceAck() []byte {
 		return x.GraceAck
 	}
 	return nil
+}
+
+func (x *OspfNeighbor) GetGraceLsa() []byte {
+	if x != nil {
+		return x.GraceLsa
+	}
+	return nil
+}
+
+func (x *OspfNeighbor) GetHelping() bool {
+	if x != nil {
+		return x.Helping
+	}
+	return false
+}
+
+func (x *OspfNeighbor) GetHelperNote() string {
+	if x != nil {
+		return x.HelperNote
+	}
+	return ""
 }
 
 type OspfPrepareRequest struct {
@@ -1249,6 +1276,165 @@ func (*OspfDisarmResponse) Descriptor() ([]byte, []int) {
 	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{15}
 }
 
+type OspfSetHelperPolicyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unset puts back what the daemon had before the first policy.
+	Policy        *OspfHelperPolicy `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfSetHelperPolicyRequest) Reset() {
+	*x = OspfSetHelperPolicyRequest{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfSetHelperPolicyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfSetHelperPolicyRequest) ProtoMessage() {}
+
+func (x *OspfSetHelperPolicyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfSetHelperPolicyRequest.ProtoReflect.Descriptor instead.
+func (*OspfSetHelperPolicyRequest) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *OspfSetHelperPolicyRequest) GetPolicy() *OspfHelperPolicy {
+	if x != nil {
+		return x.Policy
+	}
+	return nil
+}
+
+type OspfHelperPolicy struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Help every router, or else only those listed.
+	Everyone          bool     `protobuf:"varint,1,opt,name=everyone,proto3" json:"everyone,omitempty"`
+	Routers           []uint32 `protobuf:"fixed32,2,rep,packed,name=routers,proto3" json:"routers,omitempty"`
+	PlannedOnly       bool     `protobuf:"varint,3,opt,name=planned_only,json=plannedOnly,proto3" json:"planned_only,omitempty"`
+	StrictLsaChecking bool     `protobuf:"varint,4,opt,name=strict_lsa_checking,json=strictLsaChecking,proto3" json:"strict_lsa_checking,omitempty"`
+	// Longer grace periods are cut to this, which is 10 to 1800 s.
+	LongestPeriod *durationpb.Duration `protobuf:"bytes,5,opt,name=longest_period,json=longestPeriod,proto3" json:"longest_period,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfHelperPolicy) Reset() {
+	*x = OspfHelperPolicy{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfHelperPolicy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfHelperPolicy) ProtoMessage() {}
+
+func (x *OspfHelperPolicy) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfHelperPolicy.ProtoReflect.Descriptor instead.
+func (*OspfHelperPolicy) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *OspfHelperPolicy) GetEveryone() bool {
+	if x != nil {
+		return x.Everyone
+	}
+	return false
+}
+
+func (x *OspfHelperPolicy) GetRouters() []uint32 {
+	if x != nil {
+		return x.Routers
+	}
+	return nil
+}
+
+func (x *OspfHelperPolicy) GetPlannedOnly() bool {
+	if x != nil {
+		return x.PlannedOnly
+	}
+	return false
+}
+
+func (x *OspfHelperPolicy) GetStrictLsaChecking() bool {
+	if x != nil {
+		return x.StrictLsaChecking
+	}
+	return false
+}
+
+func (x *OspfHelperPolicy) GetLongestPeriod() *durationpb.Duration {
+	if x != nil {
+		return x.LongestPeriod
+	}
+	return nil
+}
+
+type OspfSetHelperPolicyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfSetHelperPolicyResponse) Reset() {
+	*x = OspfSetHelperPolicyResponse{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfSetHelperPolicyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfSetHelperPolicyResponse) ProtoMessage() {}
+
+func (x *OspfSetHelperPolicyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfSetHelperPolicyResponse.ProtoReflect.Descriptor instead.
+func (*OspfSetHelperPolicyResponse) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{18}
+}
+
 type RunRestartCommandRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1257,7 +1443,7 @@ type RunRestartCommandRequest struct {
 
 func (x *RunRestartCommandRequest) Reset() {
 	*x = RunRestartCommandRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1269,7 +1455,7 @@ func (x *RunRestartCommandRequest) String() string {
 func (*RunRestartCommandRequest) ProtoMessage() {}
 
 func (x *RunRestartCommandRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1282,7 +1468,7 @@ func (x *RunRestartCommandRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RunRestartCommandRequest.ProtoReflect.Descriptor instead.
 func (*RunRestartCommandRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{16}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{19}
 }
 
 type RunRestartCommandResponse struct {
@@ -1293,7 +1479,7 @@ type RunRestartCommandResponse struct {
 
 func (x *RunRestartCommandResponse) Reset() {
 	*x = RunRestartCommandResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1305,7 +1491,7 @@ func (x *RunRestartCommandResponse) String() string {
 func (*RunRestartCommandResponse) ProtoMessage() {}
 
 func (x *RunRestartCommandResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1318,7 +1504,7 @@ func (x *RunRestartCommandResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RunRestartCommandResponse.ProtoReflect.Descriptor instead.
 func (*RunRestartCommandResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{17}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{20}
 }
 
 type OspfSendGraceRequest_Item struct {
@@ -1333,7 +1519,7 @@ type OspfSendGraceRequest_Item struct {
 
 func (x *OspfSendGraceRequest_Item) Reset() {
 	*x = OspfSendGraceRequest_Item{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1345,7 +1531,7 @@ func (x *OspfSendGraceRequest_Item) String() string {
 func (*OspfSendGraceRequest_Item) ProtoMessage() {}
 
 func (x *OspfSendGraceRequest_Item) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1432,7 +1618,7 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\fsend_problem\x18\v \x01(\tR\vsendProblem\x123\n" +
 	"\alockout\x18\f \x01(\v2\x19.google.protobuf.DurationR\alockout\x12\x1b\n" +
 	"\tgrace_lsa\x18\r \x01(\fR\bgraceLsa\x12;\n" +
-	"\tneighbors\x18\x0e \x03(\v2\x1d.pillion.host.v1.OspfNeighborR\tneighbors\"\x90\x02\n" +
+	"\tneighbors\x18\x0e \x03(\v2\x1d.pillion.host.v1.OspfNeighborR\tneighbors\"\xe8\x02\n" +
 	"\fOspfNeighbor\x12\x1b\n" +
 	"\trouter_id\x18\x01 \x01(\aR\brouterId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\aR\aaddress\x128\n" +
@@ -1440,7 +1626,12 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x06opaque\x18\x04 \x01(\bR\x06opaque\x12(\n" +
 	"\x0fretransmissions\x18\x05 \x01(\rR\x0fretransmissions\x120\n" +
 	"\x05hello\x18\x06 \x01(\x0e2\x1a.pillion.host.v1.OspfHelloR\x05hello\x12\x1b\n" +
-	"\tgrace_ack\x18\a \x01(\fR\bgraceAck\"R\n" +
+	"\tgrace_ack\x18\a \x01(\fR\bgraceAck\x12\x1b\n" +
+	"\tgrace_lsa\x18\b \x01(\fR\bgraceLsa\x12\x18\n" +
+	"\ahelping\x18\t \x01(\bR\ahelping\x12\x1f\n" +
+	"\vhelper_note\x18\n" +
+	" \x01(\tR\n" +
+	"helperNote\"R\n" +
 	"\x12OspfPrepareRequest\x12<\n" +
 	"\fgrace_period\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\vgracePeriod\"\x15\n" +
 	"\x13OspfPrepareResponse\"\xd4\x01\n" +
@@ -1457,7 +1648,16 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x03run\x18\x03 \x01(\x04R\x03run\"\x11\n" +
 	"\x0fOspfArmResponse\"\x13\n" +
 	"\x11OspfDisarmRequest\"\x14\n" +
-	"\x12OspfDisarmResponse\"\x1a\n" +
+	"\x12OspfDisarmResponse\"W\n" +
+	"\x1aOspfSetHelperPolicyRequest\x129\n" +
+	"\x06policy\x18\x01 \x01(\v2!.pillion.host.v1.OspfHelperPolicyR\x06policy\"\xdd\x01\n" +
+	"\x10OspfHelperPolicy\x12\x1a\n" +
+	"\beveryone\x18\x01 \x01(\bR\beveryone\x12\x18\n" +
+	"\arouters\x18\x02 \x03(\aR\arouters\x12!\n" +
+	"\fplanned_only\x18\x03 \x01(\bR\vplannedOnly\x12.\n" +
+	"\x13strict_lsa_checking\x18\x04 \x01(\bR\x11strictLsaChecking\x12@\n" +
+	"\x0elongest_period\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\rlongestPeriod\"\x1d\n" +
+	"\x1bOspfSetHelperPolicyResponse\"\x1a\n" +
 	"\x18RunRestartCommandRequest\"\x1b\n" +
 	"\x19RunRestartCommandResponse*\xb1\x01\n" +
 	"\x0fOspfDaemonState\x12!\n" +
@@ -1489,12 +1689,13 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x13OSPF_HELLO_OMITS_US\x10\x02\x12\x15\n" +
 	"\x11OSPF_HELLO_SILENT\x10\x032d\n" +
 	"\vOspfService\x12U\n" +
-	"\x05Watch\x12!.pillion.host.v1.OspfWatchRequest\x1a\".pillion.host.v1.OspfWatchResponse\"\x03\x90\x02\x010\x012\xcf\x03\n" +
+	"\x05Watch\x12!.pillion.host.v1.OspfWatchRequest\x1a\".pillion.host.v1.OspfWatchResponse\"\x03\x90\x02\x010\x012\xbd\x04\n" +
 	"\x12OspfRestartService\x12T\n" +
 	"\aPrepare\x12#.pillion.host.v1.OspfPrepareRequest\x1a$.pillion.host.v1.OspfPrepareResponse\x12Z\n" +
 	"\tSendGrace\x12%.pillion.host.v1.OspfSendGraceRequest\x1a&.pillion.host.v1.OspfSendGraceResponse\x12H\n" +
 	"\x03Arm\x12\x1f.pillion.host.v1.OspfArmRequest\x1a .pillion.host.v1.OspfArmResponse\x12Q\n" +
-	"\x06Disarm\x12\".pillion.host.v1.OspfDisarmRequest\x1a#.pillion.host.v1.OspfDisarmResponse\x12j\n" +
+	"\x06Disarm\x12\".pillion.host.v1.OspfDisarmRequest\x1a#.pillion.host.v1.OspfDisarmResponse\x12l\n" +
+	"\x0fSetHelperPolicy\x12+.pillion.host.v1.OspfSetHelperPolicyRequest\x1a,.pillion.host.v1.OspfSetHelperPolicyResponse\x12j\n" +
 	"\x11RunRestartCommand\x12).pillion.host.v1.RunRestartCommandRequest\x1a*.pillion.host.v1.RunRestartCommandResponseB9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
 
 var (
@@ -1510,33 +1711,36 @@ func file_pillion_host_v1_ospf_proto_rawDescGZIP() []byte {
 }
 
 var file_pillion_host_v1_ospf_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_pillion_host_v1_ospf_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_pillion_host_v1_ospf_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_pillion_host_v1_ospf_proto_goTypes = []any{
-	(OspfDaemonState)(0),              // 0: pillion.host.v1.OspfDaemonState
-	(OspfNetworkType)(0),              // 1: pillion.host.v1.OspfNetworkType
-	(OspfNeighborState)(0),            // 2: pillion.host.v1.OspfNeighborState
-	(OspfHello)(0),                    // 3: pillion.host.v1.OspfHello
-	(*OspfWatchRequest)(nil),          // 4: pillion.host.v1.OspfWatchRequest
-	(*OspfWatchResponse)(nil),         // 5: pillion.host.v1.OspfWatchResponse
-	(*OspfLsa)(nil),                   // 6: pillion.host.v1.OspfLsa
-	(*OspfRouter)(nil),                // 7: pillion.host.v1.OspfRouter
-	(*OspfDaemonExit)(nil),            // 8: pillion.host.v1.OspfDaemonExit
-	(*OspfInterfaceId)(nil),           // 9: pillion.host.v1.OspfInterfaceId
-	(*OspfInterface)(nil),             // 10: pillion.host.v1.OspfInterface
-	(*OspfNeighbor)(nil),              // 11: pillion.host.v1.OspfNeighbor
-	(*OspfPrepareRequest)(nil),        // 12: pillion.host.v1.OspfPrepareRequest
-	(*OspfPrepareResponse)(nil),       // 13: pillion.host.v1.OspfPrepareResponse
-	(*OspfSendGraceRequest)(nil),      // 14: pillion.host.v1.OspfSendGraceRequest
-	(*OspfSendGraceResponse)(nil),     // 15: pillion.host.v1.OspfSendGraceResponse
-	(*OspfArmRequest)(nil),            // 16: pillion.host.v1.OspfArmRequest
-	(*OspfArmResponse)(nil),           // 17: pillion.host.v1.OspfArmResponse
-	(*OspfDisarmRequest)(nil),         // 18: pillion.host.v1.OspfDisarmRequest
-	(*OspfDisarmResponse)(nil),        // 19: pillion.host.v1.OspfDisarmResponse
-	(*RunRestartCommandRequest)(nil),  // 20: pillion.host.v1.RunRestartCommandRequest
-	(*RunRestartCommandResponse)(nil), // 21: pillion.host.v1.RunRestartCommandResponse
-	(*OspfSendGraceRequest_Item)(nil), // 22: pillion.host.v1.OspfSendGraceRequest.Item
-	(*Finding)(nil),                   // 23: pillion.host.v1.Finding
-	(*durationpb.Duration)(nil),       // 24: google.protobuf.Duration
+	(OspfDaemonState)(0),                // 0: pillion.host.v1.OspfDaemonState
+	(OspfNetworkType)(0),                // 1: pillion.host.v1.OspfNetworkType
+	(OspfNeighborState)(0),              // 2: pillion.host.v1.OspfNeighborState
+	(OspfHello)(0),                      // 3: pillion.host.v1.OspfHello
+	(*OspfWatchRequest)(nil),            // 4: pillion.host.v1.OspfWatchRequest
+	(*OspfWatchResponse)(nil),           // 5: pillion.host.v1.OspfWatchResponse
+	(*OspfLsa)(nil),                     // 6: pillion.host.v1.OspfLsa
+	(*OspfRouter)(nil),                  // 7: pillion.host.v1.OspfRouter
+	(*OspfDaemonExit)(nil),              // 8: pillion.host.v1.OspfDaemonExit
+	(*OspfInterfaceId)(nil),             // 9: pillion.host.v1.OspfInterfaceId
+	(*OspfInterface)(nil),               // 10: pillion.host.v1.OspfInterface
+	(*OspfNeighbor)(nil),                // 11: pillion.host.v1.OspfNeighbor
+	(*OspfPrepareRequest)(nil),          // 12: pillion.host.v1.OspfPrepareRequest
+	(*OspfPrepareResponse)(nil),         // 13: pillion.host.v1.OspfPrepareResponse
+	(*OspfSendGraceRequest)(nil),        // 14: pillion.host.v1.OspfSendGraceRequest
+	(*OspfSendGraceResponse)(nil),       // 15: pillion.host.v1.OspfSendGraceResponse
+	(*OspfArmRequest)(nil),              // 16: pillion.host.v1.OspfArmRequest
+	(*OspfArmResponse)(nil),             // 17: pillion.host.v1.OspfArmResponse
+	(*OspfDisarmRequest)(nil),           // 18: pillion.host.v1.OspfDisarmRequest
+	(*OspfDisarmResponse)(nil),          // 19: pillion.host.v1.OspfDisarmResponse
+	(*OspfSetHelperPolicyRequest)(nil),  // 20: pillion.host.v1.OspfSetHelperPolicyRequest
+	(*OspfHelperPolicy)(nil),            // 21: pillion.host.v1.OspfHelperPolicy
+	(*OspfSetHelperPolicyResponse)(nil), // 22: pillion.host.v1.OspfSetHelperPolicyResponse
+	(*RunRestartCommandRequest)(nil),    // 23: pillion.host.v1.RunRestartCommandRequest
+	(*RunRestartCommandResponse)(nil),   // 24: pillion.host.v1.RunRestartCommandResponse
+	(*OspfSendGraceRequest_Item)(nil),   // 25: pillion.host.v1.OspfSendGraceRequest.Item
+	(*Finding)(nil),                     // 26: pillion.host.v1.Finding
+	(*durationpb.Duration)(nil),         // 27: google.protobuf.Duration
 }
 var file_pillion_host_v1_ospf_proto_depIdxs = []int32{
 	6,  // 0: pillion.host.v1.OspfWatchResponse.lsas:type_name -> pillion.host.v1.OspfLsa
@@ -1544,37 +1748,41 @@ var file_pillion_host_v1_ospf_proto_depIdxs = []int32{
 	0,  // 2: pillion.host.v1.OspfRouter.state:type_name -> pillion.host.v1.OspfDaemonState
 	8,  // 3: pillion.host.v1.OspfRouter.last_exit:type_name -> pillion.host.v1.OspfDaemonExit
 	10, // 4: pillion.host.v1.OspfRouter.interfaces:type_name -> pillion.host.v1.OspfInterface
-	23, // 5: pillion.host.v1.OspfRouter.obstacles:type_name -> pillion.host.v1.Finding
+	26, // 5: pillion.host.v1.OspfRouter.obstacles:type_name -> pillion.host.v1.Finding
 	9,  // 6: pillion.host.v1.OspfInterface.id:type_name -> pillion.host.v1.OspfInterfaceId
 	1,  // 7: pillion.host.v1.OspfInterface.network_type:type_name -> pillion.host.v1.OspfNetworkType
-	24, // 8: pillion.host.v1.OspfInterface.dead_interval:type_name -> google.protobuf.Duration
-	24, // 9: pillion.host.v1.OspfInterface.retransmit_interval:type_name -> google.protobuf.Duration
-	24, // 10: pillion.host.v1.OspfInterface.lockout:type_name -> google.protobuf.Duration
+	27, // 8: pillion.host.v1.OspfInterface.dead_interval:type_name -> google.protobuf.Duration
+	27, // 9: pillion.host.v1.OspfInterface.retransmit_interval:type_name -> google.protobuf.Duration
+	27, // 10: pillion.host.v1.OspfInterface.lockout:type_name -> google.protobuf.Duration
 	11, // 11: pillion.host.v1.OspfInterface.neighbors:type_name -> pillion.host.v1.OspfNeighbor
 	2,  // 12: pillion.host.v1.OspfNeighbor.state:type_name -> pillion.host.v1.OspfNeighborState
 	3,  // 13: pillion.host.v1.OspfNeighbor.hello:type_name -> pillion.host.v1.OspfHello
-	24, // 14: pillion.host.v1.OspfPrepareRequest.grace_period:type_name -> google.protobuf.Duration
-	22, // 15: pillion.host.v1.OspfSendGraceRequest.items:type_name -> pillion.host.v1.OspfSendGraceRequest.Item
-	24, // 16: pillion.host.v1.OspfArmRequest.remaining:type_name -> google.protobuf.Duration
-	24, // 17: pillion.host.v1.OspfArmRequest.resync_limit:type_name -> google.protobuf.Duration
-	9,  // 18: pillion.host.v1.OspfSendGraceRequest.Item.interface:type_name -> pillion.host.v1.OspfInterfaceId
-	4,  // 19: pillion.host.v1.OspfService.Watch:input_type -> pillion.host.v1.OspfWatchRequest
-	12, // 20: pillion.host.v1.OspfRestartService.Prepare:input_type -> pillion.host.v1.OspfPrepareRequest
-	14, // 21: pillion.host.v1.OspfRestartService.SendGrace:input_type -> pillion.host.v1.OspfSendGraceRequest
-	16, // 22: pillion.host.v1.OspfRestartService.Arm:input_type -> pillion.host.v1.OspfArmRequest
-	18, // 23: pillion.host.v1.OspfRestartService.Disarm:input_type -> pillion.host.v1.OspfDisarmRequest
-	20, // 24: pillion.host.v1.OspfRestartService.RunRestartCommand:input_type -> pillion.host.v1.RunRestartCommandRequest
-	5,  // 25: pillion.host.v1.OspfService.Watch:output_type -> pillion.host.v1.OspfWatchResponse
-	13, // 26: pillion.host.v1.OspfRestartService.Prepare:output_type -> pillion.host.v1.OspfPrepareResponse
-	15, // 27: pillion.host.v1.OspfRestartService.SendGrace:output_type -> pillion.host.v1.OspfSendGraceResponse
-	17, // 28: pillion.host.v1.OspfRestartService.Arm:output_type -> pillion.host.v1.OspfArmResponse
-	19, // 29: pillion.host.v1.OspfRestartService.Disarm:output_type -> pillion.host.v1.OspfDisarmResponse
-	21, // 30: pillion.host.v1.OspfRestartService.RunRestartCommand:output_type -> pillion.host.v1.RunRestartCommandResponse
-	25, // [25:31] is the sub-list for method output_type
-	19, // [19:25] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	27, // 14: pillion.host.v1.OspfPrepareRequest.grace_period:type_name -> google.protobuf.Duration
+	25, // 15: pillion.host.v1.OspfSendGraceRequest.items:type_name -> pillion.host.v1.OspfSendGraceRequest.Item
+	27, // 16: pillion.host.v1.OspfArmRequest.remaining:type_name -> google.protobuf.Duration
+	27, // 17: pillion.host.v1.OspfArmRequest.resync_limit:type_name -> google.protobuf.Duration
+	21, // 18: pillion.host.v1.OspfSetHelperPolicyRequest.policy:type_name -> pillion.host.v1.OspfHelperPolicy
+	27, // 19: pillion.host.v1.OspfHelperPolicy.longest_period:type_name -> google.protobuf.Duration
+	9,  // 20: pillion.host.v1.OspfSendGraceRequest.Item.interface:type_name -> pillion.host.v1.OspfInterfaceId
+	4,  // 21: pillion.host.v1.OspfService.Watch:input_type -> pillion.host.v1.OspfWatchRequest
+	12, // 22: pillion.host.v1.OspfRestartService.Prepare:input_type -> pillion.host.v1.OspfPrepareRequest
+	14, // 23: pillion.host.v1.OspfRestartService.SendGrace:input_type -> pillion.host.v1.OspfSendGraceRequest
+	16, // 24: pillion.host.v1.OspfRestartService.Arm:input_type -> pillion.host.v1.OspfArmRequest
+	18, // 25: pillion.host.v1.OspfRestartService.Disarm:input_type -> pillion.host.v1.OspfDisarmRequest
+	20, // 26: pillion.host.v1.OspfRestartService.SetHelperPolicy:input_type -> pillion.host.v1.OspfSetHelperPolicyRequest
+	23, // 27: pillion.host.v1.OspfRestartService.RunRestartCommand:input_type -> pillion.host.v1.RunRestartCommandRequest
+	5,  // 28: pillion.host.v1.OspfService.Watch:output_type -> pillion.host.v1.OspfWatchResponse
+	13, // 29: pillion.host.v1.OspfRestartService.Prepare:output_type -> pillion.host.v1.OspfPrepareResponse
+	15, // 30: pillion.host.v1.OspfRestartService.SendGrace:output_type -> pillion.host.v1.OspfSendGraceResponse
+	17, // 31: pillion.host.v1.OspfRestartService.Arm:output_type -> pillion.host.v1.OspfArmResponse
+	19, // 32: pillion.host.v1.OspfRestartService.Disarm:output_type -> pillion.host.v1.OspfDisarmResponse
+	22, // 33: pillion.host.v1.OspfRestartService.SetHelperPolicy:output_type -> pillion.host.v1.OspfSetHelperPolicyResponse
+	24, // 34: pillion.host.v1.OspfRestartService.RunRestartCommand:output_type -> pillion.host.v1.RunRestartCommandResponse
+	28, // [28:35] is the sub-list for method output_type
+	21, // [21:28] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_pillion_host_v1_ospf_proto_init() }
@@ -1589,7 +1797,7 @@ func file_pillion_host_v1_ospf_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_host_v1_ospf_proto_rawDesc), len(file_pillion_host_v1_ospf_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   19,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

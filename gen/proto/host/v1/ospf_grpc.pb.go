@@ -139,6 +139,7 @@ const (
 	OspfRestartService_SendGrace_FullMethodName         = "/pillion.host.v1.OspfRestartService/SendGrace"
 	OspfRestartService_Arm_FullMethodName               = "/pillion.host.v1.OspfRestartService/Arm"
 	OspfRestartService_Disarm_FullMethodName            = "/pillion.host.v1.OspfRestartService/Disarm"
+	OspfRestartService_SetHelperPolicy_FullMethodName   = "/pillion.host.v1.OspfRestartService/SetHelperPolicy"
 	OspfRestartService_RunRestartCommand_FullMethodName = "/pillion.host.v1.OspfRestartService/RunRestartCommand"
 )
 
@@ -159,6 +160,10 @@ type OspfRestartServiceClient interface {
 	Arm(ctx context.Context, in *OspfArmRequest, opts ...grpc.CallOption) (*OspfArmResponse, error)
 	// Disarm undoes Arm.
 	Disarm(ctx context.Context, in *OspfDisarmRequest, opts ...grpc.CallOption) (*OspfDisarmResponse, error)
+	// SetHelperPolicy configures whom the daemon helps, and ends its help for
+	// anyone else. The policy stays if the caller dies, but not across a restart
+	// of the daemon.
+	SetHelperPolicy(ctx context.Context, in *OspfSetHelperPolicyRequest, opts ...grpc.CallOption) (*OspfSetHelperPolicyResponse, error)
 	// RunRestartCommand runs the command that the agent was started with, and
 	// returns when it ends. The command outlives a cancelled call.
 	RunRestartCommand(ctx context.Context, in *RunRestartCommandRequest, opts ...grpc.CallOption) (*RunRestartCommandResponse, error)
@@ -212,6 +217,16 @@ func (c *ospfRestartServiceClient) Disarm(ctx context.Context, in *OspfDisarmReq
 	return out, nil
 }
 
+func (c *ospfRestartServiceClient) SetHelperPolicy(ctx context.Context, in *OspfSetHelperPolicyRequest, opts ...grpc.CallOption) (*OspfSetHelperPolicyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(OspfSetHelperPolicyResponse)
+	err := c.cc.Invoke(ctx, OspfRestartService_SetHelperPolicy_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *ospfRestartServiceClient) RunRestartCommand(ctx context.Context, in *RunRestartCommandRequest, opts ...grpc.CallOption) (*RunRestartCommandResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(RunRestartCommandResponse)
@@ -239,6 +254,10 @@ type OspfRestartServiceServer interface {
 	Arm(context.Context, *OspfArmRequest) (*OspfArmResponse, error)
 	// Disarm undoes Arm.
 	Disarm(context.Context, *OspfDisarmRequest) (*OspfDisarmResponse, error)
+	// SetHelperPolicy configures whom the daemon helps, and ends its help for
+	// anyone else. The policy stays if the caller dies, but not across a restart
+	// of the daemon.
+	SetHelperPolicy(context.Context, *OspfSetHelperPolicyRequest) (*OspfSetHelperPolicyResponse, error)
 	// RunRestartCommand runs the command that the agent was started with, and
 	// returns when it ends. The command outlives a cancelled call.
 	RunRestartCommand(context.Context, *RunRestartCommandRequest) (*RunRestartCommandResponse, error)
@@ -263,6 +282,9 @@ func (UnimplementedOspfRestartServiceServer) Arm(context.Context, *OspfArmReques
 }
 func (UnimplementedOspfRestartServiceServer) Disarm(context.Context, *OspfDisarmRequest) (*OspfDisarmResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Disarm not implemented")
+}
+func (UnimplementedOspfRestartServiceServer) SetHelperPolicy(context.Context, *OspfSetHelperPolicyRequest) (*OspfSetHelperPolicyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetHelperPolicy not implemented")
 }
 func (UnimplementedOspfRestartServiceServer) RunRestartCommand(context.Context, *RunRestartCommandRequest) (*RunRestartCommandResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method RunRestartCommand not implemented")
@@ -360,6 +382,24 @@ func _OspfRestartService_Disarm_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _OspfRestartService_SetHelperPolicy_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(OspfSetHelperPolicyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OspfRestartServiceServer).SetHelperPolicy(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: OspfRestartService_SetHelperPolicy_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OspfRestartServiceServer).SetHelperPolicy(ctx, req.(*OspfSetHelperPolicyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _OspfRestartService_RunRestartCommand_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(RunRestartCommandRequest)
 	if err := dec(in); err != nil {
@@ -400,6 +440,10 @@ var OspfRestartService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Disarm",
 			Handler:    _OspfRestartService_Disarm_Handler,
+		},
+		{
+			MethodName: "SetHelperPolicy",
+			Handler:    _OspfRestartService_SetHelperPolicy_Handler,
 		},
 		{
 			MethodName: "RunRestartCommand",

@@ -1,0 +1,106 @@
+package frr
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+const helperPrefix = "graceful-restart helper "
+
+// HelperLines holds, by VRF, an instance's helper options as ospfd prints them.
+type HelperLines map[string][]string
+
+// PolicyLines returns the options that express a policy.
+func PolicyLines(p *hostv1.OspfHelperPolicy) (lines []string) {
+	const defaultPeriod = 1800 * time.Second
+	if p.GetEveryone() {
+		lines = append(lines, helperPrefix+"enable")
+	}
+	for _, id := range p.GetRouters() {
+		lines = append(lines, helperPrefix+"enable "+ospf.ID(id).String())
+	}
+	if p.GetPlannedOnly() {
+		lines = append(lines, helperPrefix+"planned-only")
+	}
+	if !p.GetStrictLsaChecking() {
+		lines = append(lines, "no "+helperPrefix+"strict-lsa-checking")
+	}
+	if period := p.GetLongestPeriod().AsDuration(); period != defaultPeriod {
+		lines = append(lines, fmt.Sprintf("%ssupported-grace-time %d", helperPrefix, period/time.Second))
+	}
+	return lines
+}
+
+// HelperLines reads the options of every instance.
+func (d *Daemon) HelperLines(ctx context.Context) (HelperLines, error) {
+	out, err := d.vty.run(ctx, "show running-config")
+	return parseHelperLines(string(out)), err
+}
+
+func parseHelperLines(config string) HelperLines {
+	found, vrf := HelperLines{}, ""
+	for line := range strings.Lines(config) {
+		text := strings.TrimSpace(line)
+		switch {
+		case !strings.HasPrefix(line, " "):
+			name, inVRF := strings.CutPrefix(text, "router ospf vrf ")
+			if vrf = ""; inVRF {
+				vrf = name
+			} else if text == "router ospf" {
+				vrf = DefaultVRF
+			}
+			if vrf != "" {
+				found[vrf] = []string{}
+			}
+		case vrf != "" && strings.HasPrefix(strings.TrimPrefix(text, "no "), helperPrefix):
+			found[vrf] = append(found[vrf], text)
+		}
+	}
+	return found
+}
+
+// ChangeHelperLines turns the options that ospfd has into those wanted, for
+// the instances that are in both.
+func (d *Daemon) ChangeHelperLines(ctx context.Context, have, want HelperLines) error {
+	var commands []string
+	for vrf, lines := range have {
+		if wanted, ok := want[vrf]; ok {
+			if changes := helperChanges(lines, wanted); len(changes) > 0 {
+				commands = slices.Concat(commands, []string{RouterLine(vrf)}, changes, []string{"exit"})
+			}
+		}
+	}
+	if len(commands) == 0 {
+		return nil
+	}
+	_, err := d.vty.run(ctx, slices.Concat([]string{"configure terminal"}, commands, []string{"end"})...)
+	return err
+}
+
+// helperChanges adds before it removes, so that help goes on for a router that
+// both sets of options cover.
+func helperChanges(have, want []string) (commands []string) {
+	isPeriod := func(line string) bool { return strings.Contains(line, "supported-grace-time") }
+	for _, line := range want {
+		if !slices.Contains(have, line) {
+			commands = append(commands, line)
+		}
+	}
+	for _, line := range have {
+		if slices.Contains(want, line) || isPeriod(line) && slices.ContainsFunc(want, isPeriod) {
+			continue
+		}
+		if positive, negated := strings.CutPrefix(line, "no "); negated {
+			commands = append(commands, positive)
+		} else {
+			commands = append(commands, "no "+line)
+		}
+	}
+	return commands
+}
