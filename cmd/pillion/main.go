@@ -2,11 +2,14 @@
 package main
 
 import (
+	"github.com/pillion-net/pillion/integration/ospfgr"
 	"github.com/pillion-net/pillion/internal/cli/commands"
+	"github.com/pillion-net/pillion/plugins/ospfgr/ospfgrcli"
 )
 
 func main() {
 	commands.Main(
-	// Each plugin's commands.
+		// Each plugin's commands.
+		commands.Plugin{Command: ospfgrcli.Command, Demo: ospfgr.Demo},
 	)
 }

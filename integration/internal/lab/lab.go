@@ -30,6 +30,18 @@ func BinDir() (string, error) {
 	return filepath.Dir(self), nil
 }
 
+// NeedBinary returns an error unless BinDir holds one of Pillion's programs.
+func NeedBinary(name string) error {
+	dir, err := BinDir()
+	if err != nil {
+		return err
+	}
+	if _, err := os.Stat(filepath.Join(dir, name)); err != nil {
+		return fmt.Errorf("%s is not in %s: install all of Pillion's programs side by side", name, dir)
+	}
+	return nil
+}
+
 // Start builds t from namespaces and starts its FRR daemons. It needs root.
 func Start(ctx context.Context, t Topology) (_ *Lab, err error) {
 	if err := errors.Join(t.validate(), checkMachine(t)); err != nil {

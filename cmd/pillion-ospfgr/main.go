@@ -1,0 +1,9 @@
+// Command pillion-ospfgr is the plugin for graceful OSPF restart.
+package main
+
+import (
+	"github.com/pillion-net/pillion/plugins/ospfgr"
+	"github.com/pillion-net/pillion/sdk"
+)
+
+func main() { sdk.Main(ospfgr.Spec()) }

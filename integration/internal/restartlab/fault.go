@@ -1,0 +1,153 @@
+package restartlab
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+// Downtime is how long daemons stay away: twice the dead interval.
+const Downtime = 8 * time.Second
+
+// A Fault is a way for x's daemons to go away and come back.
+type Fault string
+
+// The faults.
+const (
+	RestartOspfd      Fault = "restart-ospfd"
+	RestartFRR        Fault = "restart-frr"
+	KillOspfd         Fault = "kill-ospfd"
+	KillZebraAndOspfd Fault = "kill-zebra-and-ospfd"
+)
+
+// Faults lists them all.
+var Faults = []Fault{RestartOspfd, RestartFRR, KillOspfd, KillZebraAndOspfd}
+
+// Planned reports whether an operator causes the fault.
+func (f Fault) Planned() bool { return f == RestartOspfd || f == RestartFRR }
+
+// WriteRestartScript makes x's restart command cause the fault.
+func (n *Net) WriteRestartScript(f Fault, downtime time.Duration) error {
+	stop, start, signal := []lab.Daemon{lab.Ospfd}, []lab.Daemon{lab.Ospfd}, syscall.SIGKILL
+	switch f {
+	case RestartFRR:
+		stop, start = n.X.AllFRR(), n.X.AllFRR()
+		slices.Reverse(stop)
+	case KillZebraAndOspfd:
+		stop = []lab.Daemon{lab.Zebra, lab.Ospfd}
+		// As watchfrr does, since daemons do not give a new zebra their routes again.
+		start = n.X.AllFRR()
+	case RestartOspfd, KillOspfd:
+	}
+	if f.Planned() {
+		signal = syscall.SIGTERM
+	}
+	end := func(signal syscall.Signal, daemons []lab.Daemon) string {
+		return fmt.Sprintf(`pids=$(for d in %s; do cat /run/frr/$d.pid; done); [ -z "$pids" ] || kill -%d $pids`+"\n"+
+			`for pid in $pids; do while [ -d /proc/$pid ]; do sleep 0.05; done; done`, strings.Join(daemons, " "), signal)
+	}
+	survivors := slices.DeleteFunc(slices.Clone(start), func(d lab.Daemon) bool { return slices.Contains(stop, d) })
+	lines := []string{end(signal, stop), fmt.Sprintf("sleep %.1f", downtime.Seconds()), end(syscall.SIGTERM, survivors)}
+	return n.X.WriteFile(restartScript, strings.Join(append(lines, n.X.StartFRRScript(start...)...), "\n")+"\n")
+}
+
+// A Verdict is the JSON output of `pillion ospfgr restart` and `wait`.
+type Verdict struct {
+	Kind       string  `json:"kind"`
+	ExitReason string  `json:"exit_reason"`
+	Detail     string  `json:"detail"`
+	Seconds    float64 `json:"seconds"`
+	Retained   int     `json:"routes_retained"`
+	Changed    int     `json:"routes_changed"`
+	Removed    int     `json:"routes_removed"`
+	Added      int     `json:"routes_added"`
+}
+
+// Verdict runs `pillion ospfgr restart` or `wait` on x. The exit status must
+// agree with the verdict.
+func (n *Net) Verdict(ctx context.Context, command string) (v Verdict, _ error) {
+	out, err := n.X.Pillion(ctx, "ospfgr", command, "--json")
+	if jsonErr := json.Unmarshal([]byte(out), &v); jsonErr != nil {
+		return v, cmp.Or(err, jsonErr)
+	}
+	if (err == nil) != (v.ExitReason == "completed") {
+		return v, fmt.Errorf("the verdict is %+v, but the command's error is: %w", v, cmp.Or(err, errors.New("none")))
+	}
+	return v, nil
+}
+
+// Inflict causes a fault, and returns when the daemons are back and, with
+// Pillion, when it has given its verdict.
+func (n *Net) Inflict(ctx context.Context, f Fault, downtime time.Duration, pillion bool) (Verdict, error) {
+	if err := n.WriteRestartScript(f, downtime); err != nil {
+		return Verdict{}, err
+	}
+	if pillion && f.Planned() {
+		return n.Verdict(ctx, "restart")
+	}
+	if _, err := n.X.Run(ctx, "sh", "-e", restartScript); err != nil || !pillion {
+		return Verdict{}, err
+	}
+	return n.Verdict(ctx, "wait")
+}
+
+// A Result is what a fault cost.
+type Result struct {
+	// Main and Others are as for Traffic.Stop.
+	Main, Others lab.Count
+	Verdict      Verdict
+}
+
+// Lost is the number of packets lost from all flows.
+func (r Result) Lost() int { return r.Main.Lost() + r.Others.Lost() }
+
+// Measure counts the packets lost from before event until the network is at
+// rest again. started, if not nil, is given the running traffic first.
+func (n *Net) Measure(ctx context.Context, started func(Traffic), event func() (Verdict, error)) (r Result, err error) {
+	t, err := n.StartTraffic(ctx)
+	if err != nil {
+		return r, err
+	}
+	defer func() { r.Main, r.Others = t.Stop() }()
+	if err := t.AwaitDelivery(ctx); err != nil {
+		return r, err
+	}
+	if started != nil {
+		started(t)
+	}
+	if r.Verdict, err = event(); err != nil {
+		return r, err
+	}
+	if err := t.AwaitDelivery(ctx); err != nil {
+		return r, fmt.Errorf("the traffic does not come back: %w", err)
+	}
+	if err := n.AwaitRest(ctx); err != nil {
+		return r, err
+	}
+	return r, t.AwaitDelivery(ctx)
+}
+
+// Ready converges the network and, if asked, has Pillion protect x.
+func (n *Net) Ready(ctx context.Context, pillion bool, settings ...string) error {
+	if pillion {
+		if err := StartPillion(ctx, n.X, settings...); err != nil {
+			return err
+		}
+	}
+	if err := n.Converge(ctx); err != nil || !pillion {
+		return err
+	}
+	if err := Await(ctx, n.X, "state/protected", "true"); err != nil {
+		report, _ := n.X.Pillion(context.WithoutCancel(ctx), "ospfgr", "check")
+		return fmt.Errorf("%w\n%s", err, report)
+	}
+	return nil
+}

@@ -1,0 +1,202 @@
+package restartlab
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"regexp"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+// A Net is a running network.
+type Net struct {
+	*lab.Lab
+	// X is the router that restarts.
+	X       *lab.Machine
+	options Options
+}
+
+// Attach wraps a lab that any driver built from Topology(o).
+func Attach(l *lab.Lab, o Options) *Net {
+	return &Net{Lab: l, X: l.Node("x"), options: o.withDefaults()}
+}
+
+// restartScript is the host agent's restart command in the lab.
+const restartScript = "/run/lab/restart.sh"
+
+// StartPillion starts the host agent and the plugin on a router, and enables
+// it for crashes too. settings are more names and values under /ospfgr/config.
+func StartPillion(ctx context.Context, m *lab.Machine, settings ...string) error {
+	if err := StartHost(ctx, m); err != nil {
+		return err
+	}
+	if err := m.StartPillion(ctx, "ospfgr"); err != nil {
+		return err
+	}
+	return Configure(ctx, m, append([]string{"enabled", "true", "restart-support", "planned-and-unplanned"}, settings...)...)
+}
+
+// StartHost starts the host agent.
+func StartHost(ctx context.Context, m *lab.Machine) error {
+	return m.StartPillion(ctx, "host", "--restart-command", "sh -e "+restartScript)
+}
+
+// Configure sets leaves under /ospfgr/config, given as names and values.
+func Configure(ctx context.Context, m *lab.Machine, settings ...string) error {
+	args := []string{"set"}
+	for i := 0; i < len(settings); i += 2 {
+		args = append(args, "/ospfgr/config/"+settings[i], settings[i+1])
+	}
+	_, err := m.Pillion(ctx, args...)
+	return err
+}
+
+// Get reads a leaf under /ospfgr.
+func Get(ctx context.Context, m *lab.Machine, path string) (string, error) {
+	out, err := m.Pillion(ctx, "get", "/ospfgr/"+path)
+	return strings.TrimSpace(out), err
+}
+
+// Await waits until a leaf under /ospfgr has a value.
+func Await(ctx context.Context, m *lab.Machine, path, want string) error {
+	return lab.Eventually(ctx, func() error {
+		got, err := Get(ctx, m, path)
+		if err == nil && got != want {
+			return fmt.Errorf("%s: /ospfgr/%s is %s, want %s", m.Spec.Name, path, got, want)
+		}
+		return err
+	})
+}
+
+// Traffic is the packets that cross x.
+type Traffic struct {
+	// Main goes from h1 to the externals, at 1,000 packets a second.
+	Main *lab.Flow
+	// Back goes from h2 to h1, and Static from h1 over x's static route, at 100 each.
+	Back, Static *lab.Flow
+}
+
+func (t Traffic) flows() []*lab.Flow { return []*lab.Flow{t.Main, t.Back, t.Static} }
+
+// AwaitDelivery waits until every flow has arrived without a gap for a second.
+func (t Traffic) AwaitDelivery(ctx context.Context) error {
+	var g errgroup.Group
+	g.Go(func() error { return t.Main.AwaitDelivery(ctx, 1000) })
+	g.Go(func() error { return t.Back.AwaitDelivery(ctx, 100) })
+	g.Go(func() error { return t.Static.AwaitDelivery(ctx, 100) })
+	return g.Wait()
+}
+
+// Stop ends the flows, and returns the main one's count and the sum of the others'.
+func (t Traffic) Stop() (main, others lab.Count) {
+	var wg sync.WaitGroup
+	for _, f := range t.flows() {
+		if f != nil {
+			wg.Go(func() { f.Stop() })
+		}
+	}
+	wg.Wait()
+	if t.Static == nil {
+		return main, others
+	}
+	return t.Main.Count(), t.Back.Count().Add(t.Static.Count())
+}
+
+// StartTraffic starts the flows.
+func (n *Net) StartTraffic(ctx context.Context) (t Traffic, err error) {
+	// Up to 500 of them, spread evenly, so that a second of traffic tries each.
+	var externals []netip.Addr
+	for i := 0; i < n.options.Externals; i += (n.options.Externals + 499) / 500 {
+		externals = append(externals, External(i).Addr())
+	}
+	h1 := n.Node("h1")
+	if t.Main, err = lab.StartFlow(ctx, h1, n.Node("h2"), 1000, externals...); err == nil {
+		if t.Back, err = lab.StartFlow(ctx, n.Node("h2"), h1, 100, h1Address); err == nil {
+			t.Static, err = lab.StartFlow(ctx, h1, n.Node("h3"), 100, h3Address)
+		}
+	}
+	if err != nil {
+		t.Stop()
+	}
+	return t, err
+}
+
+// Converge waits until the traffic gets through, and the network is at rest.
+func (n *Net) Converge(ctx context.Context) error {
+	t, err := n.StartTraffic(ctx)
+	if err != nil {
+		return err
+	}
+	err = t.AwaitDelivery(ctx)
+	t.Stop()
+	if err != nil {
+		return fmt.Errorf("the network does not converge: %w", err)
+	}
+	return n.AwaitRest(ctx)
+}
+
+// AwaitRest waits until no LSA has changed, and none has been unacknowledged,
+// for longer than MinLSInterval, so that no router still holds one back.
+func (n *Net) AwaitRest(ctx context.Context) error {
+	const rest = 5500 * time.Millisecond
+	var last string
+	var since time.Time
+	for {
+		state, busy, err := n.lsdbState(ctx)
+		if err != nil {
+			return err
+		}
+		if busy || state != last {
+			last, since = state, time.Now()
+		} else if time.Since(since) > rest {
+			return nil
+		}
+		if err := lab.Sleep(ctx, 1400*time.Millisecond); err != nil {
+			return fmt.Errorf("the network does not come to rest: %w", err)
+		}
+	}
+}
+
+// lsdbState returns x's sums of LSA checksums, and whether an adjacency is at work.
+func (n *Net) lsdbState(ctx context.Context) (state string, busy bool, _ error) {
+	out, err := n.X.Vtysh(ctx, "show ip ospf vrf all json", "show ip ospf vrf all neighbor json")
+	if err != nil {
+		return "", false, err
+	}
+	return strings.Join(checksums.FindAllString(out, -1), ""), atWork.MatchString(out), nil
+}
+
+var (
+	checksums = regexp.MustCompile(`"lsa(Router|Network|Summary|Asbr|Nssa|External)Checksum":\d+`)
+	atWork    = regexp.MustCompile(`"linkStateRetransmissionListCounter":[1-9]|"nbrState":"(Init|ExStart|Exchange|Loading)`)
+)
+
+// A Route is one of the kernel's.
+type Route struct {
+	Destination string `json:"dst"`
+	Protocol    string `json:"protocol"`
+	Gateway     string `json:"gateway"`
+	Metric      uint32 `json:"metric"`
+	NextHops    []struct {
+		Gateway string `json:"gateway"`
+	} `json:"nexthops"`
+}
+
+// Shadow reports whether the route is Pillion's.
+func (r Route) Shadow() bool { return r.Metric == 0xFF000001 }
+
+// Routes lists a machine's routes; selector is as for `ip route show`.
+func Routes(ctx context.Context, m *lab.Machine, selector ...string) (routes []Route, _ error) {
+	out, err := m.Run(ctx, "ip", append([]string{"-4", "-json", "route", "show"}, selector...)...)
+	if err != nil {
+		return nil, err
+	}
+	return routes, json.Unmarshal([]byte(out), &routes)
+}

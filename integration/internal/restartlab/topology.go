@@ -1,0 +1,253 @@
+// Package restartlab is the network in which ospfgr is shown and tested:
+//
+//	h1 -- r1 ==left== x ==right== r3 -- h2
+//	                  |
+//	                  h3
+//
+// x restarts. r3 announces the externals behind h2, and x a static route to h3.
+package restartlab
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+// The router IDs.
+const (
+	R1 = "10.255.0.1"
+	X  = "10.255.0.2"
+	R3 = "10.255.0.3"
+	R4 = "10.255.0.4"
+)
+
+// A Network is the type of a link between x and a neighbour.
+type Network string
+
+// The network types.
+const (
+	PointToPoint      Network = "point-to-point"
+	Unnumbered        Network = "unnumbered"
+	Parallel          Network = "ecmp" // two point-to-point links
+	PointToMultipoint Network = "point-to-multipoint"
+	NBMA              Network = "nbma"
+	// On a broadcast link, x is the Designated Router, its backup, or neither.
+	// The last needs a third router, r4, and so is for the right link only.
+	BroadcastDR     Network = "broadcast-dr"
+	BroadcastBackup Network = "broadcast-backup"
+	BroadcastOther  Network = "broadcast-other"
+)
+
+// An Auth is the authentication of every link between routers.
+type Auth string
+
+// The authentications. FRR has key chains from release 9.1.
+const (
+	NoAuth   Auth = "none"
+	Password Auth = "password"
+	MD5      Auth = "md5"
+	KeyChain Auth = "key-chain"
+)
+
+// Areas is how the network is divided. The right link is always in the backbone.
+type Areas string
+
+// The divisions. With any but OneArea, x is a border router.
+const (
+	OneArea  Areas = "one-area"
+	TwoAreas Areas = "abr"
+	Stub     Areas = "stub"
+	NSSA     Areas = "nssa"
+	// VirtualLink joins r1, with h1 in an area behind it, to the backbone through x.
+	VirtualLink Areas = "virtual-link"
+)
+
+// Options picks a variant of the network. The zero value is a point-to-point
+// link on the left, x as DR on the right, and 200 externals.
+type Options struct {
+	Left, Right Network
+	Auth        Auth
+	Areas       Areas
+	Externals   int
+	// Root is the Debian tree of the routers. Empty means this machine's.
+	Root string
+	// OSPF holds more lines for `router ospf`, by node.
+	OSPF map[string][]string
+	// Edit, if set, has the last word.
+	Edit func(*lab.Topology)
+}
+
+func (o Options) withDefaults() Options {
+	o.Left, o.Right = cmp.Or(o.Left, PointToPoint), cmp.Or(o.Right, BroadcastDR)
+	o.Auth, o.Areas, o.Externals = cmp.Or(o.Auth, NoAuth), cmp.Or(o.Areas, OneArea), cmp.Or(o.Externals, 200)
+	return o
+}
+
+// The hosts' addresses that traffic goes to.
+var (
+	h1Address = netip.MustParseAddr("10.1.0.2")
+	h3Address = netip.MustParseAddr("192.168.0.1")
+)
+
+// StaticPrefix is x's static route.
+const StaticPrefix = "192.168.0.0/24"
+
+// External returns the n'th prefix that r3 announces.
+func External(n int) netip.Prefix {
+	return netip.PrefixFrom(netip.AddrFrom4([4]byte{172, byte(16 + n>>16), byte(n >> 8), byte(n)}), 32)
+}
+
+// A router gathers a node's configuration.
+type router struct {
+	name, id           string
+	setup, lines, ospf []string
+}
+
+// join runs OSPF on an interface, with short timers. Passive interfaces need
+// them too, or a 40 s Wait timer changes the router-LSA in the midst of a test.
+func (r *router) join(iface, area string, more ...string) {
+	r.lines = append(r.lines, "interface "+iface)
+	for _, line := range append([]string{"area " + area, "hello-interval 1", "dead-interval 4"}, more...) {
+		r.lines = append(r.lines, " ip ospf "+line)
+	}
+	r.lines = append(r.lines, "exit")
+}
+
+func (r *router) spec(o Options) lab.NodeSpec {
+	var conf []string
+	if o.Auth == KeyChain {
+		conf = []string{"key chain lab", " key 3", "  key-string a-lab-secret", "  cryptographic-algorithm hmac-sha-256", " exit", "exit"}
+	}
+	conf = append(append(conf, r.lines...), "router ospf")
+	for _, line := range slices.Concat(
+		[]string{"ospf router-id " + r.id, "capability opaque", "log-adjacency-changes detail"}, r.ospf, o.OSPF[r.name],
+	) {
+		conf = append(conf, " "+line)
+	}
+	daemons := []lab.Daemon{lab.Staticd, lab.Ospfd}
+	if o.Root != "" {
+		daemons = slices.Insert(daemons, 0, lab.Mgmtd)
+	}
+	return lab.NodeSpec{Name: r.name, Setup: r.setup, FRR: strings.Join(conf, "\n") + "\nexit\n", Daemons: daemons, Root: o.Root}
+}
+
+var authLines = map[Auth][]string{
+	Password: {"authentication", "authentication-key lab-pass"},
+	MD5:      {"authentication message-digest", "message-digest-key 7 md5 a-lab-secret"},
+	KeyChain: {"authentication key-chain lab"},
+}
+
+// A side is the link between x and one neighbour.
+type side struct {
+	network   Network
+	xPort     string
+	subnet    int
+	area      string
+	x, peer   *router
+	peerPort  string
+	peerOctet int
+}
+
+func (s side) build(t *lab.Topology, o Options) {
+	xAddress, peerAddress := fmt.Sprintf("10.0.%d.2", s.subnet), fmt.Sprintf("10.0.%d.%d", s.subnet, s.peerOctet)
+	link := lab.Link{A: lab.At("x", s.xPort, xAddress+"/24"), B: lab.At(s.peer.name, s.peerPort, peerAddress+"/24")}
+	mine, theirs := slices.Clone(authLines[o.Auth]), slices.Clone(authLines[o.Auth])
+	both := func(line string) { mine, theirs = append(mine, line), append(theirs, line) }
+
+	switch s.network {
+	case PointToPoint:
+		both("network point-to-point")
+	case Unnumbered:
+		both("network point-to-point")
+		link.A.Addresses, link.B.Addresses = []string{s.x.id + "/32"}, []string{s.peer.id + "/32"}
+	case Parallel:
+		s.network = PointToPoint
+		s.build(t, o)
+		s.xPort, s.peerPort, s.subnet = s.xPort+"b", s.peerPort+"b", s.subnet+100
+		s.build(t, o)
+		return
+	case PointToMultipoint:
+		both("network point-to-multipoint")
+	case NBMA:
+		both("network non-broadcast")
+		s.x.ospf = append(s.x.ospf, "neighbor "+peerAddress+" priority 1 poll-interval 1")
+		s.peer.ospf = append(s.peer.ospf, "neighbor "+xAddress+" priority 1 poll-interval 1")
+	case BroadcastDR:
+		mine = append(mine, "priority 20")
+	case BroadcastBackup:
+		theirs = append(theirs, "priority 20")
+	case BroadcastOther:
+		r4 := &router{name: "r4", id: R4, ospf: []string{helperLine}}
+		r4.join("eth1", s.area, append(slices.Clone(theirs), "priority 10")...)
+		theirs = append(theirs, "priority 20")
+		t.Nodes = append(t.Nodes, r4.spec(o), lab.NodeSpec{Name: "lan", Setup: []string{
+			"ip link add name br0 up type bridge mcast_snooping 0", "for p in 1 2 3; do ip link set eth$p master br0; done",
+		}})
+		t.Links = append(t.Links,
+			lab.Link{A: link.B, B: lab.At("lan", "eth2")},
+			lab.Link{A: lab.At("r4", "eth1", fmt.Sprintf("10.0.%d.4/24", s.subnet)), B: lab.At("lan", "eth3")})
+		link.B = lab.At("lan", "eth1")
+	}
+	s.x.join(s.xPort, s.area, mine...)
+	s.peer.join(s.peerPort, s.area, theirs...)
+	t.Links = append(t.Links, link)
+}
+
+const helperLine = "graceful-restart helper enable"
+
+// Topology describes the network.
+func Topology(o Options) lab.Topology {
+	o = o.withDefaults()
+	r1 := &router{name: "r1", id: R1, ospf: []string{helperLine}}
+	x := &router{name: "x", id: X, ospf: []string{"redistribute static"}, lines: []string{"ip route " + StaticPrefix + " 10.2.0.2"}}
+	r3 := &router{name: "r3", id: R3, ospf: []string{helperLine, "redistribute kernel"}}
+	// Kernel routes, since staticd is slow to load many.
+	r3.setup = []string{fmt.Sprintf(
+		`n=0; while [ $n -lt %d ]; do echo "route add 172.$((16 + n / 65536)).$((n / 256 %% 256)).$((n %% 256))/32 via 10.3.0.2"; n=$((n + 1)); done | ip -batch -`,
+		o.Externals)}
+
+	t := lab.Topology{
+		Nodes: []lab.NodeSpec{
+			{Name: "h1", Setup: []string{"ip route replace default via 10.1.0.1"}},
+			{Name: "h2", Setup: []string{"ip route replace default via 10.3.0.1", "ip route add local 172.16.0.0/12 dev lo"}},
+			{Name: "h3", Setup: []string{"ip route replace default via 10.2.0.1", "ip route add local " + StaticPrefix + " dev lo"}},
+		},
+		Links: []lab.Link{
+			{A: lab.At("h1", "eth1", h1Address.String()+"/24"), B: lab.At("r1", "eth1", "10.1.0.1/24")},
+			{A: lab.At("h2", "eth1", "10.3.0.2/24"), B: lab.At("r3", "eth2", "10.3.0.1/24")},
+			{A: lab.At("h3", "eth1", "10.2.0.2/24"), B: lab.At("x", "eth3", "10.2.0.1/24")},
+		},
+	}
+	leftArea, h1Area := "1", "1"
+	switch o.Areas {
+	case OneArea:
+		leftArea, h1Area = "0", "0"
+	case Stub:
+		x.ospf, r1.ospf = append(x.ospf, "area 1 stub"), append(r1.ospf, "area 1 stub")
+	case NSSA:
+		x.ospf, r1.ospf = append(x.ospf, "area 1 nssa no-summary"), append(r1.ospf, "area 1 nssa")
+	case VirtualLink:
+		const timers = " hello-interval 1 dead-interval 4"
+		x.ospf, r1.ospf = append(x.ospf, "area 1 virtual-link "+R1+timers), append(r1.ospf, "area 1 virtual-link "+X+timers)
+		h1Area = "2"
+	case TwoAreas:
+	}
+	r1.join("eth1", h1Area, "passive")
+	r3.join("eth2", "0", "passive")
+	side{network: o.Left, xPort: "eth1", subnet: 12, area: leftArea, x: x, peer: r1, peerPort: "eth2", peerOctet: 1}.build(&t, o)
+	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
+	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
+	if o.Edit != nil {
+		o.Edit(&t)
+	}
+	return t
+}
+
+// Spec returns a node of a topology, for Options.Edit.
+func Spec(t *lab.Topology, name string) *lab.NodeSpec {
+	return &t.Nodes[slices.IndexFunc(t.Nodes, func(n lab.NodeSpec) bool { return n.Name == name })]
+}

@@ -1,0 +1,198 @@
+// Package ospfgr holds `pillion demo ospfgr`, and the plugin's end-to-end tests.
+package ospfgr
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/cli"
+)
+
+const demoLimit = 4 * time.Minute
+
+// Demo returns `pillion demo ospfgr`.
+func Demo(env *cli.Env) *cobra.Command {
+	return &cobra.Command{
+		Use:   "ospfgr",
+		Short: "Kill ospfd under traffic, with and without Pillion (needs root and FRR; a minute)",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			timeline := cmd.OutOrStdout()
+			if env.JSON {
+				timeline = cmd.ErrOrStderr()
+			}
+			with, without, err := runDemo(cmd.Context(), timeline)
+			if err != nil {
+				return err
+			}
+			if err := report(cmd.OutOrStdout(), env.JSON, with, without); err != nil || with.Lost() == 0 {
+				return err
+			}
+			return cli.Exit(cli.ExitFailed)
+		},
+	}
+}
+
+func report(w io.Writer, asJSON bool, with, without restartlab.Result) error {
+	if asJSON {
+		return cli.PrintJSON(w, struct {
+			Sent           int     `json:"sent"`
+			LostWith       int     `json:"lost_with"`
+			LostWithout    int     `json:"lost_without"`
+			SentWithout    int     `json:"sent_without"`
+			ExitReason     string  `json:"exit_reason"`
+			RestartSeconds float64 `json:"restart_seconds"`
+			RoutesRetained int     `json:"routes_retained"`
+		}{
+			with.Main.Sent, with.Main.Lost(), without.Main.Lost(), without.Main.Sent,
+			with.Verdict.ExitReason, with.Verdict.Seconds, with.Verdict.Retained,
+		})
+	}
+	fmt.Fprintln(w)
+	table := cli.NewTable(w, "", "SENT", "LOST", "OUTAGE")
+	row := func(name string, c lab.Count) {
+		table.Row(name, c.Sent, c.Lost(), fmt.Sprintf("%.1f s", float64(c.Lost())/1000))
+	}
+	row("FRR alone", without.Main)
+	row("with Pillion", with.Main)
+	return table.Flush()
+}
+
+// A demoSide is one of the two networks.
+type demoSide struct {
+	name    string
+	pillion bool
+	net     *restartlab.Net
+	flow    atomic.Pointer[lab.Flow]
+	result  restartlab.Result
+}
+
+func runDemo(ctx context.Context, out io.Writer) (with, without restartlab.Result, _ error) {
+	for _, program := range []string{"pillion-host", "pillion-ospfgr"} {
+		if err := lab.NeedBinary(program); err != nil {
+			return with, without, err
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, demoLimit)
+	defer cancel()
+	fmt.Fprint(out, "Two copies of this network, of unmodified FRR routers; in one, x also runs Pillion.\n\n"+
+		"    h1 -- r1 -- x -- r3 -- h2        1,000 packets a second, to 200 external routes\n\n")
+	progress := cli.NewProgress(out)
+	defer progress.Done()
+
+	sides := []*demoSide{{name: "FRR alone"}, {name: "with Pillion", pillion: true}}
+	defer func() {
+		for _, s := range sides {
+			if s.net != nil {
+				s.net.Close()
+			}
+		}
+	}()
+	progress.Event("starting the routers, and waiting for OSPF to converge")
+	if err := inParallel(ctx, sides, (*demoSide).start); err != nil {
+		return with, without, err
+	}
+
+	watching, stopWatching := context.WithCancel(ctx)
+	var watchers errgroup.Group
+	watchers.Go(func() error { return showLoss(watching, progress, sides) })
+	watchers.Go(func() error { return showPhases(watching, progress, sides[1]) })
+	err := inParallel(ctx, sides, func(s *demoSide, ctx context.Context) error { return s.crash(ctx, progress) })
+	stopWatching()
+	_ = watchers.Wait() // They only narrate, and end by being cancelled.
+	return sides[1].result, sides[0].result, err
+}
+
+func inParallel(ctx context.Context, sides []*demoSide, f func(*demoSide, context.Context) error) error {
+	g, ctx := errgroup.WithContext(ctx)
+	for _, s := range sides {
+		g.Go(func() error { return f(s, ctx) })
+	}
+	return g.Wait()
+}
+
+func (s *demoSide) start(ctx context.Context) error {
+	var options restartlab.Options
+	l, err := lab.Start(ctx, restartlab.Topology(options))
+	if err != nil {
+		return err
+	}
+	s.net = restartlab.Attach(l, options)
+	return s.net.Ready(ctx, s.pillion)
+}
+
+func (s *demoSide) crash(ctx context.Context, progress *cli.Progress) (err error) {
+	s.result, err = s.net.Measure(ctx, func(t restartlab.Traffic) { s.flow.Store(t.Main) }, func() (restartlab.Verdict, error) {
+		progress.Event("%-13s kill -9 ospfd on x; it will be back in %v", s.name, restartlab.Downtime)
+		v, err := s.net.Inflict(ctx, restartlab.KillOspfd, restartlab.Downtime, s.pillion)
+		if err == nil && s.pillion {
+			progress.Event("%-13s %s in %.1f s; %d routes retained", s.name, v.ExitReason, v.Seconds, v.Retained)
+		} else if err == nil {
+			progress.Event("%-13s ospfd is back", s.name)
+		}
+		return v, err
+	})
+	return err
+}
+
+// showLoss tells when each side's packets stop and start arriving.
+func showLoss(ctx context.Context, progress *cli.Progress, sides []*demoSide) error {
+	last, losing := make([]lab.Count, len(sides)), make([]bool, len(sides))
+	for {
+		var status []string
+		for i, s := range sides {
+			flow := s.flow.Load()
+			if flow == nil {
+				continue
+			}
+			c := flow.Count()
+			sent, arrived := c.Sent-last[i].Sent, c.Received-last[i].Received
+			if now := arrived < sent/2; sent > 0 && now != losing[i] {
+				losing[i] = now
+				progress.Event("%-13s %s", s.name, map[bool]string{true: "packets are being LOST", false: "packets arrive again"}[now])
+			}
+			last[i] = c
+			status = append(status, fmt.Sprintf("%s: %d of %d lost", s.name, c.Lost(), c.Sent))
+		}
+		progress.Status("%s", strings.Join(status, "   |   "))
+		if err := lab.Sleep(ctx, 250*time.Millisecond); err != nil {
+			return err
+		}
+	}
+}
+
+var phaseTexts = map[string]string{
+	"away":      "grace-LSAs sent in ospfd's name; shadow routes forward",
+	"resyncing": "ospfd is back, in restarting mode",
+	"settling":  "graceful restart has ended; waiting for ospfd's routes",
+}
+
+// showPhases follows the restart over gNMI.
+func showPhases(ctx context.Context, progress *cli.Progress, s *demoSide) error {
+	cmd := s.net.X.Command(ctx, "pillion", "watch", "/ospfgr/state/phase")
+	out, err := cmd.StdoutPipe()
+	if err != nil {
+		return err
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	for lines := bufio.NewScanner(out); lines.Scan(); {
+		for phase, text := range phaseTexts {
+			if strings.HasSuffix(lines.Text(), phase) {
+				progress.Event("%-13s %s", s.name, text)
+			}
+		}
+	}
+	return cmd.Wait()
+}

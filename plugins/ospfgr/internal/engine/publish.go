@@ -1,0 +1,164 @@
+package engine
+
+import (
+	"cmp"
+	"fmt"
+	"reflect"
+	"slices"
+	"time"
+
+	model "github.com/pillion-net/pillion/gen/yang/ospfgr"
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/helper"
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
+	"github.com/pillion-net/pillion/sdk"
+)
+
+type (
+	stateNode         = model.PillionOspfgr_Ospfgr_State
+	lastRestartNode   = model.PillionOspfgr_Ospfgr_LastRestart_State
+	neighborNode      = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor
+	neighborStateNode = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State
+)
+
+// published is what gNMI has, so that a step that changes nothing costs little.
+type published struct {
+	state     *stateNode
+	last      *lastRestartNode
+	neighbors map[neighborKey]*neighborNode
+}
+
+type neighborKey struct{ iface, address string }
+
+// publish puts the verdict before the status, so that a script that waits for
+// not-restarting finds how the restart went.
+func (e *engine) publish(now time.Time) {
+	record, findings := e.restarter.Record(), e.restarter.Check(now)
+	if last := encodeLastRestart(record.Last); !reflect.DeepEqual(last, e.published.last) {
+		e.plugin.Publish(last)
+		e.published.last = last
+	}
+	if state := e.encodeState(now, record, findings); !reflect.DeepEqual(state, e.published.state) {
+		e.plugin.Publish(state)
+		e.published.state = state
+	}
+	helping := e.publishNeighbors(now)
+	e.metrics.observe(*e.published.state.Protected, record.Current != nil, e.fib, helping)
+	e.reportHealth(record, findings)
+}
+
+func seconds(d time.Duration) *uint16 { return new(uint16(max(d.Round(time.Second), 0) / time.Second)) }
+
+func gravest(findings restart.Findings) restart.Finding {
+	return slices.MaxFunc(findings, func(a, b restart.Finding) int { return cmp.Compare(a.Severity, b.Severity) })
+}
+
+func (e *engine) encodeState(now time.Time, record restart.Record, findings restart.Findings) *stateNode {
+	s := &stateNode{
+		Status:       model.PillionOspfgr_Ospfgr_State_Status_not_restarting,
+		Protected:    new(findings.Protected()),
+		ShadowRoutes: new(uint32(e.fib.Shadows)), HeldRoutes: new(uint32(e.fib.MissingOSPF + e.fib.MissingOther)),
+		GracefulRestarts: &record.Graceful, Fallbacks: &record.Fallback,
+	}
+	if !findings.Protected() {
+		s.UnprotectedReason = new(gravest(findings).String())
+	}
+	if c := record.Current; c != nil {
+		s.Status = enum[model.E_PillionOspfgr_Ospfgr_State_Status](string(c.Kind) + "-restart")
+		s.Phase = enum[model.E_PillionOspfgr_Ospfgr_State_Phase](string(c.Phase))
+		s.GraceRemaining = seconds(c.Deadline.Sub(now))
+	}
+	return s
+}
+
+func encodeLastRestart(v *restart.Verdict) *lastRestartNode {
+	if v == nil {
+		return &lastRestartNode{ExitReason: model.PillionOspfgr_Ospfgr_LastRestart_State_ExitReason_none}
+	}
+	return &lastRestartNode{
+		Id: new(v.ID), Planned: new(v.Kind == restart.Planned),
+		Started: new(v.Started.UTC().Format(time.RFC3339)), Duration: new(uint32(max(v.Duration.Milliseconds(), 0))),
+		ExitReason: enum[model.E_PillionOspfgr_Ospfgr_LastRestart_State_ExitReason](string(v.Reason)), Detail: new(v.Detail),
+		RoutesRetained: new(uint32(v.Routes.Retained)), RoutesChanged: new(uint32(v.Routes.Changed)),
+		RoutesRemoved: new(uint32(v.Routes.Removed)), RoutesAdded: new(uint32(v.Routes.Added)),
+	}
+}
+
+// publishNeighbors returns the number that are being helped.
+func (e *engine) publishNeighbors(now time.Time) (helping int) {
+	current := map[neighborKey]*neighborNode{}
+	if e.router != nil {
+		for _, i := range e.router.Interfaces {
+			for _, n := range i.Neighbors {
+				key := neighborKey{i.ID.Name, n.ID.Address.String()}
+				if current[key] != nil && n.State == router.NeighborDown {
+					continue // The router that had this address before.
+				}
+				current[key] = &neighborNode{Interface: &key.iface, Address: &key.address, State: e.encodeNeighbor(now, n)}
+				if n.Helping {
+					helping++
+				}
+			}
+		}
+	}
+	for key, node := range e.published.neighbors {
+		if current[key] == nil {
+			e.plugin.Withdraw(node)
+		}
+	}
+	for key, node := range current {
+		if !reflect.DeepEqual(node, e.published.neighbors[key]) {
+			e.plugin.Publish(node)
+		}
+	}
+	e.published.neighbors = current
+	return helping
+}
+
+func (e *engine) encodeNeighbor(now time.Time, n router.Neighbor) *neighborStateNode {
+	s := &neighborStateNode{
+		RouterId: new(n.ID.RouterID.String()), Adjacency: new(n.State.String()),
+		HelperStatus: model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperStatus_not_helping,
+	}
+	var verdict helper.Status
+	if e.config.restart.Enabled { // Otherwise the policy is not in force.
+		verdict = e.helper.Status(n.ID)
+	}
+	if n.Helping {
+		s.HelperStatus = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperStatus_helping
+		if verdict.Helping && !verdict.Until.IsZero() {
+			s.HelperRemaining = seconds(verdict.Until.Sub(now))
+			s.HelperRestartReason = enum[model.E_PillionOspfgr_RestartReason](verdict.Requested.String())
+		}
+	} else {
+		s.HelperExitReason = enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperExitReason](string(verdict.Reason))
+	}
+	if verdict.Disagreement != "" {
+		s.HelperDisagreement = &verdict.Disagreement
+	}
+	return s
+}
+
+func (e *engine) reportHealth(record restart.Record, findings restart.Findings) {
+	const subject = "protection"
+	summary := "protected against planned restarts"
+	switch c := e.config.restart; {
+	case record.Current != nil:
+		summary = fmt.Sprintf("%s restart, %s", record.Current.Kind, record.Current.Phase)
+	case !c.Enabled:
+		summary = "not enabled; observing"
+	case c.Support == restart.SupportNone:
+		summary = "helper only"
+	case !findings.Protected():
+		summary = "not protected: " + gravest(findings).String()
+	case c.Allows(restart.Unplanned):
+		summary += " and crashes"
+	}
+	e.plugin.SetSummary(summary)
+
+	if e.config.restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && gravest(findings).Severity > restart.Passing {
+		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: gravest(findings).String(), Remedy: gravest(findings).Remedy})
+	} else {
+		e.plugin.ClearProblem(subject)
+	}
+}

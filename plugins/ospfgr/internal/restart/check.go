@@ -1,0 +1,172 @@
+package restart
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
+)
+
+const (
+	// quietFor covers the delayed acknowledgment of a changed LSA. Until that
+	// is sent, a strict helper refuses (RFC 3623 §3.1(2)).
+	quietFor = 2 * time.Second
+	// doubtFor is how long a neighbour's failure to acknowledge is held against it.
+	doubtFor = time.Hour
+)
+
+// A Severity is how much a finding matters.
+type Severity int
+
+// The severities, from the least.
+const (
+	// Warning does not stop a graceful restart.
+	Warning Severity = iota + 1
+	// Passing stops one now, and should pass by itself within seconds.
+	Passing
+	// Doubt probably stops one, which only trying can tell.
+	Doubt
+	// Blocking stops one until the operator acts.
+	Blocking
+)
+
+// A Finding is something that bears on a graceful restart.
+type Finding struct {
+	Severity Severity
+	// Neighbor is zero for a finding about the whole router.
+	Neighbor        router.NeighborID
+	Problem, Remedy string
+}
+
+func (f Finding) String() string {
+	if f.Neighbor == (router.NeighborID{}) {
+		return f.Problem
+	}
+	return fmt.Sprintf("%s: %s", f.Neighbor, f.Problem)
+}
+
+// Findings is the result of a check.
+type Findings []Finding
+
+// First returns the first finding of a severity.
+func (fs Findings) First(s Severity) (Finding, bool) {
+	if i := slices.IndexFunc(fs, func(f Finding) bool { return f.Severity == s }); i >= 0 {
+		return fs[i], true
+	}
+	return Finding{}, false
+}
+
+// Protected reports whether a restart begun now would be graceful.
+func (fs Findings) Protected() bool {
+	return !slices.ContainsFunc(fs, func(f Finding) bool { return f.Severity > Warning })
+}
+
+func (fs *Findings) add(s Severity, n router.NeighborID, remedy, format string, args ...any) {
+	*fs = append(*fs, Finding{Severity: s, Neighbor: n, Problem: fmt.Sprintf(format, args...), Remedy: remedy})
+}
+
+// Check lists what would stop a graceful restart that began now.
+func (m *Machine) Check(now time.Time) (fs Findings) {
+	var whole router.NeighborID
+	if !m.config.Enabled {
+		fs.add(Blocking, whole, "pillion set /ospfgr/config/enabled true", "ospfgr is not enabled")
+	}
+	if m.config.Support == SupportNone {
+		fs.add(Blocking, whole, "pillion set /ospfgr/config/restart-support planned", "restart-support is none")
+	}
+	r := m.router
+	if r == nil {
+		fs.add(Blocking, whole, "start pillion-host, then run `pillion doctor`", "the host agent cannot be reached")
+		return fs
+	}
+	if e := m.record.Current; e != nil && e.Phase != Prepared {
+		fs.add(Passing, whole, "pillion ospfgr wait", "a restart is in progress")
+		return fs
+	}
+	switch r.Daemon {
+	case router.Running:
+	case router.Restarting:
+		fs.add(Passing, whole, "", "the OSPF daemon is in restarting mode")
+		return fs
+	default:
+		fs.add(Blocking, whole, "pillion doctor", "OSPF is not running")
+		return fs
+	}
+	if r.RIBRun == 0 {
+		fs.add(Blocking, whole, "pillion doctor", "the daemon that installs routes is not running")
+	}
+	switch {
+	case !m.config.Allows(Planned):
+	case m.fib.Problem != "":
+		fs.add(Blocking, whole, "pillion doctor", "routes cannot be retained: %s", m.fib.Problem)
+	case !m.fib.Synced:
+		fs.add(Passing, whole, "", "routes are not yet retained")
+	}
+	if now.Sub(r.LSDB.Changed) < quietFor {
+		fs.add(Passing, whole, "", "the topology has just changed")
+	}
+	if m.config.Allows(Unplanned) && len(m.recentCrashes(now))+1 >= crashLoopCount {
+		fs.add(Doubt, whole, "find out why it crashes", "the OSPF daemon is close to a crash loop; its next crash will not be graceful")
+	}
+	return append(fs, m.checkAdjacencies(now, r, survey(r))...)
+}
+
+// checkAdjacencies is the part of a check that holds for a crash too.
+func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) (fs Findings) {
+	var whole router.NeighborID
+	for _, o := range r.Obstacles {
+		fs.add(Blocking, whole, o.Remedy, "%s", o.Problem)
+	}
+	if len(b.Helpers) == 0 {
+		fs.add(Passing, whole, "see why in `show ip ospf neighbor`", "no neighbour is Full")
+	}
+	for _, i := range r.Interfaces {
+		for _, n := range i.Neighbors {
+			switch {
+			case n.State == router.Full:
+				fs = append(fs, m.checkHelper(now, r, b, i, n)...)
+			case n.State >= router.ExStart:
+				fs.add(Passing, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
+			}
+		}
+	}
+	return fs
+}
+
+func (m *Machine) checkHelper(now time.Time, r *router.Router, b Baseline, i router.Interface, n router.Neighbor) (fs Findings) {
+	if !n.Opaque {
+		fs.add(Blocking, n.ID, "on that router (FRR): router ospf, capability opaque, graceful-restart helper enable",
+			"it does not take opaque LSAs, so it cannot help")
+	}
+	if when, ok := m.doubted[n.ID]; ok && now.Sub(when) < doubtFor {
+		fs.add(Doubt, n.ID, helperRemedy, "it did not acknowledge the last grace-LSA, so it probably does not help")
+	}
+	if i.SendProblem != "" {
+		fs.add(Passing, n.ID, "if this outlasts a Hello interval, check the interface's authentication", "%s", i.SendProblem)
+	} else if n.Hello != router.ListsUs {
+		fs.add(Passing, n.ID, "", "no Hello of its that lists this router has been read yet")
+	}
+	if need := i.Lockout + i.Dead; i.Lockout > 0 && need >= m.config.Interval {
+		fs.add(Blocking, n.ID, fmt.Sprintf("pillion set /ospfgr/config/restart-interval %d", min((2*need)/time.Second, 1800)),
+			"it would reject a new daemon's packets for %v, as the cryptographic sequence number is ahead of the clock", i.Lockout)
+	}
+
+	at := slices.IndexFunc(b.Adjacencies, func(a Adjacency) bool { return a.Neighbor == n.ID })
+	if at >= 0 {
+		if why := b.Adjacencies[at].contradiction(r.LSDB); why != "" {
+			fs.add(Passing, n.ID, "", "%s yet", why)
+		}
+	} else if !slices.ContainsFunc(b.Adjacencies, func(a Adjacency) bool {
+		// On another router's LAN, only the Designated Router is listed.
+		return a.Neighbor.Interface == i.ID && a.Designated != 0 && a.Designated != a.Self
+	}) {
+		fs.add(Passing, n.ID, "", "this router's LSAs do not list the adjacency yet")
+	}
+	if n.Retransmissions > 0 {
+		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)
+	}
+	return fs
+}
+
+const helperRemedy = "on that router (FRR): router ospf, graceful-restart helper enable"

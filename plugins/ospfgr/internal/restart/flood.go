@@ -1,0 +1,186 @@
+package restart
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+const (
+	// A neighbour delays its first acknowledgment, but answers a duplicate at once.
+	eagerRetransmit = 300 * time.Millisecond
+	eagerFor        = 5 * time.Second
+	lazyRetransmit  = 2 * time.Second
+	// daemonLead is how long the daemon has to send its own grace-LSAs.
+	daemonLead = 500 * time.Millisecond
+	// flushFor bounds a flush: a neighbour that misses it stops helping anyway,
+	// at the end of the grace period.
+	flushFor = 10 * time.Second
+)
+
+// A flood gets a grace-LSA, or its flush, to each of some neighbours, and
+// repeats it until they acknowledge (RFC 3623 §2.1, §5).
+type flood struct {
+	began, next time.Time
+	waiting     []router.NeighborID
+	instances   map[router.InterfaceID]instance
+
+	flush    bool
+	reason   ospf.RestartReason
+	deadline time.Time
+	// stale has what was on each interface before the daemon was prepared. It
+	// is nil unless the daemon's own instances are to be taken over.
+	stale map[router.InterfaceID]ospf.Header
+}
+
+type instance struct {
+	lsa  ospf.LSA
+	born time.Time
+	sent bool
+}
+
+func newFlood(now time.Time, to []router.NeighborID) *flood {
+	return &flood{began: now, next: now, waiting: slices.Clone(to), instances: map[router.InterfaceID]instance{}}
+}
+
+// announce floods new instances.
+func announce(now time.Time, e *Episode) *flood {
+	f := newFlood(now, e.Baseline.Helpers)
+	f.deadline = e.Deadline
+	if e.Kind == Planned {
+		f.reason = ospf.ReasonSoftwareRestart
+	}
+	return f
+}
+
+// backUp repeats the instances that the daemon is about to send, and makes its
+// own only where the daemon's are missing or outdated: a running daemon that
+// gets a newer instance back from the network flushes it.
+func backUp(now time.Time, e *Episode, r *router.Router) *flood {
+	f := announce(now, e)
+	f.next, f.stale = now.Add(daemonLead), map[router.InterfaceID]ospf.Header{}
+	for _, i := range r.Interfaces {
+		if i.Grace != nil {
+			f.stale[i.ID] = i.Grace.Header
+		}
+	}
+	return f
+}
+
+// withdraw flushes what is on each interface (RFC 3623 §2.3(6)).
+func withdraw(now time.Time, e *Episode) *flood {
+	f := newFlood(now, e.Baseline.Helpers)
+	f.flush = true
+	return f
+}
+
+// step returns the packets that are due. sequence is the highest used so far.
+func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (packets Send) {
+	for _, i := range r.Interfaces {
+		f.adopt(now, i)
+	}
+	f.waiting = slices.DeleteFunc(f.waiting, func(id router.NeighborID) bool {
+		_, n := r.Neighbor(id)
+		return n != nil && f.acknowledged(n)
+	})
+	if f.flush && now.Sub(f.began) > flushFor {
+		f.waiting = nil
+	}
+	if len(f.waiting) == 0 || now.Before(f.next) {
+		return nil
+	}
+	if f.next = now.Add(eagerRetransmit); now.Sub(f.began) > eagerFor {
+		f.next = now.Add(lazyRetransmit)
+	}
+
+	// FRR keeps one grace-LSA for a router, not one for each link. So each
+	// interface gets a higher sequence number than the one sent before it, or
+	// a neighbour on two links would take the second for a duplicate.
+	for _, i := range r.Interfaces {
+		waiting := slices.DeleteFunc(slices.Clone(f.waiting), func(id router.NeighborID) bool { return id.Interface != i.ID })
+		if len(waiting) == 0 || !i.LinkUp {
+			continue
+		}
+		in, ok := f.instances[i.ID]
+		if !ok || in.outdated(i) {
+			if f.flush && i.Grace == nil {
+				continue
+			}
+			in = instance{lsa: f.originate(now, i, nextSequence(r, sequence)), born: now}
+		}
+		lsa := in.lsa
+		lsa.Header = lsa.Aged(int(now.Sub(in.born) / time.Second))
+		// RFC 3623 §5: to AllSPFRouters at first. RFC 2328 §13.6: then to each neighbour.
+		if i.Type == router.PointToPoint || i.Type == router.Broadcast && !in.sent {
+			packets = append(packets, Packet{Interface: i.ID, LSA: lsa})
+		} else {
+			for _, n := range waiting {
+				packets = append(packets, Packet{Interface: i.ID, LSA: lsa, To: n.Address})
+			}
+		}
+		in.sent = true
+		f.instances[i.ID] = in
+	}
+	return packets
+}
+
+// adopt takes over an instance that is already on the interface, where that is the aim.
+func (f *flood) adopt(now time.Time, i router.Interface) {
+	if _, has := f.instances[i.ID]; has || i.Grace == nil {
+		return
+	}
+	lsa := *i.Grace
+	if f.flush {
+		lsa.Age = ospf.MaxAge
+		f.instances[i.ID] = instance{lsa: lsa, born: now}
+	} else if f.stale != nil && !lsa.Flushed() && lsa.Header != f.stale[i.ID] && i.Type != router.Virtual {
+		// FRR's own lacks the address that an FRR helper demands on a virtual link.
+		f.instances[i.ID] = instance{lsa: lsa, born: now, sent: true}
+	}
+}
+
+func (f *flood) acknowledged(n *router.Neighbor) bool {
+	in, ok := f.instances[n.ID.Interface]
+	return ok && n.GraceAck.Key == in.lsa.Key && n.GraceAck.Compare(in.lsa.Header) == 0
+}
+
+// outdated reports whether someone on the interface has a more recent instance.
+func (in instance) outdated(i router.Interface) bool {
+	return i.Grace != nil && i.Grace.Compare(in.lsa.Header) > 0
+}
+
+func (f *flood) originate(now time.Time, i router.Interface, sequence ospf.Sequence) ospf.LSA {
+	h := ospf.Header{
+		Key: ospf.GraceKey(i.RouterID), Sequence: sequence,
+		Options: i.Options&(ospf.OptionExternal|ospf.OptionNSSA) | ospf.OptionOpaque,
+	}
+	// Rounded up, so that the helpers do not give up before this router does.
+	g := ospf.Grace{Period: max((f.deadline.Sub(now) + time.Second - 1).Truncate(time.Second), time.Second), Reason: f.reason}
+	if i.Type != router.PointToPoint {
+		g.Address = i.ID.Address
+	}
+	if f.flush {
+		h.Age = ospf.MaxAge
+	}
+	return ospf.NewLSA(h, g.Body())
+}
+
+// nextSequence passes all that was ever seen, since neighbours keep even a
+// flushed instance for a while and ignore a lower one.
+func nextSequence(r *router.Router, last *ospf.Sequence) ospf.Sequence {
+	highest := ospf.InitialSequence - 1
+	if *last != 0 {
+		highest = *last
+	}
+	for _, i := range r.Interfaces {
+		if i.Grace != nil {
+			highest = max(highest, i.Grace.Sequence)
+		}
+	}
+	if *last = highest + 1; highest == ospf.MaxSequence {
+		*last = ospf.InitialSequence
+	}
+	return *last
+}

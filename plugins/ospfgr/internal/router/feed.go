@@ -1,0 +1,95 @@
+package router
+
+import (
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// A Change is an LSA whose content changed.
+type Change struct {
+	Scope
+	ospf.Key
+}
+
+// A Feed builds the picture from the host's watch.
+type Feed struct {
+	router   Router
+	loading  bool // a snapshot, whose LSAs are no news
+	complete bool
+}
+
+// Apply takes a message. It returns the picture, which is valid until the next
+// call, or nil if more messages must come to make it whole.
+func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, changes []Change) {
+	if m.GetSnapshot() || f.router.LSDB == nil {
+		f.router.LSDB, f.loading = NewLSDB(), true
+	}
+	for _, raw := range m.GetLsas() {
+		l, err := ospf.ParseLSA(raw.GetLsa())
+		if err != nil {
+			continue
+		}
+		scope := Scope{VRF: raw.GetVrf(), Area: ospf.ID(raw.GetArea())}
+		if f.router.LSDB.Install(scope, l, f.complete && l.Type != ospf.TypeNSSA) && !f.loading {
+			f.router.LSDB.Changed = now
+			changes = append(changes, Change{scope, l.Key})
+		}
+	}
+	if m.GetRouter() != nil {
+		f.router, f.complete = decodeRouter(m.GetRouter(), f.router.LSDB), m.GetRouter().GetCompleteLsdb()
+	}
+	if !m.GetSynced() {
+		return nil, changes
+	}
+	f.loading = false
+	picture := f.router
+	return &picture, changes
+}
+
+func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
+	exit := p.GetLastExit()
+	r := Router{
+		Daemon: Daemon(p.GetState()), Run: Run(p.GetRun()), RIBRun: Run(p.GetRibRun()), BootID: p.GetBootId(),
+		LastExit: Exit{Run: Run(exit.GetRun()), Orderly: exit.GetOrderly(), Flushed: exit.GetFlushed()},
+		LSDB:     lsdb,
+	}
+	for _, o := range p.GetObstacles() {
+		r.Obstacles = append(r.Obstacles, Obstacle{Problem: o.GetProblem(), Remedy: o.GetRemedy()})
+	}
+	for _, i := range p.GetInterfaces() {
+		r.Interfaces = append(r.Interfaces, decodeInterface(i))
+	}
+	return r
+}
+
+func decodeInterface(p *hostv1.OspfInterface) Interface {
+	i := Interface{
+		ID:       InterfaceID{Name: p.GetId().GetName(), Address: ospf.ID(p.GetId().GetAddress()).Addr()},
+		Scope:    Scope{VRF: p.GetVrf(), Area: ospf.ID(p.GetArea())},
+		RouterID: ospf.ID(p.GetRouterId()), Type: NetworkType(p.GetNetworkType()), Index: p.GetIndex(),
+		LinkUp: p.GetLinkUp(), Options: ospf.Options(p.GetOptions()),
+		Dead: p.GetDeadInterval().AsDuration(), Retransmit: p.GetRetransmitInterval().AsDuration(),
+		SendProblem: p.GetSendProblem(), Lockout: p.GetLockout().AsDuration(),
+		Grace: decodeLSA(p.GetGraceLsa()),
+	}
+	for _, n := range p.GetNeighbors() {
+		ack, _ := ospf.ParseHeader(n.GetGraceAck()) // zero if there is none
+		i.Neighbors = append(i.Neighbors, Neighbor{
+			ID:    NeighborID{Interface: i.ID, RouterID: ospf.ID(n.GetRouterId()), Address: ospf.ID(n.GetAddress()).Addr()},
+			State: NeighborState(n.GetState()), Opaque: n.GetOpaque(), Retransmissions: int(n.GetRetransmissions()),
+			Hello: Hello(n.GetHello()), GraceAck: ack,
+			Grace: decodeLSA(n.GetGraceLsa()), Helping: n.GetHelping(), HelperNote: n.GetHelperNote(),
+		})
+	}
+	return i
+}
+
+func decodeLSA(b []byte) *ospf.LSA {
+	l, err := ospf.ParseLSA(b)
+	if err != nil {
+		return nil
+	}
+	return &l
+}

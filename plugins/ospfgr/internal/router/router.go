@@ -1,0 +1,176 @@
+// Package router holds the plugin's picture of the router, in its own types,
+// as the host agent reports it.
+package router
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// A Daemon is the state of the OSPF daemon.
+type Daemon int
+
+// The daemon's states, numbered as in the host API.
+const (
+	Down Daemon = iota + 1
+	Starting
+	Restarting
+	Running
+)
+
+// A Run tells one run of a daemon from any other. 0 is none.
+type Run uint64
+
+// An Exit is how a run of the OSPF daemon ended.
+type Exit struct {
+	Run              Run
+	Orderly, Flushed bool
+}
+
+// A Router is the state of OSPF on this router at one moment.
+type Router struct {
+	Daemon     Daemon
+	Run        Run
+	LastExit   Exit
+	RIBRun     Run
+	BootID     string
+	Interfaces []Interface
+	Obstacles  []Obstacle
+	LSDB       *LSDB
+}
+
+// An Obstacle is something that the host says stops a graceful restart.
+type Obstacle struct{ Problem, Remedy string }
+
+// Ended reports whether a run of the daemon is over.
+func (r *Router) Ended(run Run) bool { return r.Daemon == Down || r.Run != run }
+
+// Interface returns the interface of that ID, or nil.
+func (r *Router) Interface(id InterfaceID) *Interface {
+	for i := range r.Interfaces {
+		if r.Interfaces[i].ID == id {
+			return &r.Interfaces[i]
+		}
+	}
+	return nil
+}
+
+// Neighbor returns a neighbour and its interface. Either may be nil.
+func (r *Router) Neighbor(id NeighborID) (*Interface, *Neighbor) {
+	i := r.Interface(id.Interface)
+	if i == nil {
+		return nil, nil
+	}
+	for n := range i.Neighbors {
+		if i.Neighbors[n].ID == id {
+			return i, &i.Neighbors[n]
+		}
+	}
+	return i, nil
+}
+
+// An InterfaceID names an OSPF interface: an address on a link.
+type InterfaceID struct {
+	Name    string     `json:"name"`
+	Address netip.Addr `json:"address"`
+}
+
+// A Scope is an area of one VRF's instance.
+type Scope struct {
+	VRF  string  `json:"vrf"`
+	Area ospf.ID `json:"area"`
+}
+
+// A NetworkType is the kind of an interface.
+type NetworkType int
+
+// The network types, numbered as in the host API.
+const (
+	PointToPoint NetworkType = iota + 1
+	Broadcast
+	NBMA
+	PointToMultipoint
+	Virtual
+)
+
+// An Interface is an OSPF interface that has neighbours.
+type Interface struct {
+	ID InterfaceID
+	Scope
+	RouterID         ospf.ID
+	Type             NetworkType
+	Index            uint32
+	LinkUp           bool
+	Options          ospf.Options
+	Dead, Retransmit time.Duration
+	// SendProblem is why the host cannot send here. Empty if it can.
+	SendProblem string
+	// Lockout is how long neighbours would reject a new daemon's packets.
+	Lockout time.Duration
+	// Grace is our grace-LSA as last seen here, or nil.
+	Grace     *ospf.LSA
+	Neighbors []Neighbor
+}
+
+// A NeighborID names a neighbour on one interface.
+type NeighborID struct {
+	Interface InterfaceID `json:"interface"`
+	RouterID  ospf.ID     `json:"router_id"`
+	Address   netip.Addr  `json:"address"`
+}
+
+func (n NeighborID) String() string { return fmt.Sprintf("%s on %s", n.RouterID, n.Interface.Name) }
+
+// A NeighborState is one of RFC 2328 §10.1.
+type NeighborState int
+
+// The neighbour states, numbered as in the host API.
+const (
+	NeighborDown NeighborState = iota + 1
+	Attempt
+	Init
+	TwoWay
+	ExStart
+	Exchange
+	Loading
+	Full
+)
+
+func (s NeighborState) String() string {
+	if s < NeighborDown || s > Full {
+		return "unknown"
+	}
+	return [...]string{"Down", "Attempt", "Init", "2-Way", "ExStart", "Exchange", "Loading", "Full"}[s-NeighborDown]
+}
+
+// A Hello is what a neighbour's Hellos say, with or without a daemon to hear them.
+type Hello int
+
+// What Hellos say, numbered as in the host API.
+const (
+	Unheard Hello = iota
+	ListsUs
+	OmitsUs
+	Silent
+)
+
+// A Neighbor is an OSPF neighbour.
+type Neighbor struct {
+	ID              NeighborID
+	State           NeighborState
+	Opaque          bool
+	Retransmissions int
+	Hello           Hello
+	// GraceAck is the instance of our grace-LSA that it last acknowledged. Its
+	// Type is 0 if there is none.
+	GraceAck ospf.Header
+	// Grace is its own grace-LSA, or nil.
+	Grace *ospf.LSA
+	// Helping says that the daemon is its helper, and HelperNote why it last
+	// refused or stopped.
+	Helping    bool
+	HelperNote string
+}

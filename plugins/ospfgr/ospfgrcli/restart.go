@@ -1,0 +1,154 @@
+package ospfgrcli
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
+	"github.com/pillion-net/pillion/internal/cli"
+)
+
+// reconnectFor is how long a plugin that restarts in the middle is waited for.
+const reconnectFor = time.Minute
+
+// A timeline prints the steps of restarts to standard error, as they happen.
+type timeline struct {
+	// first is the state when it began.
+	first  *ospfgrv1.FollowResponse
+	cancel context.CancelFunc
+	ended  chan struct{}
+	news   chan struct{}
+
+	mu     sync.Mutex
+	latest *ospfgrv1.FollowResponse
+	err    error
+}
+
+func follow(c call) (*timeline, error) {
+	ctx, cancel := context.WithCancel(c.Context())
+	t := &timeline{cancel: cancel, ended: make(chan struct{}), news: make(chan struct{}, 1)}
+	stream, err := c.client.Follow(ctx, &ospfgrv1.FollowRequest{})
+	if err == nil {
+		t.first, err = stream.Recv()
+	}
+	if err != nil {
+		cancel()
+		return nil, err
+	}
+	t.latest = t.first
+	go func() {
+		defer close(t.ended)
+		t.err = t.print(ctx, c, stream)
+	}()
+	return t, nil
+}
+
+func (t *timeline) print(ctx context.Context, c call, stream grpc.ServerStreamingClient[ospfgrv1.FollowResponse]) error {
+	progress := cli.NewProgress(c.ErrOrStderr())
+	defer progress.Done()
+	var lost time.Time
+	for {
+		event, err := stream.Recv()
+		for err != nil {
+			if lost.IsZero() && ctx.Err() == nil {
+				lost = time.Now()
+				progress.Event("lost the plugin; waiting for it")
+			}
+			if ctx.Err() != nil || time.Since(lost) > reconnectFor {
+				return err
+			}
+			time.Sleep(200 * time.Millisecond)
+			if stream, err = c.client.Follow(ctx, &ospfgrv1.FollowRequest{}); err == nil {
+				event, err = stream.Recv()
+			}
+		}
+		if lost = (time.Time{}); event.GetText() != "" && !c.json {
+			progress.Event("%s", event.GetText())
+		}
+		t.mu.Lock()
+		t.latest = event
+		t.mu.Unlock()
+		select {
+		case t.news <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (t *timeline) stop() {
+	t.cancel()
+	<-t.ended
+}
+
+func (t *timeline) now() *ospfgrv1.FollowResponse {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.latest
+}
+
+// conclude waits until restart id has finished, and prints the verdict.
+func (t *timeline) conclude(c call, id uint64) error {
+	for t.now().GetLast().GetId() < id {
+		select {
+		case <-t.news:
+		case <-t.ended:
+			return t.err
+		}
+	}
+	t.stop()
+	v := t.now().GetLast()
+	var err error
+	switch {
+	case c.json && v == nil:
+		err = cli.PrintJSON(c.out, &ospfgrv1.Verdict{ExitReason: "none"})
+	case c.json:
+		err = cli.PrintJSON(c.out, v)
+	case v == nil:
+		_, err = fmt.Fprintln(c.out, "There has been no restart.")
+	default:
+		headline := "Not graceful"
+		if v.GetExitReason() == "completed" {
+			headline = "Graceful"
+		}
+		_, err = fmt.Fprintf(c.out, "%s.\n  duration     %.1f s\n  exit reason  %s: %s\n  routes       %d retained, %d changed, %d removed, %d added\n",
+			headline, v.GetSeconds(), v.GetExitReason(), v.GetDetail(),
+			v.GetRoutesRetained(), v.GetRoutesChanged(), v.GetRoutesRemoved(), v.GetRoutesAdded())
+	}
+	if err == nil && v != nil && v.GetExitReason() != "completed" {
+		return cli.Exit(cli.ExitFailed)
+	}
+	return err
+}
+
+func restart(c call) error {
+	t, err := follow(c)
+	if err != nil {
+		return err
+	}
+	defer t.stop()
+	r, err := c.client.Restart(c.Context(), &ospfgrv1.RestartRequest{})
+	id := r.GetId()
+	if status.Code(err) == codes.Unavailable && t.now().GetCurrentId() != 0 {
+		// The plugin or the host agent restarted, and the restart goes on.
+		id, err = t.now().GetCurrentId(), nil
+	}
+	if err != nil {
+		return err
+	}
+	return t.conclude(c, id)
+}
+
+func wait(c call) error {
+	t, err := follow(c)
+	if err != nil {
+		return err
+	}
+	defer t.stop()
+	return t.conclude(c, t.first.GetCurrentId())
+}
