@@ -153,7 +153,7 @@ func (f *Flow) AwaitDelivery(ctx context.Context, n int) error {
 func (f *Flow) Stop() Count {
 	f.stop()
 	f.sending.Wait()
-	for i := 0; i < 100; i++ {
+	for i := range 100 {
 		f.mu.Lock()
 		drained := f.newest == f.count.Sent
 		f.mu.Unlock()
