@@ -2,11 +2,9 @@ package schema
 
 import (
 	"encoding/base64"
-	"encoding/binary"
 	"fmt"
 	"maps"
 	"math"
-	"net/netip"
 	"regexp"
 	"slices"
 	"strconv"
@@ -16,9 +14,6 @@ import (
 	"github.com/openconfig/goyang/pkg/yang"
 	"github.com/openconfig/ygot/util"
 )
-
-// Hidden is what a client reads in place of a secret, and writes to keep it.
-const Hidden = "<hidden>"
 
 // ScalarKind tells apart the kinds of value that are encoded differently.
 type ScalarKind uint8
@@ -86,21 +81,13 @@ var scalarKinds = map[yang.TypeKind]ScalarKind{
 	yang.Ystring: String, yang.Yenum: String, yang.Yunion: String, yang.Yidentityref: Identity,
 }
 
-// plainWords describes the types of pillion-types.yang better than their patterns do.
-var plainWords = map[string]string{
-	"ipv4-address": "an IPv4 address, such as 192.0.2.1",
-	"ipv4-prefix":  "an IPv4 prefix, such as 192.0.2.0/24",
-	"router-id":    "a router ID, dotted (10.0.0.1) or decimal (167772161)",
-	"area-id":      "an area, dotted (0.0.0.1) or decimal (1)",
-}
-
 func compileType(y *yang.YangType, module string) (*Type, error) {
 	kind, supported := scalarKinds[y.Kind]
 	if !supported {
 		return nil, fmt.Errorf("the type %s is unsupported here", y.Kind)
 	}
 	t := &Type{
-		Secret: y.Name == "secret", name: y.Name, module: module, kind: kind,
+		Secret: y.Name == secretType, name: y.Name, module: module, kind: kind,
 		bounds: slices.Concat(y.Range, y.Length), digits: uint8(y.FractionDigits), rawPattern: y.Pattern,
 	}
 	for _, m := range y.Type {
@@ -182,8 +169,8 @@ func (t *Type) parse(l Literal) (Scalar, bool) {
 		text = strings.TrimPrefix(text, t.module+":")
 		ok = ok && slices.Contains(t.names, text)
 	case String:
-		if n, err := strconv.ParseUint(text, 10, 32); err == nil && (t.name == "router-id" || t.name == "area-id") {
-			text, ok = netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, uint32(n)))).String(), ok || l.Form == AsNumber
+		if canonical := wellKnown[t.name].canonical; canonical != nil {
+			text, ok = canonical(l)
 		}
 		ok = ok && t.admits(text)
 	}
@@ -242,8 +229,8 @@ func (t *Type) Allowed() string {
 		return t.names[0]
 	case t.names != nil:
 		return "one of " + strings.Join(t.names, ", ")
-	case plainWords[t.name] != "" && len(t.patterns) == 1:
-		return plainWords[t.name]
+	case wellKnown[t.name].words != "" && len(t.patterns) == 1:
+		return wellKnown[t.name].words
 	}
 	for _, r := range t.bounds {
 		if r.Max.Value == math.MaxUint64 && t.kind != Uint64 {
