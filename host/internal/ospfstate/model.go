@@ -18,6 +18,7 @@ const (
 	abandonAfter = 31 * time.Minute
 
 	neighborDown = hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_DOWN
+	pointToPoint = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_POINT_TO_POINT
 	virtualLink  = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_VIRTUAL
 )
 

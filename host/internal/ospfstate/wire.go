@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -132,7 +131,7 @@ func (s *segment) receiveGrace(now time.Time, from *neighbor, l ospf.LSA) {
 	// others too, and the address tells that one apart.
 	body, _ := ospf.ParseGrace(l.Body)
 	for id, n := range s.neighbors {
-		elsewhere := body.Address.IsValid() && body.Address != id.address && s.Type != hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_POINT_TO_POINT
+		elsewhere := body.Address.IsValid() && body.Address != id.address && s.Type != pointToPoint && s.Type != virtualLink
 		if id.routerID != l.AdvertisingRouter || elsewhere {
 			continue
 		}

@@ -128,15 +128,15 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 
 // adopt takes over an instance that is already on the interface, where that is the aim.
 func (f *flood) adopt(now time.Time, i router.Interface) {
-	if _, has := f.instances[i.ID]; has || i.Grace == nil {
+	// On a virtual link, FRR's own instances lack the TLV that originate adds.
+	if _, has := f.instances[i.ID]; has || i.Grace == nil || i.Type == router.Virtual {
 		return
 	}
 	lsa := *i.Grace
 	if f.flush {
 		lsa.Age = ospf.MaxAge
 		f.instances[i.ID] = instance{lsa: lsa, born: now}
-	} else if f.stale != nil && !lsa.Flushed() && lsa.Header != f.stale[i.ID] && i.Type != router.Virtual {
-		// FRR's own lacks the address that an FRR helper demands on a virtual link.
+	} else if f.stale != nil && !lsa.Flushed() && lsa.Header != f.stale[i.ID] {
 		f.instances[i.ID] = instance{lsa: lsa, born: now, sent: true}
 	}
 }
@@ -158,7 +158,13 @@ func (f *flood) originate(now time.Time, i router.Interface, sequence ospf.Seque
 	}
 	// Rounded up, so that the helpers do not give up before this router does.
 	g := ospf.Grace{Period: max((f.deadline.Sub(now) + time.Second - 1).Truncate(time.Second), time.Second), Reason: f.reason}
-	if i.Type != router.PointToPoint {
+	switch i.Type {
+	case router.PointToPoint:
+	case router.Virtual:
+		// A helper is to go by the Advertising Router here (RFC 3623 §3.1(1)). FRR
+		// goes by this TLV, and files a virtual neighbour under its router ID.
+		g.Address = i.RouterID.Addr()
+	default:
 		g.Address = i.ID.Address
 	}
 	if f.flush {
