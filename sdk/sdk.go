@@ -15,7 +15,6 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"github.com/openconfig/ygot/ytypes"
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/spf13/pflag"
 
 	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
@@ -92,8 +91,7 @@ func (spec Spec) setup(d *daemon.Daemon) error {
 	gnmi.RegisterGNMIServer(d, &gnmiserver.Server{Model: model, Data: data, Config: config})
 	pluginv1.RegisterPluginServiceServer(d, p.service)
 	pluginserver.RelayHostInfo(d, host)
-	d.CommonMetrics().NewGaugeFunc(prometheus.GaugeOpts{Name: "pillion_gnmi_subscriptions", Help: "Open gNMI STREAM subscriptions."},
-		func() float64 { return float64(data.Subscribers()) })
+	p.service.RegisterMetrics()
 
 	if err := spec.Setup(p); err != nil {
 		return err

@@ -203,6 +203,13 @@ func (e *Env) howToStart(name string) string {
 	if e.RunDir != endpoint.RunDir {
 		return fmt.Sprintf("start it: pillion-%s --run-dir %s", name, e.RunDir)
 	}
+	if _, err := os.Stat("/run/systemd/system"); err == nil {
+		for _, units := range []string{"/lib/systemd/system", "/etc/systemd/system"} {
+			if _, err := os.Stat(filepath.Join(units, "pillion-"+name+".service")); err == nil {
+				return "start it: sudo systemctl restart pillion-" + name
+			}
+		}
+	}
 	return "start it: sudo pillion-" + name
 }
 

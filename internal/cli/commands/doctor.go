@@ -152,10 +152,12 @@ func checkPermissions(runDir, stateDir string) (checks []check) {
 			checks = append(checks, check{pass, "permissions", fmt.Sprintf("%s is mode %04o", dir, info.Mode().Perm()), ""})
 		}
 	}
-	files, _ := os.ReadDir(stateDir)
-	for _, f := range files {
-		path := filepath.Join(stateDir, f.Name())
-		if info, err := f.Info(); err == nil && strings.Contains(f.Name(), ".config.json") && info.Mode().Perm()&0o077 != 0 {
+	// The plugins may share the directory, or have one each within it.
+	shared, _ := fs.Glob(os.DirFS(stateDir), "*.config.json*")
+	own, _ := fs.Glob(os.DirFS(stateDir), "*/*.config.json*")
+	for _, name := range append(shared, own...) {
+		path := filepath.Join(stateDir, name)
+		if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o077 != 0 {
 			checks = append(checks, check{fail, "permissions", path + " may hold keys, and is open to other users", "sudo chmod 600 " + path})
 		}
 	}

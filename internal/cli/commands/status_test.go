@@ -72,6 +72,9 @@ widget: peer 10.0.0.1: no answer
 			"doctor", "--json", "--state-dir", host.Dir)
 	}
 	sh.says(0, `pillion_problems{daemon="widget"} 1`, "metrics", "widget")
+	sh.says(0, `pillion_enabled{daemon="widget"} 0`, "metrics", "widget")
+	sh.run(0, "set", "/widget/config/enabled", "true")
+	sh.says(0, `pillion_enabled{daemon="widget"} 1`, "metrics", "widget")
 
 	if err := host.Stop(); err != nil {
 		t.Fatal(err)

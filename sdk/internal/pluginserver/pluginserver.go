@@ -9,8 +9,9 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/openconfig/gnmi/proto/gnmi"
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
@@ -34,18 +35,37 @@ type Server struct {
 
 // GetStatus returns the plugin's version and health.
 func (s *Server) GetStatus(context.Context, *pluginv1.GetStatusRequest) (*pluginv1.GetStatusResponse, error) {
-	resp := &pluginv1.GetStatusResponse{Name: s.Model.Top.Name, Version: version.String(), Started: timestamppb.New(s.Daemon.Started)}
+	resp := &pluginv1.GetStatusResponse{Name: s.Model.Top.Name, Version: version.String(), Started: timestamppb.New(s.Daemon.Started), Enabled: s.enabled()}
 	if summary := s.Summary.Load(); summary != nil {
 		resp.Summary = strings.ToValidUTF8(*summary, "?")
-	}
-	if config := s.Model.Top.Child("config"); config != nil && config.Child("enabled") != nil {
-		value := s.Data.Snapshot().Config.Get(tree.Path{{Schema: s.Model.Top}, {Schema: config}, {Schema: config.Child("enabled")}}).Value()
-		resp.Enabled = proto.Bool(value != nil && value[0].Text == "true")
 	}
 	for _, p := range s.Daemon.Health.Problems() {
 		resp.Problems = append(resp.Problems, &pluginv1.Problem{Subject: p.Subject, Detail: strings.ToValidUTF8(p.Detail, "?"), Remedy: p.Remedy})
 	}
 	return resp, nil
+}
+
+// enabled returns the value of config/enabled, or nil if the model has no such leaf.
+func (s *Server) enabled() *bool {
+	path, err := s.Model.ResolveOne([]*gnmi.PathElem{{Name: s.Model.Top.Name}, {Name: "config"}, {Name: "enabled"}})
+	if err != nil {
+		return nil
+	}
+	value := s.Data.Snapshot().Config.Get(path).Value()
+	return new(value != nil && value[0].Text == "true")
+}
+
+// RegisterMetrics adds the metrics that every plugin has.
+func (s *Server) RegisterMetrics() {
+	metrics := s.Daemon.CommonMetrics()
+	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "pillion_gnmi_subscriptions", Help: "Open gNMI STREAM subscriptions."},
+		func() float64 { return float64(s.Data.Subscribers()) })
+	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "pillion_enabled", Help: "0 while config/enabled is false."}, func() float64 {
+		if enabled := s.enabled(); enabled != nil && !*enabled {
+			return 0
+		}
+		return 1
+	})
 }
 
 // GetSchema lists the nodes of the plugin's model.
