@@ -2,6 +2,7 @@ package sdk_test
 
 import (
 	"math"
+	"slices"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -112,6 +113,8 @@ func TestGetErrors(t *testing.T) {
 		_, err := c.getLines(req)
 		expectError(t, err, tc.code, tc.text)
 	}
+	_, err := c.getLines(&gnmi.GetRequest{Path: slices.Repeat([]*gnmi.Path{{}}, 1025)})
+	expectError(t, err, codes.ResourceExhausted, "at most 1024 paths")
 }
 
 func TestTargetIsReflectedOnlyIfGiven(t *testing.T) {

@@ -58,6 +58,7 @@ func TestSetTakesEveryFormOfValue(t *testing.T) {
 		{"hello", `json_ietf_val: '{"test-widget:hello": 16}'`, "16"},
 		{"enabled", `bool_val: true`, "true"},
 		{"enabled", `ascii_val: "false"`, "false"},
+		{"enabled", `string_val: "TRUE"`, "true"},
 		{"offset", `int_val: -3`, "-3"},
 		{"ratio", `double_val: 0.1`, "0.1"},
 		{"ratio", `float_val: 0.3`, "0.3"},

@@ -142,6 +142,7 @@ func TestSubscribeErrors(t *testing.T) {
 	expectError(t, c.subscribe("").end(), codes.InvalidArgument, "empty")
 	expectError(t, c.subscribe("", "/widget/nothing").end(), codes.InvalidArgument, "unknown here")
 	expectError(t, c.subscribe("encoding: BYTES", "/").end(), codes.Unimplemented, "BYTES")
+	expectError(t, c.subscribe(strings.Repeat("subscription {}", 1025)).end(), codes.ResourceExhausted, "at most 1024 paths")
 	expectError(t, c.subscribe("mode: 7", "/").end(), codes.InvalidArgument, "mode")
 	expectError(t, c.subscribe("subscription {mode: 7}", "/").end(), codes.InvalidArgument, "mode")
 	expectError(t, c.subscribe("subscription {mode: SAMPLE sample_interval: 10}", "/").end(), codes.InvalidArgument, "at least 100ms")

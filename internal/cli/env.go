@@ -76,15 +76,7 @@ func (e *Env) Dial(plugin string) (*grpc.ClientConn, error) {
 	if conn := e.conns[plugin]; conn != nil {
 		return conn, nil
 	}
-	opts := []grpc.DialOption{
-		grpc.WithUnaryInterceptor(func(ctx context.Context, method string, req, reply any, cc *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
-			return e.explain(plugin, invoke(ctx, method, req, reply, cc, opts...))
-		}),
-		grpc.WithStreamInterceptor(func(ctx context.Context, desc *grpc.StreamDesc, cc *grpc.ClientConn, method string, open grpc.Streamer, opts ...grpc.CallOption) (grpc.ClientStream, error) {
-			stream, err := open(ctx, desc, cc, method, opts...)
-			return stream, e.explain(plugin, err)
-		}),
-	}
+	opts := endpoint.ExplainFailures(func(cause string) error { return e.explain(plugin, cause) })
 	dial := e.dialRemote
 	if e.Remote == "" {
 		dial = func(plugin string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
@@ -169,15 +161,8 @@ func (u *UnreachableError) GRPCStatus() *status.Status {
 }
 
 // explain replaces gRPC's words for a failure to connect.
-func (e *Env) explain(name string, err error) error {
-	if status.Code(err) != codes.Unavailable {
-		return err
-	}
-	cause := status.Convert(err).Message()
+func (e *Env) explain(name, cause string) error {
 	if e.Remote != "" {
-		if strings.Contains(cause, "pillion-") { // the plugin answered, about itself or the host agent
-			return err
-		}
 		cause = strings.Trim(strings.TrimPrefix(cause, "connection error: desc = "), `"`)
 		return &UnreachableError{
 			Absent:  strings.Contains(cause, "connection refused"),
@@ -190,7 +175,7 @@ func (e *Env) explain(name string, err error) error {
 	switch {
 	case dialErr == nil:
 		conn.Close()
-		return err
+		return &UnreachableError{Problem: fmt.Sprintf("the connection to pillion-%s broke (%s)", name, cause), Remedy: "read its log, and try again"}
 	case errors.Is(dialErr, fs.ErrPermission):
 		return &UnreachableError{Problem: "you may not use " + socket, Remedy: "use sudo, or start pillion-" + name + " with --allow-read user:NAME"}
 	case !errors.Is(dialErr, fs.ErrNotExist):

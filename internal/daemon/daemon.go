@@ -20,6 +20,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/pillion-net/pillion/internal/version"
 )
@@ -158,7 +160,7 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 func (d *Daemon) Go(name string, task func(context.Context) error) {
 	run := func() error {
 		err := task(d.ctx)
-		if err == nil || d.ctx.Err() != nil && errors.Is(err, d.ctx.Err()) {
+		if err == nil || d.ctx.Err() != nil && (errors.Is(err, d.ctx.Err()) || status.Code(err) == codes.Canceled) {
 			return nil
 		}
 		return fmt.Errorf("%s: %w", name, err)

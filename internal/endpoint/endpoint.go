@@ -5,11 +5,15 @@ import (
 	"context"
 	"net"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
 )
 
 // The defaults of --run-dir and --state-dir.
@@ -51,4 +55,27 @@ func Dial(runDir, name string, opts ...grpc.DialOption) (*grpc.ClientConn, error
 			MinConnectTimeout: 20 * time.Second,
 		}),
 	}, opts...)...)
+}
+
+// ExplainFailures returns the options that replace the error of a call that
+// found no connection. explain is given gRPC's words for the cause.
+func ExplainFailures(explain func(cause string) error) []grpc.DialOption {
+	// A daemon that did answer may say Unavailable too, and then has said why.
+	replace := func(err error, answered bool) error {
+		if status.Code(err) != codes.Unavailable || answered {
+			return err
+		}
+		return explain(status.Convert(err).Message())
+	}
+	return []grpc.DialOption{
+		grpc.WithChainUnaryInterceptor(func(ctx context.Context, method string, req, reply any, cc *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
+			var trailer metadata.MD
+			err := invoke(ctx, method, req, reply, cc, append(slices.Clip(opts), grpc.Trailer(&trailer))...)
+			return replace(err, len(trailer) > 0)
+		}),
+		grpc.WithChainStreamInterceptor(func(ctx context.Context, desc *grpc.StreamDesc, cc *grpc.ClientConn, method string, open grpc.Streamer, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+			stream, err := open(ctx, desc, cc, method, opts...)
+			return stream, replace(err, false)
+		}),
+	}
 }

@@ -130,6 +130,12 @@ func ParseJSON(text []byte) (*Value, error) {
 	return p.value()
 }
 
+// Slips of pasting, in JSON and YAML alike.
+const (
+	noBreakSpace  = "this is a no-break space; type a plain one"
+	markdownFence = "remove the Markdown fence"
+)
+
 // syntaxError puts the usual slips into plain words. It quotes none of the text, which may be a password.
 func syntaxError(text []byte, err *json.SyntaxError) error {
 	offset := max(int(err.Offset)-1, 0)
@@ -148,7 +154,11 @@ func syntaxError(text []byte, err *json.SyntaxError) error {
 	case found == '/' || found == '#':
 		cause = "JSON has no comments"
 	case found == '\u00a0':
-		cause = "this is a no-break space; type a plain one"
+		cause = noBreakSpace
+	case found == '`':
+		cause = markdownFence
+	case strings.HasSuffix(cause, "beginning of value"):
+		cause = "expected a number, true, false, an object, an array, or a string in double quotes"
 	}
 	return &Error{Place: placeOf(text, offset), Cause: "bad JSON: " + cause}
 }

@@ -63,7 +63,11 @@ func TestErrorsGiveThePlaceAndTheCause(t *testing.T) {
 		"a: 1\nb: 2\na: 3":          `f.yaml:3:1: "a" is given twice; the first is on line 1`,
 		"a: 1\n---\nb: 2":           "f.yaml:3:1: a second YAML document begins; put everything in one",
 		"key: !secret":              "f.yaml:1:6: a value that begins with ! needs quotes",
-		"key: *secret":              "f.yaml: bad YAML: a value that begins with * needs quotes, or an anchor to refer to",
+		"key: *secret":              "f.yaml:1:6: bad YAML: a value that begins with * needs quotes, or an anchor to refer to",
+		"a:\u00a01\nb: 2":           "f.yaml:1:3: bad YAML: this is a no-break space; type a plain one",
+		"```yaml\na: 1\n```":        "f.yaml:1:1: bad YAML: remove the Markdown fence",
+		"```json\n{}\n```":          "f.json:1:1: bad JSON: remove the Markdown fence",
+		"{\"a\": NaN}":              "f.json:1:7: bad JSON: expected a number, true, false, an object, an array, or a string in double quotes",
 		"a: &a [*a]":                "f.yaml:1:4: the aliases here expand too far, or without end",
 	} {
 		if _, err := ReadDocument(write(t, want[:len("f.json")], content)); err == nil || err.Error() != want {

@@ -43,20 +43,33 @@ func parseYAML(text []byte) (*Value, error) {
 	return new(yamlConverter).value(doc, false)
 }
 
+// yamlSlips are the usual causes of a syntax error, for which the parser's own words are no help.
+var yamlSlips = []struct {
+	pattern *regexp.Regexp // its group is the place
+	cause   string
+}{
+	{regexp.MustCompile(`(?m)^ *(\t)`), "indent with spaces, not tabs"},
+	{regexp.MustCompile("(?m)^(```)"), markdownFence},
+	{regexp.MustCompile(`(?m)^ *(?:-|[\w-]+:)?(\x{a0})`), noBreakSpace},
+}
+
 func yamlError(text []byte, err error) error {
+	for _, slip := range yamlSlips {
+		if m := slip.pattern.FindSubmatchIndex(text); m != nil {
+			return &Error{Place: placeOf(text, m[2]), Cause: "bad YAML: " + slip.cause}
+		}
+	}
 	m := yamlErrorPattern.FindStringSubmatch(err.Error())
 	if m == nil {
 		return &Error{Cause: "bad YAML: " + err.Error()}
 	}
+	if anchor, unknown := strings.CutPrefix(m[2], "unknown anchor '"); unknown {
+		// Its name may be a password, so give the place instead.
+		at := bytes.Index(text, []byte("*"+strings.TrimSuffix(anchor, "' referenced")))
+		return &Error{Place: placeOf(text, at), Cause: "bad YAML: a value that begins with * needs quotes, or an anchor to refer to"}
+	}
 	line, _ := strconv.Atoi(m[1])
-	cause := m[2]
-	if strings.HasPrefix(cause, "unknown anchor") {
-		cause = "a value that begins with * needs quotes, or an anchor to refer to" // its name may be a password
-	}
-	if tab := regexp.MustCompile(`(?m)^ *\t`).FindIndex(text); tab != nil && strings.Contains(cause, "character") {
-		return &Error{Place: placeOf(text, tab[1]-1), Cause: "bad YAML: indent with spaces, not tabs"}
-	}
-	return &Error{Place: Place{Line: line}, Cause: "bad YAML: " + cause}
+	return &Error{Place: Place{Line: line}, Cause: "bad YAML: " + m[2]}
 }
 
 type yamlConverter struct{ aliased int }

@@ -21,7 +21,11 @@ import (
 //
 // A plugin has such a connection already, from its Host method.
 func Dial(runDir string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
-	return endpoint.Dial(runDir, endpoint.Host, opts...)
+	// gRPC's own words end up before operators, as a plugin's problem.
+	explain := endpoint.ExplainFailures(func(string) error {
+		return status.Errorf(codes.Unavailable, "pillion-host does not answer on %s", endpoint.Socket(runDir, endpoint.Host))
+	})
+	return endpoint.Dial(runDir, endpoint.Host, append(explain, opts...)...)
 }
 
 const (

@@ -175,7 +175,7 @@ type change struct {
 }
 
 func makePlan(ctx context.Context, env *cli.Env, file string, merge bool) (*plan, error) {
-	doc, err := textfile.ReadDocument(file)
+	doc, err := readUnlessDone(ctx, textfile.ReadDocument, file)
 	if err != nil {
 		return nil, err
 	}

@@ -137,7 +137,7 @@ keeps a password out of the process list. Put -- before a negative number.`,
 				}
 				value := pair[1]
 				if value == "-" {
-					text, err := textfile.Read("-")
+					text, err := readUnlessDone(ctx, textfile.Read, "-")
 					if err != nil {
 						return err
 					}

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/internal/version"
@@ -76,7 +78,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 	switch {
 	case err != nil && !started:
 		err = cli.Usagef("%w", err)
-	case errors.Is(err, context.Canceled) && ctx.Err() != nil:
+	case ctx.Err() != nil && (errors.Is(err, context.Canceled) || status.Code(err) == codes.Canceled):
 		err = errors.New("interrupted")
 	}
 	return cli.Report(stderr, cmd.CommandPath(), err)
@@ -112,5 +114,22 @@ func within(timeout time.Duration, run func(ctx context.Context, cmd *cobra.Comm
 		ctx, cancel := context.WithTimeout(cmd.Context(), timeout)
 		defer cancel()
 		return run(ctx, cmd, args)
+	}
+}
+
+// readUnlessDone reads a file, but gives up when ctx ends: standard input may be a person who presses Ctrl-C.
+func readUnlessDone[T any](ctx context.Context, read func(path string) (T, error), path string) (T, error) {
+	var content, zero T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		content, err = read(path)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return content, err
+	case <-ctx.Done():
+		return zero, ctx.Err()
 	}
 }

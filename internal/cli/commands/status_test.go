@@ -80,7 +80,7 @@ widget: peer 10.0.0.1: no answer
 		t.Fatal(err)
 	}
 	sh.says(0, "Host agent  not-running", "status")
-	as("monitor").says(0, "the plugin cannot reach pillion-host", "status")
+	as("monitor").says(0, "host: pillion-host does not answer on ", "status")
 	if err := w.Stop(); err != nil {
 		t.Fatal(err)
 	}

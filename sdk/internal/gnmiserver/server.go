@@ -25,6 +25,11 @@ import (
 
 var encodings = []gnmi.Encoding{gnmi.Encoding_JSON, gnmi.Encoding_JSON_IETF, gnmi.Encoding_PROTO}
 
+// maxPaths bounds the paths of a Get or Subscribe, so that a small request cannot ask for endless work.
+const maxPaths = 1024
+
+var errTooManyPaths = status.Errorf(codes.ResourceExhausted, "a request may have at most %d paths; use wildcard keys", maxPaths)
+
 // Server is the gNMI service of one plugin.
 type Server struct {
 	gnmi.UnimplementedGNMIServer
@@ -66,6 +71,8 @@ func (s *Server) Get(_ context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse
 	paths := req.GetPath()
 	if len(paths) == 0 {
 		paths = []*gnmi.Path{nil} // the prefix alone
+	} else if len(paths) > maxPaths {
+		return nil, errTooManyPaths
 	}
 	resp := new(gnmi.GetResponse)
 	for _, path := range paths {

@@ -70,6 +70,8 @@ func (s *Server) Subscribe(stream gnmi.GNMI_SubscribeServer) error {
 	}
 	if len(list.GetSubscription()) == 0 {
 		return status.Error(codes.InvalidArgument, "the subscription list is empty")
+	} else if len(list.GetSubscription()) > maxPaths {
+		return errTooManyPaths
 	}
 	session := &session{Server: s, stream: stream, list: list}
 	for _, requested := range list.GetSubscription() {

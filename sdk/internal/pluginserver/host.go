@@ -4,8 +4,6 @@ import (
 	"context"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 )
@@ -23,9 +21,5 @@ type hostRelay struct {
 }
 
 func (r hostRelay) GetInfo(ctx context.Context, req *hostv1.GetInfoRequest) (*hostv1.GetInfoResponse, error) {
-	info, err := r.host.GetInfo(ctx, req)
-	if status.Code(err) == codes.Unavailable {
-		return nil, status.Error(codes.Unavailable, "the plugin cannot reach pillion-host")
-	}
-	return info, err
+	return r.host.GetInfo(ctx, req)
 }

@@ -158,6 +158,7 @@ func (t *Type) parse(l Literal) (Scalar, bool) {
 		n, valid := t.number(text)
 		text, ok = trimZeros(n.String()), (ok || l.Form == AsNumber) && valid && t.within(n)
 	case Bool:
+		text = strings.ToLower(text) // YAML also has True and TRUE
 		ok = (ok || l.Form == AsBool) && (text == "true" || text == "false")
 	case Empty:
 		text, ok = "", ok && text == "" || text == "true"
