@@ -94,6 +94,10 @@ func (d *Daemon) call(ctx context.Context, method string, handler func(context.C
 	if err := d.admit(caller, method); err != nil {
 		return err
 	}
+	stopping := func() error { return status.Errorf(codes.Unavailable, "pillion-%s is stopping", d.name) }
+	if d.ctx.Err() != nil {
+		return stopping()
+	}
 	if !readOnly(method) {
 		level := slog.LevelDebug
 		if d.settings.audit {
@@ -117,7 +121,7 @@ func (d *Daemon) call(ctx context.Context, method string, handler func(context.C
 	defer context.AfterFunc(d.ctx, cancel)()
 	err = handler(ctx)
 	if d.ctx.Err() != nil && (errors.Is(err, context.Canceled) || status.Code(err) == codes.Canceled) {
-		return status.Errorf(codes.Unavailable, "pillion-%s is stopping", d.name)
+		return stopping()
 	}
 	return err
 }

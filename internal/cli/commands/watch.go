@@ -63,21 +63,26 @@ type watcher struct {
 	json   bool
 	// reached is set once the plugin has answered, and from then on it is waited for.
 	reached bool
+	// answered is the same for the latest subscription alone.
+	answered bool
 }
 
 func (w *watcher) run(ctx context.Context, notices io.Writer) error {
 	for {
+		w.answered = false
 		err := w.follow(ctx)
+		if ctx.Err() == nil && (!w.reached || status.Code(err) != codes.Unavailable) {
+			return err
+		}
+		if ctx.Err() == nil && w.answered {
+			fmt.Fprintln(notices, "pillion: lost the plugin; waiting for it to return")
+		}
+		w.list.UpdatesOnly = false // changes may have been missed
 		select {
 		case <-ctx.Done():
 			return nil
-		default:
+		case <-time.After(100 * time.Millisecond):
 		}
-		if !w.reached || status.Code(err) != codes.Unavailable {
-			return err
-		}
-		fmt.Fprintln(notices, "pillion: lost the plugin; waiting for it to return")
-		w.list.UpdatesOnly = false // changes may have been missed
 	}
 }
 
@@ -95,7 +100,7 @@ func (w *watcher) follow(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		w.reached = true
+		w.reached, w.answered = true, true
 		n := resp.GetUpdate()
 		at := time.Unix(0, n.GetTimestamp())
 		for _, path := range n.GetDelete() {
