@@ -1,0 +1,170 @@
+package bgp
+
+import (
+	"errors"
+	"iter"
+	"slices"
+	"time"
+)
+
+// ErrRouteLimit says that a peer sent more routes than its Inbox may hold.
+var ErrRouteLimit = errors.New("route limit passed")
+
+// A Change is a route's passage from Old to New. Either may be nil.
+type Change struct {
+	Key
+	Old, New *Attrs
+}
+
+// A Received route is one in an Inbox.
+type Received struct {
+	Attrs *Attrs
+	// Stale marks a route kept from a session before this one.
+	Stale bool
+}
+
+// An Inbox is one peer's Adj-RIB-In, and the receiving side of graceful restart
+// (RFC 4724 §4.2). It is a pure state machine: events and the time go in, and
+// changes come out.
+type Inbox struct {
+	// Limit is the most routes that the peer may have.
+	Limit int
+	// StaleTime bounds the wait for End-of-RIB from a peer that is back.
+	StaleTime time.Duration
+
+	routes   map[Key]Received
+	session  *Session // the latest, even when it has ended
+	up       bool
+	refused  bool     // the session passed Limit and is on its way down
+	awaited  []Family // have had no End-of-RIB
+	deadline time.Time
+}
+
+// Handle takes the peer's next event. On ErrRouteLimit the changes withdraw
+// everything, and the caller must end the session.
+func (in *Inbox) Handle(now time.Time, e Event) ([]Change, error) {
+	switch {
+	case e.Up != nil:
+		return in.sessionUp(now, e.Up), nil
+	case e.Down != nil:
+		return in.sessionDown(now, e.Down.Silent), nil
+	case in.refused:
+		return nil, nil
+	}
+
+	changes := make([]Change, 0, len(e.Update.Routes))
+	for _, r := range e.Update.Routes {
+		old := in.routes[r.Key].Attrs
+		switch {
+		case r.Attrs == nil:
+			delete(in.routes, r.Key)
+		case old.Equal(r.Attrs):
+			in.routes[r.Key] = Received{Attrs: old}
+		default:
+			in.routes[r.Key] = Received{Attrs: r.Attrs}
+		}
+		if !old.Equal(r.Attrs) {
+			changes = append(changes, Change{r.Key, old, r.Attrs})
+		}
+	}
+	if i := slices.Index(in.awaited, e.Update.EndOfRIB); i >= 0 {
+		changes = in.drop(changes, func(k Key, r Received) bool { return r.Stale && k.Family == e.Update.EndOfRIB })
+		if in.awaited = slices.Delete(in.awaited, i, i+1); len(in.awaited) == 0 {
+			in.deadline = time.Time{}
+		}
+	}
+	if len(in.routes) > in.Limit { // What is stale must not count against the peer.
+		changes = in.drop(changes, isStale)
+	}
+	if len(in.routes) > in.Limit {
+		in.refused = true
+		return in.drop(changes, everything), ErrRouteLimit
+	}
+	return changes, nil
+}
+
+func isStale(_ Key, r Received) bool { return r.Stale }
+func everything(Key, Received) bool  { return true }
+
+func (in *Inbox) sessionUp(now time.Time, s *Session) []Change {
+	if in.routes == nil {
+		in.routes = make(map[Key]Received)
+	}
+	in.session, in.up, in.refused = s, true, false
+	in.awaited, in.deadline = slices.Clone(s.Families), time.Time{}
+	changes := in.drop(nil, func(k Key, _ Received) bool {
+		return !slices.Contains(s.Preserved, k.Family) || !slices.Contains(s.Families, k.Family)
+	})
+	if len(in.routes) > 0 {
+		in.deadline = now.Add(in.StaleTime)
+	}
+	return changes
+}
+
+func (in *Inbox) sessionDown(now time.Time, silent bool) []Change {
+	in.up, in.deadline = false, time.Time{}
+	if !silent || in.refused || len(in.session.Graceful) == 0 {
+		return in.drop(nil, everything)
+	}
+	in.deadline = now.Add(in.session.RestartTime)
+	changes := in.drop(nil, func(k Key, r Received) bool { return r.Stale || !slices.Contains(in.session.Graceful, k.Family) })
+	for k, r := range in.routes {
+		in.routes[k] = Received{Attrs: r.Attrs, Stale: true}
+	}
+	return changes
+}
+
+func (in *Inbox) drop(changes []Change, doomed func(Key, Received) bool) []Change {
+	for k, r := range in.routes {
+		if doomed(k, r) {
+			delete(in.routes, k)
+			changes = append(changes, Change{Key: k, Old: r.Attrs})
+		}
+	}
+	return changes
+}
+
+// Tick drops stale routes whose time is up.
+func (in *Inbox) Tick(now time.Time) []Change {
+	if in.deadline.IsZero() || now.Before(in.deadline) {
+		return nil
+	}
+	in.deadline = time.Time{}
+	return in.drop(nil, isStale)
+}
+
+// Clear ends any graceful restart of a peer, and drops its routes.
+func (in *Inbox) Clear() []Change {
+	in.deadline = time.Time{}
+	return in.drop(nil, everything)
+}
+
+// Session returns the latest session, or nil, and whether it is still up.
+func (in *Inbox) Session() (*Session, bool) { return in.session, in.up }
+
+// Helping reports whether the peer is being helped through a restart.
+func (in *Inbox) Helping() bool { return !in.deadline.IsZero() }
+
+// Serves reports whether the peer carries a family now, or is restarting and did.
+func (in *Inbox) Serves(f Family) bool {
+	return (in.up || in.Helping()) && slices.Contains(in.session.Families, f)
+}
+
+// Complete reports whether the peer has sent all of its routes, or cannot say so.
+func (in *Inbox) Complete() bool {
+	return in.up && (len(in.awaited) == 0 || !in.session.GracefulRestart)
+}
+
+// Len returns the number of routes.
+func (in *Inbox) Len() int { return len(in.routes) }
+
+// All yields the routes, in no order.
+func (in *Inbox) All() iter.Seq2[Key, Received] {
+	return func(yield func(Key, Received) bool) {
+		for k, r := range in.routes {
+			if !yield(k, r) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,162 @@
+package bgp
+
+import (
+	"slices"
+	"sync"
+)
+
+// A Stage says how much of an Outbox may be sent, as a restart proceeds
+// (RFC 4724 §4.1).
+type Stage uint8
+
+// The stages.
+const (
+	// Complete sends the routes, then End-of-RIB.
+	Complete Stage = iota
+	// Partial sends the routes, but more are to come.
+	Partial
+	// Held sends nothing.
+	Held
+)
+
+// An Outbox is an Adj-RIB-Out. Changing it never waits for a peer: each session
+// remembers only which routes it has yet to send. The zero Outbox is empty and
+// Complete, and is safe for concurrent use.
+type Outbox struct {
+	mu     sync.Mutex
+	stage  Stage
+	routes map[Key]*Attrs
+	feeds  []*feed
+}
+
+// A feed is one session's place in an Outbox.
+type feed struct {
+	families []Family
+	wake     chan struct{}
+	dirty    map[Key]struct{}
+	ended    bool // End-of-RIB was taken
+}
+
+func (f *feed) mark(k Key) {
+	if slices.Contains(f.families, k.Family) {
+		f.dirty[k] = struct{}{}
+	}
+}
+
+func (f *feed) signal() {
+	select {
+	case f.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Apply announces and withdraws routes, in one step. Until the Outbox is
+// Complete it withdraws even routes that it does not hold, as the peer may
+// have them from before a restart.
+func (o *Outbox) Apply(routes []Route) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.routes == nil {
+		o.routes = make(map[Key]*Attrs)
+	}
+	for _, r := range routes {
+		if r.Attrs.Equal(o.routes[r.Key]) && (r.Attrs != nil || o.stage == Complete) {
+			continue
+		}
+		if r.Attrs == nil {
+			delete(o.routes, r.Key)
+		} else {
+			o.routes[r.Key] = r.Attrs
+		}
+		for _, f := range o.feeds {
+			f.mark(r.Key)
+		}
+	}
+	o.signal()
+}
+
+func (o *Outbox) signal() {
+	for _, f := range o.feeds {
+		f.signal()
+	}
+}
+
+// SetStage moves the Outbox to a stage.
+func (o *Outbox) SetStage(s Stage) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.stage = s
+	o.signal()
+}
+
+// Stage returns the Outbox's stage.
+func (o *Outbox) Stage() Stage {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.stage
+}
+
+// Len returns the number of routes.
+func (o *Outbox) Len() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.routes)
+}
+
+// Routes returns the routes, in no order.
+func (o *Outbox) Routes() []Route {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	routes := make([]Route, 0, len(o.routes))
+	for k, attrs := range o.routes {
+		routes = append(routes, Route{k, attrs})
+	}
+	return routes
+}
+
+func (o *Outbox) attach(families []Family) *feed {
+	f := &feed{families: families, wake: make(chan struct{}, 1), dirty: make(map[Key]struct{})}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.feeds = append(o.feeds, f)
+	for k := range o.routes {
+		f.mark(k)
+	}
+	f.signal()
+	return f
+}
+
+func (o *Outbox) detach(f *feed) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.feeds = slices.DeleteFunc(o.feeds, func(other *feed) bool { return other == f })
+}
+
+// resend answers a ROUTE-REFRESH (RFC 2918 §4).
+func (o *Outbox) resend(f *feed, family Family) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for k := range o.routes {
+		if k.Family == family {
+			f.mark(k)
+		}
+	}
+	f.signal()
+}
+
+// take returns what f has yet to send, and whether End-of-RIB follows it.
+func (o *Outbox) take(f *feed) (routes []Route, end bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.stage == Held {
+		return nil, false
+	}
+	routes = make([]Route, 0, len(f.dirty))
+	for k := range f.dirty {
+		routes = append(routes, Route{k, o.routes[k]})
+	}
+	f.dirty = make(map[Key]struct{})
+	end = o.stage == Complete && !f.ended
+	f.ended = f.ended || end
+	return routes, end
+}

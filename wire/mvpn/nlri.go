@@ -1,0 +1,188 @@
+// Package mvpn encodes and decodes the BGP routes of multicast VPNs: C-MCAST
+// between CE and PE (draft-ietf-bess-mvpn-pe-ce-01), MCAST-VPN between PEs
+// (RFC 6514, 6515 and 6625), and the communities that they carry. It does no I/O.
+package mvpn
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+)
+
+// An AFI is a BGP address family: that of the customer's addresses in a route.
+type AFI uint16
+
+// The address families.
+const (
+	IPv4 AFI = 1
+	IPv6 AFI = 2
+)
+
+// AFIOf returns the family of an address.
+func AFIOf(a netip.Addr) AFI {
+	if a.Is4() {
+		return IPv4
+	}
+	return IPv6
+}
+
+func (a AFI) String() string {
+	switch a {
+	case IPv4:
+		return "ipv4"
+	case IPv6:
+		return "ipv6"
+	}
+	return fmt.Sprintf("afi-%d", uint16(a))
+}
+
+func (a AFI) bits() int {
+	if a == IPv4 {
+		return 32
+	}
+	return 128
+}
+
+// An NLRI is one route of either family as it is on the wire: a type, a length
+// and a value. It is a string so that it can be a compact map key.
+type NLRI string
+
+// Errors of the decoders.
+var (
+	// ErrMalformed marks bytes that break the specification.
+	ErrMalformed = errors.New("malformed NLRI")
+	// ErrUnsupported marks a route that may be valid but is not implemented.
+	// RFC 7606 §5.4 has such a route discarded.
+	ErrUnsupported = errors.New("unsupported route")
+)
+
+func malformed(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrMalformed, fmt.Sprintf(format, args...))
+}
+
+// Split cuts an NLRI field into routes without looking inside them. If the
+// last one overruns the field, it returns those before it and an error.
+func Split(field []byte) ([]NLRI, error) {
+	var routes []NLRI
+	for len(field) > 0 {
+		if len(field) < 2 || len(field) < 2+int(field[1]) {
+			return routes, malformed("the last route is cut short after %d bytes", len(field))
+		}
+		n := 2 + int(field[1])
+		routes = append(routes, NLRI(field[:n]))
+		field = field[n:]
+	}
+	return routes, nil
+}
+
+// A reader takes fields off a route's value, and remembers the first error.
+type reader struct {
+	rest string
+	afi  AFI
+	err  error
+}
+
+// open checks a route's framing and returns its type.
+func open(afi AFI, n NLRI) (uint8, reader) {
+	if len(n) < 2 || len(n) != 2+int(n[1]) {
+		return 0, reader{err: malformed("%d bytes disagree with the length field", len(n))}
+	}
+	return n[0], reader{rest: string(n[2:]), afi: afi}
+}
+
+func (r *reader) fail(err error) {
+	if r.err == nil {
+		r.err = err
+	}
+}
+
+// fill leaves field zero if the route is too short.
+func (r *reader) fill(field []byte) {
+	if len(r.rest) < len(field) {
+		r.fail(malformed("the route is too short"))
+		return
+	}
+	r.rest = r.rest[copy(field, r.rest):]
+}
+
+func (r *reader) address(size int) netip.Addr {
+	var b [16]byte
+	r.fill(b[:size])
+	a, _ := netip.AddrFromSlice(b[:size])
+	return a
+}
+
+// customer reads a length in bits and an address of the route's family. A
+// wildcard (RFC 6625 §2) comes back as the zero Addr.
+func (r *reader) customer(what string, wildcardOK bool) netip.Addr {
+	var bits [1]byte
+	r.fill(bits[:])
+	if bits[0] == 0 && wildcardOK {
+		return netip.Addr{}
+	}
+	if int(bits[0]) != r.afi.bits() {
+		r.fail(malformed("%s length %d in an %s route", what, bits[0], r.afi))
+	}
+	return r.address(r.afi.bits() / 8)
+}
+
+func (r *reader) flow(wildcardOK bool) (source, group netip.Addr) {
+	source, group = r.customer("source", wildcardOK), r.customer("group", wildcardOK)
+	switch {
+	case r.err != nil:
+	case !group.IsValid():
+		r.fail(fmt.Errorf("%w: wildcard group", ErrUnsupported))
+	case !group.IsMulticast() || group.Is4In6():
+		r.fail(malformed("group %s is not multicast", group))
+	case source.IsMulticast() || source.IsUnspecified() || source.Is4In6():
+		r.fail(malformed("source %s is not unicast", source))
+	}
+	return source, group
+}
+
+// provider reads a PE's address, whose family only its length tells (RFC 6515 §2).
+func (r *reader) provider() netip.Addr {
+	if len(r.rest) != 4 && len(r.rest) != 16 {
+		r.fail(malformed("originator of %d bytes", len(r.rest)))
+		return netip.Addr{}
+	}
+	return r.address(len(r.rest))
+}
+
+func (r *reader) finish() error {
+	if len(r.rest) > 0 {
+		r.fail(malformed("%d bytes follow the last field", len(r.rest)))
+	}
+	return r.err
+}
+
+func appendFlow(b []byte, source, group netip.Addr) []byte {
+	b = append(append(b, byte(source.BitLen())), source.AsSlice()...)
+	return append(append(b, byte(group.BitLen())), group.AsSlice()...)
+}
+
+// seal fills in the length of a route that starts with its type and a spare byte.
+func seal(b []byte) NLRI {
+	b[1] = byte(len(b) - 2)
+	return NLRI(b)
+}
+
+// FormatFlow writes (S,G), or (*,G) if source is the zero Addr.
+func FormatFlow(source, group netip.Addr) string {
+	if !source.IsValid() {
+		return "(*," + group.String() + ")"
+	}
+	return "(" + source.String() + "," + group.String() + ")"
+}
+
+var ssm4 = netip.MustParsePrefix("232.0.0.0/8")
+
+// IsSSM reports whether a group is source-specific (RFC 4607 §1), and so has no
+// shared tree.
+func IsSSM(group netip.Addr) bool {
+	if group.Is4() {
+		return ssm4.Contains(group)
+	}
+	b := group.As16()
+	return b[0] == 0xff && b[1]&0xf0 == 0x30 && b[2] == 0 && b[3] == 0
+}
