@@ -1,0 +1,110 @@
+package mcast
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/host/internal/links"
+)
+
+const (
+	// deviceGroup, "pill" in ASCII, marks our devices from the moment that they exist.
+	deviceGroup = 0x70696c6c
+	maxVNI      = 1<<24 - 1
+)
+
+// A tunnel is what a VXLAN device is made from. Where it sends to may change.
+type tunnel struct {
+	local      netip.Addr
+	udpPort    uint16
+	receiveVNI uint32
+}
+
+// A destination is where a tunnel sends. With no VNI it sends nothing.
+type destination struct {
+	address netip.Addr
+	vni     uint32
+}
+
+func (t tunnel) name() string { return fmt.Sprintf("pilv%d", t.receiveVNI) }
+
+// create makes the device, up and in the VRF, and returns its index.
+func (t tunnel) create(vrf links.VRF) (int, error) {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.Group = t.name(), deviceGroup
+	device := &netlink.Vxlan{LinkAttrs: attrs, VxlanId: int(t.receiveVNI), SrcAddr: t.local.AsSlice(), Port: int(t.udpPort)}
+	if err := netlink.LinkAdd(device); err != nil {
+		return 0, fmt.Errorf("create %s (is VNI %d in use?): %w", t.name(), t.receiveVNI, err)
+	}
+	// The unicast route back to a source leaves by another device, so a strict
+	// reverse path filter would drop every packet. The larger of the device's
+	// and the global setting counts, and 2 is the loose one.
+	filter := "0"
+	if all, _ := os.ReadFile("/proc/sys/net/ipv4/conf/all/rp_filter"); strings.TrimSpace(string(all)) == "1" {
+		filter = "2"
+	}
+	err := setSysctl("/proc/sys/net/ipv4/conf/"+t.name()+"/rp_filter", filter)
+	if err == nil && vrf.Index != 0 {
+		err = netlink.LinkSetMasterByIndex(device, vrf.Index)
+	}
+	if err == nil {
+		err = netlink.LinkSetUp(device)
+	}
+	if err != nil {
+		return 0, errors.Join(fmt.Errorf("set up %s: %w", t.name(), err), netlink.LinkDel(device))
+	}
+	return device.Index, nil
+}
+
+// setSysctl writes only if it must, as /proc/sys may be read-only.
+func setSysctl(path, value string) error {
+	if old, err := os.ReadFile(path); err == nil && strings.TrimSpace(string(old)) == value {
+		return nil
+	}
+	return os.WriteFile(path, []byte(value), 0)
+}
+
+// redirect moves a device's flooding entry, which all multicast follows.
+func redirect(index int, from, to destination) error {
+	entry := func(d destination) *netlink.Neigh {
+		return &netlink.Neigh{
+			LinkIndex: index, Family: unix.AF_BRIDGE, State: netlink.NUD_PERMANENT, Flags: netlink.NTF_SELF,
+			HardwareAddr: make(net.HardwareAddr, 6), IP: d.address.AsSlice(), VNI: int(d.vni),
+		}
+	}
+	if from.vni != 0 {
+		if err := netlink.NeighDel(entry(from)); err != nil && !errors.Is(err, unix.ENOENT) {
+			return fmt.Errorf("stop sending to %s: %w", from.address, err)
+		}
+	}
+	if to.vni != 0 {
+		if err := netlink.NeighAppend(entry(to)); err != nil {
+			return fmt.Errorf("send to %s: %w", to.address, err)
+		}
+	}
+	return nil
+}
+
+// deleteTunnel removes a device, if it is still there and ours.
+func deleteTunnel(index int) error {
+	device, err := netlink.LinkByIndex(index)
+	if _, gone := errors.AsType[netlink.LinkNotFoundError](err); gone {
+		return nil
+	}
+	if err != nil || !isTunnel(device) {
+		return err
+	}
+	return netlink.LinkDel(device)
+}
+
+func isTunnel(link netlink.Link) bool {
+	_, vxlan := link.(*netlink.Vxlan)
+	return vxlan && link.Attrs().Group == deviceGroup
+}

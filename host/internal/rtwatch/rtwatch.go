@@ -1,0 +1,101 @@
+// Package rtwatch tells when the kernel's links or routes have changed. It
+// merges the news, so a slow reader costs no memory and misses no change.
+package rtwatch
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"syscall"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// maxPrefixes is where listing what changed stops being cheaper than rereading all.
+const maxPrefixes = 64
+
+// News is what has changed.
+type News struct {
+	// Anything is set after a change that is not to one route, or after too many.
+	Anything bool
+	// Prefixes are those of the routes that changed, in whichever table.
+	Prefixes []netip.Prefix
+}
+
+// Touches reports whether the route to an address may have changed.
+func (n News) Touches(a netip.Addr) bool {
+	return n.Anything || slices.ContainsFunc(n.Prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
+}
+
+// A Watch listens to rtnetlink groups.
+type Watch struct {
+	socket *nl.NetlinkSocket
+	wake   chan struct{}
+
+	mu   sync.Mutex
+	news News
+	err  error
+}
+
+// Open starts listening to groups, such as unix.RTNLGRP_LINK.
+func Open(groups ...uint) (*Watch, error) {
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE, groups...)
+	if err != nil {
+		return nil, fmt.Errorf("listen to netlink: %w", err)
+	}
+	w := &Watch{socket: socket, wake: make(chan struct{}, 1)}
+	go w.listen()
+	return w, nil
+}
+
+// Close stops the watch.
+func (w *Watch) Close() { w.socket.Close() }
+
+// Wake is ready when Take has something to return.
+func (w *Watch) Wake() <-chan struct{} { return w.wake }
+
+// Take returns the news since the last call. After an error there is no more.
+func (w *Watch) Take() (News, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	news := w.news
+	w.news = News{}
+	return news, w.err
+}
+
+func (w *Watch) listen() {
+	for alive := true; alive; {
+		messages, _, err := w.socket.Receive()
+		w.mu.Lock()
+		if errors.Is(err, unix.ENOBUFS) { // An overrun: some news was lost.
+			w.news.Anything = true
+		} else if err != nil {
+			w.err, alive = fmt.Errorf("read netlink: %w", err), false
+		}
+		for _, m := range messages {
+			if prefix, ok := routePrefix(m); ok && len(w.news.Prefixes) < maxPrefixes {
+				w.news.Prefixes = append(w.news.Prefixes, prefix)
+			} else {
+				w.news.Anything = true
+			}
+		}
+		w.mu.Unlock()
+		select {
+		case w.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// routePrefix fails for a default route, which does touch anything.
+func routePrefix(m syscall.NetlinkMessage) (netip.Prefix, bool) {
+	if m.Header.Type != unix.RTM_NEWROUTE && m.Header.Type != unix.RTM_DELROUTE || len(m.Data) < unix.SizeofRtMsg {
+		return netip.Prefix{}, false
+	}
+	attributes, _ := nl.ParseRouteAttrAsMap(m.Data[unix.SizeofRtMsg:])
+	address, ok := netip.AddrFromSlice(attributes[unix.RTA_DST].Value)
+	return netip.PrefixFrom(address, int(nl.DeserializeRtMsg(m.Data).Dst_len)), ok
+}
