@@ -59,5 +59,5 @@ func (r CRoute) String() string {
 	if r.Type == SharedJoin {
 		return fmt.Sprintf("%s (*,%s) rp %s", r.Type, r.Group, r.Source)
 	}
-	return r.Type.String() + " " + FormatFlow(r.Source, r.Group)
+	return r.Type.String() + " " + Flow{r.Source, r.Group}.String()
 }

@@ -125,7 +125,7 @@ func (r Route) NLRI() NLRI {
 }
 
 func (r Route) String() string {
-	flow := FormatFlow(r.Source, r.Group)
+	flow := Flow{r.Source, r.Group}.String()
 	switch r.Type {
 	case IntraASIPMSI:
 		return fmt.Sprintf("%s rd %s from %s", r.Type, r.RD, r.Originator)

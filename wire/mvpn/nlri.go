@@ -166,23 +166,3 @@ func seal(b []byte) NLRI {
 	b[1] = byte(len(b) - 2)
 	return NLRI(b)
 }
-
-// FormatFlow writes (S,G), or (*,G) if source is the zero Addr.
-func FormatFlow(source, group netip.Addr) string {
-	if !source.IsValid() {
-		return "(*," + group.String() + ")"
-	}
-	return "(" + source.String() + "," + group.String() + ")"
-}
-
-var ssm4 = netip.MustParsePrefix("232.0.0.0/8")
-
-// IsSSM reports whether a group is source-specific (RFC 4607 §1), and so has no
-// shared tree.
-func IsSSM(group netip.Addr) bool {
-	if group.Is4() {
-		return ssm4.Contains(group)
-	}
-	b := group.As16()
-	return b[0] == 0xff && b[1]&0xf0 == 0x30 && b[2] == 0 && b[3] == 0
-}

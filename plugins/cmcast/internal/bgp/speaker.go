@@ -79,6 +79,17 @@ func (c *PeerConfig) equal(o *PeerConfig) bool {
 		c.Password == o.Password && c.Passive == o.Passive && c.Outbox == o.Outbox && slices.Equal(c.Families, o.Families)
 }
 
+// Abandon ends a peer that cannot be reached, without trying to tell it. It
+// reports whether there was such a peer.
+func (s *Speaker) Abandon(id PeerID) bool {
+	return s.peers[id] != nil && len(s.endPeers(func(p *peer) error {
+		if p.config.ID == id {
+			return errors.New("its interface is down")
+		}
+		return nil
+	})) > 0
+}
+
 // endPeers ends the peers for which why gives a cause, and waits for them.
 func (s *Speaker) endPeers(why func(*peer) error) (ids []PeerID) {
 	var ended []*peer

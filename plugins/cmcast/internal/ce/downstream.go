@@ -1,0 +1,203 @@
+package ce
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pillion-net/pillion/wire/mvpn"
+	"github.com/pillion-net/pillion/wire/pim"
+)
+
+// The daemon's socket drops what does not fit, so it is told of at most
+// windowFlows flows in each window: 10,000 a second.
+const (
+	window      = 50 * time.Millisecond
+	windowFlows = 500
+)
+
+// downstream holds what the PE has joined through this router, and what the
+// daemon has yet to be told of it.
+type downstream struct {
+	sources map[mvpn.Flow]struct{}
+	shared  map[netip.Addr]*sharedRoutes
+
+	// dirty holds the flows that changed, which go before those in refresh.
+	dirty       map[mvpn.Flow]struct{}
+	refresh     []mvpn.Flow
+	nextRefresh time.Time
+	interval    time.Duration
+
+	windowEnd time.Time
+	budget    int
+}
+
+// sharedRoutes are a group's Shared Tree Joins and Source Prunes. Prunes wait
+// here for a join (draft §4).
+type sharedRoutes struct {
+	// rps has more than one only while the PE changes its RP.
+	rps    []netip.Addr
+	prunes map[netip.Addr]struct{}
+	// told is the RP of the join that the daemon has.
+	told netip.Addr
+}
+
+func newDownstream() downstream {
+	return downstream{sources: map[mvpn.Flow]struct{}{}, shared: map[netip.Addr]*sharedRoutes{}, dirty: map[mvpn.Flow]struct{}{}}
+}
+
+// setMember adds or removes key, and reports whether that changed the set.
+func setMember[K comparable](set map[K]struct{}, key K, member bool) bool {
+	_, was := set[key]
+	if member {
+		set[key] = struct{}{}
+	} else {
+		delete(set, key)
+	}
+	return was != member
+}
+
+func (d *downstream) set(r mvpn.CRoute, inForce bool) {
+	flow, s := r.Flow(), d.shared[r.Group]
+	if r.Type == mvpn.SourceJoin {
+		if setMember(d.sources, flow, inForce) {
+			d.dirty[flow] = struct{}{}
+			if s.prunesSource(r.Source) {
+				d.dirty[flow.Shared()] = struct{}{}
+			}
+		}
+		return
+	}
+
+	if s == nil {
+		if !inForce {
+			return
+		}
+		s = &sharedRoutes{prunes: map[netip.Addr]struct{}{}}
+		d.shared[r.Group] = s
+	}
+	if r.Type == mvpn.SourcePrune {
+		setMember(s.prunes, r.Source, inForce)
+	} else if s.rps = slices.DeleteFunc(s.rps, func(rp netip.Addr) bool { return rp == r.Source }); inForce {
+		s.rps = append(s.rps, r.Source)
+	}
+	d.dirty[flow.Shared()] = struct{}{}
+}
+
+func (s *sharedRoutes) prunesSource(source netip.Addr) bool {
+	if s == nil {
+		return false
+	}
+	_, pruned := s.prunes[source]
+	return pruned
+}
+
+// replay has every join repeated now, and then at growing intervals.
+func (d *downstream) replay(now time.Time) {
+	d.refresh, d.nextRefresh, d.interval = nil, now, firstRefresh
+}
+
+func (d *downstream) flows() []mvpn.Flow {
+	flows := slices.Collect(maps.Keys(d.sources))
+	for group := range d.shared {
+		flows = append(flows, mvpn.Flow{Group: group})
+	}
+	return flows
+}
+
+// take returns as much as the daemon may be told now.
+func (d *downstream) take(now time.Time) []pim.Group {
+	if !now.Before(d.windowEnd) {
+		d.windowEnd, d.budget = now.Add(window), windowFlows
+	}
+	if len(d.refresh) == 0 && !now.Before(d.nextRefresh) {
+		d.refresh, d.nextRefresh, d.interval = d.flows(), now.Add(d.interval), min(2*d.interval, refreshPeriod)
+	}
+
+	var due []mvpn.Flow
+	for flow := range d.dirty {
+		if len(due) >= d.budget {
+			break
+		}
+		due = append(due, flow)
+		delete(d.dirty, flow)
+	}
+	for ; len(d.refresh) > 0 && len(due) < d.budget; d.refresh = d.refresh[1:] {
+		if _, joined := d.sources[d.refresh[0]]; joined || d.refresh[0].IsShared() {
+			due = append(due, d.refresh[0])
+		}
+	}
+	if len(d.refresh) == 0 {
+		d.refresh = nil
+	}
+	d.budget -= len(due)
+	return d.describe(due)
+}
+
+// pruneAll forgets every route, and returns the prunes for that.
+func (d *downstream) pruneAll() []pim.Group {
+	due := slices.AppendSeq(d.flows(), maps.Keys(d.dirty))
+	clear(d.sources)
+	for _, s := range d.shared {
+		s.rps = nil
+	}
+	return d.describe(due)
+}
+
+// describe returns the present state of flows, as joins and prunes.
+func (d *downstream) describe(flows []mvpn.Flow) (groups []pim.Group) {
+	// Backwards, so that a group's Prune(S,G) comes before its Prune(S,G,rpt).
+	slices.SortFunc(flows, func(a, b mvpn.Flow) int { return b.Compare(a) })
+	for _, flow := range slices.Compact(flows) {
+		if len(groups) == 0 || groups[len(groups)-1].Address != flow.Group {
+			groups = append(groups, pim.Group{Address: flow.Group})
+		}
+		g := &groups[len(groups)-1]
+		entry := pim.Entry{Tree: pim.SourceTree, Address: flow.Source}
+		switch _, joined := d.sources[flow]; {
+		case flow.IsShared():
+			groups = d.describeShared(groups)
+		case joined:
+			g.Joins = append(g.Joins, entry)
+		default:
+			g.Prunes = append(g.Prunes, entry)
+		}
+	}
+	return slices.DeleteFunc(groups, func(g pim.Group) bool { return len(g.Joins)+len(g.Prunes) == 0 })
+}
+
+// describeShared adds the shared tree to the last group. A join always comes
+// with all of its prunes, and a prune is ended by leaving it out: FRR makes
+// false state from a Join(S,G,rpt).
+func (d *downstream) describeShared(groups []pim.Group) []pim.Group {
+	g := &groups[len(groups)-1]
+	s := d.shared[g.Address]
+	if s == nil {
+		return groups
+	}
+	var rp netip.Addr
+	if len(s.rps) > 0 {
+		rp = slices.MinFunc(s.rps, netip.Addr.Compare)
+	}
+	if s.told.IsValid() && s.told != rp {
+		// The daemon applies a group's joins before its prunes, so a new join needs a group of its own.
+		g.Prunes = append(g.Prunes, pim.Entry{Tree: pim.SharedTree, Address: s.told})
+		groups = append(groups, pim.Group{Address: g.Address})
+		g = &groups[len(groups)-1]
+	}
+	if s.told = rp; !rp.IsValid() {
+		if len(s.prunes) == 0 {
+			delete(d.shared, g.Address)
+		}
+		return groups
+	}
+	g.Joins = append(g.Joins, pim.Entry{Tree: pim.SharedTree, Address: rp})
+	for _, source := range slices.SortedFunc(maps.Keys(s.prunes), netip.Addr.Compare) {
+		// In FRR this prune would override the source's own join.
+		if _, joined := d.sources[mvpn.Flow{Source: source, Group: g.Address}]; !joined {
+			g.Prunes = append(g.Prunes, pim.Entry{Tree: pim.SourceOnShared, Address: source})
+		}
+	}
+	return groups
+}

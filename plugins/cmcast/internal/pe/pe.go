@@ -1,0 +1,271 @@
+// Package pe is the multicast state of one VRF on a provider edge router, as a
+// pure state machine. C-MCAST routes, MCAST-VPN routes and unicast routes go
+// in; routes to send and forwarding entries come out.
+//
+// Each received route becomes a claim on a flow. What is sent and forwarded for
+// a flow is a function of the claims on it and on its group's shared tree, and
+// of the unicast route to its root, so the order of events cannot matter.
+package pe
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/wire/mvpn"
+)
+
+// Config describes the VRF.
+type Config struct {
+	AS uint32
+	// Address is this PE's, as an originator and as a tunnel endpoint.
+	Address netip.Addr
+	// ID tells the VRF from this PE's others (RFC 6514 §7).
+	ID             uint16
+	RD             mvpn.RD
+	Import, Export []mvpn.Community
+	// SAFI is C-MCAST's.
+	SAFI uint8
+	// FirstVNI is received on slot 0, and those after it on the other slots.
+	FirstVNI uint32
+	CEs      []CE
+	// RPs maps groups to their RP, and Upstreams maps sources and RPs to the CE
+	// or PE that is to be used whatever the unicast route says.
+	RPs, Upstreams PrefixMap
+}
+
+// A CE is a C-MCAST peer. No two share both a link and a family.
+type CE struct {
+	Address netip.Addr
+	// Local is our address in the session, which its routes must name.
+	Local    netip.Addr
+	Link     string
+	Families []mvpn.AFI
+}
+
+// A PrefixMap gives an address for an address, by the longest prefix.
+type PrefixMap map[netip.Prefix]netip.Addr
+
+// Lookup returns the zero Addr if no prefix matches.
+func (m PrefixMap) Lookup(a netip.Addr) (found netip.Addr) {
+	longest := -1
+	for prefix, value := range m {
+		if prefix.Contains(a) && prefix.Bits() > longest {
+			found, longest = value, prefix.Bits()
+		}
+	}
+	return found
+}
+
+// A Forwarding says what to do with a flow's packets. The zero one is no entry.
+type Forwarding struct {
+	Valid bool
+	In    Slot
+	Out   Slots
+}
+
+// An Entry is a flow's forwarding.
+type Entry struct {
+	mvpn.Flow
+	Forwarding
+}
+
+// Output is what has changed since the last Flush.
+type Output struct {
+	ToCE    map[netip.Addr][]bgp.Route
+	ToCore  []bgp.Route
+	Entries []Entry
+	// PortsChanged says that Ports has a new answer.
+	PortsChanged bool
+	// Track has the addresses whose unicast route is now wanted (true), to be
+	// given to SetRoute, or no longer wanted (false).
+	Track map[netip.Addr]bool
+}
+
+// A flow is the state of an (S,G) or a (*,G).
+type flow struct {
+	key    mvpn.Flow
+	claims []claim
+	// root is the source or the RP, while the flow needs a route to it.
+	root      *root
+	rootIndex int32
+	dirty     bool
+
+	// What was last output.
+	forwarding Forwarding
+	adverts    []advert
+}
+
+// An advert is a route of ours. It is for a CE, or else for the core.
+type advert struct {
+	ce netip.Addr
+	bgp.Route
+}
+
+// A VRF is the state machine.
+type VRF struct {
+	config Config
+	flows  map[mvpn.Flow]*flow
+	// sources holds the (S,G) flows of each group that can have a shared tree.
+	sources map[netip.Addr]map[*flow]struct{}
+	dirty   []*flow
+	// mismatched holds the groups whose joins disagree on the RP.
+	mismatched map[netip.Addr]struct{}
+
+	roots      map[netip.Addr]*root
+	unanswered int
+	idle       []*root // may have lost their last flow
+
+	remotes map[netip.Addr]*remote
+	ports   portTable
+	// reshaped says that the CEs or the remote PEs have changed.
+	reshaped bool
+
+	attrs     attrsCache
+	discovery []advert
+	out       Output
+}
+
+// New returns a VRF with no routes.
+func New(c Config) *VRF {
+	v := &VRF{
+		flows: map[mvpn.Flow]*flow{}, sources: map[netip.Addr]map[*flow]struct{}{},
+		mismatched: map[netip.Addr]struct{}{}, roots: map[netip.Addr]*root{},
+	}
+	v.Reset(c)
+	return v
+}
+
+// Reset takes a new configuration and forgets all received routes. If they are
+// fed in again before the next Flush, that outputs only what differs.
+func (v *VRF) Reset(c Config) {
+	v.config, v.remotes, v.reshaped, v.attrs = c, map[netip.Addr]*remote{}, true, newAttrsCache(&c)
+	for _, f := range v.flows {
+		f.claims = nil
+	}
+}
+
+// Close returns the withdrawal of all of the VRF's routes.
+func (v *VRF) Close() Output {
+	v.discovery = v.advertise(v.discovery, nil)
+	for _, f := range v.flows {
+		f.adverts = v.advertise(f.adverts, nil)
+	}
+	return v.takeOutput()
+}
+
+func (v *VRF) takeOutput() Output {
+	out := v.out
+	v.out = Output{}
+	return out
+}
+
+func (v *VRF) flow(key mvpn.Flow) *flow {
+	f := v.flows[key]
+	if f == nil {
+		f = &flow{key: key}
+		v.flows[key] = f
+		if !key.IsShared() && !mvpn.IsSSM(key.Group) {
+			if v.sources[key.Group] == nil {
+				v.sources[key.Group] = map[*flow]struct{}{}
+			}
+			v.sources[key.Group][f] = struct{}{}
+		}
+	}
+	return f
+}
+
+func (v *VRF) forget(f *flow) {
+	delete(v.flows, f.key)
+	if delete(v.sources[f.key.Group], f); len(v.sources[f.key.Group]) == 0 {
+		delete(v.sources, f.key.Group)
+	}
+}
+
+// touch has a flow, and those that inherit from it, worked out again.
+func (v *VRF) touch(f *flow) {
+	if f.dirty {
+		return
+	}
+	f.dirty, v.dirty = true, append(v.dirty, f)
+	if f.key.IsShared() {
+		for source := range v.sources[f.key.Group] {
+			v.touch(source)
+		}
+	}
+}
+
+// Flush works out the effects of the events since the last call.
+func (v *VRF) Flush() Output {
+	if v.reshaped {
+		v.reshaped = false
+		v.assignSlots()
+		v.discovery = v.advertise(v.discovery, v.discoveryRoutes())
+		for _, f := range v.flows {
+			v.touch(f)
+		}
+	}
+	v.refreshPorts()
+	for _, f := range v.dirty {
+		v.setRoot(f, v.rootOf(f))
+	}
+	v.dropIdleRoots()
+	for _, f := range v.dirty {
+		v.checkRP(f)
+		p := v.plan(f)
+		f.dirty, f.adverts = false, v.advertise(f.adverts, p.adverts)
+		if p.forwarding != f.forwarding {
+			f.forwarding, v.out.Entries = p.forwarding, append(v.out.Entries, Entry{f.key, p.forwarding})
+		}
+		if len(f.claims) == 0 {
+			v.forget(f)
+		}
+	}
+	v.dirty = nil
+	return v.takeOutput()
+}
+
+// advertise outputs the difference between two lists, and returns the one to keep.
+func (v *VRF) advertise(old, now []advert) []advert {
+	find := func(list []advert, a advert) int {
+		return slices.IndexFunc(list, func(b advert) bool { return a.ce == b.ce && a.Key == b.Key })
+	}
+	for _, a := range old {
+		if find(now, a) < 0 {
+			v.send(a.ce, bgp.Route{Key: a.Key})
+		}
+	}
+	for i, a := range now {
+		if j := find(old, a); j >= 0 && old[j].Attrs.Equal(a.Attrs) {
+			now[i] = old[j] // Its NLRI is shared with the outbox.
+		} else {
+			v.send(a.ce, a.Route)
+		}
+	}
+	return now
+}
+
+func (v *VRF) send(ce netip.Addr, r bgp.Route) {
+	if !ce.IsValid() {
+		v.out.ToCore = append(v.out.ToCore, r)
+		return
+	}
+	if v.out.ToCE == nil {
+		v.out.ToCE = map[netip.Addr][]bgp.Route{}
+	}
+	v.out.ToCE[ce] = append(v.out.ToCE[ce], r)
+}
+
+// Entries returns all forwarding entries, as of the last Flush.
+func (v *VRF) Entries() []Entry {
+	var entries []Entry
+	for _, f := range v.flows {
+		if f.forwarding.Valid {
+			entries = append(entries, Entry{f.key, f.forwarding})
+		}
+	}
+	return entries
+}
+
+// Len returns the number of flows that have state.
+func (v *VRF) Len() int { return len(v.flows) }

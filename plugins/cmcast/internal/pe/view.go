@@ -1,0 +1,89 @@
+package pe
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/wire/mvpn"
+)
+
+// A View is a flow's state, for people.
+type View struct {
+	mvpn.Flow
+	// Root is the source or the RP. It is zero if nobody's join counts.
+	Root     netip.Addr
+	Route    Route
+	Upstream Upstream
+	// Joined says that a join goes to Upstream.
+	Joined bool
+	// OtherRPs are named by joins that are ignored for it.
+	OtherRPs []netip.Addr
+	// JoinedBy and PrunedBy list CEs. CoreJoined says that some PE joined.
+	JoinedBy, PrunedBy []netip.Addr
+	CoreJoined         bool
+	// AwaitsOffer says that the upstream PE has sent no S-PMSI A-D route.
+	AwaitsOffer bool
+	// Installed says that the flow has an entry of its own, from In to Out.
+	Installed bool
+	In        PortID
+	Out       []PortID
+}
+
+// Flows returns the flows that have state, in no order.
+func (v *VRF) Flows() []mvpn.Flow { return slices.Collect(maps.Keys(v.flows)) }
+
+// View describes a flow. Call it only right after a Flush.
+func (v *VRF) View(key mvpn.Flow) View {
+	f := v.flows[key]
+	if f == nil {
+		return View{Flow: key}
+	}
+	t := v.tree(f)
+	view := View{Flow: key, Upstream: t.upstream, Joined: t.joined(), Installed: f.forwarding.Valid}
+	view.AwaitsOffer = t.joined() && t.upstream.isPE() && !f.hasFrom(peOffers, t.upstream.Address)
+	if f.root != nil {
+		view.Root, view.Route = f.root.address, f.root.route
+	}
+	for _, c := range f.claims {
+		switch {
+		case c.kind == cePrunes:
+			view.PrunedBy = append(view.PrunedBy, c.from)
+		case c.kind != ceJoins && c.kind != peJoins:
+		case key.IsShared() && c.address != view.Root:
+			view.OtherRPs = append(view.OtherRPs, c.address)
+		case c.kind == ceJoins:
+			view.JoinedBy = append(view.JoinedBy, c.from)
+		default:
+			view.CoreJoined = true
+		}
+	}
+	for _, list := range []*[]netip.Addr{&view.PrunedBy, &view.JoinedBy, &view.OtherRPs} {
+		slices.SortFunc(*list, netip.Addr.Compare)
+		*list = slices.Compact(*list)
+	}
+	for _, p := range v.ports.list {
+		if view.Installed && p.Slot == f.forwarding.In {
+			view.In = p.PortID
+		}
+		if f.forwarding.Out&p.Slot.set() != 0 {
+			view.Out = append(view.Out, p.PortID)
+		}
+	}
+	return view
+}
+
+// Mismatched returns the groups whose joins name an RP that does not count.
+func (v *VRF) Mismatched() []netip.Addr {
+	return slices.SortedFunc(maps.Keys(v.mismatched), netip.Addr.Compare)
+}
+
+func (v *VRF) checkRP(f *flow) {
+	if f.key.IsShared() && slices.ContainsFunc(f.claims, func(c claim) bool {
+		return (c.kind == ceJoins || c.kind == peJoins) && (f.root == nil || c.address != f.root.address)
+	}) {
+		v.mismatched[f.key.Group] = struct{}{}
+	} else if f.key.IsShared() {
+		delete(v.mismatched, f.key.Group)
+	}
+}
