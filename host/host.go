@@ -77,11 +77,14 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	d.Probe("fib", keeper.Ping)
 	hostv1.RegisterFibServiceServer(d, retain.Service{Keeper: keeper})
 
+	setupMulticast(d, router)
+
 	hostv1.RegisterHostServiceServer(d, infoService{probes: []probe{
 		probeFRR(router, a.frrRunDir),
 		probeOSPF(router),
 		probeRestartCommand(a.restartCommand),
 		probeFIB,
+		probeMulticast(router),
 	}})
 	return nil
 }

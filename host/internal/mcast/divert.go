@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"sync/atomic"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -41,6 +42,8 @@ type diversion struct {
 	// captured has what the PIM daemon sent. The rest waits in the tap.
 	captured chan *hostv1.PimPacket
 	closed   chan struct{}
+	// hello is the daemon's latest, which tells a new stream who it is.
+	hello atomic.Pointer[hostv1.PimPacket]
 }
 
 func openDiversion(link netlink.Link, ipv6 bool) (*diversion, error) {
@@ -104,6 +107,9 @@ func (d *diversion) capture() {
 			return
 		}
 		if packet := parseFrame(frame[:n]); packet != nil {
+			if pim.Type(packet.GetMessage()[0]&0x0f) == pim.TypeHello {
+				d.hello.Store(packet)
+			}
 			select {
 			case d.captured <- packet:
 			case <-d.closed:

@@ -130,7 +130,11 @@ func (s *Service) DivertPim(stream grpc.BidiStreamingServer[hostv1.PimDivertRequ
 	if err != nil {
 		return err
 	}
-	if err := stream.Send(&hostv1.PimDivertResponse{Lease: tenure.describe()}); err != nil {
+	first := &hostv1.PimDivertResponse{Lease: tenure.describe()}
+	if hello := tenure.lease.resource.hello.Load(); hello != nil {
+		first.Packets = append(first.Packets, hello)
+	}
+	if err := stream.Send(first); err != nil {
 		return err
 	}
 

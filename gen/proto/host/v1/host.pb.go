@@ -36,6 +36,10 @@ const (
 	Ability_ABILITY_RESTART_COMMAND Ability = 4
 	// FibService can retain routes.
 	Ability_ABILITY_FIB_RETENTION Ability = 5
+	// MulticastService can own a multicast forwarding table.
+	Ability_ABILITY_MULTICAST_FORWARDING Ability = 6
+	// MulticastService has a PIM daemon whose messages it can divert.
+	Ability_ABILITY_PIM_DIVERSION Ability = 7
 )
 
 // Enum value maps for Ability.
@@ -47,14 +51,18 @@ var (
 		3: "ABILITY_OSPF_RESTART",
 		4: "ABILITY_RESTART_COMMAND",
 		5: "ABILITY_FIB_RETENTION",
+		6: "ABILITY_MULTICAST_FORWARDING",
+		7: "ABILITY_PIM_DIVERSION",
 	}
 	Ability_value = map[string]int32{
-		"ABILITY_UNSPECIFIED":        0,
-		"ABILITY_OSPF":               1,
-		"ABILITY_OSPF_COMPLETE_LSDB": 2,
-		"ABILITY_OSPF_RESTART":       3,
-		"ABILITY_RESTART_COMMAND":    4,
-		"ABILITY_FIB_RETENTION":      5,
+		"ABILITY_UNSPECIFIED":          0,
+		"ABILITY_OSPF":                 1,
+		"ABILITY_OSPF_COMPLETE_LSDB":   2,
+		"ABILITY_OSPF_RESTART":         3,
+		"ABILITY_RESTART_COMMAND":      4,
+		"ABILITY_FIB_RETENTION":        5,
+		"ABILITY_MULTICAST_FORWARDING": 6,
+		"ABILITY_PIM_DIVERSION":        7,
 	}
 )
 
@@ -300,14 +308,16 @@ const file_pillion_host_v1_host_proto_rawDesc = "" +
 	"\aability\x18\x01 \x01(\x0e2\x18.pillion.host.v1.AbilityR\aability\x12\x18\n" +
 	"\aproblem\x18\x02 \x01(\tR\aproblem\x12\x16\n" +
 	"\x06remedy\x18\x03 \x01(\tR\x06remedy\x12\x1a\n" +
-	"\boptional\x18\x04 \x01(\bR\boptional*\xa6\x01\n" +
+	"\boptional\x18\x04 \x01(\bR\boptional*\xe3\x01\n" +
 	"\aAbility\x12\x17\n" +
 	"\x13ABILITY_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fABILITY_OSPF\x10\x01\x12\x1e\n" +
 	"\x1aABILITY_OSPF_COMPLETE_LSDB\x10\x02\x12\x18\n" +
 	"\x14ABILITY_OSPF_RESTART\x10\x03\x12\x1b\n" +
 	"\x17ABILITY_RESTART_COMMAND\x10\x04\x12\x19\n" +
-	"\x15ABILITY_FIB_RETENTION\x10\x052`\n" +
+	"\x15ABILITY_FIB_RETENTION\x10\x05\x12 \n" +
+	"\x1cABILITY_MULTICAST_FORWARDING\x10\x06\x12\x19\n" +
+	"\x15ABILITY_PIM_DIVERSION\x10\a2`\n" +
 	"\vHostService\x12Q\n" +
 	"\aGetInfo\x12\x1f.pillion.host.v1.GetInfoRequest\x1a .pillion.host.v1.GetInfoResponse\"\x03\x90\x02\x01B9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
 

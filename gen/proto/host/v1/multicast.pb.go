@@ -604,6 +604,7 @@ type PimDivertResponse struct {
 	// Set in the first response only.
 	Lease *McastLease `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
 	// What the PIM daemon sent. A few thousand wait while no stream is open.
+	// The first response repeats its latest Hello.
 	Packets       []*PimPacket `protobuf:"bytes,2,rep,name=packets,proto3" json:"packets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

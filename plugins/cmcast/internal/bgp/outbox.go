@@ -54,6 +54,9 @@ func (f *feed) signal() {
 // Complete it withdraws even routes that it does not hold, as the peer may
 // have them from before a restart.
 func (o *Outbox) Apply(routes []Route) {
+	if len(routes) == 0 {
+		return
+	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.routes == nil {

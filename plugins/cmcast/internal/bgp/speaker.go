@@ -114,7 +114,10 @@ func (s *Speaker) endPeers(why func(*peer) error) (ids []PeerID) {
 func (s *Speaker) listenFor(c Config) error {
 	wanted := make(map[listenerKey]map[netip.Addr]string)
 	for _, p := range c.Peers {
-		k := listenerKey{p.ID.VRF, p.DeviceIndex, p.ID.Address.Is6(), c.ListenAddress, c.Port}
+		k := listenerKey{vrf: p.ID.VRF, deviceIndex: p.DeviceIndex, ipv6: p.ID.Address.Is6(), port: c.Port}
+		if c.ListenAddress.Is6() == k.ipv6 {
+			k.address = c.ListenAddress
+		}
 		if wanted[k] == nil {
 			wanted[k] = make(map[netip.Addr]string)
 		}

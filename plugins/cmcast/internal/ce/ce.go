@@ -35,10 +35,6 @@ type Config struct {
 	// Addresses are those of the PE by which the daemon may know it. Messages
 	// come from the first.
 	Addresses []netip.Addr
-	// Holdtime goes in every message. It must outlast a restart of this process.
-	Holdtime time.Duration
-	// Resync is how long the daemon takes to repeat all of its joins.
-	Resync time.Duration
 }
 
 // Output is what to do after some events.
@@ -52,6 +48,8 @@ type Neighbor struct {
 	config Config
 	up     upstream
 	down   downstream
+
+	holdtime, resync time.Duration
 
 	attached   bool
 	generation uint32
@@ -72,26 +70,24 @@ func New(c Config) *Neighbor {
 	return &Neighbor{config: c, up: newUpstream(c), down: newDownstream()}
 }
 
+// SetTimes sets the holdtime of every message, which must outlast a restart of
+// this process, and how long the daemon takes to repeat all of its joins. Call
+// it before Attach.
+func (n *Neighbor) SetTimes(holdtime, resync time.Duration) { n.holdtime, n.resync = holdtime, resync }
+
 // Attach says that the path to the daemon is open. If it is retained from an
 // earlier process, the daemon knows the neighbour by that generation ID and is
 // left undisturbed. Its joins are then learnt from their periodic repeats: the
 // only way to hurry it is to leave, which stops the traffic.
 func (n *Neighbor) Attach(now time.Time, generation uint32, retained bool) {
 	if retained && n.syncedAt.IsZero() {
-		n.syncedAt = now.Add(n.config.Resync)
+		n.syncedAt = now.Add(n.resync)
 	} else if !retained {
 		n.syncedAt = now
 	}
 	n.attached, n.generation, n.nextHello = true, generation, now
 	n.present, n.goodbye = retained, !retained // FRR does not repeat its joins for a new generation ID alone.
 	n.down.replay(now)
-}
-
-// SetDaemon gives the daemon's address on the link before it has sent anything.
-func (n *Neighbor) SetDaemon(address netip.Addr) {
-	if !n.daemon.IsValid() {
-		n.daemon = address
-	}
 }
 
 // Detach says that the path to the daemon is lost.
@@ -149,7 +145,7 @@ func (n *Neighbor) Flush(now time.Time, size int) Output {
 		return out
 	}
 	if n.wanted && !n.goodbye && !now.Before(n.nextHello) {
-		out.Messages = append(out.Messages, n.hello(n.config.Holdtime))
+		out.Messages = append(out.Messages, n.hello(n.holdtime))
 		if !n.present {
 			n.down.replay(now)
 		}
@@ -181,7 +177,7 @@ func (n *Neighbor) pack(messages []pim.Message, groups []pim.Group, size int) []
 	if !n.daemon.IsValid() {
 		return messages
 	}
-	for _, m := range pim.Pack(n.daemon, n.config.Holdtime, groups, size) {
+	for _, m := range pim.Pack(n.daemon, n.holdtime, groups, size) {
 		messages = append(messages, m)
 	}
 	return messages

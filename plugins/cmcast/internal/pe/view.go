@@ -73,6 +73,16 @@ func (v *VRF) View(key mvpn.Flow) View {
 	return view
 }
 
+// Made reports whether an MCAST-VPN route of this PE is this VRF's.
+func (v *VRF) Made(r mvpn.Route) bool {
+	adverts := v.discovery
+	if f := v.flows[r.Flow()]; f != nil {
+		adverts = f.adverts
+	}
+	nlri := r.NLRI()
+	return slices.ContainsFunc(adverts, func(a advert) bool { return a.Family.IsCore() && a.NLRI == nlri })
+}
+
 // Mismatched returns the groups whose joins name an RP that does not count.
 func (v *VRF) Mismatched() []netip.Addr {
 	return slices.SortedFunc(maps.Keys(v.mismatched), netip.Addr.Compare)

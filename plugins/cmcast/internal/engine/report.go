@@ -1,0 +1,166 @@
+package engine
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc/status"
+
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/pe"
+	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/mvpn"
+)
+
+// helloPatience is how long a PIM daemon may take to be heard: a Hello period and more.
+const helloPatience = 40 * time.Second
+
+// A Report is the engine's state, less its routes and flows.
+type Report struct {
+	Role       config.Role
+	Restarting bool
+	Peers      []PeerReport
+	VRFs       []VRFReport
+	Problems   []sdk.Problem
+}
+
+// A PeerReport is the state of a peer.
+type PeerReport struct {
+	// VRF is "" for a core peer.
+	VRF       string
+	Address   netip.Addr
+	AS        uint32
+	Interface string
+	bgp.Status
+	// Active and Missing are the families that the peer has and lacks, and PIM
+	// those whose daemon is heard on its link.
+	Active, Missing, PIM []mvpn.AFI
+	Restarting           bool
+	Received, Sent       int
+}
+
+// A VRFReport is the state of a PE's VRF.
+type VRFReport struct {
+	Name      string
+	Flows     int
+	RemotePEs []string
+	Refused   []string
+}
+
+// report returns the present state.
+func (e *Engine) report(now time.Time) Report {
+	r := Report{Role: e.config.Role, Restarting: e.startup.restarting}
+	if e.config.Role == config.Off {
+		return r
+	}
+	if e.hostErr != nil {
+		r.problem("host", "start pillion-host", "the host agent cannot be reached: %s", describe(e.hostErr))
+	}
+	if e.listenErr != nil {
+		r.problem("bgp", "set /cmcast/config/port to a free one", "%v", e.listenErr)
+	}
+	for _, c := range e.config.Peers {
+		e.reportPeer(&r, now, e.peers[c.Session.ID])
+	}
+	for _, name := range slices.Sorted(maps.Keys(e.providers)) {
+		e.reportProvider(&r, e.providers[name])
+	}
+	return r
+}
+
+func (r *Report) problem(subject, remedy, format string, args ...any) {
+	r.Problems = append(r.Problems, sdk.Problem{Subject: subject, Detail: fmt.Sprintf(format, args...), Remedy: remedy})
+}
+
+// describe returns an error without gRPC's wrapping.
+func describe(err error) string { return status.Convert(err).Message() }
+
+func (e *Engine) reportPeer(r *Report, now time.Time, p *peer) {
+	report := PeerReport{
+		VRF: p.VRF, Address: p.id().Address, AS: p.Session.AS, Interface: p.Interface, Status: e.speaker.Status(p.id()),
+		Restarting: p.inbox.Helping(), Received: p.inbox.Len(), Sent: p.outbox.Len(),
+	}
+	report.LastError = cmp.Or(p.obstacle, report.LastError)
+	session, up := p.inbox.Session()
+	if !up && report.State == bgp.Established { // Its Up has yet to reach us.
+		report.State = bgp.OpenConfirm
+	}
+	for _, f := range p.Session.Families {
+		if up && slices.Contains(session.Families, f) {
+			report.Active = append(report.Active, f.AFI)
+		} else if up {
+			report.Missing = append(report.Missing, f.AFI)
+		}
+		if e.config.Role == config.CE && e.reportEdge(r, now, p, f.AFI) {
+			report.PIM = append(report.PIM, f.AFI)
+		}
+	}
+	r.Peers = append(r.Peers, report)
+
+	switch subject := "peer " + p.id().String(); {
+	case len(report.Missing) > 0:
+		r.problem(subject, "check the peer's SAFI and that it runs on the configured port, or list only the families that it has",
+			"the peer lacks SAFI %d for %v", p.Session.Families[0].SAFI, report.Missing)
+	case !up && report.LastError != "" && e.hostErr == nil:
+		r.problem(subject, "see `pillion cmcast peers`", "there is no session: %s", report.LastError)
+	}
+}
+
+// reportEdge reports whether the PIM daemon is heard.
+func (e *Engine) reportEdge(r *Report, now time.Time, p *peer, afi mvpn.AFI) bool {
+	ed, subject := e.edges[edgeKey{p.id(), afi}], fmt.Sprintf("%s PIM on %s", afi, p.Interface)
+	switch {
+	case p.obstacle != "" || e.hostErr != nil:
+	case ed == nil:
+		r.problem(subject, "add it to the peer's next-hops, or set its families to ipv6", "the PE's IPv4 address on the link is not known")
+	case ed.err != nil:
+		r.problem(subject, "see `pillion doctor`", "PIM cannot be diverted: %s", describe(ed.err))
+	case ed.machine.DaemonHeard(now):
+		return true
+	case now.Sub(ed.since) > helloPatience:
+		r.problem(subject, pimRemedy(p.Interface, afi), "no Hello comes from the PIM daemon")
+	}
+	return false
+}
+
+func pimRemedy(link string, afi mvpn.AFI) string {
+	daemon, line := "pimd", "ip pim"
+	if afi == mvpn.IPv6 {
+		daemon, line = "pim6d", "ipv6 pim"
+	}
+	return fmt.Sprintf("run %s with `%s` (not passive) under `interface %s`, or leave %s out of the peer's families", daemon, line, link, afi)
+}
+
+func (e *Engine) reportProvider(r *Report, p *provider) {
+	report, subject := VRFReport{Name: p.name, Flows: p.machine.Len()}, "VRF "+p.name
+	for _, port := range p.machine.Ports() {
+		if port.Link == "" {
+			report.RemotePEs = append(report.RemotePEs, port.PE.String())
+		}
+	}
+	slices.Sort(report.RemotePEs)
+	for _, id := range p.machine.Refused() {
+		report.Refused = append(report.Refused, id.String())
+	}
+	r.VRFs = append(r.VRFs, report)
+
+	if err := cmp.Or(p.err, p.routes.err); err != nil && e.hostErr == nil {
+		r.problem(subject, "see `pillion doctor`", "nothing is forwarded: %s", describe(err))
+	} else if len(p.problems) > 0 {
+		r.problem(subject, "see `ip link`", "%s", strings.Join(p.problems, "; "))
+	}
+	if len(report.Refused) > 0 {
+		r.problem(subject+" size", "move CEs to another PE, or split the VPN",
+			"the kernel's %d multicast interfaces are taken, so these get no multicast: %s", pe.MaxSlots, strings.Join(report.Refused, ", "))
+	}
+	if groups := p.machine.Mismatched(); len(groups) > 0 {
+		r.problem(subject+" RP", fmt.Sprintf("see `pillion cmcast explain --vrf %s %s`, and give every router the same RP", p.name, groups[0]),
+			"joins that name another RP are ignored, for %d groups", len(groups))
+	}
+}

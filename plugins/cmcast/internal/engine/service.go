@@ -1,0 +1,204 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/netip"
+	"slices"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	cmcastv1 "github.com/pillion-net/pillion/gen/proto/cmcast/v1"
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+	"github.com/pillion-net/pillion/wire/mvpn"
+)
+
+// Service is the CmcastService.
+type Service struct {
+	cmcastv1.UnimplementedCmcastServiceServer
+	Engine *Engine
+}
+
+// ask runs f in the engine, once it is known to be enabled and to have the VRF.
+// An empty VRF stands for all.
+func (s Service) ask(ctx context.Context, vrf string, f func(e *Engine, vrfs []string) error) (err error) {
+	e := s.Engine
+	callErr := e.call(ctx, func() {
+		var vrfs []string
+		for _, v := range e.config.VRFs {
+			vrfs = append(vrfs, v.Name)
+		}
+		switch {
+		case e.config.Role == config.Off:
+			err = status.Error(codes.FailedPrecondition, "cmcast is not enabled; configure it, then run `pillion set /cmcast/config/enabled true`")
+		case vrf == "":
+			err = f(e, vrfs)
+		case slices.Contains(vrfs, vrf):
+			err = f(e, []string{vrf})
+		default:
+			err = status.Errorf(codes.NotFound, "cmcast has no VRF %q; it has %q", vrf, vrfs)
+		}
+	})
+	if callErr != nil {
+		return status.Error(codes.Unavailable, callErr.Error())
+	}
+	return err
+}
+
+// parseGroup takes "" as all groups, the zero Addr.
+func parseGroup(text string) (netip.Addr, error) {
+	group, err := netip.ParseAddr(text)
+	if text != "" && (err != nil || !group.IsMulticast() || group.Zone() != "") {
+		return group, status.Errorf(codes.InvalidArgument, "%q is not a multicast group, such as 232.1.1.1 or ff3e::8000:1", text)
+	}
+	return group.Unmap(), nil
+}
+
+// text writes the zero Addr as "".
+func text(a netip.Addr) string {
+	if !a.IsValid() {
+		return ""
+	}
+	return a.String()
+}
+
+func texts[T interface{ String() string }](items []T) (list []string) {
+	for _, item := range items {
+		list = append(list, item.String())
+	}
+	return list
+}
+
+// ListPeers implements the service.
+func (s Service) ListPeers(ctx context.Context, request *cmcastv1.ListPeersRequest) (*cmcastv1.ListPeersResponse, error) {
+	response := &cmcastv1.ListPeersResponse{}
+	return response, s.ask(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
+		for _, p := range e.report(time.Now()).Peers {
+			if request.GetVrf() != "" && p.VRF != request.GetVrf() {
+				continue
+			}
+			peer := &cmcastv1.Peer{
+				Vrf: p.VRF, Address: p.Address.String(), As: p.AS, Interface: p.Interface, State: p.State.String(),
+				Families: texts(p.Active), MissingFamilies: texts(p.Missing), Restarting: p.Restarting,
+				RoutesReceived: uint32(p.Received), RoutesSent: uint32(p.Sent), LastError: p.LastError,
+			}
+			if !p.Since.IsZero() {
+				peer.Seconds = uint32(time.Since(p.Since).Seconds())
+			}
+			response.Peers = append(response.Peers, peer)
+		}
+		return nil
+	})
+}
+
+// ResetPeer implements the service.
+func (s Service) ResetPeer(ctx context.Context, request *cmcastv1.ResetPeerRequest) (*cmcastv1.ResetPeerResponse, error) {
+	address, _ := netip.ParseAddr(request.GetAddress())
+	return &cmcastv1.ResetPeerResponse{}, s.ask(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
+		var found []bgp.PeerID
+		for id, p := range e.peers {
+			if id.Address == address && (request.GetVrf() == "" || id.VRF == config.Device(request.GetVrf())) && p.obstacle == "" {
+				found = append(found, id)
+			}
+		}
+		switch {
+		case len(found) == 0:
+			return status.Errorf(codes.NotFound, "no peer that can have a session has the address %q; see `pillion cmcast peers`", request.GetAddress())
+		case len(found) > 1:
+			return status.Errorf(codes.InvalidArgument, "several VRFs have a peer %s; name one with --vrf", address)
+		case !request.GetSoft():
+			e.speaker.Reset(found[0])
+		default:
+			if err := e.speaker.Refresh(found[0]); err != nil {
+				return status.Error(codes.FailedPrecondition, err.Error())
+			}
+		}
+		return nil
+	})
+}
+
+// ListRoutes implements the service.
+func (s Service) ListRoutes(request *cmcastv1.ListRoutesRequest, stream grpc.ServerStreamingServer[cmcastv1.ListRoutesResponse]) error {
+	group, err := parseGroup(request.GetGroup())
+	if err != nil {
+		return err
+	}
+	var routes []listedRoute
+	if err := s.ask(stream.Context(), request.GetVrf(), func(e *Engine, _ []string) error {
+		routes = e.listRoutes(request.GetVrf(), group)
+		return nil
+	}); err != nil {
+		return err
+	}
+	slices.SortFunc(routes, listedRoute.compare)
+	for batch := range slices.Chunk(routes, batchSize) {
+		response := &cmcastv1.ListRoutesResponse{}
+		for _, r := range batch {
+			response.Routes = append(response.Routes, r.wire())
+		}
+		if err := stream.Send(response); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ListFlows implements the service.
+func (s Service) ListFlows(request *cmcastv1.ListFlowsRequest, stream grpc.ServerStreamingServer[cmcastv1.ListFlowsResponse]) error {
+	group, err := parseGroup(request.GetGroup())
+	if err != nil {
+		return err
+	}
+	var names []string
+	tables := map[string]flowTable{}
+	if err := s.ask(stream.Context(), request.GetVrf(), func(e *Engine, vrfs []string) error {
+		names = vrfs
+		for _, vrf := range vrfs {
+			tables[vrf] = e.listFlows(vrf, group)
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
+	for _, vrf := range names {
+		if len(tables[vrf].flows) == 0 {
+			continue
+		}
+		kernel, err := s.kernelFlows(stream.Context(), vrf, group)
+		if err != nil {
+			return status.Errorf(status.Code(err), "read the counters of VRF %s: %s", vrf, describe(err))
+		}
+		for batch := range slices.Chunk(tables[vrf].merge(vrf, kernel), batchSize) {
+			if err := stream.Send(&cmcastv1.ListFlowsResponse{Flows: batch}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// kernelFlows reads a VRF's forwarding table from the host.
+func (s Service) kernelFlows(ctx context.Context, vrf string, group netip.Addr) (map[mvpn.Flow]*hostv1.McastFlow, error) {
+	flows := map[mvpn.Flow]*hostv1.McastFlow{}
+	stream, err := s.Engine.multicast.ListFlows(ctx, &hostv1.McastListFlowsRequest{Vrf: config.Device(vrf), Group: group.AsSlice()})
+	for err == nil {
+		var response *hostv1.McastListFlowsResponse
+		response, err = stream.Recv()
+		for _, f := range response.GetFlows() {
+			var key mvpn.Flow
+			key.Source, _ = netip.AddrFromSlice(f.GetSource())
+			key.Group, _ = netip.AddrFromSlice(f.GetGroup())
+			flows[key] = f
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return flows, nil
+	}
+	return nil, err
+}

@@ -1,0 +1,114 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+)
+
+// startup is the restarting side of graceful restart (RFC 4724 §4.1). Sessions
+// wait until the host has said whether it kept our forwarding state, since our
+// OPEN must tell.
+type startup struct {
+	at time.Time
+	// restarting says that it did, and that not all routes are back yet.
+	restarting bool
+}
+
+func (s startup) begun() bool { return !s.at.IsZero() }
+
+// deferring reports whether a PE must leave the kernel and its peers as they
+// were before the restart.
+func (e *Engine) deferring() bool { return !e.startup.begun() || e.startup.restarting }
+
+// A hostState is what is known of one leased thing.
+type hostState struct {
+	// settled says that the host has answered, if only to refuse.
+	settled, retained bool
+	// err is why there is no stream, if there is none.
+	err error
+}
+
+func (e *Engine) hostStates() (states []*hostState) {
+	for _, p := range e.providers {
+		states = append(states, &p.hostState)
+	}
+	for _, edge := range e.edges {
+		states = append(states, &edge.hostState)
+	}
+	return states
+}
+
+func (e *Engine) begin(now time.Time) {
+	if e.startup.begun() || e.links == nil || e.config.Role == config.Off {
+		return
+	}
+	retained := false
+	for _, s := range e.hostStates() {
+		if !s.settled {
+			return
+		}
+		retained = retained || s.retained
+	}
+	e.startup = startup{at: now, restarting: retained && e.config.RestartTime > 0}
+	if e.startup.restarting {
+		e.log.Info("restarting gracefully: the host has kept forwarding")
+		e.setStage(map[config.Role]bgp.Stage{config.CE: bgp.Partial, config.PE: bgp.Held}[e.config.Role])
+	} else {
+		e.commit()
+	}
+}
+
+func (e *Engine) setStage(stage bgp.Stage) {
+	e.core.SetStage(stage)
+	for _, p := range e.peers {
+		p.outbox.SetStage(stage)
+	}
+}
+
+func (e *Engine) commit() {
+	for _, p := range e.providers {
+		p.table.wake()
+	}
+}
+
+// converge ends a restart when all is known again, or its time is up.
+func (e *Engine) converge(now time.Time) {
+	if !e.startup.restarting {
+		return
+	}
+	elapsed := now.Sub(e.startup.at)
+	if e.config.Role == config.CE {
+		for _, edge := range e.edges {
+			if !edge.machine.Synced(now) && elapsed < e.config.PIMResync {
+				return
+			}
+		}
+	} else if !e.relearnt(elapsed) && elapsed < e.config.RestartTime {
+		return
+	}
+	e.log.Info("graceful restart is over", "took", elapsed.Round(time.Millisecond))
+	e.startup.restarting = false
+	e.setStage(bgp.Complete)
+	e.commit()
+}
+
+// relearnt reports whether a PE has all the routes that it can expect.
+func (e *Engine) relearnt(elapsed time.Duration) bool {
+	for _, p := range e.peers {
+		switch session, up := p.inbox.Session(); {
+		case p.obstacle != "", p.inbox.Complete():
+		case !up && elapsed > e.config.RestartTime/4: // A dead peer must not hold up new joins for long.
+		case up && session.Restarting && p.IsCore(): // It may be waiting for us, which a CE never does.
+		default:
+			return false
+		}
+	}
+	for _, p := range e.providers {
+		if !p.machine.Resolved() {
+			return false
+		}
+	}
+	return true
+}

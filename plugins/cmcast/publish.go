@@ -1,0 +1,114 @@
+package cmcast
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+	"sync/atomic"
+
+	"github.com/openconfig/ygot/ygot"
+
+	model "github.com/pillion-net/pillion/gen/yang/cmcast"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/engine"
+	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/mvpn"
+)
+
+// A publisher turns the engine's reports into gNMI state, health and metrics.
+type publisher struct {
+	plugin   *sdk.Plugin
+	nodes    map[nodeKey]node
+	problems []sdk.Problem
+	latest   atomic.Pointer[engine.Report]
+}
+
+// A nodeKey names a state container: /cmcast's, a VRF's or a peer's.
+type nodeKey struct{ vrf, peer string }
+
+type node struct {
+	state ygot.GoStruct
+	keys  []string
+}
+
+func (p *publisher) publish(r engine.Report) {
+	p.latest.Store(&r)
+	nodes := map[nodeKey]node{{}: {state: &model.PillionCmcast_Cmcast_State{Restarting: &r.Restarting}}}
+	for _, v := range r.VRFs {
+		state := &model.PillionCmcast_Cmcast_Vrfs_Vrf_State{Flows: new(uint32(v.Flows)), RemotePes: v.RemotePEs, Refused: v.Refused}
+		nodes[nodeKey{vrf: v.Name}] = node{state, []string{v.Name}}
+	}
+	up := 0
+	for _, peer := range r.Peers {
+		nodes[nodeKey{peer.VRF, peer.Address.String()}] = peerNode(peer)
+		if peer.State == bgp.Established {
+			up++
+		}
+	}
+	for key, n := range p.nodes {
+		if _, kept := nodes[key]; !kept {
+			p.plugin.Withdraw(n.state, n.keys...)
+		}
+	}
+	for key, n := range nodes {
+		if !reflect.DeepEqual(n, p.nodes[key]) {
+			p.plugin.Publish(n.state, n.keys...)
+		}
+	}
+	p.nodes = nodes
+
+	for _, old := range p.problems {
+		if !slices.ContainsFunc(r.Problems, func(now sdk.Problem) bool { return now.Subject == old.Subject }) {
+			p.plugin.ClearProblem(old.Subject)
+		}
+	}
+	for _, problem := range r.Problems {
+		p.plugin.ReportProblem(problem)
+	}
+	p.problems = r.Problems
+
+	summary := "not enabled"
+	if role := map[config.Role]string{config.CE: "CE", config.PE: "PE"}[r.Role]; role != "" {
+		summary = fmt.Sprintf("%s, %d of %d peers up", role, up, len(r.Peers))
+	}
+	if r.Restarting {
+		summary += ", restarting"
+	}
+	p.plugin.SetSummary(summary)
+}
+
+var sessionStates = [...]model.E_PillionCmcast_SessionState{
+	bgp.Idle:        model.PillionCmcast_SessionState_idle,
+	bgp.Active:      model.PillionCmcast_SessionState_active,
+	bgp.Connect:     model.PillionCmcast_SessionState_connect,
+	bgp.OpenSent:    model.PillionCmcast_SessionState_open_sent,
+	bgp.OpenConfirm: model.PillionCmcast_SessionState_open_confirm,
+	bgp.Established: model.PillionCmcast_SessionState_established,
+}
+
+func families(afis []mvpn.AFI) (list []model.E_PillionCmcast_Family) {
+	for _, afi := range afis {
+		list = append(list, config.ModelFamily(afi))
+	}
+	return list
+}
+
+func peerNode(p engine.PeerReport) node {
+	s := &model.PillionCmcast_Cmcast_CorePeers_CorePeer_State{
+		SessionState: sessionStates[p.State], ActiveFamilies: families(p.Active), MissingFamilies: families(p.Missing),
+		PeerRestarting: &p.Restarting, RoutesReceived: new(uint32(p.Received)), RoutesSent: new(uint32(p.Sent)),
+		EstablishedCount: &p.Sessions, MalformedUpdates: &p.Malformed,
+	}
+	if p.LastError != "" {
+		s.LastError = &p.LastError
+	}
+	if p.VRF == "" {
+		return node{s, []string{p.Address.String()}}
+	}
+	return node{&model.PillionCmcast_Cmcast_Vrfs_Vrf_Peers_Peer_State{
+		SessionState: s.SessionState, LastError: s.LastError, ActiveFamilies: s.ActiveFamilies, MissingFamilies: s.MissingFamilies,
+		PeerRestarting: s.PeerRestarting, RoutesReceived: s.RoutesReceived, RoutesSent: s.RoutesSent,
+		EstablishedCount: s.EstablishedCount, MalformedUpdates: s.MalformedUpdates, PimFamilies: families(p.PIM),
+	}, []string{p.VRF, p.Address.String()}}
+}
