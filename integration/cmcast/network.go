@@ -1,0 +1,204 @@
+package cmcast
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/openconfig/ygot/ygot"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+
+	cmcastv1 "github.com/pillion-net/pillion/gen/proto/cmcast/v1"
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/endpoint"
+)
+
+// A network is the running lab.
+type network struct {
+	design
+	*lab.Lab
+	conns map[string]*grpc.ClientConn
+	// wires captures each PE-CE link on the PE's side, where nothing is diverted.
+	wires map[attachment]*capture
+}
+
+// startNetwork starts the sidecars in a running lab, configured but not enabled.
+func startNetwork(ctx context.Context, d design, l *lab.Lab) (*network, error) {
+	n := &network{design: d, Lab: l, conns: map[string]*grpc.ClientConn{}, wires: map[attachment]*capture{}}
+	err := n.onSidecars(func(m *lab.Machine) error {
+		config, err := ygot.Marshal7951(d.config(m.Spec.Name))
+		if err == nil {
+			err = errors.Join(m.StartPillion(ctx, "host"), m.StartPillion(ctx, "cmcast"))
+		}
+		if err == nil {
+			_, err = m.Pillion(ctx, "set", "/cmcast", string(config))
+		}
+		return err
+	})
+	for _, name := range d.sidecars() {
+		if err == nil {
+			n.conns[name], err = endpoint.Dial(l.Node(name).Path("/run/pillion"), "cmcast")
+		}
+	}
+	for _, a := range d.attachments {
+		if err == nil {
+			n.wires[a], err = startCapture(l.Node(peName(a.pe)), a.ce)
+		}
+	}
+	if err != nil {
+		n.close()
+		return nil, err
+	}
+	return n, nil
+}
+
+// close leaves the lab to its owner.
+func (n *network) close() {
+	for _, conn := range n.conns {
+		if conn != nil {
+			conn.Close()
+		}
+	}
+	for _, wire := range n.wires {
+		if wire != nil {
+			wire.stop()
+		}
+	}
+}
+
+func (n *network) onSidecars(f func(*lab.Machine) error) error {
+	var g errgroup.Group
+	for _, name := range n.sidecars() {
+		g.Go(func() error { return f(n.Node(name)) })
+	}
+	return g.Wait()
+}
+
+func (n *network) api(node string) cmcastv1.CmcastServiceClient {
+	return cmcastv1.NewCmcastServiceClient(n.conns[node])
+}
+
+// enable turns every sidecar on and waits for all sessions. The captures then start over.
+func (n *network) enable(ctx context.Context) error {
+	if err := n.onSidecars(func(m *lab.Machine) error {
+		_, err := m.Pillion(ctx, "set", "/cmcast/config/enabled", "true")
+		return err
+	}); err != nil {
+		return err
+	}
+	if err := n.awaitSessions(ctx); err != nil {
+		return err
+	}
+	for _, wire := range n.wires {
+		wire.reset()
+	}
+	return nil
+}
+
+// awaitSessions waits until every session is up and no peer is restarting.
+func (n *network) awaitSessions(ctx context.Context) error {
+	for _, name := range n.sidecars() {
+		if err := lab.Eventually(ctx, func() error {
+			response, err := n.api(name).ListPeers(ctx, &cmcastv1.ListPeersRequest{})
+			for _, p := range response.GetPeers() {
+				if p.GetState() != "established" || p.GetRestarting() {
+					return fmt.Errorf("%s: peer %v", name, p)
+				}
+			}
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// awaitUnicast waits until FRR has given each PE the routes to the other sites.
+func (n *network) awaitUnicast(ctx context.Context) error {
+	for _, pe := range pes {
+		for _, vrf := range n.vrfs(pe) {
+			if err := lab.Eventually(ctx, func() error {
+				table, err := n.Node(peName(pe)).Shell(ctx, "ip route show vrf "+vrf, "ip -6 route show vrf "+vrf)
+				for _, a := range n.attachments {
+					for _, format := range []string{"10.%d.0.0/16", "2001:db8:%d::/48"} {
+						if prefix := fmt.Sprintf(format, a.site); a.vrf == vrf && a.site != 0 && !strings.Contains(table, prefix) {
+							return errors.Join(fmt.Errorf("%s has no route to %s in %s:\n%s", peName(pe), prefix, vrf, table), err)
+						}
+					}
+				}
+				return err
+			}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// pimOnWires returns the Hellos and Join/Prunes captured on all PE-CE links.
+func (n *network) pimOnWires() (total int) {
+	for _, wire := range n.wires {
+		total += wire.count().linkLocalPIM
+	}
+	return total
+}
+
+// routes returns a node's routes for a group.
+func (n *network) routes(ctx context.Context, node string, group netip.Addr) (routes []*cmcastv1.Route, _ error) {
+	stream, err := n.api(node).ListRoutes(ctx, &cmcastv1.ListRoutesRequest{Group: group.String()})
+	for err == nil {
+		var response *cmcastv1.ListRoutesResponse
+		response, err = stream.Recv()
+		routes = append(routes, response.GetRoutes()...)
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return routes, err
+}
+
+// A hop is a route that a node has received and that counts there.
+type hop struct{ node, family, kind string }
+
+// The two values of hop.family.
+const (
+	cMcast   = "c-mcast"
+	mcastVPN = "mcast-vpn"
+)
+
+// awaitHop waits for a hop outside VRF blue, and returns its route.
+func (n *network) awaitHop(ctx context.Context, h hop, group netip.Addr) (found *cmcastv1.Route, err error) {
+	err = lab.Eventually(ctx, func() error {
+		routes, err := n.routes(ctx, h.node, group)
+		i := slices.IndexFunc(routes, func(r *cmcastv1.Route) bool {
+			return !r.GetSent() && !r.GetIgnored() && r.GetVrf() != "blue" && r.GetType() == h.kind && strings.HasSuffix(r.GetFamily(), h.family)
+		})
+		if i < 0 {
+			return errors.Join(fmt.Errorf("%s has received no %s %s for %s; it has %v", h.node, h.family, h.kind, group, routes), err)
+		}
+		found = routes[i]
+		return nil
+	})
+	return found, err
+}
+
+// The ways of the joins, from the receiver's PE to the source's CE and the RP's.
+var (
+	sourceTreeHops = []hop{
+		{"pe2", cMcast, "source-tree-join"}, {"pe1", mcastVPN, "source-tree-join"},
+		{"pe2", mcastVPN, "s-pmsi"}, {"pe1", mcastVPN, "leaf"}, {"ce1", cMcast, "source-tree-join"},
+	}
+	sharedTreeHops = []hop{
+		{"pe2", cMcast, "shared-tree-join"}, {"pe3", mcastVPN, "shared-tree-join"},
+		{"pe2", mcastVPN, "s-pmsi"}, {"pe3", mcastVPN, "leaf"}, {"ce3", cMcast, "shared-tree-join"},
+	}
+	switchHops = []hop{
+		{"pe2", cMcast, "source-tree-join"}, {"ce1", cMcast, "source-tree-join"},
+		{"pe3", mcastVPN, "source-active"}, {"ce3", cMcast, "source-prune"},
+	}
+)

@@ -1,0 +1,207 @@
+package cmcast
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	netipv4 "golang.org/x/net/ipv4"
+	netipv6 "golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+const (
+	// packetInterval is a rate that an emulated guest carries with room to spare.
+	packetInterval = 40 * time.Millisecond
+	hostPort       = "eth1"
+	udpPort        = 5001
+)
+
+// A packet holds its number, then its sender's mark.
+const packetSize = 8
+
+// markOf tells senders apart that have the same address.
+func markOf(node string) uint32 { return crc32.ChecksumIEEE([]byte(node)) }
+
+// A sender sends numbered packets to a group.
+type sender struct {
+	sent atomic.Int64
+	stop func()
+}
+
+func startSender(from *lab.Machine, group netip.Addr) (*sender, error) {
+	var fd int
+	if err := from.InNetwork(func() (err error) {
+		fd, err = openSender(group)
+		return err
+	}); err != nil {
+		return nil, fmt.Errorf("%s: send to %s: %w", from.Spec.Name, group, err)
+	}
+	s, quit := &sender{}, make(chan struct{})
+	var running sync.WaitGroup
+	running.Go(func() {
+		defer unix.Close(fd)
+		ticker := time.NewTicker(packetInterval)
+		defer ticker.Stop()
+		for {
+			packet := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(s.sent.Add(1)-1)), markOf(from.Spec.Name))
+			// In two steps the kernel fills in the checksum, which it would leave
+			// to the veth, and so leave out of a PIM Register. An error is a loss.
+			_, _ = unix.Send(fd, packet, unix.MSG_MORE), unix.Send(fd, nil, 0)
+			select {
+			case <-quit:
+				return
+			case <-ticker.C:
+			}
+		}
+	})
+	s.stop = sync.OnceFunc(func() { close(quit); running.Wait() })
+	return s, nil
+}
+
+func openSender(group netip.Addr) (int, error) {
+	const hops = 32
+	domain, level, option := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS
+	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: group.As16(), Port: udpPort}
+	if group.Is4() {
+		domain, level, option, to = unix.AF_INET, unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, &unix.SockaddrInet4{Addr: group.As4(), Port: udpPort}
+	}
+	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	if err := errors.Join(unix.BindToDevice(fd, hostPort), unix.SetsockoptInt(fd, level, option, hops), unix.Connect(fd, to)); err != nil {
+		return 0, errors.Join(err, unix.Close(fd))
+	}
+	return fd, nil
+}
+
+// A receiver is a member of a group, by IGMP or MLD.
+type receiver struct {
+	name string
+	conn *net.UDPConn
+
+	mu    sync.Mutex
+	seen  map[int]bool
+	tally tally
+}
+
+// A tally is what a receiver got.
+type tally struct {
+	received, duplicates int
+	// foreign counts packets of another sender than the expected one.
+	foreign int
+	// next is one past the highest number received.
+	next int
+}
+
+// join has a host join a group, from any source if source is the zero Addr.
+func join(at *lab.Machine, sender string, source, group netip.Addr) (*receiver, error) {
+	r := &receiver{name: fmt.Sprintf("%s's receiver of %s", at.Spec.Name, group), seen: map[int]bool{}}
+	if err := at.InNetwork(func() (err error) {
+		r.conn, err = openReceiver(source, group)
+		return err
+	}); err != nil {
+		return nil, fmt.Errorf("%s: %w", r.name, err)
+	}
+	go r.read(markOf(sender))
+	return r, nil
+}
+
+func openReceiver(source, group netip.Addr) (*net.UDPConn, error) {
+	port, err := net.InterfaceByName(hostPort)
+	if err != nil {
+		return nil, err
+	}
+	address := net.UDPAddrFromAddrPort(netip.AddrPortFrom(group, udpPort))
+	conn, err := net.ListenUDP(map[bool]string{true: "udp4", false: "udp6"}[group.Is4()], address)
+	if err != nil {
+		return nil, err
+	}
+	var member interface {
+		JoinGroup(*net.Interface, net.Addr) error
+		JoinSourceSpecificGroup(_ *net.Interface, group, source net.Addr) error
+	} = netipv6.NewPacketConn(conn)
+	level, allGroups := unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL
+	if group.Is4() {
+		member, level, allGroups = netipv4.NewPacketConn(conn), unix.IPPROTO_IP, unix.IP_MULTICAST_ALL
+	}
+	// Go binds to every address, so ask for this socket's group only.
+	raw, err := conn.SyscallConn()
+	if err == nil {
+		var set error
+		err = raw.Control(func(fd uintptr) {
+			set = errors.Join(unix.SetsockoptInt(int(fd), level, allGroups, 0), unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20))
+		})
+		err = errors.Join(err, set)
+	}
+	if err == nil && source.IsValid() {
+		err = member.JoinSourceSpecificGroup(port, address, &net.UDPAddr{IP: source.AsSlice()})
+	} else if err == nil {
+		err = member.JoinGroup(port, address)
+	}
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
+}
+
+func (r *receiver) read(mark uint32) {
+	var packet [packetSize]byte
+	for {
+		if _, err := r.conn.Read(packet[:]); err != nil {
+			return
+		}
+		r.mu.Lock()
+		switch n := int(binary.BigEndian.Uint32(packet[:])); {
+		case binary.BigEndian.Uint32(packet[4:]) != mark:
+			r.tally.foreign++
+		case r.seen[n]:
+			r.tally.duplicates++
+		default:
+			r.seen[n], r.tally.next = true, max(r.tally.next, n+1)
+			r.tally.received++
+		}
+		r.mu.Unlock()
+	}
+}
+
+func (r *receiver) leave() { r.conn.Close() }
+
+func (r *receiver) count() tally {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.tally
+}
+
+// lost counts the gaps from packet number first to the newest one received.
+func (r *receiver) lost(first int) (n int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i := first; i < r.tally.next; i++ {
+		if !r.seen[i] {
+			n++
+		}
+	}
+	return n
+}
+
+// await waits for a run of n packets, all of which s sends after the call.
+func (r *receiver) await(ctx context.Context, s *sender, n int) error {
+	first := int(s.sent.Load())
+	return lab.Eventually(ctx, func() error {
+		if t := r.count(); t.next-n < first || r.lost(t.next-n) > 0 {
+			return fmt.Errorf("%s has no run of %d packets after number %d: %+v, of %d sent", r.name, n, first, t, s.sent.Load())
+		}
+		return nil
+	})
+}
