@@ -2,8 +2,10 @@
 package main
 
 import (
+	cmcastlab "github.com/pillion-net/pillion/integration/cmcast"
 	"github.com/pillion-net/pillion/integration/ospfgr"
 	"github.com/pillion-net/pillion/internal/cli/commands"
+	"github.com/pillion-net/pillion/plugins/cmcast/cmcastcli"
 	"github.com/pillion-net/pillion/plugins/ospfgr/ospfgrcli"
 )
 
@@ -11,5 +13,6 @@ func main() {
 	commands.Main(
 		// Each plugin's commands.
 		commands.Plugin{Command: ospfgrcli.Command, Demo: ospfgr.Demo},
+		commands.Plugin{Command: cmcastcli.Command, Demo: cmcastlab.Demo},
 	)
 }

@@ -26,6 +26,9 @@ const (
 	qemu         = "qemu-system-x86_64"
 	// binDir is where the guest finds the programs.
 	binDir = "/opt/pillion"
+	// kernelOptions suit emulation. QEMU keeps translated code by its address,
+	// so without norandmaps it would translate the libraries anew for each process.
+	kernelOptions = "console=ttyS0 quiet panic=-1 norandmaps mitigations=off no_timer_check tsc=reliable cryptomgr.notests init_on_alloc=0"
 )
 
 // Needed says why the multicast lab cannot run right here, or returns "".
@@ -104,7 +107,7 @@ func boot(ctx context.Context, kernel string, initrd *os.File, ports ...io.Write
 	cmd := exec.CommandContext(ctx, qemu,
 		"-accel", "tcg", "-smp", "1", "-m", "2048", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
 		"-kernel", kernel, "-initrd", "/proc/self/fd/3",
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check cryptomgr.notests init_on_alloc=0 tsc=reliable")
+		"-append", kernelOptions)
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr
 	cmd.ExtraFiles = []*os.File{initrd}

@@ -24,15 +24,15 @@ var (
 		"veth", "tun", "vrf", "udp_tunnel", "ip6_udp_tunnel", "vxlan", "llc", "stp", "bridge",
 		"sch_ingress", "cls_u32", "act_mirred", "act_gact",
 	}
-	// ballast is what the packages hold and the lab never reads.
+	// ballast is what the packages hold and the lab does better without.
 	ballast = []string{
-		"usr/share/doc", "usr/share/man", "usr/share/info", "usr/share/locale", "usr/share/perl5",
+		"etc/pam.d/frr", "usr/share/doc", "usr/share/man", "usr/share/info", "usr/share/locale", "usr/share/perl5",
 		"usr/lib/systemd", "usr/lib/x86_64-linux-gnu/systemd", "usr/lib/x86_64-linux-gnu/gconv",
 	}
 	accounts = map[string]string{
-		"etc/passwd":    "root:x:0:0::/tmp:/bin/sh\nfrr:x:100:100::/:/bin/false\nnobody:x:65534:65534::/:/bin/false\n",
-		"etc/group":     "root:x:0:\nfrr:x:100:\nfrrvty:x:101:frr\nnogroup:x:65534:\n",
-		"etc/pam.d/frr": "auth required pam_permit.so\naccount required pam_permit.so\n",
+		"etc/passwd":      "root:x:0:0::/tmp:/bin/sh\nfrr:x:100:100::/:/bin/false\nnobody:x:65534:65534::/:/bin/false\n",
+		"etc/group":       "root:x:0:\nfrr:x:100:\nfrrvty:x:101:frr\nnogroup:x:65534:\n",
+		"etc/pam.d/other": "auth required pam_permit.so\naccount required pam_permit.so\n",
 	}
 )
 
@@ -165,8 +165,8 @@ func assemble(ctx context.Context, work string, img image) error {
 	}
 
 	errs := []error{os.Mkdir(string(img), 0o755)}
-	for _, dir := range ballast {
-		errs = append(errs, os.RemoveAll(filepath.Join(root, dir)))
+	for _, name := range ballast {
+		errs = append(errs, os.RemoveAll(filepath.Join(root, name)))
 	}
 	for _, dir := range []string{"dev", "proc", "sys", "run", "tmp", "var/tmp", "var/log", "var/lib", "modules", binDir} {
 		errs = append(errs, os.MkdirAll(filepath.Join(root, dir), 0o755))

@@ -1,0 +1,415 @@
+package bgp
+
+import (
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+
+	"github.com/pillion-net/pillion/internal/daemon/daemontest"
+)
+
+var loopback = ip("127.0.0.1")
+
+// A rig is a Speaker with one peer, on loopback.
+type rig struct {
+	*testing.T
+	*Speaker
+	config Config
+	logs   *daemontest.Log
+}
+
+// newRig listens on a port that the kernel picks. The peer is passive unless
+// adjust says otherwise.
+func newRig(t *testing.T, adjust func(*Config, *PeerConfig)) *rig {
+	t.Helper()
+	r := &rig{T: t, logs: &daemontest.Log{}, config: Config{Local: testLocal, ListenAddress: loopback, Peers: []PeerConfig{
+		{ID: PeerID{Address: loopback}, AS: 65001, Passive: true, Families: []Family{cmcast4, cmcast6}, Outbox: &Outbox{}},
+	}}}
+	if adjust != nil {
+		adjust(&r.config, r.peer())
+	}
+	r.Speaker = NewSpeaker(slog.New(slog.NewTextHandler(r.logs, nil)))
+	t.Cleanup(func() { r.Close(false) })
+	r.configure()
+	return r
+}
+
+func (r *rig) peer() *PeerConfig { return &r.config.Peers[0] }
+func (r *rig) status() Status    { return r.Status(r.peer().ID) }
+
+func (r *rig) configure() []PeerID {
+	r.Helper()
+	ended, err := r.Configure(r.config)
+	if err != nil {
+		r.Fatal(err)
+	}
+	return ended
+}
+
+func (r *rig) address() netip.AddrPort {
+	for _, l := range r.listeners {
+		return netip.MustParseAddrPort(l.Addr().String())
+	}
+	panic("no listener")
+}
+
+// caller returns a rig that dials r.
+func (r *rig) caller(adjust func(*Config, *PeerConfig)) *rig {
+	return newRig(r.T, func(c *Config, p *PeerConfig) {
+		c.AS, c.RouterID, p.AS, p.Port, p.Passive = r.peer().AS, ip("192.0.2.2"), r.config.AS, r.address().Port(), false
+		if adjust != nil {
+			adjust(c, p)
+		}
+	})
+}
+
+func (r *rig) next() Event {
+	r.Helper()
+	select {
+	case e := <-r.Events():
+		return e
+	case <-time.After(daemontest.Patience):
+		r.Fatalf("no event; %+v\n%s", r.status(), r.logs)
+		return Event{}
+	}
+}
+
+func (r *rig) up() *Session {
+	r.Helper()
+	e := r.next()
+	if e.Up == nil {
+		r.Fatalf("got %+v and %+v, want Up", e.Update, e.Down)
+	}
+	return e.Up
+}
+
+// down skips updates.
+func (r *rig) down() *Down {
+	r.Helper()
+	for {
+		if e := r.next(); e.Update == nil {
+			if e.Down == nil {
+				r.Fatal("Up came before Down")
+			}
+			return e.Down
+		}
+	}
+}
+
+// table reads updates up to the last End-of-RIB, and returns the routes.
+func (r *rig) table(last Family) (routes []Route) {
+	r.Helper()
+	for {
+		u := r.next().Update
+		if u == nil {
+			r.Fatal("the session changed")
+		}
+		if routes = append(routes, u.Routes...); u.EndOfRIB == last {
+			return routes
+		}
+	}
+}
+
+// A script is the other end of a connection, played by hand.
+type script struct {
+	*testing.T
+	net.Conn
+	buf [maxMessage]byte
+}
+
+func newScript(t *testing.T, conn net.Conn, err error) *script {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { conn.Close() })
+	_ = conn.SetDeadline(time.Now().Add(daemontest.Patience))
+	return &script{T: t, Conn: conn}
+}
+
+func (r *rig) connect() *script {
+	conn, err := net.Dial("tcp", r.address().String())
+	return newScript(r.T, conn, err)
+}
+
+func (s *script) send(messages ...[]byte) {
+	s.Helper()
+	if _, err := s.Write(slices.Concat(messages...)); err != nil {
+		s.Fatal(err)
+	}
+}
+
+// expect skips other messages until one of that type.
+func (s *script) expect(kind uint8) []byte {
+	s.Helper()
+	for {
+		got, body, err := readMessage(s, &s.buf)
+		if err != nil {
+			s.Fatalf("waiting for type %d: %v", kind, err)
+		}
+		if got == kind {
+			return body
+		}
+	}
+}
+
+// ending reads to the end, and returns the NOTIFICATION's code and subcode, or zeros.
+func (s *script) ending() [2]uint8 {
+	s.Helper()
+	defer s.Close()
+	for {
+		_, _, err := readMessage(s, &s.buf)
+		if n, ok := errors.AsType[*NotificationError](err); ok {
+			return [2]uint8{n.Code, n.Subcode}
+		}
+		if op, ok := errors.AsType[*net.OpError](err); ok && op.Timeout() {
+			s.Fatal(err)
+		}
+		if err != nil {
+			return [2]uint8{}
+		}
+	}
+}
+
+func openFrom(id string, adjust func(*Local)) []byte {
+	local := Local{AS: 65001, RouterID: ip(id), HoldTime: 90 * time.Second, RestartTime: time.Minute}
+	if adjust != nil {
+		adjust(&local)
+	}
+	return encodeOpen(local, []Family{cmcast4}, false, true)
+}
+
+func frame(kind uint8, body []byte) []byte {
+	size := headerSize + len(body)
+	return slices.Concat(marker, []byte{byte(size >> 8), byte(size), kind}, body)
+}
+
+func (r *rig) establish() *script {
+	r.Helper()
+	s := r.connect()
+	s.send(openFrom("192.0.2.2", nil), keepalive)
+	r.up()
+	return s
+}
+
+// Two speakers with 4-byte ASes exchange a table, its changes, and on request
+// all of it again.
+func TestRoutesCrossASession(t *testing.T) {
+	a := newRig(t, func(c *Config, p *PeerConfig) { c.AS, p.AS = 4200000001, 4200000002 })
+	a.peer().Outbox.Apply([]Route{{joinKey(1), namingAttrs}, {joinKey(2), namingAttrs}})
+	b := a.caller(nil)
+	if a.up(); len(b.up().Families) != 2 || len(a.table(cmcast6)) != 0 {
+		t.Fatal("wrong families or routes")
+	}
+	if got := b.table(cmcast6); len(got) != 2 || got[0].Attrs.NextHop != loopback {
+		t.Fatalf("got %+v", got)
+	}
+	a.peer().Outbox.Apply([]Route{{joinKey(1), nil}, {joinKey(2), namingAttrs}, {joinKey(3), nil}})
+	if got := b.next().Update.Routes; !slices.Equal(got, []Route{{joinKey(1), nil}}) {
+		t.Fatalf("got %+v, want only the withdrawal", got)
+	}
+	if err := b.Refresh(b.peer().ID); err != nil {
+		t.Fatal(err)
+	}
+	if got := b.next().Update.Routes; len(got) != 1 || got[0].Key != joinKey(2) {
+		t.Fatalf("after the refresh: %+v", got)
+	}
+	if ended := a.configure(); len(ended) != 0 || a.status().State != Established {
+		t.Errorf("the same configuration ended %v", ended)
+	}
+}
+
+func TestRestartingSpeakerHoldsBack(t *testing.T) {
+	a := newRig(t, func(_ *Config, p *PeerConfig) { p.Preserved = true; p.Outbox.SetStage(Held) })
+	outbox := a.peer().Outbox
+	outbox.Apply([]Route{{joinKey(1), namingAttrs}})
+	b := a.caller(nil)
+	if s := b.up(); !s.Restarting || len(s.Preserved) != 2 || s.RestartTime != time.Minute {
+		t.Fatalf("the restarting side says %+v", s)
+	}
+	if s := a.up(); s.Restarting || len(s.Preserved) != 0 {
+		t.Fatalf("the fresh side says %+v", s)
+	}
+	a.table(cmcast6)
+	// Had route 1 been sent while held, it would now come before its withdrawal.
+	outbox.Apply([]Route{{joinKey(1), nil}})
+	outbox.SetStage(Partial)
+	if u := b.next().Update; !slices.Equal(u.Routes, []Route{{joinKey(1), nil}}) {
+		t.Fatalf("got %+v", u)
+	}
+	outbox.Apply([]Route{{joinKey(2), namingAttrs}})
+	if u := b.next().Update; len(u.Routes) != 1 {
+		t.Fatalf("got %+v, want route 2 before End-of-RIB", u)
+	}
+	outbox.SetStage(Complete)
+	b.table(cmcast6)
+	a.Close(true)
+	if down := b.down(); !down.Silent {
+		t.Errorf("a restart ended with %v", down.Reason)
+	}
+}
+
+func TestBadOpenings(t *testing.T) {
+	good := openFrom("192.0.2.2", nil)
+	patched := func(offset int, value byte) []byte {
+		b := slices.Clone(good)
+		b[offset] = value
+		return b
+	}
+	r := newRig(t, nil)
+	for name, c := range map[string]struct {
+		send []byte
+		want [2]uint8
+	}{
+		"marker":                {patched(0, 0), [2]uint8{1, 1}},
+		"length":                {patched(16, 0x20), [2]uint8{1, 2}},
+		"type":                  {patched(18, 9), [2]uint8{1, 3}},
+		"version":               {patched(19, 3), [2]uint8{2, 1}},
+		"AS":                    {openFrom("192.0.2.2", func(l *Local) { l.AS = 7 }), [2]uint8{2, 2}},
+		"identifier":            {openFrom("0.0.0.0", nil), [2]uint8{2, 3}},
+		"optional parameter":    {patched(29, 1), [2]uint8{2, 4}},
+		"hold time":             {openFrom("192.0.2.2", func(l *Local) { l.HoldTime = 2 * time.Second }), [2]uint8{2, 6}},
+		"KEEPALIVE first":       {keepalive, [2]uint8{5, 1}},
+		"UPDATE in OpenConfirm": {slices.Concat(good, encodeEndOfRIB(cmcast4)), [2]uint8{5, 2}},
+	} {
+		s := r.connect()
+		if s.send(c.send); s.ending() != c.want {
+			t.Errorf("%s: want NOTIFICATION %v; last error: %s", name, c.want, r.status().LastError)
+		}
+	}
+}
+
+func TestEndsOfASession(t *testing.T) {
+	for name, c := range map[string]struct {
+		act  func(*rig, *script)
+		want [2]uint8
+	}{
+		"second OPEN": {func(_ *rig, s *script) { s.send(openFrom("192.0.2.2", nil)) }, [2]uint8{5, 3}},
+		"bad UPDATE":  {func(_ *rig, s *script) { s.send(frame(packet.BGP_MSG_UPDATE, updateBody("800e03 000101"))) }, [2]uint8{3, 9}},
+		"route limit": {func(r *rig, _ *script) { r.RefuseRoutes(r.peer().ID, 5) }, [2]uint8{6, 1}},
+		"reset":       {func(r *rig, _ *script) { r.Reset(r.peer().ID) }, [2]uint8{6, 4}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, nil)
+			s := r.establish()
+			c.act(r, s)
+			if got, down := s.ending(), r.down(); got != c.want || down.Silent {
+				t.Errorf("NOTIFICATION %v and %+v, want %v", got, down, c.want)
+			}
+			if name == "route limit" && (r.connect().ending() != [2]uint8{} || r.status().State != Idle) {
+				t.Errorf("the peer is not shut out: %+v", r.status())
+			}
+		})
+	}
+}
+
+func TestChangedAndRemovedPeersAreTold(t *testing.T) {
+	r := newRig(t, nil)
+	s := r.establish()
+	r.peer().Families = []Family{cmcast4}
+	if ended := r.configure(); len(ended) != 1 || s.ending() != [2]uint8{6, 6} {
+		t.Errorf("a change ended %v", ended)
+	}
+	s = r.establish()
+	r.config.Peers = nil
+	if ended := r.configure(); len(ended) != 1 || s.ending() != [2]uint8{6, 3} || len(r.listeners) > 0 {
+		t.Errorf("a removal ended %v", ended)
+	}
+}
+
+func TestHoldTimer(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	s := r.connect()
+	s.send(openFrom("192.0.2.2", func(l *Local) { l.HoldTime = 3 * time.Second }), keepalive)
+	if r.up().HoldTime != 3*time.Second || s.ending() != [2]uint8{4, 0} || r.down().Silent {
+		t.Errorf("got %+v", r.status())
+	}
+}
+
+func TestMalformedRouteIsWithdrawnAndLogged(t *testing.T) {
+	r := newRig(t, nil)
+	r.establish().send(frame(packet.BGP_MSG_UPDATE, updateBody("800e21 0001f1 040a000002 00 020a 180a010001 20e8000002"+joinHex+originHex+pathHex)))
+	if u := r.next().Update; !slices.Equal(u.Routes, []Route{{joinKey(1), nil}}) {
+		t.Errorf("got %+v", u)
+	}
+	r.logs.Wait(t, "source length 24 in an ipv4 route")
+	r.logs.Wait(t, "the peer lacks an address family")
+	if s := r.status(); s.Malformed != 1 || s.State != Established {
+		t.Errorf("got %+v", s)
+	}
+}
+
+// Of two connections, the one made by the higher identifier stays (RFC 4271
+// §6.8), whichever gets its OPEN first.
+func TestCollision(t *testing.T) {
+	for _, theirs := range []string{"192.0.1.1", "192.0.3.1"} {
+		for _, oursFirst := range []bool{true, false} {
+			listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: loopback.AsSlice()})
+			if err != nil {
+				t.Fatal(err)
+			}
+			r := newRig(t, func(_ *Config, p *PeerConfig) {
+				p.Passive, p.Port = false, netip.MustParseAddrPort(listener.Addr().String()).Port()
+			})
+			conn, err := listener.Accept()
+			listener.Close()
+			ours, their := newScript(t, conn, err), r.connect()
+			first, second, winner, loser := ours, their, ours, their
+			if !oursFirst {
+				first, second = their, ours
+			}
+			if testLocal.RouterID.Less(ip(theirs)) {
+				winner, loser = their, ours
+			}
+			first.send(openFrom(theirs, nil))
+			first.expect(packet.BGP_MSG_KEEPALIVE)
+			second.send(openFrom(theirs, nil))
+			if got := loser.ending(); got != [2]uint8{6, 7} {
+				t.Fatalf("against %s: the loser got %v", theirs, got)
+			}
+			winner.send(keepalive)
+			r.up()
+			winner.expect(packet.BGP_MSG_UPDATE)
+		}
+	}
+}
+
+// A peer that restarted before we saw its connection die replaces its session
+// (RFC 4724 §4.2). One without graceful restart loses the new connection.
+func TestNewConnectionWhileEstablished(t *testing.T) {
+	r := newRig(t, nil)
+	old := r.establish()
+	r.connect().send(openFrom("192.0.2.2", func(l *Local) { l.RestartTime = 0 }), keepalive)
+	if down := r.down(); !down.Silent || old.ending() != [2]uint8{} {
+		t.Errorf("the old session ended with %v", down.Reason)
+	}
+	r.up()
+	third := r.connect()
+	if third.send(openFrom("192.0.2.2", nil)); third.ending() != [2]uint8{6, 7} || r.status().Sessions != 2 {
+		t.Errorf("got %+v", r.status())
+	}
+}
+
+func TestStrangerIsRefused(t *testing.T) {
+	r := newRig(t, func(_ *Config, p *PeerConfig) { p.ID.Address = ip("127.0.0.2") })
+	if n, err := r.connect().Read(make([]byte, 1)); n != 0 || !errors.Is(err, io.EOF) {
+		t.Errorf("read %d bytes, %v", n, err)
+	}
+}
+
+func TestWrongASIsReportedOnBothSides(t *testing.T) {
+	a := newRig(t, nil)
+	b := a.caller(func(c *Config, _ *PeerConfig) { c.AS = 7 })
+	daemontest.Eventually(t, "the errors", func() bool {
+		return strings.Contains(a.status().LastError, "expected 65001, received 7") && strings.Contains(b.status().LastError, "bad peer as")
+	})
+}
