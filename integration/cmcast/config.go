@@ -1,6 +1,7 @@
 package cmcast
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -29,7 +30,7 @@ func (d design) config(node string) *model.PillionCmcast_Cmcast {
 		case a.ce:
 			global.Role, global.As, global.RouterId = model.PillionCmcast_Role_ce, new(a.ceAS()), new(a.v4(2))
 			global.PimResyncTime = new(uint16(12)) // The lab's join-prune-interval is 5 s.
-			peer = addPeer(addVRF(c, "default"), a.session(1), 65000, peName(a.pe))
+			peer = addPeer(addVRF(c, cmp.Or(a.ceVRF, "default")), a.session(1), 65000, peName(a.pe))
 			switch {
 			case a.overV6:
 				peer.NextHops = []string{a.v4(1)}

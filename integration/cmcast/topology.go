@@ -42,12 +42,15 @@ var (
 // An attachment is a PE-CE link. It is subnet number net, where the PE is host
 // 1 and the CE host 2, and the CE's end is named after the PE.
 type attachment struct {
-	pe     int
-	ce     string
-	vrf    string
-	net    int
-	site   int // whose prefixes the PE routes to this CE; 0 for none
+	pe   int
+	ce   string
+	vrf  string
+	net  int
+	site int // whose prefixes the PE routes to this CE; 0 for none
+	// overV6 has the session use IPv6 addresses.
 	overV6 bool
+	// ceVRF is the CE's own VRF, if it has one.
+	ceVRF string
 }
 
 func peName(n int) string    { return fmt.Sprintf("pe%d", n) }
@@ -75,7 +78,7 @@ var (
 	}
 	blue = []attachment{
 		{pe: 1, ce: "bce1", vrf: "blue", net: 1, site: 1},
-		{pe: 2, ce: "bce2", vrf: "blue", net: 2, site: 2},
+		{pe: 2, ce: "bce2", vrf: "blue", net: 2, site: 2, ceVRF: "site"},
 	}
 )
 
@@ -133,7 +136,11 @@ func (a attachment) upwards() []string {
 	if a.ce == "ce2" {
 		via6 = peLinkLocal
 	}
-	return routes(0, a.v4(1), via6, "dev "+peName(a.pe))
+	rest := "dev " + peName(a.pe)
+	if a.ceVRF != "" {
+		rest += " vrf " + a.ceVRF
+	}
+	return routes(0, a.v4(1), via6, rest)
 }
 
 const peLinkLocal = "fe80::1"
@@ -166,7 +173,10 @@ func (d design) pimRouter(name string, setup []string, ports ...string) lab.Node
 
 func (d design) providerEdge(n int) lab.NodeSpec {
 	self := peAddress(n)
-	setup := []string{"ip address add " + self + "/32 dev lo", fmt.Sprintf("ip route add 192.0.2.0/24 via 198.51.100.%d", 4*n+1)}
+	setup := []string{
+		"ip address add " + self + "/32 dev lo", fmt.Sprintf("ip route add 192.0.2.0/24 via 198.51.100.%d", 4*n+1),
+		"echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter", // The tunnels must cope with the strict filter.
+	}
 	var conf, activate strings.Builder
 	fmt.Fprintf(&conf, "router bgp 65000\n bgp router-id %s\n no bgp default ipv4-unicast\n", self)
 	for _, other := range pes {
@@ -248,7 +258,10 @@ func (d design) topology() lab.Topology {
 	if slices.Contains(d.attachments, blue[0]) {
 		t.Nodes = append(t.Nodes,
 			lab.NodeSpec{Name: "bsrc", Setup: inSite(0, 1, 0, 1)}, d.pimRouter("bce1", blue[0].upwards(), "hosts", "pe1"),
-			lab.NodeSpec{Name: "brcv", Setup: inSite(0, 2, 0, 1)}, d.pimRouter("bce2", blue[1].upwards(), "hosts", "pe2"))
+			lab.NodeSpec{Name: "brcv", Setup: inSite(0, 2, 0, 1)}, d.pimRouter("bce2", append([]string{
+				"echo 1 >/proc/sys/net/ipv6/conf/all/keep_addr_on_down", "ip link add " + blue[1].ceVRF + " up type vrf table 7",
+				"for port in hosts pe2; do ip link set $port master " + blue[1].ceVRF + "; done",
+			}, blue[1].upwards()...), "hosts", "pe2"))
 		t.Links = append(t.Links, lan(1, 0, "bce1", "hosts", "bsrc", "eth1", 10), lan(2, 0, "bce2", "hosts", "brcv", "eth1", 10))
 	}
 	core := lab.NodeSpec{Name: "p"}

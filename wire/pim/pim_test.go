@@ -86,7 +86,7 @@ func TestIPv6ChecksumCoversTheSource(t *testing.T) {
 
 func TestBadMessages(t *testing.T) {
 	whole := sealed(joinPruneHex)
-	for n := range len(whole) {
+	for n := range whole {
 		if _, err := pim.Parse(seal(slices.Clone(whole[:n])), from4); !errors.Is(err, pim.ErrMalformed) {
 			t.Errorf("cut to %d bytes: %v", n, err)
 		}

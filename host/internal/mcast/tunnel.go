@@ -20,6 +20,11 @@ const (
 	maxVNI      = 1<<24 - 1
 )
 
+// tunnelAddress is on every tunnel, because even the loose reverse path filter
+// drops all that comes to a device with no IPv4 address. Routing daemons ignore
+// the loopback range, so none announces it.
+var tunnelAddress = net.IPv4(127, 112, 105, 108).To4()
+
 // A tunnel is what a VXLAN device is made from. Where it sends to may change.
 type tunnel struct {
 	local      netip.Addr
@@ -53,6 +58,9 @@ func (t tunnel) create(vrf links.VRF) (int, error) {
 	err := setSysctl("/proc/sys/net/ipv4/conf/"+t.name()+"/rp_filter", filter)
 	if err == nil && vrf.Index != 0 {
 		err = netlink.LinkSetMasterByIndex(device, vrf.Index)
+	}
+	if err == nil {
+		err = netlink.AddrAdd(device, &netlink.Addr{IPNet: netlink.NewIPNet(tunnelAddress), Scope: unix.RT_SCOPE_HOST})
 	}
 	if err == nil {
 		err = netlink.LinkSetUp(device)

@@ -26,6 +26,10 @@ const (
 	qemu         = "qemu-system-x86_64"
 	// binDir is where the guest finds the programs.
 	binDir = "/opt/pillion"
+	// virtualTime has the guest's clock count instructions, a nanosecond each,
+	// and skip idle time. So no timer in the guest can be made to fire by the
+	// slowness of emulation or by load on this machine.
+	virtualTime = "shift=0,sleep=off"
 	// kernelOptions suit emulation. QEMU keeps translated code by its address,
 	// so without norandmaps it would translate the libraries anew for each process.
 	kernelOptions = "console=ttyS0 quiet panic=-1 norandmaps mitigations=off no_timer_check tsc=reliable cryptomgr.notests init_on_alloc=0"
@@ -105,7 +109,7 @@ func Run(ctx context.Context, c Command) (int, error) {
 // boot runs QEMU to its end, with one serial port for each writer.
 func boot(ctx context.Context, kernel string, initrd *os.File, ports ...io.Writer) error {
 	cmd := exec.CommandContext(ctx, qemu,
-		"-accel", "tcg", "-smp", "1", "-m", "2048", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
+		"-accel", "tcg", "-icount", virtualTime, "-smp", "1", "-m", "2048", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
 		"-kernel", kernel, "-initrd", "/proc/self/fd/3",
 		"-append", kernelOptions)
 	var stderr bytes.Buffer

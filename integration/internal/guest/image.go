@@ -22,7 +22,7 @@ var (
 	// modules are loaded in this order.
 	modules = []string{
 		"veth", "tun", "vrf", "udp_tunnel", "ip6_udp_tunnel", "vxlan", "llc", "stp", "bridge",
-		"sch_ingress", "cls_u32", "act_mirred", "act_gact",
+		"sch_ingress", "cls_u32", "act_mirred", "act_gact", "ip_tunnel", "mpls_gso", "mpls_router", "mpls_iptunnel",
 	}
 	// ballast is what the packages hold and the lab does better without.
 	ballast = []string{

@@ -189,7 +189,7 @@ func TestAnyOrderEndsAsTheModelSays(t *testing.T) {
 				r.fromPE(route, target)
 			},
 			"flush": func(t *rapid.T) { r.wait(time.Duration(rapid.IntRange(0, 300).Draw(t, "ms")) * time.Millisecond) },
-			"daemon restarts": func(t *rapid.T) {
+			"daemon restarts": func(*rapid.T) {
 				clear(r.daemon)
 				r.FromDaemon(r.now, ourselves, &pim.Hello{Holdtime: pim.Forever, GenerationID: uint32(len(r.hellos) + 2)})
 				r.wait(0)

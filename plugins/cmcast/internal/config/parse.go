@@ -74,14 +74,14 @@ func Parse(root *model.Root) (Config, error) {
 	return p.Config, nil
 }
 
-// anyUnicast takes "" as absent. An address has one spelling, as it may be a key.
+// anyUnicast takes "" as absent.
 func (p *parser) anyUnicast(path, text string) netip.Addr {
 	a, err := netip.ParseAddr(text)
 	switch {
 	case text == "":
 	case err != nil:
 		p.refuse(path, "%q is not an IPv4 or IPv6 address", text)
-	case a.Unmap().String() != text:
+	case a.Is4In6():
 		p.refuse(path, "write %s as %s", text, a.Unmap())
 	case a.IsMulticast() || a.IsUnspecified():
 		p.refuse(path, "%s is not a unicast address", a)

@@ -48,13 +48,14 @@ func (s Service) Explain(ctx context.Context, request *cmcastv1.ExplainRequest) 
 		if len(vrfs) != 1 {
 			return status.Errorf(codes.InvalidArgument, "name one of the VRFs %q with --vrf", vrfs)
 		}
-		if x.vrf = vrfs[0]; !mvpn.IsRouted(flow.Group) {
+		switch x.vrf = vrfs[0]; {
+		case !mvpn.IsRouted(flow.Group):
 			x.say("joins", false, "%s is a link-local group, which is never routed", flow.Group)
-		} else if flow.IsShared() && mvpn.IsSSM(flow.Group) {
+		case flow.IsShared() && mvpn.IsSSM(flow.Group):
 			x.say("joins", false, "%s is source-specific and has no shared tree; name a source", flow.Group)
-		} else if e.config.Role == config.PE {
+		case e.config.Role == config.PE:
 			e.explainProvider(x)
-		} else {
+		default:
 			site = e.viewSite(x)
 		}
 		return nil

@@ -208,7 +208,7 @@ func (w *network) answer(n int) {
 			if home, ok := w.homes[vpn][address]; ok && home.pe == n {
 				route.NextHops = []pe.NextHop{{Link: home.link(), Gateway: home.address()}}
 			} else if ok {
-				route.NextHops = []pe.NextHop{{Link: "br0", Gateway: peAddress(home.pe)}}
+				route.NextHops = []pe.NextHop{{Link: "br0", Gateway: w.nodes[home.pe][vpn].config.Address}}
 			}
 			node.SetRoute(address, route)
 		}
