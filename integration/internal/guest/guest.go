@@ -15,6 +15,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -72,6 +73,10 @@ type Command struct {
 	// Beside lists more static executables. They and Program share one
 	// directory in the guest.
 	Beside []string
+	// Packages lists Debian packages to add to the guest's own.
+	Packages []string
+	// MemoryMiB is 2048 unless set. It must hold all the files twice.
+	MemoryMiB int
 	// Stderr also gets word of progress while the guest is first built.
 	Stdout, Stderr io.Writer
 }
@@ -85,7 +90,7 @@ func Run(ctx context.Context, c Command) (int, error) {
 	if err := installQEMU(ctx, c.Stderr); err != nil {
 		return 0, err
 	}
-	img, err := findImage(ctx, cmp.Or(os.Getenv("PILLION_GUEST_SUITE"), "trixie"), c.Stderr)
+	img, err := findImage(ctx, cmp.Or(os.Getenv("PILLION_GUEST_SUITE"), "trixie"), slices.Concat(packages, c.Packages), c.Stderr)
 	if err != nil {
 		return 0, fmt.Errorf("build the guest: %w", err)
 	}
@@ -96,7 +101,7 @@ func Run(ctx context.Context, c Command) (int, error) {
 	defer initrd.Close()
 
 	var console, status bytes.Buffer
-	if err := boot(ctx, img.kernel(), initrd, &console, c.Stdout, c.Stderr, &status); err != nil {
+	if err := boot(ctx, img.kernel(), initrd, cmp.Or(c.MemoryMiB, 2048), &console, c.Stdout, c.Stderr, &status); err != nil {
 		return 0, err
 	}
 	code, err := strconv.Atoi(strings.TrimSpace(status.String()))
@@ -107,9 +112,9 @@ func Run(ctx context.Context, c Command) (int, error) {
 }
 
 // boot runs QEMU to its end, with one serial port for each writer.
-func boot(ctx context.Context, kernel string, initrd *os.File, ports ...io.Writer) error {
+func boot(ctx context.Context, kernel string, initrd *os.File, memoryMiB int, ports ...io.Writer) error {
 	cmd := exec.CommandContext(ctx, qemu,
-		"-accel", "tcg", "-icount", virtualTime, "-smp", "1", "-m", "2048", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
+		"-accel", "tcg", "-icount", virtualTime, "-smp", "1", "-m", strconv.Itoa(memoryMiB), "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
 		"-kernel", kernel, "-initrd", "/proc/self/fd/3",
 		"-append", kernelOptions)
 	var stderr bytes.Buffer

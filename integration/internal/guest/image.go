@@ -23,6 +23,7 @@ var (
 	modules = []string{
 		"veth", "tun", "vrf", "udp_tunnel", "ip6_udp_tunnel", "vxlan", "llc", "stp", "bridge",
 		"sch_ingress", "cls_u32", "act_mirred", "act_gact", "ip_tunnel", "mpls_gso", "mpls_router", "mpls_iptunnel",
+		"overlay", "x_tables", "ip_tables", "ip6_tables", // for Docker and containerlab
 	}
 	// ballast is what the packages hold and the lab does better without.
 	ballast = []string{
@@ -44,7 +45,7 @@ func (i image) tree() string   { return filepath.Join(string(i), "tree.cpio") }
 
 // findImage returns the cached image of a Debian suite, building it if need
 // be. An image appears whole or not at all.
-func findImage(ctx context.Context, suite string, progress io.Writer) (image, error) {
+func findImage(ctx context.Context, suite string, packages []string, progress io.Writer) (image, error) {
 	if !regexp.MustCompile(`^[a-z]+$`).MatchString(suite) {
 		return "", fmt.Errorf("%q is not the name of a Debian release, such as trixie", suite)
 	}
@@ -68,7 +69,7 @@ func findImage(ctx context.Context, suite string, progress io.Writer) (image, er
 		return "", err
 	}
 	defer os.RemoveAll(work)
-	if err := download(ctx, work, suite); err != nil {
+	if err := download(ctx, work, suite, packages); err != nil {
 		return "", err
 	}
 	built := image(filepath.Join(work, "image"))
@@ -83,7 +84,7 @@ func findImage(ctx context.Context, suite string, progress io.Writer) (image, er
 
 // download fetches the packages into work/archives and the kernel into work,
 // with an apt state of its own. apt checks their signatures.
-func download(ctx context.Context, work, suite string) error {
+func download(ctx context.Context, work, suite string, packages []string) error {
 	mirror, err := findMirror(ctx)
 	if err != nil {
 		return err
