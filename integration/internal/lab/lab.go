@@ -42,10 +42,14 @@ func NeedBinary(name string) error {
 	return nil
 }
 
-// Start builds t from namespaces and starts its FRR daemons. It needs root.
+// Start builds t from namespaces, or else InContainerlab, and starts its FRR
+// daemons. It needs root.
 func Start(ctx context.Context, t Topology) (_ *Lab, err error) {
 	if err := errors.Join(t.validate(), checkMachine(t)); err != nil {
 		return nil, err
+	}
+	if InContainerlab() {
+		return startInContainerlab(ctx, t)
 	}
 	binDir, err := BinDir()
 	if err != nil {
@@ -60,6 +64,10 @@ func Start(ctx context.Context, t Topology) (_ *Lab, err error) {
 	}()
 
 	for _, spec := range t.Nodes {
+		if spec.Given != nil {
+			l.machines = append(l.machines, &Machine{Node: spec.Given, Spec: spec})
+			continue
+		}
 		n, err := startNamespaceNode(spec, binDir)
 		if err != nil {
 			return nil, err

@@ -75,7 +75,12 @@ func startNamespaceNode(spec NodeSpec, binDir string) (*namespaceNode, error) {
 func (n *namespaceNode) PID() int { return n.init.Process.Pid }
 
 func (n *namespaceNode) Command(ctx context.Context, name string, args ...string) *exec.Cmd {
-	argv := []string{"--target", strconv.Itoa(n.PID()), "--net", "--mount", "--pid", "--root", "--wd", "--", name}
+	return enter(ctx, n.PID(), name, args...)
+}
+
+// enter returns a command that runs in the namespaces of a process.
+func enter(ctx context.Context, pid int, name string, args ...string) *exec.Cmd {
+	argv := []string{"--target", strconv.Itoa(pid), "--net", "--mount", "--pid", "--root", "--wd", "--", name}
 	cmd := exec.CommandContext(ctx, "nsenter", append(argv, args...)...) //nolint:gosec // The scenario's own command.
 	cmd.Env = []string{nodePath, "HOME=/run/lab"}
 	// nsenter forks, so cancellation must reach its child too.

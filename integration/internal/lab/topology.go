@@ -28,6 +28,8 @@ type NodeSpec struct {
 	// Root is a Debian tree to run the node in, for another release of FRR.
 	// Empty means this machine's.
 	Root string
+	// Given, if set, is a running machine to link in instead of a new one.
+	Given Node
 }
 
 // A Link is a cable between two nodes.

@@ -13,9 +13,20 @@ import (
 // failed. The context ends after limit, which bounds every wait in the test.
 func Start(t *testing.T, topology lab.Topology, limit time.Duration) (context.Context, *lab.Lab) {
 	t.Helper()
+	return own(t, limit, func(ctx context.Context) (*lab.Lab, error) { return lab.Start(ctx, topology) })
+}
+
+// Deploy is Start for the files of an exhibit, as they are in dir.
+func Deploy(t *testing.T, dir string, e lab.Exhibit, limit time.Duration) (context.Context, *lab.Lab) {
+	t.Helper()
+	return own(t, limit, func(ctx context.Context) (*lab.Lab, error) { return e.Deploy(ctx, dir) })
+}
+
+func own(t *testing.T, limit time.Duration, start func(context.Context) (*lab.Lab, error)) (context.Context, *lab.Lab) {
+	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), limit)
 	t.Cleanup(cancel)
-	l, err := lab.Start(ctx, topology)
+	l, err := start(ctx)
 	if err != nil {
 		t.Fatalf("start the lab: %v", err)
 	}

@@ -1,0 +1,44 @@
+// Command generate writes each plugin's .clab.yml and nodes/. It runs at the top of the checkout.
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/pillion-net/pillion/integration/clab"
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+func main() {
+	exhibits, err := clab.Exhibits()
+	for _, e := range exhibits {
+		if err == nil {
+			err = write(filepath.Join("integration", e.Plugin), e)
+		}
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "generate:", err)
+		os.Exit(1)
+	}
+}
+
+func write(dir string, e lab.Exhibit) error {
+	files, err := e.Files()
+	if err != nil {
+		return fmt.Errorf("%s: %w", e.Plugin, err)
+	}
+	if err := os.RemoveAll(filepath.Join(dir, "nodes")); err != nil {
+		return err
+	}
+	for name, content := range files {
+		name = filepath.Join(dir, name)
+		if err := os.MkdirAll(filepath.Dir(name), 0o755); err != nil {
+			return err
+		}
+		if err := os.WriteFile(name, []byte(content), 0o644); err != nil {
+			return err
+		}
+	}
+	return nil
+}
