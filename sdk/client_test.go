@@ -2,7 +2,9 @@ package sdk_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -171,7 +173,7 @@ func (c client) subscribe(list string, paths ...string) subscription {
 	if err == nil {
 		err = stream.Send(&gnmi.SubscribeRequest{Request: &gnmi.SubscribeRequest_Subscribe{Subscribe: l}})
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, io.EOF) { // EOF is a refusal, which Recv gives
 		c.t.Fatal(err)
 	}
 	return subscription{stream, c.t}

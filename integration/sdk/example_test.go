@@ -3,10 +3,12 @@
 package sdk_test
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"syscall"
@@ -66,6 +68,24 @@ func TestTheExampleWorks(t *testing.T) {
 	if a, b := watch.stop(syscall.SIGINT), plugin.stop(syscall.SIGTERM); a != 0 || b != 0 {
 		t.Errorf("the watch exited %d and the plugin %d", a, b)
 	}
+}
+
+func TestAFullDiskRefusesASetAndLosesNothing(t *testing.T) {
+	r := newRouter(t)
+	// The small disk is in a mount namespace that ends with the plugin.
+	cmd := r.command("sh", "-c", `mkdir disk && mount -t tmpfs -o size=64k tmpfs disk && exec "$0" --run-dir . --state-dir disk`, filepath.Join(bin, "pillion-reach"))
+	cmd.SysProcAttr.Unshareflags = syscall.CLONE_NEWNS
+	r.spawn(cmd).Wait(t, "msg=ready")
+	disk := fmt.Sprintf("/proc/%d/cwd/disk/", cmd.Process.Pid)
+	r.run(0, r.pillion("set", "/reach/config/interval", "7"))
+	if err := os.WriteFile(disk+"filler", make([]byte, 1<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("the disk did not fill: %v", err)
+	}
+	r.run(1, r.pillion("set", "/reach/config/interval", "8"), "no space left on device")
+	r.run(0, r.pillion("get", "/reach/config/interval"), "7")
+	r.run(0, r.command("cat", disk+"reach.config.json"), `"interval": 7`)
+	r.run(0, r.command("rm", disk+"filler"))
+	r.run(0, r.pillion("set", "/reach/config/interval", "8"))
 }
 
 // A client sets two leaves to one rising number, as fast as it can, while the plugin is killed.

@@ -9,10 +9,15 @@ import (
 	"path/filepath"
 	"strings"
 
+	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
 	"github.com/pillion-net/pillion/internal/endpoint"
 )
+
+// maxConnections bounds the connections on a TCP port, so that strangers cannot
+// use up the descriptors that the daemon's real work needs. More wait to be accepted.
+const maxConnections = 512
 
 // lock creates the directories and keeps a second instance out of both. The
 // kernel drops the locks when the process dies, however it dies.
@@ -116,5 +121,5 @@ func (d *Daemon) listenTCP(flag, address string) (net.Listener, error) {
 		return nil, fmt.Errorf("%s: %w", flag, err)
 	}
 	d.Log.Info("listening with mutual TLS", "flag", flag, "address", l.Addr().String())
-	return l, nil
+	return netutil.LimitListener(l, maxConnections), nil
 }

@@ -20,7 +20,7 @@ const (
 	// stopGrace is how long calls in progress may take once the daemon is stopping.
 	stopGrace = time.Second
 	// maxRequest bounds a request, in bytes. A whole configuration is one request.
-	maxRequest = 64 << 20
+	maxRequest = 16 << 20
 )
 
 // serve answers on the listeners until the daemon stops.

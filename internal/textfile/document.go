@@ -84,7 +84,10 @@ func (v *Value) appendJSON(b []byte) []byte {
 		return AppendQuoted(b, v.Text)
 	case Array, Object:
 	}
-	brackets := map[Kind]string{Array: "[]", Object: "{}"}[v.Kind]
+	brackets := "[]"
+	if v.Kind == Object {
+		brackets = "{}"
+	}
 	b = append(b, brackets[0])
 	for i, item := range v.Items {
 		if i > 0 {
@@ -127,7 +130,7 @@ func ParseJSON(text []byte) (*Value, error) {
 	}
 	p := jsonParser{text: text, decoder: json.NewDecoder(bytes.NewReader(text)), place: Place{1, 1}}
 	p.decoder.UseNumber()
-	return p.value()
+	return p.value(1)
 }
 
 // Slips of pasting, in JSON and YAML alike.
@@ -163,8 +166,21 @@ func syntaxError(text []byte, err *json.SyntaxError) error {
 	return &Error{Place: placeOf(text, offset), Cause: "bad JSON: " + cause}
 }
 
+// budget holds a document to the limits.
+type budget struct{ values int }
+
+func (b *budget) count(at Place, depth int) error {
+	if b.values++; b.values > maxValues {
+		return &Error{Place: at, Cause: fmt.Sprintf("there are more values than the limit of %d", maxValues)}
+	} else if depth > maxDepth {
+		return &Error{Place: at, Cause: fmt.Sprintf("this is nested deeper than the limit of %d", maxDepth)}
+	}
+	return nil
+}
+
 // jsonParser builds the values of a text that is known to be valid.
 type jsonParser struct {
+	budget
 	text    []byte
 	decoder *json.Decoder
 	offset  int
@@ -185,8 +201,11 @@ func (p *jsonParser) next() (json.Token, Place) {
 	return token, p.place
 }
 
-func (p *jsonParser) value() (*Value, error) {
+func (p *jsonParser) value(depth int) (*Value, error) {
 	token, place := p.next()
+	if err := p.count(place, depth); err != nil {
+		return nil, err
+	}
 	switch token := token.(type) {
 	case nil:
 		return &Value{Kind: Null, Place: place}, nil
@@ -206,7 +225,7 @@ func (p *jsonParser) value() (*Value, error) {
 		if v.Kind == Object {
 			name, place = p.next()
 		}
-		item, err := p.value()
+		item, err := p.value(depth + 1)
 		if err != nil {
 			return nil, err
 		}

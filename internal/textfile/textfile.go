@@ -19,6 +19,13 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+// The limits on a text. A value takes about 100 bytes in memory, however short it is.
+const (
+	maxSize   = 64 << 20
+	maxValues = 2_000_000
+	maxDepth  = 100
+)
+
 // Place is a place in a text, counted from 1. A part that is not known is 0.
 type Place struct{ Line, Column int }
 
@@ -69,13 +76,17 @@ func placeOf(text []byte, offset int) Place {
 
 // Read returns a file's text as UTF-8 with LF line ends. The path "-" is standard input.
 func Read(path string) (text []byte, err error) {
-	if path == "-" {
-		text, err = io.ReadAll(os.Stdin)
-	} else {
-		text, err = os.ReadFile(path)
+	f := os.Stdin
+	if path != "-" {
+		if f, err = os.Open(path); err != nil {
+			return nil, err
+		}
+		defer f.Close()
 	}
-	if err != nil {
+	if text, err = io.ReadAll(io.LimitReader(f, maxSize+1)); err != nil {
 		return nil, err
+	} else if len(text) > maxSize {
+		return nil, &Error{File: DisplayName(path), Cause: fmt.Sprintf("it is larger than the limit of %d MiB", maxSize>>20)}
 	}
 	text, err = Decode(text)
 	return text, inFile(path, err)

@@ -3,6 +3,7 @@ package textfile
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"net/netip"
 	"os"
 	"reflect"
@@ -68,10 +69,29 @@ func TestErrorsGiveThePlaceAndTheCause(t *testing.T) {
 		"```yaml\na: 1\n```":        "f.yaml:1:1: bad YAML: remove the Markdown fence",
 		"```json\n{}\n```":          "f.json:1:1: bad JSON: remove the Markdown fence",
 		"{\"a\": NaN}":              "f.json:1:7: bad JSON: expected a number, true, false, an object, an array, or a string in double quotes",
-		"a: &a [*a]":                "f.yaml:1:4: the aliases here expand too far, or without end",
+		"a: &a [*a]":                "f.yaml:1:8: this is nested deeper than the limit of 100",
 	} {
 		if _, err := ReadDocument(write(t, want[:len("f.json")], content)); err == nil || err.Error() != want {
 			t.Errorf("%q:\n got %v\nwant %s", content, err, want)
+		}
+	}
+}
+
+func TestLimits(t *testing.T) {
+	nested := func(depth int) []byte { return []byte(strings.Repeat("[", depth) + strings.Repeat("]", depth)) }
+	if _, err := ParseJSON(nested(maxDepth)); err != nil {
+		t.Error(err)
+	}
+	_, tooDeep := ParseJSON(nested(maxDepth + 1))
+	_, endless := Read("/dev/zero")
+	bomb := "a0: &a0 [x, x, x, x]\n"
+	for i := range 30 {
+		bomb += fmt.Sprintf("a%d: &a%[1]d [*a%d, *a%[2]d]\n", i+1, i)
+	}
+	_, tooMany := parseYAML([]byte(bomb))
+	for want, err := range map[string]error{"1:101: this is nested deeper": tooDeep, "limit of 64 MiB": endless, "more values than the limit": tooMany} {
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
 		}
 	}
 }

@@ -12,9 +12,6 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxAliased bounds the values that aliases expand to, since an alias may contain itself.
-const maxAliased = 100_000
-
 var yamlErrorPattern = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)`)
 
 // parseYAML parses one YAML document. Every scalar but null becomes a String,
@@ -40,7 +37,7 @@ func parseYAML(text []byte) (*Value, error) {
 	if doc == nil {
 		return nil, &Error{Cause: "it is empty"}
 	}
-	return new(yamlConverter).value(doc, false)
+	return new(yamlConverter).value(doc, 1)
 }
 
 // yamlSlips are the usual causes of a syntax error, for which the parser's own words are no help.
@@ -72,28 +69,27 @@ func yamlError(text []byte, err error) error {
 	return &Error{Place: Place{Line: line}, Cause: "bad YAML: " + m[2]}
 }
 
-type yamlConverter struct{ aliased int }
+// yamlConverter expands aliases, which the budget keeps from going on without end.
+type yamlConverter struct{ budget }
 
-func (c *yamlConverter) value(n *yaml.Node, inAlias bool) (*Value, error) {
+func (c *yamlConverter) value(n *yaml.Node, depth int) (*Value, error) {
 	v := &Value{Place: Place{n.Line, n.Column}}
-	if inAlias {
-		if c.aliased++; c.aliased > maxAliased {
-			return nil, &Error{Place: v.Place, Cause: "the aliases here expand too far, or without end"}
-		}
+	if err := c.count(v.Place, depth); err != nil {
+		return nil, err
 	}
 	if strings.HasPrefix(n.Tag, "!") && !strings.HasPrefix(n.Tag, "!!") {
 		return nil, &Error{Place: v.Place, Cause: "a value that begins with ! needs quotes"}
 	}
 	switch n.Kind {
 	case yaml.AliasNode:
-		return c.value(n.Alias, true)
+		return c.value(n.Alias, depth)
 	case yaml.MappingNode:
 		v.Kind = Object
-		return v, c.members(v, n, inAlias)
+		return v, c.members(v, n, depth)
 	case yaml.SequenceNode:
 		v.Kind = Array
 		for _, child := range n.Content {
-			item, err := c.value(child, inAlias)
+			item, err := c.value(child, depth+1)
 			if err != nil {
 				return nil, err
 			}
@@ -107,10 +103,10 @@ func (c *yamlConverter) value(n *yaml.Node, inAlias bool) (*Value, error) {
 	return v, nil
 }
 
-func (c *yamlConverter) members(v *Value, n *yaml.Node, inAlias bool) error {
+func (c *yamlConverter) members(v *Value, n *yaml.Node, depth int) error {
 	var merged []*Value
 	for pair := range slices.Chunk(n.Content, 2) {
-		member, err := c.value(pair[1], inAlias)
+		member, err := c.value(pair[1], depth+1)
 		switch {
 		case err != nil:
 			return err

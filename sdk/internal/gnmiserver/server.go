@@ -8,6 +8,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/openconfig/gnmi/proto/gnmi"
@@ -36,6 +37,8 @@ type Server struct {
 	Model  tree.Model
 	Data   *store.Data
 	Config *store.Config
+
+	sessions atomic.Int32 // open Subscribe calls
 }
 
 // Capabilities implements §3.2.

@@ -20,6 +20,8 @@ const (
 	minInterval = 100 * time.Millisecond
 	// maxBatch bounds the updates and deletes of one notification, to stay far below clients' message limits.
 	maxBatch = 500
+	// maxSessions bounds the Subscribe calls that are open at once.
+	maxSessions = 256
 )
 
 // subscription is one path of a subscription list.
@@ -58,6 +60,10 @@ type session struct {
 
 // Subscribe implements §3.5.
 func (s *Server) Subscribe(stream gnmi.GNMI_SubscribeServer) error {
+	defer s.sessions.Add(-1)
+	if s.sessions.Add(1) > maxSessions {
+		return status.Errorf(codes.ResourceExhausted, "%d subscriptions are open, which is the limit", maxSessions)
+	}
 	req, err := stream.Recv()
 	if errors.Is(err, io.EOF) || err == nil && req.GetSubscribe() == nil {
 		return status.Error(codes.InvalidArgument, "the first request must be a subscription list")
