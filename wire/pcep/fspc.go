@@ -1,0 +1,375 @@
+package pcep
+
+import (
+	"math"
+	"net/netip"
+	"time"
+)
+
+// Features is what a speaker announces of forward search in its Open.
+type Features uint32
+
+// The features.
+const (
+	// FeatureExact: the speaker reads Exact and SegmentList. A client may set it alone.
+	FeatureExact Features = 1 << iota
+	// FeatureSequential: the speaker is a PCE that takes part in the draft's search.
+	FeatureSequential
+	// FeatureParallel: the PCE also answers StepRound.
+	FeatureParallel
+)
+
+// StepKind says which part of a forward search a request or reply is. Any kind
+// but StepNone is the draft's F flag.
+type StepKind uint8
+
+// The kinds of step.
+const (
+	StepNone StepKind = iota
+	// StepSequential carries the result path list and the candidate list (draft §5.2).
+	StepSequential
+	// StepRound carries a domain's entry costs, or the exit costs that follow from them.
+	StepRound
+	// StepExpand asks a domain for the hops behind the special links that the tree uses.
+	StepExpand
+)
+
+// Step is the RP TLV that holds the draft's F and T flags (§7.1), whose own bits
+// RFC 8306 has since taken.
+type Step struct {
+	Kind StepKind
+	// Transfer is the draft's T flag: this reply passes the search on, and does not end it.
+	Transfer bool
+	// Rewind asks that a transfer go all the way back to the source's PCE.
+	Rewind bool
+	// Depth counts the requests that this one is nested in.
+	Depth uint16
+	// Patience is how long the sender waits without a reply or a StillWaiting.
+	Patience time.Duration
+	// Route runs from the source's domain to the domain that the step is for.
+	Route []Domain
+}
+
+const (
+	stepTransfer = 0x80
+	stepRewind   = 0x40
+)
+
+func (s Step) appendTo(b []byte) []byte {
+	b = append(b, byte(s.Kind), bit[uint8](s.Transfer, stepTransfer)|bit[uint8](s.Rewind, stepRewind))
+	b = be.AppendUint32(be.AppendUint16(b, s.Depth), uint32(s.Patience/time.Millisecond))
+	for _, d := range s.Route {
+		b = d.appendTo(b)
+	}
+	return b
+}
+
+func decodeStep(v []byte) Step {
+	if StepKind(v[0]) == StepNone {
+		return Step{}
+	}
+	s := Step{
+		Kind: StepKind(v[0]), Transfer: v[1]&stepTransfer != 0, Rewind: v[1]&stepRewind != 0,
+		Depth: be.Uint16(v[2:]), Patience: time.Duration(be.Uint32(v[4:])) * time.Millisecond,
+	}
+	if v = v[8:]; len(v) >= domainLen {
+		s.Route = make([]Domain, 0, len(v)/domainLen)
+	}
+	for ; len(v) >= domainLen; v = v[domainLen:] {
+		s.Route = append(s.Route, decodeDomain(v))
+	}
+	return s
+}
+
+// Exact is the RP TLV that gives as integers what BANDWIDTH and METRIC round to 24 bits.
+type Exact struct {
+	Bandwidth uint64 // bits per second
+	Existing  uint64 // bits per second that the old routes hold
+	Limit     Cost   // the highest cost allowed to any leaf
+}
+
+func (e *Exact) appendTo(b []byte) []byte {
+	return be.AppendUint64(be.AppendUint64(be.AppendUint64(b, e.Bandwidth), e.Existing), uint64(e.Limit))
+}
+
+// Cost is the exact cost of a path: the sum of its metrics in the high 48 bits,
+// and the number of its links of metric 0 in the low 16. So every link costs
+// something, and no tie between two domains can close a loop.
+type Cost uint64
+
+// Infinite is the cost of a node that is not reached, and the limit that allows any path.
+const Infinite Cost = math.MaxUint64
+
+const costShift = 16
+
+// LinkCost returns the cost of one link.
+func LinkCost(metric uint32) Cost { return max(Cost(metric)<<costShift, 1) }
+
+// CostLimit returns the highest Cost whose metric is at most the given one.
+func CostLimit(metric uint64) Cost {
+	return Cost(min(metric, Infinite.Metric())<<costShift | (1<<costShift - 1))
+}
+
+// Metric returns the sum of the path's metrics.
+func (c Cost) Metric() uint64 { return uint64(c >> costShift) }
+
+// Add returns the sum, or Infinite if it overflows.
+func (c Cost) Add(d Cost) Cost {
+	if c+d < c {
+		return Infinite
+	}
+	return c + d
+}
+
+// PCE is the PCE object (draft §7.2).
+type PCE struct{ Addr netip.Addr }
+
+func (p PCE) kind() (Class, uint8)     { return ClassPCE, family(p.Addr, 1) }
+func (p PCE) appendTo(b []byte) []byte { return appendAddr(b, p.Addr) }
+
+func decodePCE(o Object) (PCE, error) {
+	if o.Type == 1 && len(o.Data) == 4 || o.Type == 2 && len(o.Data) == 16 {
+		return PCE{addrFrom(o.Data)}, nil
+	}
+	return PCE{}, malformed("PCE object of type %d and %d bytes", o.Type, len(o.Data))
+}
+
+// NodeFlags is the flags of the Node Flags object (draft §7.4).
+type NodeFlags uint16
+
+// The flags. The draft's figure calls the last N, and its text T.
+const (
+	NodeDestination NodeFlags = 0x8000 >> iota // D
+	NodeSource                                 // S
+	NodeEntry                                  // I
+	NodeExit                                   // E
+	NodeOnTree                                 // T
+)
+
+// Visit is a domain that must expand a node, and the domain that said so.
+type Visit struct{ Domain, By Domain }
+
+// Candidate is an entry of the candidate node list or of the result path list
+// (draft §7.3): an ERO of the previous hop and the node, perhaps a PCE object, and
+// a Node Flags object, whose private TLV holds the fields from Cost on.
+type Candidate struct {
+	Node netip.Addr
+	// Previous is not valid for the source, nor for a node that is not yet reached.
+	Previous netip.Addr
+	// PCE, if valid, is the address of the PCE for the next visit.
+	PCE   netip.Addr
+	Flags NodeFlags
+
+	Cost Cost
+	// Via is the domain that found the special link from Previous.
+	Via Domain
+	// Visits lists the domains that hold the node. The first Done of them have expanded it.
+	Visits []Visit
+	Done   uint16
+}
+
+func (c *Candidate) appendTo(b []byte) []byte {
+	start := len(b)
+	b = beginObject(b, ClassERO, 1)
+	if c.Previous.IsValid() {
+		b = AddrHop(c.Previous).appendTo(b)
+	}
+	node := AddrHop(c.Node)
+	node.Loose = true // a special link is not one hop
+	b = endObject(node.appendTo(b), start)
+	if c.PCE.IsValid() {
+		b = endObject(appendAddr(beginObject(b, ClassPCE, family(c.PCE, 1)), c.PCE), len(b))
+	}
+	start = len(b)
+	b = be.AppendUint32(beginObject(b, ClassNodeFlags, 1), uint32(c.Flags)<<16)
+	tlv := len(b)
+	b = be.AppendUint64(beginTLV(b, tlvNodeState), uint64(c.Cost))
+	b = be.AppendUint32(c.Via.appendTo(b), uint32(c.Done))
+	for _, v := range c.Visits {
+		b = v.By.appendTo(v.Domain.appendTo(b))
+	}
+	return endObject(endTLV(b, tlv), start)
+}
+
+// readERO starts a candidate.
+func (c *Candidate) readERO(d []byte) error {
+	*c = Candidate{}
+	for len(d) > 0 {
+		h, rest, err := cutHop(d)
+		if err != nil {
+			return err
+		}
+		if h.Kind != HopPrefix {
+			return malformed("a candidate's ERO holds %v", h)
+		}
+		c.Previous, c.Node, d = c.Node, h.Addr, rest
+	}
+	return nil
+}
+
+// readFlags ends a candidate.
+func (c *Candidate) readFlags(d []byte) error {
+	if len(d) < 4 || !c.Node.IsValid() {
+		return malformed("Node Flags without flags or without a node")
+	}
+	c.Flags, c.Cost = NodeFlags(be.Uint16(d)), Infinite
+	err := walkTLVs(d[4:], func(typ uint16, v []byte) {
+		if typ != tlvNodeState {
+			return
+		}
+		c.Cost, c.Via, c.Done = Cost(be.Uint64(v)), decodeDomain(v[8:]), be.Uint16(v[18:])
+		for v = v[20:]; len(v) >= 2*domainLen; v = v[2*domainLen:] {
+			c.Visits = append(c.Visits, Visit{decodeDomain(v), decodeDomain(v[domainLen:])})
+		}
+	})
+	if err == nil && int(c.Done) > len(c.Visits) {
+		return malformed("%d of %d visits done", c.Done, len(c.Visits))
+	}
+	return err
+}
+
+// CandidateList is the Candidate Node List object.
+type CandidateList []Candidate
+
+func (CandidateList) kind() (Class, uint8) { return ClassCandidateList, 1 }
+
+func (l CandidateList) appendTo(b []byte) []byte {
+	for i := range l {
+		b = l[i].appendTo(b)
+	}
+	return b
+}
+
+func decodeCandidateList(o Object) (Body, error) {
+	l, err := readCandidates(nil, o.Data, true)
+	return CandidateList(l), err
+}
+
+// maxListLen is where a list object is cut, so that fragments fill well.
+const maxListLen = 16000
+
+// AppendCandidates adds those that are on the tree as the result path list, and
+// the others as Candidate Node List objects (draft §7.5).
+func (s Objects) AppendCandidates(all []Candidate) Objects {
+	for i := range all {
+		if all[i].Flags&NodeOnTree != 0 {
+			s = all[i].appendTo(s)
+		}
+	}
+	start := -1
+	for i := range all {
+		if all[i].Flags&NodeOnTree != 0 {
+			continue
+		}
+		if start < 0 || len(s)-start > maxListLen {
+			start, s = len(s), beginObject(s, ClassCandidateList, 1)
+		}
+		s = endObject(all[i].appendTo(s), start)
+	}
+	return s
+}
+
+// Candidates appends to dst what AppendCandidates wrote, and skips other objects.
+func (s Objects) Candidates(dst []Candidate) ([]Candidate, error) {
+	return readCandidates(dst, s, false)
+}
+
+func readCandidates(dst []Candidate, s Objects, nested bool) ([]Candidate, error) {
+	var c Candidate
+	for len(s) > 0 {
+		o, rest, ok := s.cut()
+		if !ok {
+			return nil, s.Check()
+		}
+		var err error
+		switch s = rest; {
+		case o.Class == ClassERO && !c.Node.IsValid():
+			err = c.readERO(o.Data)
+		case o.Class == ClassPCE:
+			var p PCE
+			p, err = decodePCE(o)
+			c.PCE = p.Addr
+		case o.Class == ClassNodeFlags:
+			err = c.readFlags(o.Data)
+			dst, c = append(dst, c), Candidate{}
+		case o.Class == ClassCandidateList && !nested:
+			dst, err = readCandidates(dst, o.Data, true)
+		case o.Class == ClassERO || o.Class == ClassCandidateList:
+			err = malformed("object of class %d out of place among candidates", o.Class)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	if c.Node.IsValid() {
+		return nil, malformed("candidate %v has no Node Flags", c.Node)
+	}
+	return dst, nil
+}
+
+// Segment is one edge of a tree: a link, or several behind a path key.
+type Segment struct {
+	From, To netip.Addr
+	// Link names the link by an interface, or is a path key.
+	Link Hop
+	// Domain is the domain that chose the segment.
+	Domain Domain
+	// Enters is To's domain if that is another, and otherwise zero.
+	Enters Domain
+	// Cost is from the source to To.
+	Cost Cost
+	// TE, IGP and Hops are the segment's own metrics. A domain that hides its
+	// hops gives only those that the request names.
+	TE, IGP uint64
+	Hops    uint16
+	// Old is set where the request's old routes use the whole segment, and Kept
+	// where those that must not change do.
+	Old, Kept bool
+	// SID is the link's adjacency label, or 0.
+	SID uint32
+}
+
+// SegmentList is a private object: a domain's part of a tree, or a whole tree with exact costs.
+type SegmentList []Segment
+
+// MaxSegments is how many segments a sender should put in one SegmentList.
+const MaxSegments = 250
+
+const segmentFixedLen = 48
+
+func (SegmentList) kind() (Class, uint8) { return ClassSegmentList, 1 }
+
+func (l SegmentList) appendTo(b []byte) []byte {
+	for i := range l {
+		s := &l[i]
+		b = AddrHop(s.To).appendTo(s.Link.appendTo(AddrHop(s.From).appendTo(b)))
+		b = be.AppendUint64(be.AppendUint64(be.AppendUint64(s.Domain.appendTo(b), uint64(s.Cost)), s.TE), s.IGP)
+		b = append(be.AppendUint16(b, s.Hops), 0, bit[uint8](s.Old, 1)|bit[uint8](s.Kept, 2))
+		b = s.Enters.appendTo(be.AppendUint32(b, s.SID))
+	}
+	return b
+}
+
+func decodeSegmentList(o Object) (Body, error) {
+	const shortest = 3*8 + segmentFixedLen
+	l := make(SegmentList, 0, len(o.Data)/shortest)
+	for d := o.Data; len(d) > 0; d = d[segmentFixedLen:] {
+		var hops [3]Hop
+		for i := range hops {
+			var err error
+			if hops[i], d, err = cutHop(d); err != nil {
+				return nil, err
+			}
+		}
+		if len(d) < segmentFixedLen || hops[0].Kind != HopPrefix || hops[2].Kind != HopPrefix {
+			return nil, malformed("segment %d", len(l))
+		}
+		l = append(l, Segment{
+			From: hops[0].Addr, Link: hops[1], To: hops[2].Addr, Domain: decodeDomain(d),
+			Cost: Cost(be.Uint64(d[8:])), TE: be.Uint64(d[16:]), IGP: be.Uint64(d[24:]),
+			Hops: be.Uint16(d[32:]), Old: d[35]&1 != 0, Kept: d[35]&2 != 0, SID: be.Uint32(d[36:]),
+			Enters: decodeDomain(d[40:]),
+		})
+	}
+	return l, nil
+}

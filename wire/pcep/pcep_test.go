@@ -1,0 +1,276 @@
+package pcep
+
+import (
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+)
+
+var (
+	ip      = netip.MustParseAddr
+	compare = cmp.Options{cmpopts.EquateComparable(netip.Addr{}, Domain{}), cmpopts.EquateEmpty(), cmpopts.EquateNaNs()}
+)
+
+func unhex(s string) []byte {
+	b, err := hex.DecodeString(strings.Join(strings.Fields(s), ""))
+	if err != nil {
+		panic(err)
+	}
+	return b
+}
+
+// objects gives the bytes as the RFCs' figures and docs/fspc-conformance.md lay them out.
+var objects = []struct {
+	body Body
+	hex  string
+}{
+	{Open{Keepalive: 30, DeadTimer: 120, SessionID: 1}, "01100008 201e7801"},
+	{
+		Open{SegmentRouting: true, Objectives: []Objective{1, 7}, P2MP: true, Features: 7, Domain: AS(65001)},
+		"0110003c 20000000 00220010 00000002 00010000 001a0004 00000100 00040004 00010007 00060002 00000000 fff0000c 00000007 0000fde9 ffffffff",
+	},
+	{RP{ID: 7, Priority: 3, Reoptimise: true, Bidirectional: true, Loose: true, WantObjective: true}, "0210000c 000000bb 00000007"},
+	{RP{ID: 7, Fragment: true}, "0210000c 00002000 00000007"},   // bit 18
+	{RP{ID: 7, P2MP: true}, "0210000c 00001000 00000007"},       // bit 19
+	{RP{ID: 7, Compressed: true}, "0210000c 00000800 00000007"}, // bit 20
+	{RP{ID: 7, ExpandKey: true}, "0210000c 00000100 00000007"},  // bit 23
+	{
+		RP{ID: 1, Step: Step{StepSequential, true, true, 2, time.Second, []Domain{Area(1, 0)}}, Exact: &Exact{1, 2, 3}},
+		"0210003c 00000000 00000001 fff10010 01c00002 000003e8 00000001 00000000 fff20018 0000000000000001 0000000000000002 0000000000000003",
+	},
+	{NoPath{Unsatisfied: true, Vector: LeavesUnreachable}, "03100010 00800000 00010004 00000080"},
+	{NoPath{ChainBroken: true, Domain: AS(2), Reason: "dead!"}, "03100020 01000000 fff40008 00000002 ffffffff fff50005 6465616421000000"},
+	{EndPoints{Source: ip("10.0.0.1"), Leaves: []netip.Addr{ip("10.0.0.2")}}, "0410000c 0a000001 0a000002"},
+	{EndPoints{Source: ip("::1"), Leaves: []netip.Addr{ip("::2")}}, "04200024 00000000000000000000000000000001 00000000000000000000000000000002"},
+	{EndPoints{LeafKeep, ip("10.0.0.1"), []netip.Addr{ip("10.0.0.2"), ip("10.0.0.3")}}, "04300014 00000004 0a000001 0a000002 0a000003"},
+	{EndPoints{LeafAdd, ip("::1"), []netip.Addr{ip("::2")}}, "04400028 00000001 00000000000000000000000000000001 00000000000000000000000000000002"},
+	{Bandwidth{true, 1}, "05200008 3f800000"},
+	{Metric{MetricTreeTE, true, true, 2}, "0610000c 00000309 40000000"},
+	{
+		Route{ClassERO, []Hop{AddrHop(ip("10.0.0.1")), {Kind: HopUnnumbered, Addr: ip("10.0.0.1"), ID: 9}, {Kind: HopPathKey, Addr: ip("10.0.0.9"), ID: 258}}},
+		"07100020 01080a0000012000 040c00000a00000100000009 400801020a000009",
+	},
+	{Route{ClassERO, []Hop{{Kind: HopLabel, ID: 16}}}, "0710000c 24080009 00010000"},
+	{Route{ClassSERO, []Hop{AddrHop(ip("::1"))}}, "1d100018 0214 00000000000000000000000000000001 8000"},
+	{Route{ClassSRRO, []Hop{{Raw: string(unhex("0308000100000010"))}}}, "1e10000c 0308000100000010"},
+	{Route{ClassPathKey, []Hop{{Kind: HopPathKey, Addr: ip("::1"), ID: 1}}}, "10100018 41140001 00000000000000000000000000000001"},
+	{
+		Route{ClassXRO, []Hop{{Kind: HopPrefix, Loose: true, Addr: ip("10.0.0.0"), Bits: 8, Attribute: AttributeNode}, {Kind: HopAS, ID: 70000}, {Kind: HopArea, ID: 1}}},
+		"11100020 00000000 81080a0000000801 0508000000011170 0608000000000001",
+	},
+	{LSPA{1, 2, 3, 4, 5, true}, "09100014 00000001 00000002 00000003 04050100"},
+	{Notification{Event: Overloaded, Duration: time.Minute}, "0c100010 00000201 00020004 0000003c"},
+	{Notification{Event: TEDChanged, Change: Change{AS(1), 5}}, "0c10001c 0000fc02 fff60010 00000001 ffffffff 0000000000000005"},
+	{Error{Code: InconsistentEndPoints}, "0d100008 00001104"},
+	{Close{CloseDeadTimer}, "0f100008 00000002"},
+	{ShortestPathTree, "15100008 00070000"},
+	{Unreachable{ip("10.0.0.2")}, "1c100008 0a000002"},
+	{Unreachable{ip("::2")}, "1c200014 00000000000000000000000000000002"},
+	{PCE{ip("10.0.0.9")}, "f8100008 0a000009"},
+	{PCE{ip("::9")}, "f8200014 00000000000000000000000000000009"},
+	{
+		CandidateList{{ip("10.0.0.2"), ip("10.0.0.1"), ip("10.0.0.9"), NodeDestination | NodeExit, LinkCost(5), AS(1), []Visit{{AS(2), AS(1)}}, 0}},
+		`f9100050 07100014 01080a0000012000 81080a0000022000 f8100008 0a000009
+		 fa100030 90000000 fff30024 0000000000050000 00000001ffffffff 00000000 00000002ffffffff 00000001ffffffff`,
+	},
+	{
+		SegmentList{{ip("10.0.0.1"), ip("10.0.0.2"), AddrHop(ip("10.9.0.2")), AS(1), AS(2), 1, 2, 3, 4, true, true, 16}},
+		`fb10004c 01080a0000012000 01080a0900022000 01080a0000022000 00000001ffffffff
+		 0000000000000001 0000000000000002 0000000000000003 00040003 00000010 00000002ffffffff`,
+	},
+}
+
+func decodeAll(s Objects) ([]Body, error) {
+	var bodies []Body
+	for o := range s.All() {
+		b, err := o.Decode()
+		if err != nil {
+			return nil, err
+		}
+		bodies = append(bodies, b)
+	}
+	return bodies, s.Check()
+}
+
+func TestObjectsInBothDirections(t *testing.T) {
+	for _, o := range objects {
+		if got := Objects(nil).Append(o.body); !bytes.Equal(got, unhex(o.hex)) {
+			t.Errorf("%+v:\n got %x\nwant %x", o.body, got, unhex(o.hex))
+		}
+		got, err := decodeAll(unhex(o.hex))
+		if diff := cmp.Diff([]Body{o.body}, got, compare); err != nil || diff != "" {
+			t.Errorf("%s: %v\n%s", o.hex, err, diff)
+		}
+	}
+}
+
+// These were captured from FRR 8.4.4's pathd.
+const (
+	pathdOpen    = "2001002801100024201e78000010000400000001002200100000000101000000001a000400000004"
+	pathdRequest = "2003004c021200140000008000000001001c0004000000010412000c0a0100010a020002" +
+		"091200140000000800000000000000000404000005120008497424000610000c0000000241200000"
+)
+
+func TestMessagesOfPathd(t *testing.T) {
+	for text, want := range map[string][]Body{
+		pathdOpen: {Open{Keepalive: 30, DeadTimer: 120, SegmentRouting: true, MaxSIDs: 4}},
+		pathdRequest: {
+			RP{ID: 1, WantObjective: true, Setup: SetupSR}, EndPoints{Source: ip("10.1.0.1"), Leaves: []netip.Addr{ip("10.2.0.2")}},
+			LSPA{ExcludeAny: 8, SetupPriority: 4, HoldingPriority: 4}, Bandwidth{BytesPerSecond: 1e6}, Metric{Type: MetricTE, Value: 10},
+		},
+	} {
+		m, err := Parse(unhex(text))
+		got, bad := decodeAll(m.Objects)
+		if diff := cmp.Diff(want, got, compare); err != nil || bad != nil || diff != "" {
+			t.Errorf("%v, %v\n%s", err, bad, diff)
+		}
+	}
+}
+
+func TestBadInput(t *testing.T) {
+	for name, text := range map[string]string{
+		"no header": "2002", "version 2": "40020004", "length under 4": "20020000", "length past the end": "20020008",
+		"object of length 0": "20030008 02100000", "object not a multiple of 4": "2003000a 02100006 0000", "object past the end": "20030008 0210000c",
+	} {
+		if _, err := Parse(unhex(text)); !errors.Is(err, ErrMalformed) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	for name, text := range map[string]string{
+		"short RP": "02100008 00000000", "TLV past the end": "02100010 00000000 00000001 001c0008", "short TLV": "02100010 00000000 00000001 fff10000",
+		"three P2P end points": "04100010 0a000001 0a000002 0a000003", "half an IPv6 address": "1c20000c 0000000000000000",
+		"subobject of length 0": "07100008 01000000", "prefix of 33 bits": "0710000c 01080a0000012100", "long IPv4 subobject": "07100010 010c0a000001200000000000",
+		"candidate with no flags": "f9100010 0710000c 01080a0000012000", "flags with no node": "f910000c fa100008 00000000", "list in a list": "f9100008 f9100004",
+		"cut segment": "fb10001c 01080a0000012000 01080a0900022000 01080a0000022000", "IPv6 PCE of 4 bytes": "f8200008 0a000009",
+	} {
+		if _, err := decodeAll(unhex(text)); !errors.Is(err, ErrMalformed) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	for text, want := range map[string]Code{
+		"63100004": UnknownObjectClass, "05300008 00000000": UnknownObjectType, "0a100004": UnsupportedObjectClass,
+		"04300010 00000005 0a000001 0a000002": InconsistentEndPoints,
+	} {
+		_, err := decodeAll(unhex(text))
+		if e, _ := errors.AsType[Error](err); e.Code != want {
+			t.Errorf("%s: %v, want %v", text, err, want)
+		}
+	}
+}
+
+func TestAReasonIsSafeToPrint(t *testing.T) {
+	got, err := decodeAll(Objects(nil).Append(Object{Class: ClassError, Type: 1, Data: unhex("00000500 fff50004 611bff62")}))
+	if err != nil || got[0].(Error).Reason != "ab" {
+		t.Errorf("%+v, %v", got, err)
+	}
+}
+
+// 3,000 candidates are more than a message holds. They come back whole from fragments of any size.
+func TestFragments(t *testing.T) {
+	var list []Candidate
+	for i, a := 0, ip("10.0.0.1"); i < 3000; i, a = i+1, a.Next() {
+		list = append(list, Candidate{Node: a.Next(), Previous: a, Cost: Cost(i), Flags: bit(i < 1000, NodeOnTree)})
+	}
+	u := Unit{RP{ID: 9, P2MP: true}, false, Objects(nil).AppendCandidates(list)}
+	for _, limit := range []int{1, 500, MaxMessageLen} {
+		b, count, err := u.AppendFragments(nil, MsgRequest, limit)
+		if err != nil || count < 3 {
+			t.Fatalf("limit %d: %d fragments, %v", limit, count, err)
+		}
+		var joined Objects
+		for ; count > 0; count-- {
+			n, _ := MessageLen(b)
+			m, err := Parse(b[:n])
+			_, units, bad := m.Units()
+			if err != nil || bad != nil || len(units) != 1 || units[0].Optional || units[0].RP.ID != 9 || units[0].RP.Fragment != (count > 1) {
+				t.Fatalf("limit %d, %d from the end: %+v, %v, %v", limit, count, units, err, bad)
+			}
+			if n > limit && len(slices.Collect(units[0].Objects.All())) > 1 {
+				t.Fatalf("a fragment of %d bytes, over the limit of %d", n, limit)
+			}
+			joined, b = append(joined, units[0].Objects...), b[n:]
+		}
+		if got, err := joined.Candidates(nil); err != nil || len(b) > 0 || !bytes.Equal(joined, u.Objects) || len(got) != len(list) || !cmp.Equal(got[2999], list[2999], compare) {
+			t.Errorf("limit %d: %v, %d bytes left", limit, err, len(b))
+		}
+	}
+}
+
+func TestWhatCannotFitIsRefused(t *testing.T) {
+	for _, hops := range []int{8190, 9000} { // too long beside an RP, and for its own length field
+		u := Unit{Objects: Objects(nil).Append(Route{ClassERO, slices.Repeat([]Hop{AddrHop(ip("10.0.0.1"))}, hops)})}
+		if _, _, err := u.AppendFragments(nil, MsgReply, MaxMessageLen); !errors.Is(err, ErrTooLong) {
+			t.Errorf("%d hops: %v", hops, err)
+		}
+	}
+}
+
+func TestText(t *testing.T) {
+	for text, want := range map[string]string{
+		"as65001": "as65001", "area1": "area0.0.0.1", "area0.0.0.0": "area0.0.0.0", "as1-area256": "as1-area0.0.1.0",
+		"": "", "as0": "", "65001": "", "as1-": "", "as4294967296": "", "area255.255.255.255": "", "area::1": "",
+	} {
+		if d, err := ParseDomain(text); (err != nil) != (want == "") || err == nil && d.String() != want {
+			t.Errorf("%q: %v, %v", text, d, err)
+		}
+	}
+	for _, text := range []string{"10.0.0.1", "2001:db8::/32", "10.0.0.1#7", "as1", "area0.0.0.1", "key9@::1"} {
+		if h, err := ParseHop(text); err != nil || h.String() != text {
+			t.Errorf("%q: %v, %v", text, h, err)
+		}
+	}
+	for _, text := range []string{"", "::1#7", "key65536@::1", "fe80::1%eth0", "as1-area1"} {
+		if h, err := ParseHop(text); err == nil {
+			t.Errorf("%q: %v", text, h)
+		}
+	}
+}
+
+func TestCost(t *testing.T) {
+	sum := LinkCost(1 << 24).Add(LinkCost(1)).Add(LinkCost(0))
+	if sum.Metric() != 1<<24+1 || sum > CostLimit(1<<24+1) || sum <= CostLimit(1<<24) || LinkCost(0) == 0 {
+		t.Errorf("sum %#x", sum)
+	}
+	if Infinite.Add(1) != Infinite || sum.Add(Infinite) != Infinite || CostLimit(1<<60) != Infinite {
+		t.Error("a cost wraps around")
+	}
+}
+
+// No input makes the decoder panic, and what it decodes means the same once encoded again.
+func FuzzDecode(f *testing.F) {
+	f.Add(unhex(pathdOpen))
+	f.Add(unhex(pathdRequest))
+	for _, o := range objects {
+		b, _ := Message{MsgReply, unhex(o.hex)}.AppendBinary(nil)
+		f.Add(b)
+	}
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if len(b) >= HeaderLen && len(b) < 8192 { // or few mutations would get past the header
+			b = append(appendHeader(nil, MessageType(b[1]), len(b)), b[HeaderLen:]...)
+		}
+		m, err := Parse(b)
+		if err != nil {
+			return
+		}
+		_, _, _ = m.Units()
+		_, _ = m.Objects.Candidates(nil)
+		for o := range m.Objects.All() {
+			body, err := o.Decode()
+			if err != nil {
+				continue
+			}
+			again, err := decodeAll(Objects(nil).Append(body))
+			if diff := cmp.Diff([]Body{body}, again, compare); err != nil || diff != "" {
+				t.Fatalf("%v\n%s", err, diff)
+			}
+		}
+	})
+}
