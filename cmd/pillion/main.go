@@ -6,6 +6,7 @@ import (
 	"github.com/pillion-net/pillion/integration/ospfgr"
 	"github.com/pillion-net/pillion/internal/cli/commands"
 	"github.com/pillion-net/pillion/plugins/cmcast/cmcastcli"
+	"github.com/pillion-net/pillion/plugins/fspc/fspccli"
 	"github.com/pillion-net/pillion/plugins/ospfgr/ospfgrcli"
 )
 
@@ -14,5 +15,6 @@ func main() {
 		// Each plugin's commands.
 		commands.Plugin{Command: ospfgrcli.Command, Demo: ospfgr.Demo},
 		commands.Plugin{Command: cmcastcli.Command, Demo: cmcastlab.Demo},
+		commands.Plugin{Command: fspccli.Command, Demo: fspccli.Demo},
 	)
 }

@@ -1,0 +1,350 @@
+package fspc
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"maps"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"time"
+
+	model "github.com/pillion-net/pillion/gen/yang/fspc"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/trees"
+	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// config is /fspc, checked.
+type config struct {
+	enabled bool
+	fixed   fixed
+	policy  pce.Policy
+	// peerKeys holds each peer's address as the configuration spells it.
+	peerKeys   map[netip.Addr]string
+	ted        tedConfig
+	trees      map[string]trees.Spec
+	reoptimise time.Duration
+}
+
+// fixed is the part of config that restarts the sessions when it changes.
+type fixed struct {
+	domain     pcep.Domain
+	listen     netip.AddrPort
+	id         netip.Addr
+	noParallel bool
+	timers     session.Timers
+	tls        tlsFiles
+}
+
+// parser keeps the first error, so that the code reads as a list of rules.
+type parser struct{ err error }
+
+func (p *parser) fail(path, format string, args ...any) {
+	if p.err == nil {
+		p.err = sdk.Invalid(path, format, args...)
+	}
+}
+
+// addr returns the zero Addr for a leaf that is not set.
+func (p *parser) addr(path, s string) netip.Addr {
+	a, err := query.ParseAddr(s)
+	if err != nil && s != "" {
+		p.fail(path, "%v", err)
+	}
+	return a
+}
+
+func (p *parser) domain(path, s string) pcep.Domain {
+	d, err := pcep.ParseDomain(s)
+	if err != nil && s != "" {
+		p.fail(path, "%v", err)
+	}
+	return d
+}
+
+// once refuses a second entry that is the first in another spelling.
+func once[K comparable](p *parser, seen map[K]string, key K, path, spelling string) {
+	if first, twice := seen[key]; twice {
+		p.fail(path, "the same as %s", first)
+	}
+	seen[key] = spelling
+}
+
+func seconds[T uint16 | uint32](n T) time.Duration { return time.Duration(n) * time.Second }
+
+func parse(root *model.Root) (config, error) {
+	f, p := root.GetFspc(), &parser{}
+	top := f.GetConfig()
+	c := config{enabled: top.GetEnabled(), reoptimise: seconds(top.GetReoptimiseInterval())}
+	c.policy = pce.Policy{
+		Mode: modes[top.GetSearchMode()], Hide: top.GetHideHops(), AllowP2MP: top.GetAllowP2Mp(),
+		MaxLeaves: int(top.GetMaxLeaves()), MaxSearches: int(top.GetMaxSearches()), Timeout: seconds(top.GetSearchTimeout()),
+	}
+	listen, files := p.addr("/fspc/config/listen-address", top.GetListenAddress()), f.GetTls().GetConfig()
+	c.fixed = fixed{
+		domain: p.domain("/fspc/config/domain", top.GetDomain()), listen: netip.AddrPortFrom(listen, top.GetPort()),
+		id: cmp.Or(p.addr("/fspc/config/pce-id", top.GetPceId()), listen), noParallel: c.policy.Mode == search.Sequential,
+		timers: p.timers(f.GetTimers().GetConfig()),
+		tls:    tlsFiles{files.GetCertificateFile(), files.GetKeyFile(), files.GetCaFile()},
+	}
+	if c.enabled && c.fixed.domain == (pcep.Domain{}) {
+		p.fail("/fspc/config/enabled", "set /fspc/config/domain first, for example to as65001")
+	}
+	if c.policy.Hide && c.fixed.id.IsUnspecified() {
+		p.fail("/fspc/config/hide-hops", "a path key holds this PCE's address; set /fspc/config/pce-id or listen-address first")
+	}
+	p.peers(&c, f.GetPeers())
+	p.clients(&c, f.GetClients())
+	if _, err := session.Keys(c.policy.Peers, c.policy.Clients); err != nil {
+		p.fail("/fspc/clients", "%v", err)
+	}
+	c.ted, c.trees = p.ted(f.GetTed()), p.trees(f.GetTrees())
+	return c, p.err
+}
+
+var modes = map[model.E_PillionFspc_Fspc_Config_SearchMode]search.Mode{
+	model.PillionFspc_Fspc_Config_SearchMode_auto:       search.Auto,
+	model.PillionFspc_Fspc_Config_SearchMode_sequential: search.Sequential,
+	model.PillionFspc_Fspc_Config_SearchMode_parallel:   search.Parallel,
+}
+
+func (p *parser) timers(c *model.PillionFspc_Fspc_Timers_Config) session.Timers {
+	const path = "/fspc/timers/config/"
+	t := session.DefaultTimers()
+	t.Keepalive, t.DeadTimer = c.GetKeepaliveTimer(), c.GetDeadTimer()
+	t.MinKeepalive, t.MaxKeepalive = c.GetMinKeepaliveTimer(), c.GetMaxKeepaliveTimer()
+	t.Opening, t.Patience = seconds(c.GetOpenWaitTimer()), seconds(c.GetRequestTimer())
+	t.MinBackOff, t.MaxBackOff = seconds(c.GetInitBackOffTimer()), seconds(c.GetMaxBackOffTimer())
+	switch {
+	case t.Keepalive == 0: // RFC 5440 §7.3
+		t.DeadTimer = 0
+	case t.DeadTimer != 0 && t.DeadTimer <= t.Keepalive:
+		p.fail(path+"dead-timer", "must be 0, or more than keepalive-timer (%d); four times is usual", t.Keepalive)
+	}
+	if t.MinKeepalive > t.MaxKeepalive {
+		p.fail(path+"min-keepalive-timer", "must be at most max-keepalive-timer (%d)", t.MaxKeepalive)
+	}
+	if t.MinBackOff > t.MaxBackOff {
+		p.fail(path+"init-back-off-timer", "must be at most max-back-off-timer (%d)", c.GetMaxBackOffTimer())
+	}
+	return t
+}
+
+// secured is the leaves that peers and clients share.
+type secured interface {
+	GetMd5Key() string
+	GetTls() bool
+	GetTlsName() string
+}
+
+func (p *parser) security(path string, c secured, files tlsFiles) session.Security {
+	const maxMD5Key = 80
+	s := session.Security{MD5Key: c.GetMd5Key(), TLS: c.GetTls(), TLSName: c.GetTlsName()}
+	switch {
+	case len(s.MD5Key) > maxMD5Key:
+		p.fail(path+"md5-key", "must be at most %d bytes", maxMD5Key)
+	case s.TLS && !files.complete():
+		p.fail(path+"tls", "set certificate-file, key-file and ca-file under /fspc/tls/config first")
+	case !s.TLS && s.TLSName != "":
+		p.fail(path+"tls-name", "has no effect unless tls is true")
+	}
+	return s
+}
+
+var connects = map[model.E_PillionFspc_Fspc_Peers_Peer_Config_Connect]session.Connect{
+	model.PillionFspc_Fspc_Peers_Peer_Config_Connect_always:    session.Always,
+	model.PillionFspc_Fspc_Peers_Peer_Config_Connect_on_demand: session.OnDemand,
+	model.PillionFspc_Fspc_Peers_Peer_Config_Connect_passive:   session.Passive,
+}
+
+func (p *parser) peers(c *config, list *model.PillionFspc_Fspc_Peers) {
+	c.peerKeys = map[netip.Addr]string{}
+	domains := []pcep.Domain{c.fixed.domain}
+	for _, key := range slices.Sorted(maps.Keys(list.Peer)) {
+		path, pc := "/fspc/peers/peer[address="+key+"]/config/", list.Peer[key].GetConfig()
+		addr := p.addr(path+"address", key)
+		peer := session.Peer{
+			Addr: netip.AddrPortFrom(addr, pc.GetPort()), Local: p.addr(path+"local-address", pc.GetLocalAddress()),
+			Domain: p.domain(path+"domain", pc.GetDomain()), Connect: connects[pc.GetConnect()],
+			Security: p.security(path, pc, c.fixed.tls),
+		}
+		once(p, c.peerKeys, addr, path+"address", key)
+		if addr.IsUnspecified() || addr.IsMulticast() {
+			p.fail(path+"address", "must be the address of one machine")
+		}
+		if peer.Local.IsValid() && peer.Local.Is4() != addr.Is4() {
+			p.fail(path+"local-address", "must be of the peer's address family")
+		}
+		for _, d := range domains {
+			if d == peer.Domain || d == pcep.AS(peer.Domain.AS()) && d.AS() != 0 || peer.Domain == pcep.AS(d.AS()) {
+				p.fail(path+"domain", "overlaps %v, which this PCE or another peer has; each domain has one PCE", d)
+			}
+		}
+		domains, c.policy.Peers = append(domains, peer.Domain), append(c.policy.Peers, peer)
+	}
+}
+
+func (p *parser) clients(c *config, list *model.PillionFspc_Fspc_Clients) {
+	for _, key := range slices.Sorted(maps.Keys(list.Client)) {
+		path := "/fspc/clients/client[prefix=" + key + "]/config/"
+		prefix, err := netip.ParsePrefix(key)
+		if err != nil || prefix.Addr().Is4In6() {
+			p.fail(path+"prefix", "must be a prefix such as 192.0.2.0/24")
+		} else if prefix != prefix.Masked() {
+			p.fail(path+"prefix", "has host bits set; write %v or %v/%d", prefix.Masked(), prefix.Addr(), prefix.Addr().BitLen())
+		}
+		security := p.security(path, list.Client[key].GetConfig(), c.fixed.tls)
+		c.policy.Clients = append(c.policy.Clients, session.Clients{Prefix: prefix, Security: security})
+	}
+}
+
+func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
+	c := tedConfig{source: source{kind: t.GetConfig().GetSource()}, sids: map[netip.Addr]uint32{}}
+	if c.kind == model.PillionFspc_Fspc_Ted_Config_Source_file {
+		if c.file = t.GetConfig().GetFile(); c.file == "" {
+			p.fail("/fspc/ted/config/source", "set /fspc/ted/config/file first")
+		}
+	}
+	static := t.GetStatic()
+	nodes := map[netip.Addr]string{}
+	for key, entry := range static.GetNodes().Node {
+		path, nc := "/fspc/ted/static/nodes/node[id="+key+"]/config/", entry.GetConfig()
+		n := ted.Node{ID: p.addr(path+"id", key), Foreign: nc.GetForeign()}
+		for _, d := range nc.GetDomains() {
+			n.Domains = append(n.Domains, p.domain(path+"domains", d))
+		}
+		if once(p, nodes, n.ID, path+"id", key); n.Foreign && len(n.Domains) == 0 {
+			p.fail(path+"domains", "a foreign router needs the domain that it is in")
+		}
+		c.static.Nodes = append(c.static.Nodes, n)
+	}
+	links := map[ted.LinkKey]string{}
+	for key, entry := range static.GetLinks().Link {
+		path := fmt.Sprintf("/fspc/ted/static/links/link[from=%s][to=%s][interface=%s]/config/", key.From, key.To, key.Interface)
+		l := p.link(path, entry)
+		once(p, links, l.Key(), path+"interface", key.Interface)
+		if l.From == l.To || static.GetNodes().GetNode(nodes[l.From]).GetConfig().GetForeign() {
+			p.fail(path+"from", "a link must start at a router of this domain, and end at another")
+		}
+		c.static.Links = append(c.static.Links, l)
+	}
+	interfaces := map[netip.Addr]string{}
+	for key, entry := range static.GetAdjacencySids().AdjacencySid {
+		path := "/fspc/ted/static/adjacency-sids/adjacency-sid[interface=" + key + "]/config/interface"
+		addr := p.addr(path, key)
+		once(p, interfaces, addr, path, key)
+		c.sids[addr] = entry.GetConfig().GetLabel()
+	}
+	return c
+}
+
+func (p *parser) link(path string, entry *model.PillionFspc_Fspc_Ted_Static_Links_Link) ted.Link {
+	c := entry.GetConfig()
+	l := ted.Link{
+		From: p.addr(path+"from", entry.GetFrom()), To: p.addr(path+"to", entry.GetTo()),
+		Remote: p.addr(path+"remote-address", c.GetRemoteAddress()),
+		TE:     c.GetTeMetric(), IGP: c.GetIgpMetric(), Groups: c.GetAdminGroups(), SID: c.GetAdjacencySid(),
+	}
+	if id, err := strconv.ParseUint(entry.GetInterface(), 10, 32); err != nil {
+		l.Local = p.addr(path+"interface", entry.GetInterface())
+	} else if l.LocalID = uint32(id); id == 0 || !l.From.Is4() {
+		p.fail(path+"interface", "only an IPv4 router's interface can be a number, and not 0; give its address")
+	}
+	for priority := range l.Unreserved {
+		l.Unreserved[priority] = c.GetBandwidth()
+		if own := entry.GetPriorities().GetPriority(uint8(priority)); own != nil {
+			l.Unreserved[priority] = own.GetConfig().GetBandwidth()
+		}
+	}
+	return l
+}
+
+var treeMetrics = map[model.E_PillionFspc_Fspc_Trees_Tree_Config_Metric]ted.Metric{
+	model.PillionFspc_Fspc_Trees_Tree_Config_Metric_te:   ted.TE,
+	model.PillionFspc_Fspc_Trees_Tree_Config_Metric_igp:  ted.IGP,
+	model.PillionFspc_Fspc_Trees_Tree_Config_Metric_hops: ted.Hops,
+}
+
+func (p *parser) trees(list *model.PillionFspc_Fspc_Trees) map[string]trees.Spec {
+	specs := map[string]trees.Spec{}
+	for name, entry := range list.Tree {
+		c := entry.GetConfig()
+		r, err := query.Text{
+			Source: c.GetSource(), Leaves: c.GetLeaves(), MaxCost: c.MaxCost,
+			ExcludeNodes: c.GetExcludeNodes(), ExcludeLinks: c.GetExcludeLinks(), ExcludeDomains: c.GetExcludeDomains(),
+			Constraints: ted.Constraints{
+				Metric: treeMetrics[c.GetMetric()], Bandwidth: c.GetBandwidth(), Priority: c.GetSetupPriority(),
+				ExcludeAny: c.GetExcludeAny(), IncludeAny: c.GetIncludeAny(), IncludeAll: c.GetIncludeAll(),
+			},
+		}.Request()
+		if err != nil {
+			p.fail("/fspc/trees/tree[name="+name+"]/config", "%v", err)
+		}
+		specs[name] = trees.Spec{Request: r, Signalled: c.GetSignalled()}
+	}
+	return specs
+}
+
+// checkFiles reads the files that c names and the running instance, if any, does not.
+func (c config) checkFiles(old *instance) error {
+	if c.fixed.tls.complete() && (old == nil || old.config.fixed.tls != c.fixed.tls) {
+		if _, err := c.fixed.tls.load(); err != nil {
+			return sdk.Invalid("/fspc/tls/config", "%v", err)
+		}
+	}
+	if c.ted.file != "" && (old == nil || old.config.ted.file != c.ted.file || old.config.fixed.domain != c.fixed.domain) {
+		if _, err := loadPart(c.ted.file, c.fixed.domain); err != nil {
+			return sdk.Invalid("/fspc/ted/config/file", "%v", err)
+		}
+	}
+	return nil
+}
+
+// tlsFiles is /fspc/tls/config.
+type tlsFiles struct{ certificate, key, authorities string }
+
+func (f tlsFiles) complete() bool { return f.certificate != "" && f.key != "" && f.authorities != "" }
+
+func (f tlsFiles) load() (*tls.Config, error) {
+	const maxSize = 4 << 20
+	var content [3][]byte
+	for i, path := range []string{f.certificate, f.key, f.authorities} {
+		info, err := statRegular(path)
+		if err == nil && info.Size() > maxSize {
+			err = fmt.Errorf("%s is over %d MiB", path, maxSize>>20)
+		}
+		if err == nil {
+			content[i], err = os.ReadFile(path)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	certificate, err := tls.X509KeyPair(content[0], content[1])
+	if err != nil {
+		return nil, fmt.Errorf("%s and %s: %w", f.certificate, f.key, err)
+	}
+	authorities := x509.NewCertPool()
+	if !authorities.AppendCertsFromPEM(content[2]) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", f.authorities)
+	}
+	return &tls.Config{Certificates: []tls.Certificate{certificate}, RootCAs: authorities}, nil
+}
+
+// statRegular refuses a pipe or a device, the reading of which may never end.
+func statRegular(path string) (os.FileInfo, error) {
+	info, err := os.Stat(path)
+	if err == nil && !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s is not a regular file", path)
+	}
+	return info, err
+}

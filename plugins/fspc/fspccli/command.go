@@ -1,0 +1,81 @@
+// Package fspccli owns the commands "pillion fspc" and "pillion demo fspc".
+package fspccli
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	fspcv1 "github.com/pillion-net/pillion/gen/proto/fspc/v1"
+	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
+)
+
+// Command returns "pillion fspc".
+func Command(env *cli.Env) *cobra.Command {
+	cmd := &cobra.Command{Use: "fspc", Short: "Compute shortest trees across domains"}
+	cmd.AddCommand(computeCommand(env), simulateCommand(env), expandCommand(env),
+		peersCommand(env), tedCommand(env), treesCommand(env), reoptimiseCommand(env), adoptCommand(env))
+	return cmd
+}
+
+// withService returns the RunE of a command that calls the plugin.
+func withService(env *cli.Env, run func(*cobra.Command, fspcv1.FspcServiceClient, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		conn, err := env.Dial("fspc")
+		if err != nil {
+			return err
+		}
+		return run(cmd, fspcv1.NewFspcServiceClient(conn), args)
+	}
+}
+
+// choices defines a flag that takes one of a few words.
+func choices(cmd *cobra.Command, value *string, name, usage string, words ...string) {
+	cmd.Flags().Var(choice{value, words}, name, usage+": "+strings.Join(words, ", "))
+	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp))
+}
+
+type choice struct {
+	value *string
+	words []string
+}
+
+func (c choice) String() string { return *c.value }
+func (c choice) Type() string   { return "word" }
+
+func (c choice) Set(s string) error {
+	for _, word := range c.words {
+		if s == word {
+			*c.value = s
+			return nil
+		}
+	}
+	return fmt.Errorf("write one of %s", strings.Join(c.words, ", "))
+}
+
+// enumWord turns MODE_PARALLEL into parallel.
+func enumWord(v fmt.Stringer) string {
+	s := v.String()
+	return strings.ToLower(s[strings.LastIndexByte(s, '_')+1:])
+}
+
+// saveDrawing writes a drawing to the path of --svg, if one was given.
+func saveDrawing(path string, d *report.Drawing) error {
+	if path == "" {
+		return nil
+	}
+	return os.WriteFile(path, d.Bytes(), 0o666)
+}
+
+// printTree prints a tree's hops, then its leaves.
+func printTree(w io.Writer, r *fspcv1.ComputeResponse) error {
+	if err := report.Tree(w, r); err != nil {
+		return err
+	}
+	fmt.Fprintln(w)
+	return report.Leaves(w, r)
+}

@@ -1,0 +1,172 @@
+package fspccli
+
+import (
+	"errors"
+	"fmt"
+	"math/big"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc"
+
+	fspcv1 "github.com/pillion-net/pillion/gen/proto/fspc/v1"
+	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
+)
+
+// maxResponse has room for the largest tree that max-leaves allows.
+const maxResponse = 256 << 20
+
+func computeCommand(env *cli.Env) *cobra.Command {
+	var (
+		r                 fspcv1.ComputeRequest
+		maxCost           uint64
+		metric, mode, svg = "te", "", ""
+	)
+	cmd := &cobra.Command{
+		Use:     "compute SOURCE LEAF...",
+		Short:   "Ask the running PCE for the shortest tree",
+		Long:    "Ask the running PCE for the shortest tree from one of its domain's routers.\nThe exit code is 1 if a leaf is unreachable; the tree to the others is still printed.",
+		Example: "  pillion fspc compute 10.1.0.1 10.2.0.7 10.3.0.4 --bandwidth 10G --svg tree.svg",
+		Args:    cobra.MinimumNArgs(2),
+	}
+	cmd.RunE = withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
+		r.Source, r.Leaves = args[0], args[1:]
+		r.Metric = fspcv1.Metric(fspcv1.Metric_value["METRIC_"+strings.ToUpper(metric)])
+		r.Mode = fspcv1.Mode(fspcv1.Mode_value["MODE_"+strings.ToUpper(mode)])
+		if cmd.Flags().Changed("max-cost") {
+			r.MaxCost = &maxCost
+		}
+		tree, err := service.Compute(cmd.Context(), &r, grpc.MaxCallRecvMsgSize(maxResponse))
+		if err != nil {
+			return err
+		}
+		out, reached := cmd.OutOrStdout(), report.Reached(tree)
+		if env.JSON {
+			err = cli.PrintJSON(out, tree)
+		} else {
+			err = printTree(out, tree)
+			fmt.Fprintf(out, "\n%d of %d leaves, by a %s search in %v\n",
+				reached, len(tree.GetLeaves()), enumWord(tree.GetMode()), tree.GetElapsed().AsDuration().Round(time.Microsecond))
+		}
+		drawing := report.NewDrawing(nil)
+		drawing.Add("Tree", tree)
+		if err := errors.Join(err, saveDrawing(svg, drawing)); err != nil || reached == len(tree.GetLeaves()) {
+			return err
+		}
+		return cli.Exit(cli.ExitFailed)
+	})
+	f := cmd.Flags()
+	choices(cmd, &metric, "metric", "what to minimise", "te", "igp", "hops")
+	choices(cmd, &mode, "mode", "the search, in place of the configured one", "sequential", "parallel")
+	f.Var((*rate)(&r.Bandwidth), "bandwidth", "bits per second that each link must have unreserved, such as 2.5G")
+	f.Uint32Var(&r.SetupPriority, "setup-priority", 0, "the priority at which it must, 0 to 7")
+	f.Uint32Var(&r.ExcludeAny, "exclude-any", 0, "use no link in any of these groups, such as 0x5")
+	f.Uint32Var(&r.IncludeAny, "include-any", 0, "use only links in one of these groups")
+	f.Uint32Var(&r.IncludeAll, "include-all", 0, "use only links in all of these groups")
+	f.Uint64Var(&maxCost, "max-cost", 0, "a leaf that costs more is unreachable")
+	f.StringSliceVar(&r.ExcludeNodes, "exclude-node", nil, "routers to keep off, by address or prefix")
+	f.StringSliceVar(&r.ExcludeLinks, "exclude-link", nil, "links to keep off, as the tree names them")
+	f.StringSliceVar(&r.ExcludeDomains, "exclude-domain", nil, "domains to keep out of, such as as65001 or area1")
+	f.StringVar(&svg, "svg", "", "also draw the tree in this `file`")
+	return cmd
+}
+
+// rate is a flag in bits per second.
+type rate uint64
+
+var rateUnits = []string{"", "k", "M", "G", "T"}
+
+func (r *rate) Type() string { return "rate" }
+
+func (r *rate) String() string {
+	n, unit := uint64(*r), 0
+	for ; n > 0 && n%1000 == 0 && unit < len(rateUnits)-1; unit++ {
+		n /= 1000
+	}
+	return fmt.Sprint(n, rateUnits[unit])
+}
+
+func (r *rate) Set(s string) error {
+	number := strings.TrimRight(s, "kKmMgGtT")
+	for i, unit := range rateUnits {
+		if !strings.EqualFold(s[len(number):], unit) || strings.Trim(number, "0123456789.") != "" {
+			continue
+		}
+		if n, ok := new(big.Rat).SetString(fmt.Sprintf("%se%d", number, 3*i)); ok && n.IsInt() && n.Num().IsUint64() {
+			*r = rate(n.Num().Uint64())
+			return nil
+		}
+	}
+	return errors.New("write whole bits per second, such as 64000, 100M or 2.5G")
+}
+
+func expandCommand(env *cli.Env) *cobra.Command {
+	return &cobra.Command{
+		Use: "expand KEY", Short: "Show the hops behind one of this PCE's path keys", Args: cobra.ExactArgs(1),
+		Example: "  pillion fspc expand key4711@192.0.2.1",
+		RunE: withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
+			r, err := service.ExpandKey(cmd.Context(), &fspcv1.ExpandKeyRequest{Key: args[0]})
+			if err != nil {
+				return err
+			}
+			if env.JSON {
+				return cli.PrintJSON(cmd.OutOrStdout(), r)
+			}
+			table := cli.NewTable(cmd.OutOrStdout(), "FROM", "LINK", "TO")
+			for hops := r.GetHops(); len(hops) > 2; hops = hops[2:] {
+				table.Row(hops[0], hops[1], hops[2])
+			}
+			return table.Flush()
+		}),
+	}
+}
+
+func reoptimiseCommand(env *cli.Env) *cobra.Command {
+	return &cobra.Command{
+		Use: "reoptimise [TREE...]", Aliases: []string{"reoptimize"}, Short: "Look for better trees now",
+		Long: "Evaluate the named trees of /fspc/trees, or all of them.\nThe exit code is 1 if one of them could not be evaluated.",
+		RunE: withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
+			r, err := service.Reoptimise(cmd.Context(), &fspcv1.ReoptimiseRequest{Names: args})
+			if err != nil {
+				return err
+			}
+			if env.JSON {
+				err = cli.PrintJSON(cmd.OutOrStdout(), r)
+			} else {
+				err = printVerdicts(cmd, r.GetVerdicts()...)
+			}
+			for _, v := range r.GetVerdicts() {
+				if err == nil && v.GetStatus() == fspcv1.TreeStatus_TREE_STATUS_UNKNOWN {
+					err = cli.Exit(cli.ExitFailed)
+				}
+			}
+			return err
+		}),
+	}
+}
+
+func adoptCommand(env *cli.Env) *cobra.Command {
+	return &cobra.Command{
+		Use: "adopt TREE [ID]", Short: "Make a better tree the current one, once it is signalled", Args: cobra.RangeArgs(1, 2),
+		RunE: withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
+			r, err := service.Adopt(cmd.Context(), &fspcv1.AdoptRequest{Name: args[0], Id: strings.Join(args[1:], "")})
+			if err != nil {
+				return err
+			}
+			if env.JSON {
+				return cli.PrintJSON(cmd.OutOrStdout(), r)
+			}
+			return printVerdicts(cmd, r.GetVerdict())
+		}),
+	}
+}
+
+func printVerdicts(cmd *cobra.Command, verdicts ...*fspcv1.Verdict) error {
+	table := cli.NewTable(cmd.OutOrStdout(), "TREE", "STATUS", "BETTER", "ERROR")
+	for _, v := range verdicts {
+		table.Row(v.GetName(), enumWord(v.GetStatus()), v.GetBetterId(), v.GetError())
+	}
+	return table.Flush()
+}

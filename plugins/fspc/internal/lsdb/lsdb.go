@@ -1,0 +1,184 @@
+// Package lsdb owns the making of a TED from OSPF's link-state database.
+//
+// Router- and network-LSAs say which links exist, and TE LSAs only what they are
+// like: a dead router's TE LSAs stay in the database for up to an hour.
+package lsdb
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// Types lists the LS types that a TED is made from.
+var Types = []ospf.LSType{ospf.TypeRouter, ospf.TypeNetwork, ospf.TypeOpaqueArea, ospf.TypeOpaqueAS}
+
+type key struct {
+	area ospf.ID
+	ospf.Key
+}
+
+// LSDB holds the LSAs of one OSPF instance. The zero value is empty.
+type LSDB struct{ bodies map[key][]byte }
+
+// Update takes a new instance of an LSA, and reports whether the TED may have changed.
+func (db *LSDB) Update(area ospf.ID, lsa ospf.LSA) bool {
+	if lsa.Type >= ospf.TypeOpaqueLink && !slices.Contains([]uint8{ospf.OpaqueTE, ospf.OpaqueInterASTE, ospf.OpaqueExtendedLink}, lsa.OpaqueType()) {
+		return false
+	}
+	k := key{area, lsa.Key}
+	old, had := db.bodies[k]
+	if lsa.Flushed() {
+		delete(db.bodies, k)
+		return had
+	}
+	if db.bodies == nil {
+		db.bodies = map[key][]byte{}
+	}
+	db.bodies[k] = lsa.Body
+	return !had || !slices.Equal(old, lsa.Body)
+}
+
+// area is the decoded LSAs of one area.
+type area struct {
+	id      ospf.ID
+	routers map[ospf.ID]*router
+	// networks is by the Designated Router's address. An old one's LSA may linger beside the new one's.
+	networks map[ospf.ID][]lan
+}
+
+type router struct {
+	ospf.RouterLSA
+	te, interAS []ospf.TELink
+	sids        []ospf.AdjacencySID
+}
+
+type lan struct {
+	designated ospf.ID
+	routers    []ospf.ID
+}
+
+// decode parses every LSA. It notes those that it cannot, and goes on without them.
+func (db *LSDB) decode(b *builder) {
+	// Router-LSAs sort first, so that the others find their router.
+	keys := slices.SortedFunc(maps.Keys(db.bodies), func(x, y key) int {
+		return cmp.Or(cmp.Compare(x.Type, y.Type), cmp.Compare(x.area, y.area), cmp.Compare(x.AdvertisingRouter, y.AdvertisingRouter), cmp.Compare(x.ID, y.ID))
+	})
+	for _, k := range keys {
+		if err := b.decodeOne(k, db.bodies[k]); err != nil {
+			b.note("ignored the LSA %v in area %v: %v", k.Key, k.area, err)
+		}
+	}
+}
+
+func (b *builder) decodeOne(k key, body []byte) error {
+	a := b.areas[k.area]
+	if k.Type == ospf.TypeRouter {
+		lsa, err := ospf.ParseRouterLSA(body)
+		if err != nil {
+			return err
+		}
+		if a == nil {
+			a = &area{k.area, map[ospf.ID]*router{}, map[ospf.ID][]lan{}}
+			b.areas[k.area] = a
+		}
+		a.routers[k.AdvertisingRouter] = &router{RouterLSA: lsa}
+		return nil
+	}
+
+	var origins []*router // an LSA of AS scope belongs to its router in every area
+	for _, other := range b.areas {
+		if r := other.routers[k.AdvertisingRouter]; r != nil && (other == a || k.Type == ospf.TypeOpaqueAS) {
+			origins = append(origins, r)
+		}
+	}
+	switch {
+	case len(origins) == 0:
+		return nil
+	case k.Type == ospf.TypeNetwork:
+		lsa, err := ospf.ParseNetworkLSA(body)
+		a.networks[k.ID] = append(a.networks[k.ID], lan{k.AdvertisingRouter, lsa.Routers})
+		return err
+	case k.OpaqueType() == ospf.OpaqueExtendedLink:
+		sids, err := ospf.ParseAdjacencySIDs(body)
+		origins[0].sids = append(origins[0].sids, sids...)
+		return err
+	}
+	te, err := ospf.ParseTE(body)
+	if te.RouterAddress.IsValid() && !te.RouterAddress.IsUnspecified() {
+		b.addresses[k.AdvertisingRouter] = te.RouterAddress
+	}
+	for _, r := range origins {
+		if k.OpaqueType() == ospf.OpaqueTE {
+			r.te = append(r.te, te.Links...)
+		} else {
+			r.interAS = append(r.interAS, te.Links...)
+		}
+	}
+	return err
+}
+
+// adjacency is one direction between two routers that both ends announce (RFC 2328 §16.1(2b)).
+type adjacency struct {
+	ospf.Link
+	to ospf.ID
+	// back lists the far router's links that could be the other direction.
+	back []ospf.Link
+	// toDesignated is set on a transit link if the far router is the Designated Router.
+	toDesignated bool
+}
+
+func (a *area) adjacencies(from ospf.ID) []adjacency {
+	var found []adjacency
+	add := func(l ospf.Link, to, backID ospf.ID, designated bool) {
+		far := a.routers[to]
+		if far == nil || to == from {
+			return
+		}
+		back := slices.DeleteFunc(slices.Clone(far.Links), func(b ospf.Link) bool { return b.Type != l.Type || b.ID != backID })
+		if len(back) > 0 {
+			found = append(found, adjacency{l, to, back, designated})
+		}
+	}
+	for _, l := range a.routers[from].Links {
+		if l.Type == ospf.LinkPointToPoint || l.Type == ospf.LinkVirtual {
+			add(l, l.ID, from, false)
+		}
+		for _, network := range a.networks[l.ID] {
+			if l.Type == ospf.LinkTransit && slices.Contains(network.routers, from) {
+				for _, to := range network.routers {
+					add(l, to, l.ID, to == network.designated)
+				}
+			}
+		}
+	}
+	return found
+}
+
+// prune drops the routers that OSPF no longer reaches from this one: nothing updates their LSAs.
+func (a *area) prune(self ospf.ID) {
+	if a.routers[self] == nil {
+		return
+	}
+	reached := map[ospf.ID]*router{self: a.routers[self]}
+	for queue := []ospf.ID{self}; len(queue) > 0; queue = queue[1:] {
+		for _, adj := range a.adjacencies(queue[0]) {
+			if reached[adj.to] == nil {
+				reached[adj.to], queue = a.routers[adj.to], append(queue, adj.to)
+			}
+		}
+	}
+	a.routers = reached
+}
+
+// maxNotes keeps a network with no TE at all from making a note for every link.
+const maxNotes = 20
+
+func (b *builder) note(format string, args ...any) {
+	if text := fmt.Sprintf(format, args...); len(b.notes) < maxNotes && !slices.Contains(b.notes, text) {
+		b.notes = append(b.notes, text)
+	}
+}

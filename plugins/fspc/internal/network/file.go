@@ -1,0 +1,286 @@
+package network
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"math/big"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// fileVersion is the newest file format that this release reads.
+const fileVersion = 1
+
+// Load reads and checks a network file. The path "-" is standard input.
+func Load(path string) (*Network, error) {
+	var f file
+	if err := textfile.ReadJSON(path, &f); err != nil {
+		return nil, err
+	}
+	n, err := f.check()
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", textfile.DisplayName(path), err)
+	}
+	return n, nil
+}
+
+// file is a network as JSON holds it. Members that it does not name are ignored.
+type file struct {
+	Version  int           `json:"version"`
+	Name     string        `json:"name"`
+	Domains  []fileDomain  `json:"domains"`
+	Nodes    []fileNode    `json:"nodes"`
+	Links    []fileLink    `json:"links"`
+	Requests []fileRequest `json:"requests"`
+}
+
+type fileDomain struct {
+	ID   value  `json:"id"`
+	Kind string `json:"kind"`
+	AS   value  `json:"as"`
+}
+
+type fileNode struct {
+	ID      value   `json:"id"`
+	Name    string  `json:"name"`
+	Domains []value `json:"domains"`
+	Lat     float64 `json:"lat"`
+	Lon     float64 `json:"lon"`
+}
+
+type fileLink struct {
+	A         value `json:"a"`
+	B         value `json:"b"`
+	Domain    value `json:"domain"`
+	TEAB      value `json:"te_metric_ab"`
+	TEBA      value `json:"te_metric_ba"`
+	IGP       value `json:"igp_metric"`
+	Bandwidth value `json:"bandwidth_bps"`
+	Groups    value `json:"admin_groups"`
+	AddressA  value `json:"address_a"`
+	AddressB  value `json:"address_b"`
+	SIDAB     value `json:"sid_ab"`
+	SIDBA     value `json:"sid_ba"`
+}
+
+type fileRequest struct {
+	Source       value   `json:"source"`
+	Destinations []value `json:"destinations"`
+	Bandwidth    value   `json:"bandwidth_bps"`
+	ExcludeAny   value   `json:"exclude_any"`
+}
+
+// value is the text of a JSON string or number, and empty for null or nothing.
+// It is parsed where its place in the file is known, for the sake of the error.
+type value string
+
+func (v *value) UnmarshalJSON(b []byte) error {
+	if b[0] == '"' {
+		return json.Unmarshal(b, (*string)(v))
+	}
+	if string(b) != "null" {
+		*v = value(b)
+	}
+	return nil
+}
+
+// checker keeps the first error.
+type checker struct {
+	list    string
+	index   int
+	err     error
+	domains map[uint32]pcep.Domain
+	nodes   map[netip.Addr]*Node
+}
+
+func (c *checker) fail(member, format string, args ...any) {
+	if c.err == nil {
+		c.err = fmt.Errorf("%s[%d].%s: %s", c.list, c.index, member, fmt.Sprintf(format, args...))
+	}
+}
+
+// number reads a whole number, which may be written like 1e9.
+func (c *checker) number(member string, v value, most uint64) uint64 {
+	const longest = 40
+	if v == "" {
+		c.fail(member, "missing")
+		return 0
+	}
+	if len(v) <= longest {
+		if f, _, err := big.ParseFloat(string(v), 10, 256, big.ToZero); err == nil && f.IsInt() {
+			if n, accuracy := f.Uint64(); accuracy == big.Exact && n <= most {
+				return n
+			}
+		}
+	}
+	c.fail(member, "%.40s is not a whole number from 0 to %d", v, most)
+	return 0
+}
+
+func (c *checker) uint32(member string, v value) uint32 {
+	return uint32(c.number(member, v, math.MaxUint32))
+}
+
+// addr reads an address. A router ID may also be decimal.
+func (c *checker) addr(member string, v value) netip.Addr {
+	if a, err := netip.ParseAddr(string(v)); err == nil && a.Zone() == "" {
+		return a
+	}
+	if strings.Trim(string(v), "0123456789") != "" {
+		c.fail(member, "%.50q is not an IP address", v)
+	}
+	n := c.uint32(member, v)
+	return netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)})
+}
+
+// domainID reads a number, which may be dotted.
+func (c *checker) domainID(member string, v value) uint32 {
+	if a, err := netip.ParseAddr(string(v)); err == nil && a.Is4() {
+		b := a.As4()
+		return uint32(b[0])<<24 | uint32(b[1])<<16 | uint32(b[2])<<8 | uint32(b[3])
+	}
+	return c.uint32(member, v)
+}
+
+func (c *checker) domain(member string, v value) pcep.Domain {
+	d, ok := c.domains[c.domainID(member, v)]
+	if !ok {
+		c.fail(member, "%.40s is not in domains", v)
+	}
+	return d
+}
+
+func (c *checker) node(member string, v value) *Node {
+	id := c.addr(member, v)
+	if n := c.nodes[id]; n != nil {
+		return n
+	}
+	c.fail(member, "%v is not in nodes", id)
+	return &Node{}
+}
+
+// check names the place of the first thing that is wrong.
+func (f *file) check() (*Network, error) {
+	if f.Version > fileVersion {
+		return nil, fmt.Errorf("the file is of version %d, and this release reads up to %d", f.Version, fileVersion)
+	}
+	if len(f.Domains) == 0 {
+		return nil, errors.New(`the file has no "domains"`)
+	}
+	n := &Network{Name: f.Name, Nodes: make([]Node, len(f.Nodes))}
+	c := &checker{domains: map[uint32]pcep.Domain{}, nodes: map[netip.Addr]*Node{}}
+	for c.list, c.index = "domains", 0; c.index < len(f.Domains); c.index++ {
+		n.Domains = append(n.Domains, c.checkDomain(f.Domains[c.index], n.Domains))
+	}
+	for c.list, c.index = "nodes", 0; c.index < len(f.Nodes); c.index++ {
+		c.checkNode(&n.Nodes[c.index], f.Nodes[c.index])
+	}
+	taken := map[netip.Addr]bool{}
+	for c.list, c.index = "links", 0; c.index < len(f.Links); c.index++ {
+		n.Links = append(n.Links, c.checkLink(f.Links[c.index], taken))
+	}
+	for c.list, c.index = "requests", 0; c.index < len(f.Requests); c.index++ {
+		n.Requests = append(n.Requests, c.checkRequest(f.Requests[c.index]))
+	}
+	if c.err != nil {
+		return nil, c.err
+	}
+	return n, nil
+}
+
+func (c *checker) checkDomain(fd fileDomain, earlier []pcep.Domain) pcep.Domain {
+	id := c.domainID("id", fd.ID)
+	var d pcep.Domain
+	switch {
+	case fd.Kind == "as": // no Domain is AS 0, so the other reserved number stands in (RFC 7300)
+		d = pcep.AS(cmp.Or(id, math.MaxUint32))
+	case fd.Kind != "area":
+		c.fail("kind", `%.40q is neither "as" nor "area"`, fd.Kind)
+	case id > pcep.MaxArea:
+		c.fail("id", "255.255.255.255 cannot be an area")
+	default:
+		d = pcep.Area(c.uint32("as", cmp.Or(fd.AS, "0")), id)
+	}
+	if _, twice := c.domains[id]; twice || slices.Contains(earlier, d) {
+		c.fail("id", "%s is listed twice", fd.ID)
+	}
+	c.domains[id] = d
+	return d
+}
+
+func (c *checker) checkNode(n *Node, fn fileNode) {
+	*n = Node{ID: c.addr("id", fn.ID), Name: fn.Name, Lat: fn.Lat, Lon: fn.Lon}
+	for _, v := range fn.Domains {
+		if d := c.domain("domains", v); !slices.Contains(n.Domains, d) {
+			n.Domains = append(n.Domains, d)
+		}
+	}
+	if len(n.Domains) == 0 {
+		c.fail("domains", "a router must be in a domain")
+	}
+	if c.nodes[n.ID] != nil {
+		c.fail("id", "%v is listed twice", n.ID)
+	}
+	c.nodes[n.ID] = n
+}
+
+func (c *checker) checkLink(fl fileLink, taken map[netip.Addr]bool) Link {
+	const maxLabel = 1<<20 - 1
+	a, b := c.node("a", fl.A), c.node("b", fl.B)
+	l := Link{
+		Ends:      [2]netip.Addr{a.ID, b.ID},
+		TE:        [2]uint32{c.uint32("te_metric_ab", fl.TEAB), c.uint32("te_metric_ba", fl.TEBA)},
+		IGP:       c.uint32("igp_metric", cmp.Or(fl.IGP, "1")),
+		Bandwidth: c.number("bandwidth_bps", fl.Bandwidth, math.MaxUint64),
+		Groups:    c.uint32("admin_groups", cmp.Or(fl.Groups, "0")),
+		SIDs: [2]uint32{
+			uint32(c.number("sid_ab", cmp.Or(fl.SIDAB, "0"), maxLabel)),
+			uint32(c.number("sid_ba", cmp.Or(fl.SIDBA, "0"), maxLabel)),
+		},
+	}
+	if fl.Domain != "" {
+		l.Domain = c.domain("domain", fl.Domain)
+		for _, end := range []*Node{a, b} {
+			if !slices.Contains(end.Domains, l.Domain) {
+				c.fail("domain", "%v is not in domain %s; a link between domains has the domain null", end.ID, fl.Domain)
+			}
+		}
+	}
+	if fl.AddressA != "" || fl.AddressB != "" {
+		for end, member := range []string{"address_a", "address_b"} {
+			addr := c.addr(member, []value{fl.AddressA, fl.AddressB}[end])
+			if taken[addr] || c.nodes[addr] != nil && addr != l.Ends[end] {
+				c.fail(member, "%v is already in use", addr)
+			}
+			l.Addresses[end], taken[addr] = addr, true
+		}
+	}
+	return l
+}
+
+// checkRequest allows a destination that is no router: it is unreachable.
+func (c *checker) checkRequest(fr fileRequest) Request {
+	r := Request{
+		Source:     c.node("source", fr.Source).ID,
+		Bandwidth:  c.number("bandwidth_bps", cmp.Or(fr.Bandwidth, "0"), math.MaxUint64),
+		ExcludeAny: c.uint32("exclude_any", cmp.Or(fr.ExcludeAny, "0")),
+	}
+	seen := map[netip.Addr]bool{}
+	for _, v := range fr.Destinations {
+		leaf := c.addr("destinations", v)
+		if leaf.Is4() != r.Source.Is4() {
+			c.fail("destinations", "%v is not of the source's address family, as PCEP requires", leaf)
+		}
+		if !seen[leaf] {
+			seen[leaf], r.Leaves = true, append(r.Leaves, leaf)
+		}
+	}
+	return r
+}

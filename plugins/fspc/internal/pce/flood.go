@@ -1,0 +1,100 @@
+package pce
+
+import (
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+const (
+	// floodDelay gathers a burst of changes into one notification.
+	floodDelay = 100 * time.Millisecond
+	// floodMemory is how many recent changes a PCE knows again.
+	floodMemory = 4096
+)
+
+// flood tells every PCE that some domain's TED changed, though not how, so that
+// each can look for better trees (draft §4).
+type flood struct {
+	mu      sync.Mutex
+	seen    map[pcep.Change]bool
+	order   []pcep.Change // of seen, oldest first
+	pending map[pcep.Domain]notice
+	timer   *time.Timer // not nil while anything is pending
+	stopped bool
+	sending sync.WaitGroup
+}
+
+type notice struct {
+	change pcep.Change
+	from   *session.Session // nil for this PCE's own
+}
+
+// announce starts a flood. A PCE with no OnChange takes no part in them.
+func (p *PCE) announce() {
+	p.spread(notice{change: pcep.Change{Domain: p.cfg.Domain, Serial: rand.Uint64() | 1}})
+}
+
+func (h handler) Notify(s *session.Session, n pcep.Notification) {
+	if n.Event == pcep.TEDChanged && s.Domain != (pcep.Domain{}) {
+		h.spread(notice{n.Change, s})
+	}
+}
+
+func (p *PCE) spread(n notice) {
+	f := &p.flood
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if p.cfg.OnChange == nil || f.stopped || f.seen[n.change] {
+		return
+	}
+	if f.seen == nil {
+		f.seen = map[pcep.Change]bool{}
+	}
+	if f.seen[n.change], f.order = true, append(f.order, n.change); len(f.order) > floodMemory {
+		delete(f.seen, f.order[0])
+		f.order = f.order[1:]
+	}
+	p.cfg.OnChange()
+	if f.timer == nil {
+		f.pending = map[pcep.Domain]notice{}
+		f.sending.Add(1)
+		f.timer = time.AfterFunc(floodDelay, p.sendPending)
+	}
+	if len(f.pending) < floodMemory {
+		f.pending[n.change.Domain] = n
+	}
+}
+
+func (p *PCE) sendPending() {
+	f := &p.flood
+	defer f.sending.Done()
+	f.mu.Lock()
+	pending := f.pending
+	f.timer = nil
+	f.mu.Unlock()
+	for _, peer := range p.Status() {
+		if peer.Client || peer.Session == nil {
+			continue
+		}
+		f.sending.Go(func() { // so that a stalled peer delays no other
+			for _, n := range pending {
+				if n.from != peer.Session {
+					_ = peer.Session.Notify(pcep.Notification{Event: pcep.TEDChanged, Change: n.change})
+				}
+			}
+		})
+	}
+}
+
+func (f *flood) stop() {
+	f.mu.Lock()
+	if f.stopped = true; f.timer != nil && f.timer.Stop() {
+		f.sending.Done()
+	}
+	f.mu.Unlock()
+	f.sending.Wait()
+}

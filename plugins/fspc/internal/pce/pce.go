@@ -1,0 +1,252 @@
+// Package pce owns a whole PCE: it joins the sessions, the TED and the searches,
+// and decides who may ask what. It knows nothing of YANG or the host.
+package pce
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// Config is what cannot change without ending every session.
+type Config struct {
+	Domain pcep.Domain
+	// Session's Open is filled in.
+	Session session.Config
+	// NoParallel keeps the PCE from announcing, and answering, parallel rounds.
+	NoParallel bool
+	// Keys holds the path keys. It may outlive the PCE.
+	Keys *pathkey.Store
+	Log  *slog.Logger
+	// OnChange is called when a tree may have become better or worse: this or
+	// another domain's TED changed, or a session with a PCE came up. It must not block.
+	OnChange func()
+	// OnStatus is called when a session comes up, or there is a fault. It must not block.
+	OnStatus func()
+}
+
+// Policy is what may change at any time.
+type Policy struct {
+	Peers   []session.Peer
+	Clients []session.Clients
+	Mode    search.Mode
+	// Hide puts this domain's hops behind path keys in what other PCEs are told.
+	Hide      bool
+	AllowP2MP bool
+	MaxLeaves int
+	// MaxSearches is how many searches that start here run at once. Others wait their turn.
+	MaxSearches int
+	// Timeout bounds a search, its wait included.
+	Timeout time.Duration
+}
+
+// DefaultPolicy admits nobody.
+func DefaultPolicy() Policy {
+	return Policy{AllowP2MP: true, MaxLeaves: 20000, MaxSearches: 16, Timeout: 30 * time.Second}
+}
+
+// Counters counts a PCE's work.
+type Counters struct {
+	// Searches started here; Failures of them gave no tree; Fallbacks went from parallel to sequential.
+	Searches, Failures, Fallbacks atomic.Uint64
+	// Steps counts the parts of other PCEs' searches that were done or relayed here.
+	Steps atomic.Uint64
+	// Refused counts connections from addresses that are not allowed.
+	Refused atomic.Uint64
+}
+
+// PCE is the path computation element of one domain.
+type PCE struct {
+	*session.Speaker
+	Work Counters
+
+	cfg    Config
+	faults faults
+	flood  flood
+
+	// updating serialises changes to current, which searches read without a lock.
+	updating sync.Mutex
+	db       ted.Database
+	current  atomic.Pointer[snapshot]
+}
+
+// snapshot is a consistent policy and graph.
+type snapshot struct {
+	Policy
+	addresses map[pcep.Domain]netip.Addr
+	turns     chan struct{}
+	graph     *ted.Graph
+	distrust  error // why graph must not be used
+	// hopeUntil is how long a search waits for a distrusted graph to be replaced.
+	hopeUntil time.Time
+	replaced  chan struct{} // closed when this is no longer the current snapshot
+}
+
+// Start starts a PCE with DefaultPolicy and no TED.
+func Start(cfg Config) (*PCE, error) {
+	if cfg.Keys == nil {
+		cfg.Keys = pathkey.NewStore(cfg.Session.Listen.Addr())
+	}
+	if cfg.Log == nil {
+		cfg.Log = slog.New(slog.DiscardHandler)
+	}
+	cfg.Session.Open = pcep.Open{
+		SegmentRouting: true, P2MP: true, Objectives: []pcep.Objective{pcep.MinimumCostPath, pcep.ShortestPathTree},
+		Features: pcep.FeatureExact | pcep.FeatureSequential, Domain: cfg.Domain,
+	}
+	if !cfg.NoParallel {
+		cfg.Session.Open.Features |= pcep.FeatureParallel
+	}
+	p := &PCE{cfg: cfg}
+	policy := DefaultPolicy()
+	p.current.Store(&snapshot{
+		Policy: policy, turns: make(chan struct{}, policy.MaxSearches),
+		graph: ted.Build(cfg.Domain, ted.Database{}, nil), distrust: errNoTED,
+		hopeUntil: p.hope(), replaced: make(chan struct{}),
+	})
+	var err error
+	if p.Speaker, err = session.Start(cfg.Session, handler{p}); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+var errNoTED = errors.New("its TED is not loaded yet")
+
+// Close ends every session, and waits for the PCE's goroutines.
+func (p *PCE) Close() {
+	p.Speaker.Close()
+	p.flood.stop()
+}
+
+// SetPolicy replaces the policy. Sessions that it does not touch stay up.
+func (p *PCE) SetPolicy(policy Policy) error {
+	p.updating.Lock()
+	defer p.updating.Unlock()
+	s := *p.current.Load()
+	s.Policy, s.addresses = policy, make(map[pcep.Domain]netip.Addr, len(policy.Peers))
+	for _, peer := range policy.Peers {
+		s.addresses[peer.Domain] = peer.Addr.Addr()
+	}
+	if cap(s.turns) != policy.MaxSearches {
+		s.turns = make(chan struct{}, policy.MaxSearches)
+	}
+	// The policy comes first, so that it applies to whoever the allow-list admits.
+	previous := *p.current.Load()
+	p.rebuild(&s)
+	err := p.Allow(policy.Peers, policy.Clients)
+	if err != nil {
+		p.rebuild(&previous)
+	}
+	return err
+}
+
+// SetTED replaces the topology. If distrust is not nil, every search that needs
+// this domain fails with it, since a tree from a stale TED would pass for the shortest.
+func (p *PCE) SetTED(db ted.Database, distrust error) {
+	p.updating.Lock()
+	defer p.updating.Unlock()
+	s := *p.current.Load()
+	if s.distrust == nil {
+		s.hopeUntil = p.hope()
+	}
+	p.db, s.distrust = db, distrust
+	p.rebuild(&s)
+}
+
+func (p *PCE) rebuild(s *snapshot) {
+	s.graph = ted.Build(p.cfg.Domain, p.db, slices.Collect(maps.Keys(s.addresses)))
+	s.replaced = make(chan struct{})
+	old := p.current.Swap(s)
+	close(old.replaced)
+	if s.distrust == nil && (old.distrust != nil || !old.graph.Equal(s.graph)) {
+		p.announce()
+	}
+}
+
+// Graph returns the present graph, with an error if it is not to be trusted.
+func (p *PCE) Graph() (*ted.Graph, error) {
+	s := p.current.Load()
+	return s.graph, s.distrust
+}
+
+// hope returns when to stop waiting for a TED that has just been lost. The wait ends
+// well within a peer's patience, and keeps a client that reconnects at once after a
+// restart from being told that there is no path: pathd would never ask again.
+func (p *PCE) hope() time.Time {
+	return time.Now().Add(min(p.cfg.Session.Timers.Patience/2, 2*time.Second))
+}
+
+// awaitGraph is Graph, after a short wait if the TED has only just gone.
+func (p *PCE) awaitGraph() (*ted.Graph, error) {
+	for {
+		s := p.current.Load()
+		if s.distrust == nil || !time.Now().Before(s.hopeUntil) {
+			return s.graph, s.distrust
+		}
+		select {
+		case <-s.replaced:
+		case <-time.After(time.Until(s.hopeUntil)):
+		}
+	}
+}
+
+// Keys returns the PCE's path keys.
+func (p *PCE) Keys() *pathkey.Store { return p.cfg.Keys }
+
+func (p *PCE) engine(s *snapshot, up *session.Upstream, hide bool) *search.Engine {
+	return &search.Engine{Domain: p.cfg.Domain, Graph: p.awaitGraph, Peers: peers{p.Speaker, s.addresses, up}, Keys: p.cfg.Keys, Hide: hide}
+}
+
+// peers is search.Peers over real sessions.
+type peers struct {
+	speaker   *session.Speaker
+	addresses map[pcep.Domain]netip.Addr
+	upstream  *session.Upstream
+}
+
+func (p peers) Address(d pcep.Domain) netip.Addr { return p.addresses[d] }
+
+func (p peers) Up(d pcep.Domain) bool { return p.speaker.Established(p.addresses[d]) != nil }
+
+func (p peers) Call(ctx context.Context, to pcep.Domain, step pcep.Unit) (pcep.Unit, error) {
+	addr, ok := p.addresses[to]
+	if !ok {
+		return pcep.Unit{}, fmt.Errorf("%w, which is not a peer", search.ErrNoSession)
+	}
+	defer p.upstream.Wait()()
+	s, err := p.speaker.Session(ctx, addr)
+	if err != nil && ctx.Err() != nil {
+		return pcep.Unit{}, err
+	}
+	if err != nil {
+		return pcep.Unit{}, fmt.Errorf("%w at %v: %w", search.ErrNoSession, addr, err)
+	}
+	if step.RP.Step.Kind == pcep.StepRound && s.Peer.Features&pcep.FeatureParallel == 0 {
+		return pcep.Unit{}, fmt.Errorf("%w that allows a parallel search", search.ErrNoSession)
+	}
+	reply, err := s.Call(ctx, step)
+	if err != nil {
+		err = fmt.Errorf("its PCE at %v: %w", addr, err)
+	}
+	return reply, err
+}
+
+func call(f func()) {
+	if f != nil {
+		f()
+	}
+}

@@ -1,0 +1,53 @@
+package query
+
+import (
+	"errors"
+	"math"
+	"net/netip"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// A link meets a float32 request exactly when its own rate, as a float32, does.
+func TestLeastBits(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		bytes := float32(rapid.Uint64Range(1, 1<<50).Draw(t, "bits")) / 8
+		if least := leastBits(bytes); float32(least)/8 < bytes || float32(least-1)/8 >= bytes {
+			t.Errorf("%v bytes: %d bits", bytes, least)
+		}
+	})
+	if leastBits(0) != 0 || leastBits(math.MaxFloat32) != math.MaxUint64 {
+		t.Error("the ends of the range")
+	}
+}
+
+// No client's request makes the parser panic, or fail with an error that PCEP cannot carry.
+func FuzzRequest(f *testing.F) {
+	a := netip.MustParseAddr("10.0.0.1")
+	hops := []pcep.Hop{pcep.AddrHop(a), pcep.AddrHop(a.Next())}
+	r := Request{Problem: Problem{Source: a, P2MP: true}, Avoid: hops, Groups: []Group{
+		{Type: pcep.LeafKeep, Leaves: []netip.Addr{a.Next()}, Routes: []pcep.Route{{Class: pcep.ClassRRO, Hops: hops}, {Class: pcep.ClassSRRO, Hops: hops[1:]}}},
+	}}
+	r.Bandwidth, r.Priority = 1, 1
+	f.Add(true, true, []byte(r.Unit().Objects))
+	f.Add(false, false, []byte((&Request{Problem: Problem{Source: a, Leaves: []netip.Addr{a}}}).Unit().Objects))
+	f.Fuzz(func(t *testing.T, p2mp, reoptimise bool, objects []byte) {
+		rp := pcep.RP{P2MP: p2mp, Compressed: true, Reoptimise: reoptimise}
+		r, err := Parse(pcep.Unit{RP: rp, Objects: objects})
+		if _, ok := errors.AsType[pcep.Error](err); ok || errors.Is(err, pcep.ErrMalformed) {
+			return
+		} else if err != nil {
+			t.Fatal(err)
+		}
+		tree, err := NewTree(r.Source, r.Leaves, nil)
+		if err != nil || r.Reply(rp, tree, true).Objects.Check() != nil {
+			t.Fatal(err)
+		}
+		if again, err := ParseStep(r.Problem.Unit(pcep.Step{Kind: pcep.StepRound}, r.Leaves, nil)); err != nil || again.Metric != r.Metric || again.Limit != r.Limit || again.Bandwidth != r.Bandwidth {
+			t.Fatalf("%+v became %+v: %v", r.Problem, again, err)
+		}
+	})
+}

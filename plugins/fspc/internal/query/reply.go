@@ -1,0 +1,202 @@
+package query
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// DomainError says that a domain did not do its part, so no tree can be called the shortest.
+type DomainError struct {
+	Domain pcep.Domain
+	Err    error
+}
+
+func (e *DomainError) Error() string { return fmt.Sprintf("domain %v: %v", e.Domain, e.Err) }
+func (e *DomainError) Unwrap() error { return e.Err }
+
+// DepthError says that the shortest path needs more labels than the client can push (RFC 8664 §4.5).
+type DepthError struct {
+	Labels uint64
+	Bound  pcep.Metric
+}
+
+func (e *DepthError) Error() string {
+	return fmt.Sprintf("the shortest path needs %d labels, and the client's maximum SID depth is %.0f", e.Labels, e.Bound.Value)
+}
+
+// ErrUnknownSource says that the source is not in the domain of the PCE that was asked.
+var ErrUnknownSource = errors.New("the source is not a router of this PCE's domain")
+
+// replyRP returns the RP that answers a request's.
+func replyRP(rp pcep.RP) pcep.RP {
+	return pcep.RP{
+		Priority: rp.Priority, P2MP: rp.P2MP, Compressed: rp.Compressed, ExpandKey: rp.ExpandKey,
+		Setup: rp.Setup, Step: pcep.Step{Kind: rp.Step.Kind},
+	}
+}
+
+// Answer returns the reply to a request that consists of the given objects.
+func Answer(rp pcep.RP, objects pcep.Objects) pcep.Unit {
+	return pcep.Unit{RP: replyRP(rp), Objects: objects}
+}
+
+// Failure returns the NO-PATH reply for a *DomainError, a *DepthError or
+// ErrUnknownSource, and any other error as it is.
+func Failure(rp pcep.RP, err error) (pcep.Unit, error) {
+	if e, ok := errors.AsType[*DepthError](err); ok {
+		return Answer(rp, pcep.Objects(nil).Append(pcep.NoPath{Unsatisfied: true}).Append(e.Bound)), nil
+	}
+	noPath := pcep.NoPath{Vector: pcep.UnknownSource}
+	if e, ok := errors.AsType[*DomainError](err); ok {
+		noPath = pcep.NoPath{ChainBroken: true, Vector: pcep.PCEUnavailable, Domain: e.Domain, Reason: e.Err.Error()}
+	} else if !errors.Is(err, ErrUnknownSource) {
+		return pcep.Unit{}, err
+	}
+	return Answer(rp, pcep.Objects(nil).Append(noPath)), nil
+}
+
+// Failed returns the error that Failure wrote into a reply, or nil.
+func Failed(reply pcep.Unit) error {
+	for o := range reply.Objects.All() { // it is the first object, and a relay should read no further
+		if o.Class != pcep.ClassNoPath {
+			break
+		}
+		body, err := o.Decode()
+		if err != nil {
+			return err
+		}
+		if n := body.(pcep.NoPath); n.ChainBroken {
+			return &DomainError{n.Domain, errors.New(n.Reason)}
+		} else if n.Vector&pcep.UnknownSource != 0 {
+			return ErrUnknownSource
+		}
+	}
+	return nil
+}
+
+// Reply writes a tree as RFC 5440 §6.5 and RFC 8306 §3.5 lay it out. exact adds the private segment list.
+func (r *Request) Reply(rp pcep.RP, t *Tree, exact bool) pcep.Unit {
+	var s pcep.Objects
+	objective := pcep.MinimumCostPath
+	switch {
+	case r.P2MP:
+		s, objective = r.appendTree(s, t, rp.Compressed), pcep.ShortestPathTree
+	case len(t.Reached) == 0:
+		s = s.Append(pcep.NoPath{})
+	case r.NeedSID:
+		route := pcep.Route{Class: pcep.ClassERO}
+		for _, segment := range t.Segments {
+			route.Hops = append(route.Hops, pcep.Hop{Kind: pcep.HopLabel, ID: segment.SID})
+		}
+		s = s.Append(route)
+	default:
+		s = s.Append(pcep.Route{Class: pcep.ClassERO, Hops: t.Routes(t.Reached, nil)[0]})
+	}
+	if len(t.Reached) == 0 {
+		return Answer(rp, s)
+	}
+	if rp.WantObjective {
+		s = s.Append(objective)
+	}
+	for _, m := range r.Measures {
+		if m.Computed {
+			s = s.Append(pcep.Metric{Type: m.Type, Computed: true, Value: float32(t.Measure(m.Type))})
+		}
+	}
+	if exact {
+		s = AppendSegments(s, t.Segments)
+	}
+	return Answer(rp, s)
+}
+
+func (r *Request) appendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Objects {
+	var shared map[netip.Addr]bool
+	if compressed {
+		shared = map[netip.Addr]bool{}
+	}
+	class := pcep.ClassERO
+	written := make(map[netip.Addr]bool, len(r.Leaves))
+	for _, g := range r.Groups {
+		var leaves []netip.Addr
+		for _, leaf := range g.Leaves {
+			if !written[leaf] && (g.Type == pcep.LeafRemove || t.has(leaf)) {
+				leaves, written[leaf] = append(leaves, leaf), true
+			}
+		}
+		for leaves := range slices.Chunk(leaves, pcep.MaxAddrs) {
+			if s = s.Append(pcep.EndPoints{Type: g.Type, Source: r.Source, Leaves: leaves}); g.Type == pcep.LeafRemove {
+				continue
+			}
+			for _, hops := range t.Routes(leaves, shared) {
+				if s = s.Append(pcep.Route{Class: class, Hops: hops}); compressed {
+					class = pcep.ClassSERO
+				}
+			}
+		}
+	}
+	if len(t.Unreachable) > 0 { // RFC 8306 §3.16
+		s = s.Append(pcep.NoPath{Vector: pcep.LeavesUnreachable})
+	}
+	for leaves := range slices.Chunk(t.Unreachable, pcep.MaxAddrs) {
+		s = s.Append(pcep.Unreachable(leaves))
+	}
+	return s
+}
+
+// AppendSegments adds segments as one or more SegmentList objects.
+func AppendSegments(s pcep.Objects, segments []pcep.Segment) pcep.Objects {
+	for part := range slices.Chunk(segments, pcep.MaxSegments) {
+		s = s.Append(pcep.SegmentList(part))
+	}
+	return s
+}
+
+// Segments reads what AppendSegments wrote.
+func Segments(s pcep.Objects) ([]pcep.Segment, error) {
+	lists, err := pcep.Find[pcep.SegmentList](s)
+	if len(lists) == 1 {
+		return lists[0], err
+	}
+	return slices.Concat(lists...), err
+}
+
+// ParseReply reads the reply to an RSVP-TE request, as a client with FeatureExact
+// gets it. It checks that the standard routes say the same as the segment list.
+func (r *Request) ParseReply(reply pcep.Unit) (*Tree, error) {
+	if err := Failed(reply); err != nil {
+		return nil, err
+	}
+	segments, err := Segments(reply.Objects)
+	if err != nil {
+		return nil, err
+	}
+	t, err := NewTree(r.Source, r.Leaves, segments)
+	if err != nil {
+		return nil, err
+	}
+	routed := make([]bool, len(t.Segments))
+	for o := range reply.Objects.All() {
+		if o.Class != pcep.ClassERO && o.Class != pcep.ClassSERO {
+			continue
+		}
+		body, err := o.Decode()
+		if err != nil {
+			return nil, err
+		}
+		for hops := body.(pcep.Route).Hops; len(hops) > 2; hops = hops[2:] {
+			i, ok := t.into[hops[2].Addr]
+			if !ok || t.Segments[i].From != hops[0].Addr || t.Segments[i].Link != hops[1] {
+				return nil, fmt.Errorf("the reply's route over %v is not in its segment list", hops[1])
+			}
+			routed[i] = true
+		}
+	}
+	if i := slices.Index(routed, false); i >= 0 {
+		return nil, fmt.Errorf("no route in the reply reaches %v", t.Segments[i].To)
+	}
+	return t, nil
+}

@@ -1,0 +1,417 @@
+// Package query owns what is asked of a PCE and what it answers, and how both
+// are written as PCEP objects.
+package query
+
+import (
+	"errors"
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// MaxExclusions is how many XRO subobjects a request may have.
+const MaxExclusions = 1024
+
+// Problem is what every PCE in a search must know of the request.
+type Problem struct {
+	Source netip.Addr
+	// Leaves are router IDs of the source's family, each once. A P2P problem has one.
+	Leaves []netip.Addr
+	P2MP   bool
+	ted.Constraints
+	// Limit is the highest cost allowed to a leaf; pcep.Infinite for any.
+	Limit pcep.Cost
+	// Measures are the other metrics to report or to hold within bounds.
+	Measures []Measure
+}
+
+// Measure is a METRIC object that does not steer the search.
+type Measure struct {
+	pcep.Metric
+	Mandatory bool
+}
+
+// Request is a client's request.
+type Request struct {
+	Problem
+	// Groups is the END-POINTS objects, each with the RROs and SRROs after it.
+	Groups []Group
+	// Avoid holds the exclusions that are only desired.
+	Avoid []pcep.Hop
+	// KeptLeaves are those of leaf type 4.
+	KeptLeaves []netip.Addr
+}
+
+// Group is leaves of one type, and their old routes.
+type Group struct {
+	Type   pcep.LeafType
+	Leaves []netip.Addr
+	Routes []pcep.Route
+}
+
+// metricTypes gives each metric's type for a path, and for the sum over a tree.
+var metricTypes = [...][2]pcep.MetricType{
+	ted.TE:   {pcep.MetricTE, pcep.MetricTreeTE},
+	ted.IGP:  {pcep.MetricIGP, pcep.MetricTreeIGP},
+	ted.Hops: {pcep.MetricHops, pcep.MetricTreeHops},
+}
+
+// metricOf returns the metric that a type measures, and whether it sums it over the tree.
+func metricOf(t pcep.MetricType) (m ted.Metric, sum, ok bool) {
+	if t == pcep.MetricSIDDepth { // one SID a link
+		return ted.Hops, false, true
+	}
+	for m, types := range metricTypes {
+		if i := slices.Index(types[:], t); i >= 0 {
+			return ted.Metric(m), i == 1, true
+		}
+	}
+	return 0, false, false
+}
+
+// Needs reports whether the answer depends on a metric.
+func (p *Problem) Needs(metric ted.Metric) bool {
+	return metric == p.Metric || slices.ContainsFunc(p.Measures, func(m Measure) bool {
+		of, _, _ := metricOf(m.Type)
+		return of == metric
+	})
+}
+
+// Unit writes the problem as a step of a search, with the given leaves in place of its own.
+func (p *Problem) Unit(step pcep.Step, leaves []netip.Addr, objects pcep.Objects) pcep.Unit {
+	group := Group{Type: pcep.PointToPoint, Leaves: p.Leaves}
+	if p.P2MP {
+		// END-POINTS needs a leaf, and the source is always reached.
+		if group.Type, group.Leaves = pcep.LeafAdd, leaves; len(leaves) == 0 {
+			group.Leaves = []netip.Addr{p.Source}
+		}
+	}
+	// Between PCEs an RRO is a branch that is kept, and an SRRO one that may change.
+	for _, hops := range p.Kept {
+		group.Routes = append(group.Routes, pcep.Route{Class: pcep.ClassRRO, Hops: hops})
+	}
+	for _, hops := range p.Old {
+		group.Routes = append(group.Routes, pcep.Route{Class: pcep.ClassSRRO, Hops: hops})
+	}
+	u := p.unit([]Group{group}, objects)
+	u.RP.Step = step
+	return u
+}
+
+// Unit writes a client's request. Without Groups, all its leaves are new.
+func (r *Request) Unit() pcep.Unit {
+	groups := r.Groups
+	if len(groups) == 0 {
+		groups = []Group{{Type: pcep.LeafAdd, Leaves: r.Leaves}}
+		if !r.P2MP {
+			groups[0].Type = pcep.PointToPoint
+		}
+	}
+	p := r.Problem
+	p.Exclude = slices.Concat(p.Exclude, r.Avoid)
+	u := p.unit(groups, nil)
+	u.RP.Compressed = r.P2MP
+	u.RP.Reoptimise = slices.ContainsFunc(groups, func(g Group) bool { return len(g.Routes) > 0 })
+	return u
+}
+
+func (p *Problem) unit(groups []Group, s pcep.Objects) pcep.Unit {
+	for _, g := range groups {
+		for leaves := range slices.Chunk(g.Leaves, pcep.MaxAddrs) {
+			s = s.AppendMandatory(pcep.EndPoints{Type: g.Type, Source: p.Source, Leaves: leaves})
+		}
+		for _, route := range g.Routes {
+			s = s.Append(route)
+		}
+	}
+	lspa := pcep.LSPA{
+		ExcludeAny: p.ExcludeAny, IncludeAny: p.IncludeAny, IncludeAll: p.IncludeAll,
+		SetupPriority: p.Priority, HoldingPriority: p.Priority,
+	}
+	if lspa != (pcep.LSPA{}) {
+		s = s.AppendMandatory(lspa)
+	}
+	if p.Bandwidth > 0 {
+		s = s.AppendMandatory(pcep.Bandwidth{BytesPerSecond: float32(p.Bandwidth) / 8})
+	}
+	s = s.AppendMandatory(pcep.Metric{Type: metricTypes[p.Metric][0]})
+	for _, m := range p.Measures {
+		if m.Mandatory {
+			s = s.AppendMandatory(m.Metric)
+		} else {
+			s = s.Append(m.Metric)
+		}
+	}
+	if len(p.Exclude) > 0 {
+		s = s.AppendMandatory(pcep.Route{Class: pcep.ClassXRO, Hops: p.Exclude})
+	}
+	rp := pcep.RP{P2MP: p.P2MP, Exact: &pcep.Exact{Bandwidth: p.Bandwidth, Existing: p.Existing, Limit: p.Limit}}
+	if p.NeedSID {
+		rp.Setup = pcep.SetupSR
+	}
+	return pcep.Unit{RP: rp, Objects: s}
+}
+
+// parser collects a request's objects. Fragments may repeat an object; the first counts.
+type parser struct {
+	Request
+	rp                  pcep.RP
+	bandwidth, existing *float32
+	lspa                bool
+	metrics             []Measure
+}
+
+func parse(u pcep.Unit) (*parser, error) {
+	p := &parser{rp: u.RP}
+	p.P2MP, p.NeedSID, p.Limit = u.RP.P2MP, u.RP.Setup == pcep.SetupSR, pcep.Infinite
+	step := u.RP.Step.Kind != pcep.StepNone
+	for o := range u.Objects.All() {
+		if step && (o.Class == pcep.ClassERO || o.Class == pcep.ClassCandidateList) {
+			break // the search's own state follows
+		}
+		body, err := o.Decode()
+		if err == nil {
+			err = p.add(body, o)
+		}
+		// RFC 5440 §7.2: an object that is not understood is ignored unless its P flag is set.
+		if err != nil && (o.Mandatory || o.Class == pcep.ClassEndPoints || errors.Is(err, pcep.ErrMalformed)) {
+			return nil, err
+		}
+	}
+	if len(p.Groups) == 0 {
+		return nil, pcep.Error{Code: pcep.MissingEndPoints}
+	}
+	if len(p.Exclude)+len(p.Avoid) > MaxExclusions {
+		return nil, pcep.Errorf(pcep.PolicyViolation, "more than %d exclusions", MaxExclusions)
+	}
+	p.chooseMetric()
+	if p.bandwidth != nil {
+		p.Bandwidth = leastBits(*p.bandwidth)
+	}
+	if p.Existing = p.Bandwidth; p.existing != nil { // RFC 5440 §7.7: it is sent only if it differs
+		p.Existing = toUint(float64(*p.existing) * 8)
+	}
+	if e := u.RP.Exact; e != nil {
+		p.Bandwidth, p.Existing, p.Limit = e.Bandwidth, e.Existing, min(p.Limit, e.Limit)
+	}
+	return p, nil
+}
+
+func unsupported(format string, args ...any) error {
+	return pcep.Errorf(pcep.UnsupportedParameter, format, args...)
+}
+
+func (p *parser) add(body pcep.Body, o pcep.Object) error {
+	switch b := body.(type) {
+	case pcep.EndPoints:
+		return p.addEndPoints(b, o.Mandatory)
+	case pcep.Route:
+		return p.addRoute(b)
+	case pcep.Objective:
+		if p.P2MP && b != pcep.ShortestPathTree || !p.P2MP && b != pcep.MinimumCostPath { // RFC 5541 §3.1
+			return unsupported("objective function %d; there are 1 for a path and 7 for a tree", b)
+		}
+	case pcep.LSPA:
+		if b.SetupPriority >= ted.Priorities {
+			return unsupported("setup priority %d", b.SetupPriority)
+		}
+		if !p.lspa {
+			p.lspa, p.Priority = true, b.SetupPriority
+			p.ExcludeAny, p.IncludeAny, p.IncludeAll = b.ExcludeAny, b.IncludeAny, b.IncludeAll
+		}
+		if b.LocalProtection {
+			return unsupported("local protection: the TED does not say which links have it")
+		}
+	case pcep.Bandwidth:
+		if !isAmount(b.BytesPerSecond) {
+			return unsupported("bandwidth %v", b.BytesPerSecond)
+		}
+		if b.Existing && p.existing == nil {
+			p.existing = &b.BytesPerSecond
+		} else if !b.Existing && p.bandwidth == nil {
+			p.bandwidth = &b.BytesPerSecond
+		}
+	case pcep.Metric:
+		if _, _, ok := metricOf(b.Type); !ok || b.Bound && !isAmount(b.Value) {
+			return unsupported("metric type %d, value %v", b.Type, b.Value)
+		}
+		return p.addMetric(Measure{b, o.Mandatory})
+	default:
+		return pcep.Errorf(pcep.UnsupportedObjectClass, "object class %d in a request", o.Class)
+	}
+	return nil
+}
+
+func (p *parser) addMetric(m Measure) error {
+	const maxMetrics = 32
+	if slices.Contains(p.metrics, m) {
+		return nil
+	}
+	if len(p.metrics) == maxMetrics {
+		return unsupported("more than %d metrics", maxMetrics)
+	}
+	p.metrics = append(p.metrics, m)
+	return nil
+}
+
+func (p *parser) addEndPoints(e pcep.EndPoints, mandatory bool) error {
+	switch {
+	case !mandatory: // RFC 5440 §7.6
+		return pcep.Errorf(pcep.MandatoryFlagClear, "in an END-POINTS object")
+	case p.P2MP == (e.Type == pcep.PointToPoint):
+		return pcep.Errorf(pcep.InconsistentEndPoints, "the type of END-POINTS does not match the RP's P2MP flag")
+	case p.Source.IsValid() && p.Source != e.Source:
+		return pcep.Errorf(pcep.InconsistentEndPoints, "two sources, %v and %v", p.Source, e.Source)
+	case !p.P2MP && len(p.Groups) > 0 && p.Groups[0].Leaves[0] != e.Leaves[0]:
+		return pcep.Errorf(pcep.InconsistentEndPoints, "two destinations for a point-to-point path")
+	}
+	p.Source = e.Source
+	p.Groups = append(p.Groups, Group{Type: e.Type, Leaves: e.Leaves})
+	return nil
+}
+
+func (p *parser) addRoute(r pcep.Route) error {
+	switch {
+	case (r.Class == pcep.ClassRRO || r.Class == pcep.ClassSRRO) && len(p.Groups) > 0:
+		g := &p.Groups[len(p.Groups)-1]
+		g.Routes = append(g.Routes, r)
+		return nil
+	case r.Class != pcep.ClassXRO:
+		return pcep.Errorf(pcep.UnsupportedObjectClass, "object class %d at this place in a request", r.Class)
+	}
+	var err error
+	for _, h := range r.Hops {
+		byAddress := (h.Kind == pcep.HopPrefix || h.Kind == pcep.HopUnnumbered) && h.Attribute <= pcep.AttributeNode
+		switch known := byAddress || h.Kind == pcep.HopAS || h.Kind == pcep.HopArea; {
+		case known && h.Loose:
+			p.Avoid = append(p.Avoid, h)
+		case known:
+			p.Exclude = append(p.Exclude, h)
+		case !h.Loose:
+			err = unsupported("the exclusion of %v: only routers, interfaces, ASes and areas can be excluded", h)
+		}
+	}
+	return err
+}
+
+// chooseMetric minimises the first metric that is not a bound or, failing that,
+// the first that bounds each path. A bound on that metric prunes the search.
+func (p *parser) chooseMetric() {
+	i := slices.IndexFunc(p.metrics, func(m Measure) bool { return !m.Bound })
+	if i < 0 {
+		i = slices.IndexFunc(p.metrics, func(m Measure) bool { return m.Type <= pcep.MetricHops })
+	}
+	if i >= 0 {
+		p.Metric, _, _ = metricOf(p.metrics[i].Type)
+	}
+	for _, m := range p.metrics {
+		if of, sum, _ := metricOf(m.Type); m.Bound && of == p.Metric && !sum {
+			p.Limit = min(p.Limit, pcep.CostLimit(toUint(float64(m.Value))))
+		}
+		if m.Bound || m.Computed {
+			p.Measures = append(p.Measures, m)
+		}
+	}
+}
+
+func isAmount(f float32) bool { return f >= 0 && f <= math.MaxFloat32 }
+
+// toUint rounds down, and saturates.
+func toUint(f float64) uint64 {
+	if f >= 1<<64 {
+		return math.MaxUint64
+	}
+	return uint64(f)
+}
+
+// leastBits returns the lowest rate that BANDWIDTH would give as bytes. So a link
+// of 100 Gb/s meets a request for 100 Gb/s, which a float32 cannot hold.
+func leastBits(bytes float32) uint64 {
+	halfway := (float64(bytes) + float64(math.Nextafter32(bytes, 0))) / 2
+	bits := toUint(math.Ceil(halfway * 8))
+	if float32(bits)/8 < bytes && bits < math.MaxUint64 {
+		bits++
+	}
+	return bits
+}
+
+// ParseStep reads the problem from a step of a search.
+func ParseStep(u pcep.Unit) (*Problem, error) {
+	p, err := parse(u)
+	if err != nil {
+		return nil, err
+	}
+	for _, g := range p.Groups {
+		p.Leaves = append(p.Leaves, g.Leaves...)
+		for _, r := range g.Routes {
+			if r.Class == pcep.ClassRRO {
+				p.Kept = append(p.Kept, r.Hops)
+			} else {
+				p.Old = append(p.Old, r.Hops)
+			}
+		}
+	}
+	return &p.Problem, nil
+}
+
+// Parse reads a client's request. The error is a pcep.Error, or wraps pcep.ErrMalformed.
+func Parse(u pcep.Unit) (*Request, error) {
+	switch rp := u.RP; {
+	case rp.Bidirectional:
+		return nil, unsupported("a bidirectional path")
+	case rp.Setup > pcep.SetupSR || rp.Setup == pcep.SetupSR && rp.P2MP: // RFC 8408 §4
+		return nil, pcep.Errorf(pcep.UnsupportedSetupType, "type %d; a tree can be RSVP-TE, and a path RSVP-TE or SR", rp.Setup)
+	}
+	p, err := parse(u)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.sortLeaves(); err != nil {
+		return nil, err
+	}
+	if err := p.SetOldRoutes(); err != nil {
+		return nil, err
+	}
+	return &p.Request, nil
+}
+
+// sortLeaves is RFC 8306 §3.9 and §3.10.
+func (p *parser) sortLeaves() error {
+	var hasLeaves, hasRoutes [pcep.LeafKeep + 1]bool
+	types := map[netip.Addr]pcep.LeafType{}
+	for _, g := range p.Groups {
+		hasRoutes[g.Type] = hasRoutes[g.Type] || len(g.Routes) > 0
+		for _, leaf := range g.Leaves {
+			hasLeaves[g.Type] = true
+			if t, seen := types[leaf]; seen && t != g.Type {
+				return pcep.Errorf(pcep.InconsistentEndPoints, "%v has leaf types %d and %d", leaf, t, g.Type)
+			} else if seen {
+				continue
+			}
+			if types[leaf] = g.Type; g.Type != pcep.LeafRemove {
+				p.Leaves = append(p.Leaves, leaf)
+			}
+			if g.Type == pcep.LeafKeep {
+				p.KeptLeaves = append(p.KeptLeaves, leaf)
+			}
+		}
+	}
+	for t := pcep.LeafRemove; t <= pcep.LeafKeep; t++ {
+		if hasLeaves[t] && !hasRoutes[t] {
+			return pcep.Errorf(pcep.MissingRRO, "for the leaves of type %d", t)
+		}
+	}
+	switch {
+	case len(types) == 0:
+		return pcep.Errorf(pcep.InconsistentEndPoints, "no leaves")
+	case !p.rp.Reoptimise:
+	case !p.P2MP && !hasRoutes[pcep.PointToPoint] && p.Existing > 0: // RFC 5440 §7.4.1
+		return pcep.Error{Code: pcep.MissingRRO}
+	case p.P2MP && !slices.Contains(hasLeaves[pcep.LeafRemove:], true):
+		return pcep.Errorf(pcep.NoLeavesToReoptimise, "the R flag is set, but every leaf is new")
+	}
+	return nil
+}

@@ -1,0 +1,168 @@
+package query
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// Tree is the answer to a Problem: each router on it has one parent, and each branch ends at a leaf.
+type Tree struct {
+	Source netip.Addr
+	// Reached and Unreachable are the leaves, in the request's order.
+	Reached, Unreachable []netip.Addr
+	// Segments has each parent before its children.
+	Segments []pcep.Segment
+
+	into map[netip.Addr]int // index in Segments, by To
+}
+
+// NewTree picks, from segments that may overlap, one way to each leaf. A leaf
+// that no segment ends at is unreachable. Where two segments end at one router
+// they must agree on its cost, and then either will do.
+func NewTree(source netip.Addr, leaves []netip.Addr, segments []pcep.Segment) (*Tree, error) {
+	offered := make(map[netip.Addr]*pcep.Segment, len(segments))
+	for i := range segments {
+		s := &segments[i]
+		if other := offered[s.To]; other == nil {
+			offered[s.To] = s
+		} else if other.Cost != s.Cost {
+			return nil, fmt.Errorf("%v and %v disagree on the cost of %v", other.Domain, s.Domain, s.To)
+		}
+	}
+	t := &Tree{Source: source, Segments: make([]pcep.Segment, 0, len(offered)), into: make(map[netip.Addr]int, len(offered))}
+	var branch []*pcep.Segment
+	for _, leaf := range leaves {
+		if leaf != source && offered[leaf] == nil {
+			t.Unreachable = append(t.Unreachable, leaf)
+			continue
+		}
+		t.Reached = append(t.Reached, leaf)
+		branch = branch[:0]
+		for at := leaf; !t.has(at); {
+			s := offered[at]
+			if s == nil || len(branch) == len(offered) {
+				return nil, fmt.Errorf("the way to %v does not lead back to the source from %v", leaf, at)
+			}
+			branch, at = append(branch, s), s.From
+		}
+		for _, s := range slices.Backward(branch) {
+			t.into[s.To], t.Segments = len(t.Segments), append(t.Segments, *s)
+		}
+	}
+	return t, nil
+}
+
+func (t *Tree) has(router netip.Addr) bool {
+	_, ok := t.into[router]
+	return ok || router == t.Source
+}
+
+// Cost returns the cost of a router from the source; Infinite if it is not on the tree.
+func (t *Tree) Cost(router netip.Addr) pcep.Cost {
+	if router == t.Source {
+		return 0
+	}
+	if i, ok := t.into[router]; ok {
+		return t.Segments[i].Cost
+	}
+	return pcep.Infinite
+}
+
+// Path returns the segments from the source to a router.
+func (t *Tree) Path(router netip.Addr) []pcep.Segment { return t.pathUntil(router, nil) }
+
+// pathUntil is Path from the last router that is in known.
+func (t *Tree) pathUntil(router netip.Addr, known map[netip.Addr]bool) []pcep.Segment {
+	var path []pcep.Segment
+	for i, ok := t.into[router]; ok && !known[router]; i, ok = t.into[router] {
+		path, router = append(path, t.Segments[i]), t.Segments[i].From
+	}
+	slices.Reverse(path)
+	return path
+}
+
+// Domains returns the domains that the path to a router goes through, in order.
+func (t *Tree) Domains(router netip.Addr) []pcep.Domain {
+	var domains []pcep.Domain
+	for _, s := range t.Path(router) {
+		if domains = append(domains, s.Domain); s.To == router && s.Enters != (pcep.Domain{}) {
+			domains = append(domains, s.Enters)
+		}
+	}
+	return slices.Compact(domains)
+}
+
+// Routes returns the route to each of the given leaves that is reached: the first
+// router, then for each segment its link and the router at its end. With a shared
+// map each route starts where it leaves those before it (RFC 8306 §3.2), and with nil at the source.
+func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.Hop {
+	var routes [][]pcep.Hop
+	for _, leaf := range leaves {
+		if !t.has(leaf) {
+			continue
+		}
+		path, start := t.pathUntil(leaf, shared), leaf
+		if len(path) > 0 {
+			start = path[0].From
+		}
+		hops := append(make([]pcep.Hop, 0, 1+2*len(path)), pcep.AddrHop(start))
+		for _, s := range path {
+			if hops = append(hops, s.Link, pcep.AddrHop(s.To)); shared != nil {
+				shared[s.To] = true
+			}
+		}
+		routes = append(routes, hops)
+	}
+	return routes
+}
+
+// Group returns the tree as the old leaves of a later request.
+func (t *Tree) Group(typ pcep.LeafType) Group {
+	g := Group{Type: typ, Leaves: t.Reached}
+	class := pcep.ClassRRO
+	for _, hops := range t.Routes(t.Reached, map[netip.Addr]bool{}) {
+		g.Routes, class = append(g.Routes, pcep.Route{Class: class, Hops: hops}), pcep.ClassSRRO
+	}
+	return g
+}
+
+// Measure returns a metric's sum over the tree or, for the metric of a path, its highest value at a leaf.
+func (t *Tree) Measure(typ pcep.MetricType) uint64 {
+	metric, sum, _ := metricOf(typ)
+	var total, highest uint64
+	at := make([]uint64, len(t.Segments))
+	for i, s := range t.Segments {
+		own := [...]uint64{ted.TE: s.TE, ted.IGP: s.IGP, ted.Hops: uint64(s.Hops)}[metric]
+		if parent, ok := t.into[s.From]; ok {
+			at[i] = at[parent]
+		}
+		at[i] += own
+		total, highest = total+own, max(highest, at[i])
+	}
+	if sum {
+		return total
+	}
+	return highest
+}
+
+// CheckBounds refuses a tree that breaks a mandatory bound which the search could
+// not prune by. A longer tree might keep it, so "no path" could be false.
+func (p *Problem) CheckBounds(t *Tree) error {
+	for _, m := range p.Measures {
+		if !m.Bound || !m.Mandatory {
+			continue
+		}
+		if got := t.Measure(m.Type); got > toUint(float64(m.Value)) {
+			if m.Type == pcep.MetricSIDDepth {
+				return &DepthError{got, m.Metric}
+			}
+			return unsupported("the shortest tree has %d of metric type %d, over the bound of %.0f; only a bound on each path's minimised metric can steer the search",
+				got, m.Type, m.Value)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,236 @@
+package search
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// byNode indexes a result path list.
+func byNode(list []pcep.Candidate) map[netip.Addr]*pcep.Candidate {
+	index := make(map[netip.Addr]*pcep.Candidate, len(list))
+	for i := range list {
+		index[list[i].Node] = &list[i]
+	}
+	return index
+}
+
+// onPaths returns the entries that lie on the path to a leaf.
+func onPaths(list []pcep.Candidate) ([]pcep.Candidate, error) {
+	unvisited := byNode(list)
+	var needed []pcep.Candidate
+	for i := range list {
+		if list[i].Flags&pcep.NodeDestination == 0 {
+			continue
+		}
+		for c := unvisited[list[i].Node]; c != nil; {
+			needed, unvisited[c.Node] = append(needed, *c), nil
+			previous, listed := unvisited[c.Previous]
+			if !listed && c.Flags&pcep.NodeSource == 0 {
+				return nil, fmt.Errorf("%w: %v follows %v, which is not on the result path list", pcep.ErrMalformed, c.Node, c.Previous)
+			}
+			c = previous
+		}
+	}
+	return needed, nil
+}
+
+// expansion is one domain's part of the tree.
+type expansion struct {
+	domain pcep.Domain
+	// list holds the routers to reach and, marked NodeOnTree, those to start from.
+	list     []pcep.Candidate
+	sample   *pcep.Candidate // any one that this domain found
+	segments []pcep.Segment
+	err      error
+}
+
+// expandAll turns the special links of a result path list into a tree of hops.
+// Each domain expands all of its own at once, as one forest: expanded one by one,
+// two equal paths could part and meet again.
+func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, mode Mode) (*query.Tree, error) {
+	var all []*expansion
+	byDomain := map[pcep.Domain]*expansion{}
+	for i := range found {
+		if c := &found[i]; c.Flags&pcep.NodeSource == 0 {
+			if byDomain[c.Via] == nil {
+				byDomain[c.Via] = &expansion{domain: c.Via, sample: c}
+				all = append(all, byDomain[c.Via])
+			}
+			byDomain[c.Via].list = append(byDomain[c.Via].list, pcep.Candidate{Node: c.Node, Cost: c.Cost})
+		}
+	}
+	for i := range found {
+		c := &found[i]
+		for _, v := range c.Visits {
+			if x := byDomain[v.Domain]; x != nil && (v.Domain != c.Via || c.Flags&pcep.NodeSource != 0) {
+				x.list = append(x.list, pcep.Candidate{Node: c.Node, Cost: c.Cost, Flags: pcep.NodeOnTree})
+			}
+		}
+	}
+
+	index := byNode(found)
+	each(all, func(x *expansion) {
+		route := []pcep.Domain{e.Domain, x.domain}
+		if mode == Sequential {
+			route, x.err = routeTo(x.sample, x.domain, func(a netip.Addr) *pcep.Candidate { return index[a] })
+		}
+		if x.err == nil {
+			x.segments, x.err = e.askExpansion(ctx, p, route, x.list)
+		}
+	})
+	var segments []pcep.Segment
+	for _, x := range all {
+		if x.err != nil {
+			return nil, blame(x.domain, x.err)
+		}
+		if !x.agrees() {
+			return nil, blame(x.domain, errChanged)
+		}
+		segments = append(segments, x.segments...)
+	}
+	tree, err := query.NewTree(p.Source, p.Leaves, segments)
+	if err != nil {
+		return nil, blame(e.Domain, fmt.Errorf("%w, or a neighbour's did: %w", errChanged, err))
+	}
+	return tree, nil
+}
+
+// agrees reports whether the segments reach each router at the cost that the search found.
+func (x *expansion) agrees() bool {
+	costs := make(map[netip.Addr]pcep.Cost, len(x.segments))
+	for i := range x.segments {
+		costs[x.segments[i].To] = x.segments[i].Cost
+	}
+	return !slices.ContainsFunc(x.list, func(c pcep.Candidate) bool {
+		return c.Flags&pcep.NodeOnTree == 0 && costs[c.Node] != c.Cost
+	})
+}
+
+func (e *Engine) askExpansion(ctx context.Context, p *query.Problem, route []pcep.Domain, list []pcep.Candidate) ([]pcep.Segment, error) {
+	if last(route) == e.Domain {
+		return e.expand(p, list)
+	}
+	reply, err := e.relay(ctx, writeStep(p, pcep.Step{Kind: pcep.StepExpand, Route: route}, nil, list))
+	if err != nil {
+		return nil, err
+	}
+	return query.Segments(reply.Objects)
+}
+
+// relay passes a step down its route.
+func (e *Engine) relay(ctx context.Context, u pcep.Unit) (pcep.Unit, error) {
+	next, ok := e.nextHop(u.RP.Step.Route)
+	if !ok {
+		return u, blame(last(u.RP.Step.Route), errNoRoute)
+	}
+	u.RP.Step.Depth++
+	return e.call(ctx, next, u)
+}
+
+func (e *Engine) serveExpansion(ctx context.Context, u pcep.Unit) (pcep.Unit, error) {
+	if err := checkRoute(u.RP.Step); err != nil {
+		return u, err
+	}
+	if last(u.RP.Step.Route) != e.Domain {
+		return e.relay(ctx, u)
+	}
+	p, list, err := readStep(u)
+	if err != nil {
+		return u, err
+	}
+	segments, err := e.expand(p, list)
+	return query.Answer(u.RP, query.AppendSegments(make(pcep.Objects, 0, 80*len(segments)), segments)), err
+}
+
+// expand returns this domain's segments: the forest from the entries to the other routers of list.
+func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment, error) {
+	v, err := e.view(p)
+	if err != nil {
+		return nil, err
+	}
+	var (
+		seeds []ted.Seed
+		ends  []ted.NodeIndex
+	)
+	for i := range list {
+		if n, ok := v.Lookup(list[i].Node); ok && list[i].Flags&pcep.NodeOnTree != 0 {
+			seeds = append(seeds, ted.Seed{Node: n, Cost: list[i].Cost})
+		} else if ok {
+			ends = append(ends, n)
+		}
+	}
+	forest := v.Grow(seeds, p.Limit)
+
+	// A segment ends wherever the tree ends or branches, and wherever another domain
+	// could join it. With nothing to hide, it ends at every router.
+	used, visible := make([]bool, len(forest)), make([]bool, len(forest))
+	hasChild := make([]bool, len(forest))
+	var order []ted.NodeIndex
+	for _, n := range ends {
+		for visible[n] = true; !used[n] && forest[n].Parent != ted.NoLink; {
+			used[n], order = true, append(order, n)
+			n = v.From(forest[n].Parent)
+			visible[n] = visible[n] || !e.Hide || hasChild[n] || v.IsBoundary(n) || forest[n].Parent == ted.NoLink
+			hasChild[n] = true
+		}
+	}
+	segments := make([]pcep.Segment, 0, len(order))
+	for _, n := range order {
+		if visible[n] {
+			s, err := e.segment(p, v, forest, visible, n)
+			if err != nil {
+				return nil, blame(e.Domain, err)
+			}
+			segments = append(segments, s)
+		}
+	}
+	return segments, nil
+}
+
+var errHiddenSIDs = errors.New("it hides its hops, and an SR path cannot hold a path key")
+
+// segment returns the segment that ends at the router end.
+func (e *Engine) segment(p *query.Problem, v *ted.View, forest ted.Forest, visible []bool, end ted.NodeIndex) (pcep.Segment, error) {
+	s := pcep.Segment{To: v.Nodes[end].ID, Domain: e.Domain, Cost: forest[end].Cost, Old: true, Kept: true}
+	hide := e.Hide && !v.Nodes[end].Foreign // both sides know a link between them
+	if others := v.Others(end); v.Nodes[end].Foreign && len(others) > 0 {
+		s.Enters = others[0]
+	}
+	var hops []pcep.Hop
+	for n := end; n == end || !visible[n]; n = v.From(forest[n].Parent) {
+		l, use := &v.Links[forest[n].Parent], v.Use(forest[n].Parent)
+		s.From, s.Link, s.SID = l.From, l.Name(), l.SID
+		s.TE, s.IGP, s.Hops = s.TE+uint64(l.TE), s.IGP+uint64(l.IGP), s.Hops+1
+		s.Old, s.Kept = s.Old && use != ted.Unused, s.Kept && use == ted.Kept
+		if hide {
+			hops = append(hops, pcep.AddrHop(l.To), s.Link)
+		}
+	}
+	if !hide {
+		return s, nil
+	}
+	if p.NeedSID {
+		return s, errHiddenSIDs
+	}
+	hops = append(hops, pcep.AddrHop(s.From))
+	slices.Reverse(hops)
+	key, err := e.Keys.Hide(hops)
+	s.Link, s.SID = key, 0
+	if !p.Needs(ted.TE) {
+		s.TE = 0
+	}
+	if !p.Needs(ted.IGP) {
+		s.IGP = 0
+	}
+	if !p.Needs(ted.Hops) {
+		s.Hops = 0
+	}
+	return s, err
+}

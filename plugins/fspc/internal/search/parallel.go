@@ -1,0 +1,265 @@
+package search
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// rounds is the state of a parallel search, all of it at the source's PCE: the
+// best cost so far of each boundary node and leaf. In each round, every domain
+// whose entries got cheaper says what that does to its exits and leaves.
+type rounds struct {
+	p *query.Problem
+	// best holds the leaves first, in the problem's order.
+	best  []pcep.Candidate
+	index map[netip.Addr]int
+	// changed lists the entries of best that the domains have not been told of.
+	changed []int
+	// claimed marks the leaves that lie inside one domain, so that no other need hear of them.
+	claimed []bool
+	parts   map[pcep.Domain]*part
+}
+
+// part is what the source's PCE keeps about one domain.
+type part struct {
+	domain pcep.Domain
+	// entries holds the costs that it has been given. NodeOnTree marks those from earlier rounds.
+	entries []pcep.Candidate
+	entryAt map[netip.Addr]int
+	// leaves are its own, known once it has answered.
+	leaves   []netip.Addr
+	answered bool
+	asked    bool // in this round
+	offers   []pcep.Candidate
+	// err is why it gave no answer. Its unanswered entries keep their flags.
+	err error
+}
+
+func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate) (found []pcep.Candidate, count int, err error) {
+	r := rounds{
+		p: p, index: make(map[netip.Addr]int, 2*len(p.Leaves)),
+		claimed: make([]bool, len(p.Leaves)), parts: map[pcep.Domain]*part{},
+	}
+	for i, leaf := range p.Leaves {
+		r.best, r.index[leaf] = append(r.best, pcep.Candidate{Node: leaf, Cost: pcep.Infinite}), i
+	}
+	r.improve(&source)
+	for ; ; count++ {
+		// Nothing that costs as much as the worst leaf can improve any leaf.
+		worst := r.worstLeaf()
+		asked := r.plan(worst)
+		if len(asked) == 0 {
+			if err := r.failure(worst); err != nil {
+				return nil, count, err
+			}
+			found, err = onPaths(r.best)
+			return found, count, blame(e.Domain, err)
+		}
+		round, unclaimed := *p, r.unclaimed(asked)
+		round.Limit = min(p.Limit, worst)
+		each(asked, func(d *part) {
+			leaves := d.leaves
+			if !d.answered {
+				leaves = unclaimed
+			}
+			d.offers, d.err = e.askRound(ctx, d, &round, leaves)
+		})
+		for _, d := range asked {
+			if d.err != nil && ctx.Err() != nil {
+				return nil, count, d.err
+			}
+			r.merge(d)
+		}
+		if ctx.Err() != nil {
+			return nil, count, blame(e.Domain, context.Cause(ctx))
+		}
+	}
+}
+
+// each runs f on all the items at once.
+func each[T any](items []T, f func(T)) {
+	var wg sync.WaitGroup
+	for i, item := range items {
+		if i < len(items)-1 {
+			wg.Go(func() { f(item) })
+		} else {
+			f(item)
+		}
+	}
+	wg.Wait()
+}
+
+func (r *rounds) worstLeaf() pcep.Cost {
+	var worst pcep.Cost
+	for i := range r.p.Leaves {
+		worst = max(worst, r.best[i].Cost)
+	}
+	return worst
+}
+
+// plan gives each domain its changed entries, and returns those that must be asked.
+func (r *rounds) plan(worst pcep.Cost) []*part {
+	var asked []*part
+	slices.Sort(r.changed)
+	for _, i := range slices.Compact(r.changed) {
+		c := &r.best[i]
+		if c.Cost >= worst {
+			continue
+		}
+		for _, v := range c.Visits {
+			d := r.parts[v.Domain]
+			if d == nil {
+				d = &part{domain: v.Domain, entryAt: map[netip.Addr]int{}}
+				r.parts[v.Domain] = d
+			}
+			if d.enter(c) && !d.asked && d.err == nil {
+				d.asked, asked = true, append(asked, d)
+			}
+		}
+	}
+	r.changed = r.changed[:0]
+	return asked
+}
+
+// enter records an entry's cost, and reports whether it is news.
+func (d *part) enter(c *pcep.Candidate) bool {
+	entry := pcep.Candidate{Node: c.Node, Cost: c.Cost, Flags: pcep.NodeEntry}
+	i, known := d.entryAt[c.Node]
+	switch {
+	case !known:
+		d.entryAt[c.Node], d.entries = len(d.entries), append(d.entries, entry)
+	case c.Cost < d.entries[i].Cost:
+		d.entries[i] = entry
+	default:
+		return false
+	}
+	return true
+}
+
+// unclaimed returns the leaves to name to a domain that is asked for the first time.
+func (r *rounds) unclaimed(asked []*part) []netip.Addr {
+	if !slices.ContainsFunc(asked, func(d *part) bool { return !d.answered }) {
+		return nil
+	}
+	var leaves []netip.Addr
+	for i, leaf := range r.p.Leaves {
+		if !r.claimed[i] {
+			leaves = append(leaves, leaf)
+		}
+	}
+	return leaves
+}
+
+func (r *rounds) merge(d *part) {
+	if d.asked = false; d.err != nil {
+		return
+	}
+	for i := range d.entries {
+		d.entries[i].Flags |= pcep.NodeOnTree
+	}
+	for i := range d.offers {
+		o := &d.offers[i]
+		at, known := r.index[o.Node]
+		if !d.answered && o.Flags&pcep.NodeDestination != 0 && known && at < len(r.claimed) {
+			d.leaves, r.claimed[at] = append(d.leaves, o.Node), len(o.Visits) == 0
+		}
+		if o.Previous.IsValid() {
+			o.Via, o.Flags = d.domain, o.Flags&(pcep.NodeEntry|pcep.NodeExit)
+			r.improve(o)
+		} else if known && o.Cost == r.best[at].Cost { // an entry that is in further domains
+			for _, v := range o.Visits {
+				if addVisit(&r.best[at], v) {
+					r.changed = append(r.changed, at)
+				}
+			}
+		}
+	}
+	d.answered, d.offers = true, nil
+}
+
+func (r *rounds) improve(c *pcep.Candidate) {
+	i, known := r.index[c.Node]
+	if !known {
+		i = len(r.best)
+		r.best, r.index[c.Node] = append(r.best, pcep.Candidate{Cost: pcep.Infinite}), i
+	}
+	if c.Cost >= r.best[i].Cost {
+		return
+	}
+	if r.best[i] = *c; i < len(r.p.Leaves) {
+		r.best[i].Flags |= pcep.NodeDestination
+	}
+	r.changed = append(r.changed, i)
+}
+
+// failure returns the error of the silent domain with the cheapest entry, unless
+// that entry costs too much to have improved any leaf.
+func (r *rounds) failure(worst pcep.Cost) (err error) {
+	for _, d := range r.parts {
+		for _, entry := range d.entries {
+			if d.err != nil && entry.Flags&pcep.NodeOnTree == 0 && entry.Cost < worst {
+				worst, err = entry.Cost, d.err
+			}
+		}
+	}
+	return err
+}
+
+func (e *Engine) askRound(ctx context.Context, d *part, p *query.Problem, leaves []netip.Addr) ([]pcep.Candidate, error) {
+	if d.domain == e.Domain {
+		return e.round(p, leaves, d.entries)
+	}
+	reply, err := e.call(ctx, d.domain, writeStep(p, pcep.Step{Kind: pcep.StepRound}, leaves, d.entries))
+	if err != nil {
+		return nil, err
+	}
+	offers, err := reply.Objects.Candidates(make([]pcep.Candidate, 0, len(reply.Objects)/64))
+	return offers, blame(d.domain, err)
+}
+
+func (e *Engine) serveRound(u pcep.Unit) (pcep.Unit, error) {
+	p, entries, err := readStep(u)
+	if err != nil {
+		return u, err
+	}
+	offers, err := e.round(p, p.Leaves, entries)
+	return query.Answer(u.RP, make(pcep.Objects, 0, 80*len(offers)).AppendCandidates(offers)), err
+}
+
+// round is one domain's work in one round: a single Dijkstra from all its entries.
+// It offers what the new entries reach best; the rest it has offered before.
+func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Candidate) ([]pcep.Candidate, error) {
+	v, err := e.view(p)
+	if err != nil {
+		return nil, err
+	}
+	seeds, isNew, first := make([]ted.Seed, 0, len(entries)), make([]bool, len(v.Nodes)), true
+	for i := range entries {
+		old := entries[i].Flags&pcep.NodeOnTree != 0
+		first = first && !old
+		if n, ok := v.Lookup(entries[i].Node); ok {
+			seeds, isNew[n] = append(seeds, ted.Seed{Node: n, Cost: entries[i].Cost}), !old
+		}
+	}
+	forest := v.Grow(seeds, p.Limit)
+	all, isLeaf := targets(v, leaves)
+	offers := make([]pcep.Candidate, 0, len(all))
+	for _, n := range all {
+		node := &v.Nodes[n]
+		ownLeaf := isLeaf[n] && !node.Foreign
+		matters := isLeaf[n] || node.Foreign || len(node.Domains) > 0
+		// The first answer names all the domain's leaves, reached or not.
+		if matters && forest[n].Cost != pcep.Infinite && isNew[forest[n].Root] || ownLeaf && first {
+			if offers = append(offers, offer(v, forest, n)); ownLeaf {
+				offers[len(offers)-1].Flags |= pcep.NodeDestination
+			}
+		}
+	}
+	return offers, nil
+}

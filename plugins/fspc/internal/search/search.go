@@ -1,0 +1,224 @@
+// Package search owns the two forward searches, and the expansion of their result
+// into a tree. Each PCE runs it on its own domain's graph, and holds nothing
+// between one step and the next.
+package search
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// Mode is a way of searching.
+type Mode uint8
+
+// The modes.
+const (
+	// Auto is Parallel, and Sequential if a domain that matters cannot be asked directly.
+	Auto Mode = iota
+	Sequential
+	Parallel
+)
+
+func (m Mode) String() string { return [...]string{"auto", "sequential", "parallel"}[m] }
+
+// ParseMode reads what String writes.
+func ParseMode(s string) (Mode, error) {
+	for m := Auto; m <= Parallel; m++ {
+		if s == m.String() {
+			return m, nil
+		}
+	}
+	return 0, fmt.Errorf("%q is not a mode; write sequential, parallel or auto", s)
+}
+
+// ErrNoSession is wrapped by Peers.Call when it could not send the step at all.
+var ErrNoSession = errors.New("no session with its PCE")
+
+// Peers is the other domains' PCEs.
+type Peers interface {
+	// Address returns the address of a domain's PCE, or the zero Addr if it is not a peer.
+	Address(pcep.Domain) netip.Addr
+	// Up reports whether the session with a domain's PCE is established.
+	Up(pcep.Domain) bool
+	// Call sends a step and waits, for a bounded time, for its reply.
+	Call(ctx context.Context, to pcep.Domain, step pcep.Unit) (pcep.Unit, error)
+}
+
+// Engine is one PCE's part in searches. It is cheap to copy.
+type Engine struct {
+	Domain pcep.Domain
+	// Graph returns the present graph, or why it cannot be trusted.
+	Graph func() (*ted.Graph, error)
+	Peers Peers
+	Keys  *pathkey.Store
+	// Hide puts the hops inside this domain behind path keys.
+	Hide bool
+}
+
+// Result is a tree and how it was found.
+type Result struct {
+	*query.Tree
+	// Mode is Sequential or Parallel.
+	Mode Mode
+	// Rounds counts the rounds of a parallel search, the expansion included.
+	Rounds int
+}
+
+// attempts is how often a search starts before it gives up on a topology that keeps changing.
+const attempts = 3
+
+// errChanged says that an expansion did not give the costs that the search had found.
+var errChanged = errors.New("its topology changed during the search")
+
+// Search finds the shortest tree from a source in this engine's domain.
+func (e *Engine) Search(ctx context.Context, p *query.Problem, mode Mode) (Result, error) {
+	for attempt := 1; ; attempt++ {
+		r, err := e.searchOnce(ctx, p, mode)
+		if mode == Auto && errors.Is(err, ErrNoSession) {
+			mode = Sequential
+			r, err = e.searchOnce(ctx, p, mode)
+		}
+		if !errors.Is(err, errChanged) || attempt == attempts {
+			return r, err
+		}
+	}
+}
+
+func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (r Result, err error) {
+	source := pcep.Candidate{
+		Node: p.Source, Flags: pcep.NodeSource, Via: e.Domain,
+		Visits: []pcep.Visit{{Domain: e.Domain, By: e.Domain}},
+	}
+	var found []pcep.Candidate
+	if r.Mode = mode; mode == Sequential {
+		found, err = e.sequential(ctx, p, source)
+	} else {
+		r.Mode = Parallel
+		found, r.Rounds, err = e.parallel(ctx, p, source)
+		r.Rounds++
+	}
+	if err == nil {
+		r.Tree, err = e.expandAll(ctx, p, found, r.Mode)
+	}
+	return r, err
+}
+
+// Step answers one step of another PCE's search. from is the sender's domain.
+func (e *Engine) Step(ctx context.Context, from pcep.Domain, u pcep.Unit) (reply pcep.Unit, err error) {
+	switch u.RP.Step.Kind {
+	case pcep.StepSequential:
+		reply, err = e.carry(ctx, from, u)
+	case pcep.StepRound:
+		reply, err = e.serveRound(u)
+	case pcep.StepExpand:
+		reply, err = e.serveExpansion(ctx, u)
+	default:
+		err = pcep.Errorf(pcep.CapabilityNotSupported, "search step %d", u.RP.Step.Kind)
+	}
+	if err != nil {
+		return query.Failure(u.RP, err)
+	}
+	return reply, nil
+}
+
+// call sends a step, and puts a domain's name to any failure.
+func (e *Engine) call(ctx context.Context, to pcep.Domain, u pcep.Unit) (pcep.Unit, error) {
+	reply, err := e.Peers.Call(ctx, to, u)
+	if err == nil {
+		err = query.Failed(reply)
+	}
+	if err == nil && reply.RP.Step.Kind != u.RP.Step.Kind {
+		err = errors.New("its reply is not one of forward search")
+	}
+	return reply, blame(to, err)
+}
+
+// blame names a domain in an error that names none.
+func blame(d pcep.Domain, err error) error {
+	if _, named := errors.AsType[*query.DomainError](err); named || err == nil {
+		return err
+	}
+	return &query.DomainError{Domain: d, Err: err}
+}
+
+func (e *Engine) view(p *query.Problem) (*ted.View, error) {
+	g, err := e.Graph()
+	if err != nil {
+		return nil, blame(e.Domain, err)
+	}
+	return g.View(&p.Constraints, e.Keys.Reveal), nil
+}
+
+// readStep parses a step: its problem, and its candidates.
+func readStep(u pcep.Unit) (*query.Problem, []pcep.Candidate, error) {
+	p, err := query.ParseStep(u)
+	if err != nil {
+		return nil, nil, err
+	}
+	const typicalLen = 64
+	list, err := u.Objects.Candidates(make([]pcep.Candidate, 0, len(u.Objects)/typicalLen+8))
+	return p, list, err
+}
+
+// writeStep is the reverse of readStep.
+func writeStep(p *query.Problem, step pcep.Step, leaves []netip.Addr, list []pcep.Candidate) pcep.Unit {
+	const typicalLen = 72
+	u := p.Unit(step, leaves, make(pcep.Objects, 0, 64+4*len(leaves)+typicalLen*len(list)))
+	u.Objects = u.Objects.AppendCandidates(list)
+	return u
+}
+
+// targets returns the routers that a search needs a cost for, and which of all routers are leaves.
+func targets(v *ted.View, leaves []netip.Addr) (all []ted.NodeIndex, isLeaf []bool) {
+	all, isLeaf = v.Boundary[:len(v.Boundary):len(v.Boundary)], make([]bool, len(v.Nodes))
+	for _, leaf := range leaves {
+		if n, ok := v.Lookup(leaf); ok && !isLeaf[n] {
+			if isLeaf[n] = true; !v.IsBoundary(n) {
+				all = append(all, n)
+			}
+		}
+	}
+	return all, isLeaf
+}
+
+// offer returns the candidate for a router that a forest reaches. The router's
+// roles come from this domain's own TED, never from flags that another PCE set.
+func offer(v *ted.View, f ted.Forest, n ted.NodeIndex) pcep.Candidate {
+	c := pcep.Candidate{Node: v.Nodes[n].ID, Cost: f[n].Cost, Via: v.Domain}
+	if f[n].Parent != ted.NoLink {
+		c.Previous = v.Nodes[f[n].Root].ID
+	}
+	for _, d := range v.Others(n) { // an ABR goes on in all its areas
+		c.Flags |= pcep.NodeEntry
+		c.Visits = append(c.Visits, pcep.Visit{Domain: d, By: v.Domain})
+	}
+	if v.IsBoundary(n) && !v.Nodes[n].Foreign {
+		c.Flags |= pcep.NodeExit
+	}
+	return c
+}
+
+// addVisit notes that a domain must expand c, unless that is known or the domain found c.
+func addVisit(c *pcep.Candidate, v pcep.Visit) bool {
+	if v.Domain == c.Via || visitOf(c, v.Domain) != nil {
+		return false
+	}
+	c.Visits = append(c.Visits, v)
+	return true
+}
+
+func visitOf(c *pcep.Candidate, d pcep.Domain) *pcep.Visit {
+	for i := range c.Visits {
+		if c.Visits[i].Domain == d {
+			return &c.Visits[i]
+		}
+	}
+	return nil
+}

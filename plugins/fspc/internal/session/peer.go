@@ -1,0 +1,281 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	// demandSpacing is the least time between a failed connection and one that a request asks for.
+	demandSpacing = 200 * time.Millisecond
+	// secondGrace is how long a second connection waits for the first session to prove dead.
+	secondGrace = time.Second
+)
+
+// State is where the session with a peer stands.
+type State uint8
+
+// The states.
+const (
+	Idle State = iota
+	Connecting
+	Up
+)
+
+// peer owns the one session with one address, a PCE's or a client's.
+type peer struct {
+	Peer
+	speaker *Speaker
+	// client is the rule that admitted a client, and nil for a PCE.
+	client *Clients
+
+	inbound chan net.Conn
+	demand  chan struct{}
+	// stop and stopped are set, under speaker.mu, when the goroutine starts.
+	stop    context.CancelFunc
+	stopped chan struct{}
+
+	mu      sync.Mutex
+	state   State
+	session *Session
+	lastErr error
+	settled chan struct{} // closed and replaced when an attempt succeeds or fails
+}
+
+// attempt is one connection, from dialling or accepting it to its end.
+type attempt struct {
+	dialled bool
+	cancel  context.CancelFunc
+	up      chan *Session
+	done    chan error
+}
+
+// owner is the state of a peer's goroutine.
+type owner struct {
+	*peer
+	current attempt  // zero if there is none
+	live    *Session // the current attempt's session, once up
+	// held is a second connection. It gets its turn if the current attempt ends soon.
+	held        net.Conn
+	grace       *time.Timer
+	retry       *time.Timer
+	backOff     time.Duration
+	lastFailure time.Time
+}
+
+func (p *peer) run(ctx context.Context) {
+	o := owner{peer: p, grace: time.NewTimer(0), retry: time.NewTimer(0)}
+	o.grace.Stop()
+	if p.Connect != Always {
+		o.retry.Stop()
+	}
+	defer o.shutDown()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case conn := <-p.inbound:
+			o.accept(ctx, conn)
+		case <-p.demand:
+			if o.current.done == nil {
+				o.retry.Reset(demandSpacing - time.Since(o.lastFailure))
+			}
+		case <-o.retry.C:
+			if o.current.done == nil {
+				o.start(ctx, nil)
+			}
+		case o.live = <-o.current.up:
+			p.publish(Up, o.live, nil)
+			p.speaker.handler.Up(o.live)
+			o.grace.Reset(secondGrace)
+		case <-o.grace.C:
+			if o.held != nil && o.live != nil {
+				o.refuseHeld()
+			}
+		case err := <-o.current.done:
+			o.ended(ctx, err)
+			if p.client != nil && o.current.done == nil && p.speaker.forget(p) {
+				return
+			}
+		}
+	}
+}
+
+func (o *owner) accept(ctx context.Context, conn net.Conn) {
+	switch {
+	case o.current.done == nil:
+		o.start(ctx, conn)
+	case o.current.dialled && o.live == nil && addrOf(conn.LocalAddr()).Less(o.Addr.Addr()):
+		// RFC 5440 Appendix A: when both dial at once, the higher address's connection stays.
+		o.abandon()
+		o.start(ctx, conn)
+	default:
+		if o.held != nil {
+			o.refuseHeld()
+		}
+		o.held = conn
+		if o.live != nil {
+			go o.live.probe()
+			o.grace.Reset(secondGrace)
+		}
+	}
+}
+
+func (o *owner) refuseHeld() {
+	refuseSecond(o.held)
+	o.held = nil
+	// When both sides dialled at once, the loser's connection is no fault.
+	if !o.current.dialled || o.live != nil && time.Since(o.live.Since) > 2*secondGrace {
+		o.speaker.handler.Fault(o.Addr.Addr(), errors.New("refused a second session"))
+	}
+}
+
+// start begins an attempt on conn, or dials if conn is nil.
+func (o *owner) start(ctx context.Context, conn net.Conn) {
+	ctx, cancel := context.WithCancel(ctx)
+	a := attempt{dialled: conn == nil, cancel: cancel, up: make(chan *Session), done: make(chan error, 1)}
+	o.current = a
+	o.retry.Stop()
+	o.publish(Connecting, nil, nil)
+	go func() { a.done <- o.connect(ctx, conn, a.up) }()
+}
+
+func (o *owner) abandon() {
+	o.current.cancel()
+	<-o.current.done //nolint:errcheck // it can only say that it was cancelled
+	o.current, o.live = attempt{}, nil
+}
+
+func (o *owner) ended(ctx context.Context, err error) {
+	timers := o.speaker.cfg.Timers
+	switch {
+	case o.live == nil:
+		o.lastFailure = time.Now()
+	case time.Since(o.live.Since) >= timers.MaxBackOff: // a session that flaps keeps backing off
+		o.backOff = 0
+	}
+	o.current.cancel()
+	o.current, o.live = attempt{}, nil
+	if ctx.Err() != nil {
+		return
+	}
+	o.speaker.handler.Fault(o.Addr.Addr(), err)
+	if conn := o.held; conn != nil {
+		o.held = nil
+		o.start(ctx, conn)
+		return
+	}
+	o.publish(Idle, nil, err)
+	if o.Connect == Always {
+		o.backOff = min(max(2*o.backOff, timers.MinBackOff), timers.MaxBackOff)
+		o.retry.Reset(o.backOff - rand.N(o.backOff/4+1))
+	}
+}
+
+func (o *owner) shutDown() {
+	if o.current.done != nil {
+		o.abandon()
+	}
+	if o.held != nil {
+		_ = o.held.Close()
+	}
+	for len(o.inbound) > 0 {
+		_ = (<-o.inbound).Close()
+	}
+	o.publish(Idle, nil, errClosed)
+}
+
+// connect runs one attempt to its end, and offers its session on up.
+func (p *peer) connect(ctx context.Context, conn net.Conn, up chan<- *Session) error {
+	sp, dialled := p.speaker, conn == nil
+	if dialled {
+		var err error
+		if conn, err = p.dial(ctx); err != nil {
+			return err
+		}
+	}
+	defer func() { _ = conn.Close() }()
+	s := newSession(conn, p.Peer, dialled, &sp.cfg, sp.handler, &sp.Counters)
+	open := sp.cfg.Open
+	open.Keepalive, open.DeadTimer, open.SessionID = sp.cfg.Timers.Keepalive, sp.cfg.Timers.DeadTimer, uint8(sp.lastSession.Add(1))
+	if err := s.handshake(ctx, p.Peer, open); err != nil {
+		return err
+	}
+	select {
+	case up <- s:
+	case <-ctx.Done():
+	}
+	return s.run(ctx)
+}
+
+func (p *peer) dial(ctx context.Context) (net.Conn, error) {
+	d := net.Dialer{Timeout: p.speaker.cfg.Timers.Patience}
+	d.SetMultipathTCP(false) // it excludes TCP-MD5
+	local := p.Local
+	if listen := p.speaker.cfg.Listen.Addr(); !local.IsValid() && !listen.IsUnspecified() && listen.Is4() == p.Addr.Addr().Is4() {
+		local = listen
+	}
+	if local.IsValid() {
+		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(local, 0))
+	}
+	if p.MD5Key != "" {
+		d.Control = func(_, _ string, c syscall.RawConn) error { return setMD5(c, only(p.Addr.Addr()), p.MD5Key) }
+	}
+	return d.DialContext(ctx, "tcp", p.Addr.String())
+}
+
+func (p *peer) publish(state State, s *Session, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.state, p.session = state, s; state != Connecting {
+		p.lastErr = err
+		close(p.settled)
+		p.settled = make(chan struct{})
+	}
+}
+
+// await returns the session, after one attempt to establish it if need be.
+func (p *peer) await(ctx context.Context) (*Session, error) {
+	p.mu.Lock()
+	s, state, settled := p.session, p.state, p.settled
+	p.mu.Unlock()
+	switch {
+	case s != nil:
+		return s, nil
+	case p.Connect == Passive && state == Idle:
+		return nil, errors.New("the peer is passive and has not connected")
+	case state == Idle:
+		select {
+		case p.demand <- struct{}{}:
+		default:
+		}
+	}
+	patience := p.speaker.cfg.Timers.Patience
+	select {
+	case <-settled:
+	case <-time.After(patience):
+		return nil, fmt.Errorf("no session in %v", patience)
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.session != nil {
+		return p.session, nil
+	}
+	if p.lastErr != nil {
+		return nil, p.lastErr
+	}
+	return nil, errors.New("the session was replaced")
+}
+
+func addrOf(a net.Addr) netip.Addr { return a.(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("") }
+
+func only(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }

@@ -1,0 +1,81 @@
+package ted
+
+import "github.com/pillion-net/pillion/wire/pcep"
+
+// Seed is a router at which a search enters the domain, and its cost from the source.
+type Seed struct {
+	Node NodeIndex
+	Cost pcep.Cost
+}
+
+// Reach is how a router is reached.
+type Reach struct {
+	Cost   pcep.Cost // Infinite if it is not
+	Parent LinkIndex // NoLink for a seed
+	Root   NodeIndex // the seed that its path starts at
+}
+
+// Forest is the shortest paths from some seeds, by NodeIndex. Each router has one parent.
+type Forest []Reach
+
+// Enters reports whether a search may start from a router in this domain.
+func (v *View) Enters(n NodeIndex) bool { return !v.Nodes[n].Foreign && !v.banned[n] }
+
+// Grow runs Dijkstra's algorithm from all the seeds at once, up to a cost of limit.
+// A seed stays a root unless another reaches it for less.
+func (v *View) Grow(seeds []Seed, limit pcep.Cost) Forest {
+	f := make(Forest, len(v.Nodes))
+	for n := range f {
+		f[n] = Reach{Cost: pcep.Infinite, Parent: NoLink}
+	}
+	q := make(queue, 0, 32)
+	for _, s := range seeds {
+		if v.Enters(s.Node) && s.Cost <= limit && s.Cost < f[s.Node].Cost {
+			f[s.Node].Cost, f[s.Node].Root = s.Cost, s.Node
+			q.push(s)
+		}
+	}
+	for len(q) > 0 {
+		s := q.pop()
+		if s.Cost > f[s.Node].Cost {
+			continue
+		}
+		for l := v.first[s.Node]; l < v.first[s.Node+1]; l++ {
+			to, cost := v.to[l], s.Cost.Add(v.weight[l])
+			if cost < f[to].Cost && cost <= limit {
+				f[to] = Reach{cost, l, f[s.Node].Root}
+				q.push(Seed{to, cost})
+			}
+		}
+	}
+	return f
+}
+
+// queue is a binary heap by cost. container/heap would allocate for every push.
+type queue []Seed
+
+func (q *queue) push(s Seed) {
+	h := append(*q, s)
+	i := len(h) - 1
+	for ; i > 0 && h[(i-1)/2].Cost > s.Cost; i = (i - 1) / 2 {
+		h[i] = h[(i-1)/2]
+	}
+	h[i], *q = s, h
+}
+
+func (q *queue) pop() Seed {
+	h := *q
+	top, last, n := h[0], h[len(h)-1], len(h)-1
+	i := 0
+	for child := 1; child < n; i, child = child, 2*child+1 {
+		if child+1 < n && h[child+1].Cost < h[child].Cost {
+			child++
+		}
+		if last.Cost <= h[child].Cost {
+			break
+		}
+		h[i] = h[child]
+	}
+	h[i], *q = last, h[:n]
+	return top
+}

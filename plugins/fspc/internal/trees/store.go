@@ -1,0 +1,90 @@
+package trees
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
+	"github.com/pillion-net/pillion/sdk/statefile"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+// storedTree is version 1 of a current tree on disk.
+type storedTree struct {
+	Source    netip.Addr      `json:"source"`
+	Leaves    []netip.Addr    `json:"leaves"`
+	Bandwidth uint64          `json:"bandwidth"`
+	Segments  []storedSegment `json:"segments"`
+}
+
+type storedSegment struct {
+	From   netip.Addr  `json:"from"`
+	To     netip.Addr  `json:"to"`
+	Link   pcep.Hop    `json:"link"`
+	Domain pcep.Domain `json:"domain"`
+	Enters pcep.Domain `json:"enters,omitzero"`
+}
+
+// store keeps the current trees, so that after a restart they are still those that were signalled.
+type store struct {
+	file   statefile.File[map[string]storedTree]
+	shapes map[string]*Shape
+}
+
+// openStore returns a usable store even with an error.
+func openStore(path string) (*store, error) {
+	s := &store{statefile.File[map[string]storedTree]{Path: path, Version: 1}, map[string]*Shape{}}
+	stored, err := s.file.Load()
+	if errors.Is(err, fs.ErrNotExist) {
+		return s, nil
+	}
+	for name, st := range stored {
+		var segments []pcep.Segment
+		for _, seg := range st.Segments {
+			segments = append(segments, pcep.Segment{From: seg.From, To: seg.To, Link: seg.Link, Domain: seg.Domain, Enters: seg.Enters})
+		}
+		if t, bad := query.NewTree(st.Source, st.Leaves, segments); bad == nil {
+			s.shapes[name] = newShape(t, st.Bandwidth)
+		} else {
+			err = errors.Join(err, fmt.Errorf("%s: the tree %q: %w", path, name, bad))
+		}
+	}
+	return s, err
+}
+
+// put replaces one tree, or on an error changes nothing.
+func (s *store) put(name string, shape *Shape) error {
+	shapes := maps.Clone(s.shapes)
+	shapes[name] = shape
+	err := s.save(shapes)
+	if err == nil {
+		s.shapes = shapes
+	}
+	return err
+}
+
+// keepOnly forgets the trees that are not configured.
+func (s *store) keepOnly(specs map[string]Spec) (changed bool, err error) {
+	before := len(s.shapes)
+	maps.DeleteFunc(s.shapes, func(name string, _ *Shape) bool { return specs[name].Request == nil })
+	if len(s.shapes) == before {
+		return false, nil
+	}
+	return true, s.save(s.shapes)
+}
+
+func (s *store) save(shapes map[string]*Shape) error {
+	stored := make(map[string]storedTree, len(shapes))
+	for name, shape := range shapes {
+		st := storedTree{Source: shape.Source, Leaves: slices.Concat(shape.Reached, shape.Unreachable), Bandwidth: shape.Bandwidth}
+		for _, seg := range shape.Segments {
+			st.Segments = append(st.Segments, storedSegment{seg.From, seg.To, seg.Link, seg.Domain, seg.Enters})
+		}
+		stored[name] = st
+	}
+	return s.file.Save(stored)
+}

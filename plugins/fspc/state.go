@@ -1,0 +1,265 @@
+package fspc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	model "github.com/pillion-net/pillion/gen/yang/fspc"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/pcep"
+)
+
+const (
+	// counterInterval is how often counters are published.
+	counterInterval = time.Second
+	// publishSpacing gathers a burst of events into one round of publishing.
+	publishSpacing = 20 * time.Millisecond
+)
+
+// mirror remembers what was published of a list, so that only changed entries cost anything.
+type mirror[K, V comparable] map[K]V
+
+func (m *mirror[K, V]) update(now map[K]V, publish func(K, V), withdraw func(K)) {
+	for k := range *m {
+		if _, still := now[k]; !still {
+			withdraw(k)
+		}
+	}
+	for k, v := range now {
+		if old, had := (*m)[k]; !had || old != v {
+			publish(k, v)
+		}
+	}
+	*m = now
+}
+
+// publisher is the goroutine that publishes all state but the trees'.
+type publisher struct {
+	*plugin
+	peers    mirror[string, peerState]
+	sessions mirror[netip.Addr, sessionState]
+	faults   mirror[uint64, pce.Fault]
+	graph    *ted.Graph
+	nodes    mirror[netip.Addr, nodeState]
+	links    mirror[ted.LinkKey, ted.Link]
+	problems mirror[string, sdk.Problem]
+}
+
+type peerState struct {
+	state     session.State
+	lastError string
+}
+
+type sessionState struct {
+	*session.Session
+	messages uint64
+}
+
+type nodeState struct {
+	foreign bool
+	domains string
+}
+
+func (p *plugin) publishState(ctx context.Context) error {
+	pub := publisher{plugin: p}
+	for {
+		var tick <-chan time.Time
+		in := p.running.Load()
+		if pub.publish(in); in != nil {
+			tick = time.After(counterInterval)
+		}
+		time.Sleep(publishSpacing)
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-p.changed:
+		case <-tick:
+		}
+	}
+}
+
+// publish brings the state in line with a running instance, or with none.
+func (p *publisher) publish(in *instance) {
+	var (
+		peers    = map[string]peerState{}
+		sessions = map[netip.Addr]sessionState{}
+		faults   = map[uint64]pce.Fault{}
+		problems = map[string]sdk.Problem{}
+	)
+	if in == nil {
+		p.SetSummary("disabled")
+		p.Withdraw(&model.PillionFspc_Fspc_State_Counters{})
+		p.Withdraw(&model.PillionFspc_Fspc_Ted_State{})
+		p.publishGraph(&ted.Graph{})
+	} else {
+		up := 0
+		for _, s := range in.Status() {
+			if s.Session != nil {
+				sent, _ := s.Session.Counters.Sent.Count()
+				received, _ := s.Session.Counters.Received.Count()
+				sessions[s.Addr] = sessionState{s.Session, sent + received}
+			}
+			key, isPeer := in.config.peerKeys[s.Addr]
+			if !isPeer {
+				continue
+			}
+			if peers[key] = (peerState{s.State, text(s.LastError)}); s.State == session.Up {
+				up++
+			} else if s.LastError != nil && s.Connect != session.OnDemand {
+				problems["peer "+key] = sdk.Problem{Detail: s.LastError.Error(), Remedy: "check that its PCE runs, and has this one as a peer with the same key or TLS"}
+			}
+		}
+		for _, f := range in.Faults() {
+			faults[f.Number] = f
+		}
+		p.Publish(counters(in.PCE))
+		p.publishTED(in, problems)
+		p.SetSummary(fmt.Sprintf("%v: %d of %d peers up, %d clients, %d links", in.config.fixed.domain, up, len(peers), len(sessions)-up, len(p.links)))
+	}
+	p.peers.update(peers, p.publishPeer, func(key string) { p.Withdraw(&model.PillionFspc_Fspc_Peers_Peer{Address: &key}) })
+	p.sessions.update(sessions, p.publishSession, func(a netip.Addr) {
+		p.Withdraw(&model.PillionFspc_Fspc_Sessions_Session{Address: new(a.String())})
+	})
+	p.faults.update(faults, p.publishFault, func(n uint64) { p.Withdraw(&model.PillionFspc_Fspc_Errors_Error{Number: &n}) })
+	p.problems.update(problems, func(subject string, problem sdk.Problem) {
+		problem.Subject = subject
+		p.ReportProblem(problem)
+	}, p.ClearProblem)
+}
+
+func text(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
+}
+
+// optional returns nil for a zero value, which leaves its leaf out.
+func optional[T comparable](v T) *T {
+	var zero T
+	if v == zero {
+		return nil
+	}
+	return &v
+}
+
+// optionalText is optional for a value that a leaf holds as text.
+func optionalText[T netip.Addr | pcep.Domain](v T) *string {
+	if optional(v) == nil {
+		return nil
+	}
+	return new(fmt.Sprint(v))
+}
+
+func timestamp(t time.Time) *string {
+	if t.IsZero() {
+		return nil
+	}
+	return new(t.UTC().Format(time.RFC3339))
+}
+
+// traffic is the leaves of one direction.
+func traffic(t *session.Traffic) (messages, bytes, requests, replies, errs *uint64) {
+	count := func(typ pcep.MessageType) *uint64 {
+		n, _ := t.Count(typ)
+		return &n
+	}
+	m, b := t.Count()
+	return &m, &b, count(pcep.MsgRequest), count(pcep.MsgReply), count(pcep.MsgError)
+}
+
+func counters(p *pce.PCE) *model.PillionFspc_Fspc_State_Counters {
+	c := &model.PillionFspc_Fspc_State_Counters{
+		Searches: new(p.Work.Searches.Load()), Failures: new(p.Work.Failures.Load()), Fallbacks: new(p.Work.Fallbacks.Load()),
+		Steps: new(p.Work.Steps.Load()), RefusedConnections: new(p.Work.Refused.Load()), PathKeys: new(uint32(p.Keys().Len())),
+	}
+	c.MessagesSent, c.BytesSent, c.RequestsSent, c.RepliesSent, c.ErrorsSent = traffic(&p.Counters.Sent)
+	c.MessagesReceived, c.BytesReceived, c.RequestsReceived, c.RepliesReceived, c.ErrorsReceived = traffic(&p.Counters.Received)
+	return c
+}
+
+var sessionStates = [...]model.E_PillionFspc_Fspc_Peers_Peer_State_SessionState{
+	session.Idle:       model.PillionFspc_Fspc_Peers_Peer_State_SessionState_idle,
+	session.Connecting: model.PillionFspc_Fspc_Peers_Peer_State_SessionState_connecting,
+	session.Up:         model.PillionFspc_Fspc_Peers_Peer_State_SessionState_up,
+}
+
+func (p *publisher) publishPeer(key string, s peerState) {
+	p.Publish(&model.PillionFspc_Fspc_Peers_Peer_State{SessionState: sessionStates[s.state], LastError: optional(s.lastError)}, key)
+}
+
+func (p *publisher) publishSession(addr netip.Addr, s sessionState) {
+	st := &model.PillionFspc_Fspc_Sessions_Session_State{
+		Address: new(addr.String()), Domain: optionalText(s.Domain), Established: timestamp(s.Since),
+		Initiator: &s.Initiator, Tls: &s.TLS, Md5: &s.MD5, Parallel: new(s.Peer.Features&pcep.FeatureParallel != 0),
+		KeepaliveTimer: &s.Local.Keepalive, PeerKeepaliveTimer: &s.Peer.Keepalive, PeerDeadTimer: &s.Peer.DeadTimer,
+	}
+	st.MessagesSent, st.BytesSent, st.RequestsSent, st.RepliesSent, st.ErrorsSent = traffic(&s.Counters.Sent)
+	st.MessagesReceived, st.BytesReceived, st.RequestsReceived, st.RepliesReceived, st.ErrorsReceived = traffic(&s.Counters.Received)
+	p.Publish(&model.PillionFspc_Fspc_Sessions_Session{Address: st.Address, State: st})
+}
+
+func (p *publisher) publishFault(number uint64, f pce.Fault) {
+	p.Publish(&model.PillionFspc_Fspc_Errors_Error{Number: &number, State: &model.PillionFspc_Fspc_Errors_Error_State{
+		Number: &number, Time: timestamp(f.Time), Count: &f.Count, Peer: optionalText(f.Remote), Text: &f.Text,
+	}})
+}
+
+func (p *publisher) publishTED(in *instance, problems map[string]sdk.Problem) {
+	g, _ := in.Graph()
+	p.publishGraph(g)
+	l := in.topology.latest()
+	state := &model.PillionFspc_Fspc_Ted_State{
+		Usable: new(l.distrust == nil), Notes: l.notes, UnservedDomains: report.Names(g.Unserved),
+		NodeCount: new(uint32(len(g.Nodes))), LinkCount: new(uint32(len(g.Links))),
+	}
+	if l.distrust != nil {
+		state.Problem = new(l.distrust.Error() + "; " + l.remedy)
+		problems["TED"] = sdk.Problem{Detail: "no search can use this domain: " + l.distrust.Error(), Remedy: l.remedy}
+	}
+	p.Publish(state)
+}
+
+func (p *publisher) publishGraph(g *ted.Graph) {
+	if g == p.graph {
+		return
+	}
+	p.graph = g
+	nodes, links := make(map[netip.Addr]nodeState, len(g.Nodes)), make(map[ted.LinkKey]ted.Link, len(g.Links))
+	for _, n := range g.Nodes {
+		nodes[n.ID] = nodeState{n.Foreign, strings.Join(report.Names(n.Domains), " ")}
+	}
+	for _, l := range g.Links {
+		links[l.Key()] = l
+	}
+	p.nodes.update(nodes, func(id netip.Addr, n nodeState) {
+		state := &model.PillionFspc_Fspc_Ted_Nodes_Node_State{Id: new(id.String()), Foreign: &n.foreign}
+		if n.domains != "" {
+			state.Domains = strings.Fields(n.domains)
+		}
+		p.Publish(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: state.Id, State: state})
+	}, func(id netip.Addr) { p.Withdraw(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: new(id.String())}) })
+	p.links.update(links, func(k ted.LinkKey, l ted.Link) {
+		entry := linkEntry(k)
+		entry.State = &model.PillionFspc_Fspc_Ted_Links_Link_State{
+			From: entry.From, To: entry.To, Interface: entry.Interface, RemoteAddress: optionalText(l.Remote),
+			TeMetric: &l.TE, IgpMetric: &l.IGP, Bandwidth: &l.Unreserved[0], Unreserved: l.Unreserved[:],
+			AdminGroups: &l.Groups, AdjacencySid: optional(l.SID),
+		}
+		p.Publish(entry)
+	}, func(k ted.LinkKey) { p.Withdraw(linkEntry(k)) })
+}
+
+func linkEntry(k ted.LinkKey) *model.PillionFspc_Fspc_Ted_Links_Link {
+	name := cmp.Or(optionalText(k.Local), new(strconv.FormatUint(uint64(k.LocalID), 10)))
+	return &model.PillionFspc_Fspc_Ted_Links_Link{From: new(k.From.String()), To: new(k.To.String()), Interface: name}
+}
