@@ -16,6 +16,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/ospfrestart"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
 	"github.com/pillion-net/pillion/host/internal/retain"
+	"github.com/pillion-net/pillion/host/internal/sonic"
 	"github.com/pillion-net/pillion/internal/daemon"
 )
 
@@ -45,9 +46,20 @@ type agent struct {
 
 func (a *agent) flags(flags *pflag.FlagSet) {
 	flags.StringVar(&a.frrRunDir, "frr-run-dir", frr.DefaultRunDir, "`directory` of FRR's vty sockets, as FRR sees it")
-	flags.StringVar(&a.restartCommand, "restart-command", ospfrestart.DefaultCommand(),
+	flags.StringVar(&a.restartCommand, "restart-command", defaultRestartCommand(),
 		"shell `command` with which 'pillion ospfgr restart' restarts the routing daemons")
 	a.access.AddFlags(flags)
+}
+
+// defaultRestartCommand returns the command that suits this machine, if any does.
+func defaultRestartCommand() string {
+	if _, err := os.Stat("/run/systemd/system"); err != nil {
+		return ""
+	}
+	if sonic.Present() {
+		return "systemctl restart bgp"
+	}
+	return "systemctl restart frr"
 }
 
 func (a *agent) setup(d *daemon.Daemon) error {
@@ -72,7 +84,13 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	d.Go("ospf restart", restarter.Run)
 	hostv1.RegisterOspfRestartServiceServer(d, restarter)
 
-	keeper := retain.NewKeeper(router, d.RunDir, observer.Running, d.Log)
+	var hardware retain.Hardware
+	if sonic.Present() {
+		warm := sonic.NewWarmRestart(sonic.ConfigPath, d.StateDir, d.Log)
+		d.Go("warm restart", warm.Run)
+		hardware = warm
+	}
+	keeper := retain.NewKeeper(router, d.RunDir, observer.Running, hardware, d.Log)
 	d.Go("fib", keeper.Run)
 	d.Probe("fib", keeper.Ping)
 	hostv1.RegisterFibServiceServer(d, retain.Service{Keeper: keeper})
@@ -81,6 +99,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 
 	hostv1.RegisterHostServiceServer(d, infoService{probes: []probe{
 		probeFRR(router, a.frrRunDir),
+		probeSONiC,
 		probeOSPF(router),
 		probeRestartCommand(a.restartCommand),
 		probeFIB,

@@ -13,6 +13,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/host/internal/ospfrestart"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
+	"github.com/pillion-net/pillion/host/internal/sonic"
 	"github.com/pillion-net/pillion/internal/version"
 )
 
@@ -65,6 +66,23 @@ func probeFRR(router *frr.FRR, runDir string) probe {
 	}
 }
 
+func probeSONiC(ctx context.Context, info *hostv1.GetInfoResponse) {
+	if !sonic.Present() {
+		return
+	}
+	info.RouterOs = "SONiC with FRR"
+	if runs, err := sonic.RunsOSPF(ctx); err != nil {
+		info.Findings = append(info.Findings, &hostv1.Finding{
+			Problem: fmt.Sprintf("SONiC's Redis cannot be read: %v", err), Remedy: "systemctl status database",
+		})
+	} else if !runs {
+		info.Findings = append(info.Findings, &hostv1.Finding{
+			Problem: "SONiC starts ospfd and pimd only with its FRR management framework",
+			Remedy:  "sonic-db-cli CONFIG_DB hset 'DEVICE_METADATA|localhost' frr_mgmt_framework_config true, then config save and systemctl restart bgp",
+		})
+	}
+}
+
 func lacksCapability(name string) *hostv1.Finding {
 	return &hostv1.Finding{Problem: "pillion-host lacks " + name, Remedy: "run it as root, or give it " + name}
 }
@@ -95,7 +113,7 @@ func probeOSPF(router *frr.FRR) probe {
 			return
 		}
 		grant(info, ability)
-		grant(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(status.Instances, len(router.StateFiles()) > 0)...)
+		grant(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(status.Instances, router.HasStateFile())...)
 
 		if _, on := d.APIAddress(); on {
 			grant(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB)

@@ -6,6 +6,7 @@ package frr
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -40,18 +41,20 @@ type FRR struct {
 	scanned chan struct{}
 
 	mu      sync.Mutex
-	root    string // the path to FRR's root directory
-	foreign bool   // FRR was last found in a container
-	daemons map[Name]*Daemon
-	changed chan struct{}
-	problem error
+	root    string // the path to FRR's root directory, or "" if it is out of reach
+	located time.Time
+	// stateFiles has each state file of ospfd's that was ever seen, by its name in FRR's root.
+	stateFiles map[string]fs.FileInfo
+	daemons    map[Name]*Daemon
+	changed    chan struct{}
+	problem    error
 }
 
 // New returns an FRR that finds nothing until it runs. runDir is as FRR sees it.
 func New(runDir string, log *slog.Logger) *FRR {
 	return &FRR{
 		runDir: runDir, log: log, scanned: make(chan struct{}),
-		root: "/", daemons: map[Name]*Daemon{}, changed: make(chan struct{}),
+		root: "/", daemons: map[Name]*Daemon{}, changed: make(chan struct{}), stateFiles: map[string]fs.FileInfo{},
 	}
 }
 
@@ -91,24 +94,41 @@ func (f *FRR) Run(ctx context.Context) error {
 
 // scan attaches to the daemons that have appeared, and returns them.
 func (f *FRR) scan(ctx context.Context) []*Daemon {
-	found, problem := f.attachAll(ctx, f.Root())
-	if len(f.Names()) == 0 {
-		root, foreign := "/", false
-		if other, ok := linux.FindRoot(string(Zebra)); ok && !sameFile(filepath.Join(other, f.runDir), f.runDir) {
-			root, foreign = other, true
-		}
-		f.mu.Lock()
-		moved := root != f.root
-		f.root, f.foreign = root, foreign || f.foreign
-		f.mu.Unlock()
-		if moved {
-			found, problem = f.attachAll(ctx, root)
-		}
+	if zebra, _ := f.Daemon(Zebra); zebra == nil {
+		f.locate()
+	}
+	var found []*Daemon
+	var problem error
+	if root, reachable := f.Root(); reachable {
+		found, problem = f.attachAll(ctx, root)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.problem = problem
 	return found
+}
+
+// locate looks for FRR's root directory. A container's is reached through one
+// of its processes, so it moves each time that the container restarts. Looking
+// means reading all of /proc, which is done often only for a known container.
+func (f *FRR) locate() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.root == "/" && (len(f.daemons) > 0 || time.Since(f.located) < 2*time.Second) {
+		return
+	}
+	f.located = time.Now()
+	switch root, found := linux.FindRoot(string(Zebra)); {
+	case found && sameFile(filepath.Join(root, f.runDir), f.runDir):
+		f.root = "/"
+	case found:
+		f.root = root
+	case f.root != "/":
+		f.root = ""
+		for _, d := range f.daemons {
+			f.root = fmt.Sprintf("/proc/%d/root", d.process.PID)
+		}
+	}
 }
 
 func sameFile(a, b string) bool {
@@ -136,7 +156,7 @@ func (f *FRR) attachAll(ctx context.Context, root string) (found []*Daemon, prob
 			continue // Most often a socket that a dead daemon left.
 		}
 		f.log.Info("found FRR daemon", "name", name, "pid", d.process.PID)
-		f.update(func() { f.daemons[name], f.foreign = d, root != "/" })
+		f.update(func() { f.daemons[name] = d })
 		found = append(found, d)
 	}
 	return found, problem
@@ -189,19 +209,12 @@ func (f *FRR) Runs() map[Name]uint64 {
 	return runs
 }
 
-// Root returns the path to FRR's root directory. In a container it is valid
-// only while zebra runs.
-func (f *FRR) Root() string {
+// Root returns the path to FRR's root directory. A container's is out of reach
+// while none of its daemons runs.
+func (f *FRR) Root() (path string, reachable bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.root
-}
-
-// InContainer reports whether FRR was last found in a file system of its own.
-func (f *FRR) InContainer() bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.foreign
+	return f.root, f.root != ""
 }
 
 // Problem returns what keeps the agent from a daemon that seems to run.

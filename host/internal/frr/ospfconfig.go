@@ -43,7 +43,11 @@ func parseOSPFConfig(text []byte) OSPFConfig {
 // kernel's, by the saved configuration or by ospfd's running one. known is
 // false if ospfd did not answer.
 func (f *FRR) ExportsKernel(ctx context.Context) (exports, known bool) {
-	files, _ := filepath.Glob(filepath.Join(f.Root(), "etc/frr/*.conf"))
+	root, reachable := f.Root()
+	if !reachable {
+		return false, false
+	}
+	files, _ := filepath.Glob(filepath.Join(root, "etc/frr/*.conf"))
 	for _, file := range files {
 		if text, _ := os.ReadFile(file); exportsLine.Match(text) {
 			return true, true

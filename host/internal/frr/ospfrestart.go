@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -39,21 +40,29 @@ func RouterLine(vrf string) string {
 	return "router ospf vrf " + vrf
 }
 
-// ErrNoStateFile means that ospfd keeps its restart state in no known place.
-var ErrNoStateFile = errors.New("ospfd's graceful-restart state file was not found")
+var (
+	// ErrNoStateFile means that ospfd keeps its restart state in no known place.
+	ErrNoStateFile = errors.New("ospfd's graceful-restart state file was not found")
+	// ErrOutOfReach means that FRR's container does not run.
+	ErrOutOfReach = errors.New("FRR's files are out of reach")
+)
 
-// StateFiles returns the files in which a starting ospfd looks for a restart
+// HasStateFile reports whether ospfd's state file is known.
+func (f *FRR) HasStateFile() bool { return len(f.findStateFiles()) > 0 }
+
+// findStateFiles returns the files in which a starting ospfd looks for a restart
 // in progress: that of FRR 8 and 9, that of FRR 10 and later, or both after an
-// upgrade. ospfd creates its own as soon as it has an instance.
-func (f *FRR) StateFiles() []string {
-	var found []string
+// upgrade. ospfd creates its own as soon as it has an instance. One that was
+// seen and is gone, as in a new container, is still returned.
+func (f *FRR) findStateFiles() map[string]fs.FileInfo {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	for _, name := range []string{filepath.Join(f.runDir, "ospfd-gr.json"), "/var/lib/frr/ospfd.json"} {
-		path := filepath.Join(f.Root(), name)
-		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
-			found = append(found, path)
+		if info, err := os.Lstat(filepath.Join(f.root, name)); f.root != "" && err == nil && info.Mode().IsRegular() {
+			f.stateFiles[name] = info
 		}
 	}
-	return found
+	return maps.Clone(f.stateFiles)
 }
 
 // A RestartState is what a starting ospfd is told. If Until has passed, it
@@ -90,21 +99,32 @@ func (f *FRR) ClearRestartState() error {
 type instanceState map[string]json.RawMessage
 
 func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
-	files := f.StateFiles()
-	if len(files) == 0 {
+	files := f.findStateFiles()
+	root, reachable := f.Root()
+	if !reachable {
+		return ErrOutOfReach
+	} else if len(files) == 0 {
 		return ErrNoStateFile
 	}
 	var errs []error
-	for _, path := range files {
-		if err := editStateFile(path, edit); err != nil {
+	for name, info := range files {
+		path := filepath.Join(root, name)
+		if err := editStateFile(path, info, edit); root != "/" && err != nil && !f.isRoot(root) {
+			return ErrOutOfReach // The container has ended this moment.
+		} else if err != nil {
 			errs = append(errs, fmt.Errorf("write %s: %w", path, err))
 		}
 	}
 	return errors.Join(errs...)
 }
 
-// editStateFile replaces the file atomically, keeping its owner and mode.
-func editStateFile(path string, edit func(map[string]instanceState)) error {
+func (f *FRR) isRoot(root string) bool {
+	_, err := os.Stat(filepath.Join(root, f.runDir))
+	return err == nil
+}
+
+// editStateFile replaces the file atomically, with the owner and mode of info.
+func editStateFile(path string, info fs.FileInfo, edit func(map[string]instanceState)) error {
 	// FRR's user owns the directory, so no link in it may lead a write elsewhere.
 	dir, err := os.OpenRoot(filepath.Dir(path))
 	if err != nil {
@@ -112,12 +132,8 @@ func editStateFile(path string, edit func(map[string]instanceState)) error {
 	}
 	defer dir.Close()
 	name := filepath.Base(path)
-	info, err := dir.Stat(name)
-	if err != nil {
-		return err
-	}
 	old, err := dir.ReadFile(name)
-	if err != nil {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 

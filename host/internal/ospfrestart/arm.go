@@ -93,8 +93,8 @@ func (s *Service) write() error {
 	default:
 		err = s.frr.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(min(a.limit, a.end.Sub(now)))})
 	}
-	if errors.Is(err, frr.ErrNoStateFile) && (s.frr.InContainer() || a.cancelled) {
-		return nil // A container's files are out of reach until its zebra is back.
+	if errors.Is(err, frr.ErrOutOfReach) || errors.Is(err, frr.ErrNoStateFile) && a.cancelled {
+		return nil // Run writes the file as soon as the container's zebra is back.
 	}
 	return err
 }

@@ -15,14 +15,6 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 )
 
-// DefaultCommand returns the restart command that suits this machine, if any does.
-func DefaultCommand() string {
-	if _, err := os.Stat("/run/systemd/system"); err == nil {
-		return "systemctl restart frr"
-	}
-	return ""
-}
-
 // NoCommand describes the lack of a restart command.
 func NoCommand() *hostv1.Finding {
 	return &hostv1.Finding{

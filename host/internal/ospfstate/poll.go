@@ -32,7 +32,7 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 	}
 
 	if !p.hasStateFile {
-		p.hasStateFile = len(p.frr.StateFiles()) > 0
+		p.hasStateFile = p.frr.HasStateFile()
 	}
 	pause := steadyPoll
 	p.update(func(m *model) {

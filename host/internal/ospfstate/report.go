@@ -34,7 +34,18 @@ func (m *model) obstacles() []*hostv1.Finding {
 	if m.state == daemonDown || m.state == daemonStarting {
 		return nil
 	}
-	return RestartObstacles(m.instances, m.hasStateFile)
+	found := RestartObstacles(m.instances, m.hasStateFile)
+	for _, s := range m.segments {
+		if s.Type == virtualLink {
+			// ospf_gr_check_adjs_lsa passes over links of type 4.
+			return append(found, &hostv1.Finding{
+				Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Optional: true,
+				Problem: "FRR leaves restarting mode without waiting for virtual links, so traffic that needs one is lost until it is back",
+				Remedy:  "replace the virtual link with a link in the backbone",
+			})
+		}
+	}
+	return found
 }
 
 // Unanswered describes an ospfd that cannot be read.

@@ -25,6 +25,14 @@ const (
 	configInterval = 2 * time.Second
 )
 
+// Hardware is a forwarding plane that zebra feeds, beside the kernel's.
+type Hardware interface {
+	// Hold keeps its routes through a restart of zebra, for at least that long.
+	Hold(ctx context.Context, length time.Duration) error
+	// Release ends that, if it is on. It is called often, and must not wait.
+	Release()
+}
+
 // A Keeper joins a mirror to the kernel. One goroutine, Run, owns both.
 type Keeper struct {
 	frr    *frr.FRR
@@ -32,6 +40,7 @@ type Keeper struct {
 	log    *slog.Logger
 	// ospfRunning reports whether ospfd runs, and is past any restart.
 	ospfRunning func() bool
+	hardware    Hardware // nil if there is none
 	calls       chan func(context.Context)
 	// protocol is the one that FRR's configuration calls for, or 0 if unknown.
 	protocol atomic.Uint32
@@ -48,8 +57,8 @@ type Keeper struct {
 }
 
 // NewKeeper returns a Keeper that keeps its lease in runDir.
-func NewKeeper(f *frr.FRR, runDir string, ospfRunning func() bool, log *slog.Logger) *Keeper {
-	return &Keeper{frr: f, runDir: runDir, ospfRunning: ospfRunning, log: log, calls: make(chan func(context.Context))}
+func NewKeeper(f *frr.FRR, runDir string, ospfRunning func() bool, hardware Hardware, log *slog.Logger) *Keeper {
+	return &Keeper{frr: f, runDir: runDir, ospfRunning: ospfRunning, hardware: hardware, log: log, calls: make(chan func(context.Context))}
 }
 
 // Run adopts or removes an earlier agent's shadows, then serves until ctx ends.
@@ -64,6 +73,9 @@ func (k *Keeper) Run(ctx context.Context) (err error) {
 	upkeep := time.NewTicker(upkeepInterval)
 	defer upkeep.Stop()
 	for {
+		if k.hardware != nil && (k.mirror == nil || k.mirror.phase == following) {
+			k.hardware.Release()
+		}
 		var tick, reread <-chan time.Time
 		if k.mirror != nil {
 			tick = upkeep.C

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/linux"
 )
 
 // Service serves a Keeper over gRPC.
@@ -44,12 +45,15 @@ func (s Service) Hold(ctx context.Context, req *hostv1.FibHoldRequest) (*hostv1.
 	if length <= 0 || length > maxHold {
 		return nil, status.Errorf(codes.InvalidArgument, "a hold lasts up to %v, not %v", maxHold, length)
 	}
-	return k.call(ctx, func(context.Context) error {
+	return k.call(ctx, func(life context.Context) error {
 		if k.mirror == nil {
 			return errors.New("no routes are retained")
 		}
 		k.mirror.hold(time.Now().Add(length))
-		return k.renew(k.mirror)
+		if err := k.renew(k.mirror); err != nil || k.hardware == nil {
+			return err
+		}
+		return k.hardware.Hold(life, length)
 	})
 }
 
@@ -114,6 +118,8 @@ func (k *Keeper) status() *hostv1.FibStatus {
 		s.Problem = k.problem.Error()
 	case m.uncopyable > 0:
 		s.Problem = fmt.Sprintf("the kernel hides the next hops of %d routes; run `sysctl -w net.ipv4.nexthop_compat_mode=1`", m.uncopyable)
+	case k.hardware != nil && linux.Protocol(k.protocol.Load()) == hiddenProtocol:
+		s.Problem = "with `redistribute kernel` or `default-information originate`, shadows are hidden from zebra, and so from the ASIC"
 	default:
 		s.Synced = true
 	}

@@ -456,7 +456,8 @@ type OspfRouter struct {
 	// Interfaces that have neighbours. They, and their neighbours, stay
 	// listed while the daemon is away.
 	Interfaces []*OspfInterface `protobuf:"bytes,7,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
-	// What stops a graceful restart on this host.
+	// What stops a graceful restart on this host. With an optional one it is
+	// still worth trying, but will not be free of loss.
 	Obstacles     []*Finding `protobuf:"bytes,8,rep,name=obstacles,proto3" json:"obstacles,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

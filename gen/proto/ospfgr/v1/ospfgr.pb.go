@@ -31,7 +31,7 @@ const (
 	Severity_SEVERITY_WARNING Severity = 1
 	// It should pass by itself. Prepare waits for that.
 	Severity_SEVERITY_PASSING Severity = 2
-	// Only trying can tell. Prepare tries.
+	// It probably loses packets, but is worth trying. Prepare tries.
 	Severity_SEVERITY_DOUBT Severity = 3
 	// Prepare refuses.
 	Severity_SEVERITY_BLOCKING Severity = 4

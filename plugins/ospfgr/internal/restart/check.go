@@ -25,7 +25,7 @@ const (
 	Warning Severity = iota + 1
 	// Passing stops one now, and should pass by itself within seconds.
 	Passing
-	// Doubt probably stops one, which only trying can tell.
+	// Doubt probably makes one lose packets, but it is worth trying.
 	Doubt
 	// Blocking stops one until the operator acts.
 	Blocking
@@ -116,7 +116,11 @@ func (m *Machine) Check(now time.Time) (fs Findings) {
 func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) (fs Findings) {
 	var whole router.NeighborID
 	for _, o := range r.Obstacles {
-		fs.add(Blocking, whole, o.Remedy, "%s", o.Problem)
+		severity := Blocking
+		if o.Partial {
+			severity = Doubt
+		}
+		fs.add(severity, whole, o.Remedy, "%s", o.Problem)
 	}
 	if len(b.Helpers) == 0 {
 		fs.add(Passing, whole, "see why in `show ip ospf neighbor`", "no neighbour is Full")

@@ -56,7 +56,7 @@ func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
 		LSDB:     lsdb,
 	}
 	for _, o := range p.GetObstacles() {
-		r.Obstacles = append(r.Obstacles, Obstacle{Problem: o.GetProblem(), Remedy: o.GetRemedy()})
+		r.Obstacles = append(r.Obstacles, Obstacle{Problem: o.GetProblem(), Remedy: o.GetRemedy(), Partial: o.GetOptional()})
 	}
 	for _, i := range p.GetInterfaces() {
 		r.Interfaces = append(r.Interfaces, decodeInterface(i))

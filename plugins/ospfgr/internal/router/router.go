@@ -43,7 +43,11 @@ type Router struct {
 }
 
 // An Obstacle is something that the host says stops a graceful restart.
-type Obstacle struct{ Problem, Remedy string }
+type Obstacle struct {
+	Problem, Remedy string
+	// Partial is set if a graceful restart still loses less than a normal one.
+	Partial bool
+}
 
 // Ended reports whether a run of the daemon is over.
 func (r *Router) Ended(run Run) bool { return r.Daemon == Down || r.Run != run }
