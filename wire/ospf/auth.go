@@ -2,8 +2,8 @@ package ospf
 
 import (
 	"crypto/hmac"
-	"crypto/md5"  //nolint:gosec // RFC 2328 §D.3 demands it.
-	"crypto/sha1" //nolint:gosec // RFC 5709 offers it.
+	"crypto/md5"
+	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha512"
 	"fmt"
@@ -51,7 +51,7 @@ func digest(packet, secret []byte, size int) ([]byte, error) {
 	case md5.Size:
 		var key [md5.Size]byte
 		copy(key[:], secret)
-		sum := md5.Sum(slices.Concat(packet, key[:])) //nolint:gosec // As above.
+		sum := md5.Sum(slices.Concat(packet, key[:]))
 		return sum[:], nil
 	case sha1.Size:
 		algorithm = sha1.New

@@ -1,9 +1,13 @@
 package lab
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"strings"
 )
 
@@ -61,6 +65,31 @@ func (m *Machine) Vtysh(ctx context.Context, commands ...string) (string, error)
 		args = append(args, "-c", c)
 	}
 	return m.Run(ctx, "vtysh", args...)
+}
+
+// Ask runs one show command on a daemon's vty socket. It costs a hundredth of
+// a vtysh, which matters when many labs poll side by side.
+func (m *Machine) Ask(ctx context.Context, d Daemon, command string) (string, error) {
+	var dialer net.Dialer
+	conn, err := dialer.DialContext(ctx, "unix", m.Path("/run/frr/"+d+".vty"))
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", m.Spec.Name, err)
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	if _, err := io.WriteString(conn, command+"\x00"); err != nil {
+		return "", fmt.Errorf("%s: %w", m.Spec.Name, err)
+	}
+	// The output ends with three NULs and a status.
+	reader, end := bufio.NewReader(conn), make([]byte, 3)
+	out, err := reader.ReadString(0)
+	if err == nil {
+		_, err = io.ReadFull(reader, end)
+	}
+	if out = strings.TrimSuffix(out, "\x00"); err != nil || end[2] != 0 {
+		return out, errors.Join(fmt.Errorf("%s: %s: %s", m.Spec.Name, command, out), err)
+	}
+	return out, nil
 }
 
 // Configure enters configuration lines in the running FRR.

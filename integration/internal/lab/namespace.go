@@ -1,7 +1,6 @@
 package lab
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -16,10 +15,11 @@ import (
 const nodePath = "PATH=/run/lab/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 // initScript is process 1 of a node. It hides the machine's FRR and Pillion
-// files, then waits for its standard input to close, reaping orphans meanwhile.
+// files, prints its ID as this process sees it, then waits for its standard input to close, reaping orphans meanwhile.
 // It starts in the directory of Pillion's binaries, which a mount may hide.
 const initScript = `
 root=${1%/}
+read -r pid _ </proc/self/stat
 mount --make-rprivate /
 if [ -n "$root" ]; then
 	mount --bind "$root" "$root"
@@ -33,7 +33,7 @@ done
 for dir in /var/tmp /var/log; do mount -n -t tmpfs -o mode=1777 lab "$root$dir"; done
 mkdir -p "$root/run/lab/bin"
 mount -n --no-canonicalize --bind . "$root/run/lab/bin"
-exec chroot "${root:-/}" bash -c 'echo ready; read -r _ || true'
+exec chroot "${root:-/}" bash -c "echo $pid; read -r _ || true"
 `
 
 // A namespaceNode is a set of anonymous network, mount and PID namespaces. The
@@ -43,16 +43,28 @@ exec chroot "${root:-/}" bash -c 'echo ready; read -r _ || true'
 type namespaceNode struct {
 	init     *exec.Cmd
 	lifeline io.Closer
+	pid      int
+}
+
+func initCommand(spec NodeSpec) []string {
+	return []string{"bash", "-ec", initScript, "init", cmp.Or(spec.Root, "/")}
 }
 
 func startNamespaceNode(spec NodeSpec, binDir string) (*namespaceNode, error) {
+	return startInit(spec, binDir, syscall.CLONE_NEWNET|syscall.CLONE_NEWNS|syscall.CLONE_NEWPID, initCommand(spec))
+}
+
+// startNestedNode makes a node with the network of parent, which sees its processes.
+func startNestedNode(parent Node, spec NodeSpec, binDir string) (*namespaceNode, error) {
+	nest := []string{"nsenter", "--target", strconv.Itoa(parent.PID()), "--net", "--pid", "unshare", "--mount", "--pid", "--fork"}
+	return startInit(spec, binDir, 0, append(nest, initCommand(spec)...))
+}
+
+func startInit(spec NodeSpec, binDir string, namespaces uintptr, argv []string) (*namespaceNode, error) {
 	var stderr bytes.Buffer
-	cmd := exec.Command("bash", "-ec", initScript, "init", cmp.Or(spec.Root, "/")) //nolint:gosec,noctx // close ends it.
+	cmd := exec.Command(argv[0], argv[1:]...)
 	cmd.Dir, cmd.Env, cmd.Stderr = binDir, []string{nodePath}, &stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS | syscall.CLONE_NEWPID,
-		Setsid:     true,
-	}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: namespaces, Setsid: true}
 	stdin, err := cmd.StdinPipe()
 	if err != nil {
 		return nil, err
@@ -65,14 +77,14 @@ func startNamespaceNode(spec NodeSpec, binDir string) (*namespaceNode, error) {
 		return nil, fmt.Errorf("create namespaces for %s: %w", spec.Name, err)
 	}
 	n := &namespaceNode{init: cmd, lifeline: stdin}
-	if _, err := bufio.NewReader(stdout).ReadString('\n'); err != nil {
+	if _, err := fmt.Fscanln(stdout, &n.pid); err != nil {
 		n.close()
 		return nil, fmt.Errorf("prepare the file system of %s: %s", spec.Name, &stderr)
 	}
 	return n, nil
 }
 
-func (n *namespaceNode) PID() int { return n.init.Process.Pid }
+func (n *namespaceNode) PID() int { return n.pid }
 
 func (n *namespaceNode) Command(ctx context.Context, name string, args ...string) *exec.Cmd {
 	return enter(ctx, n.PID(), name, args...)
@@ -81,7 +93,7 @@ func (n *namespaceNode) Command(ctx context.Context, name string, args ...string
 // enter returns a command that runs in the namespaces of a process.
 func enter(ctx context.Context, pid int, name string, args ...string) *exec.Cmd {
 	argv := []string{"--target", strconv.Itoa(pid), "--net", "--mount", "--pid", "--root", "--wd", "--", name}
-	cmd := exec.CommandContext(ctx, "nsenter", append(argv, args...)...) //nolint:gosec // The scenario's own command.
+	cmd := exec.CommandContext(ctx, "nsenter", append(argv, args...)...)
 	cmd.Env = []string{nodePath, "HOME=/run/lab"}
 	// nsenter forks, so cancellation must reach its child too.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
@@ -98,7 +110,7 @@ func (n *namespaceNode) close() {
 // connect lays a veth pair straight between two nodes, so that neither end is
 // ever in the machine's own namespace.
 func connect(ctx context.Context, l Link, a, b Node) error {
-	out, err := exec.CommandContext(ctx, "ip", "link", "add", //nolint:gosec // Names from the topology.
+	out, err := exec.CommandContext(ctx, "ip", "link", "add",
 		"name", l.A.Interface, "netns", strconv.Itoa(a.PID()), "type", "veth", "peer",
 		"name", l.B.Interface, "netns", strconv.Itoa(b.PID())).CombinedOutput()
 	if err != nil {

@@ -55,7 +55,7 @@ func (m *Machine) Path(name string) string {
 
 // WriteFile writes a world-readable file in the node.
 func (m *Machine) WriteFile(name, content string) error {
-	return os.WriteFile(m.Path(name), []byte(content), 0o644) //nolint:gosec // FRR's user reads it.
+	return os.WriteFile(m.Path(name), []byte(content), 0o644)
 }
 
 // InNetwork calls f on a thread in the node's network namespace. Sockets that

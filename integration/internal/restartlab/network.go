@@ -19,13 +19,15 @@ import (
 type Net struct {
 	*lab.Lab
 	// X is the router that restarts.
-	X       *lab.Machine
+	X *lab.Machine
+	// FRR is where its daemons run: X, unless a test has moved them.
+	FRR     *lab.Machine
 	options Options
 }
 
 // Attach wraps a lab that any driver built from Topology(o).
 func Attach(l *lab.Lab, o Options) *Net {
-	return &Net{Lab: l, X: l.Node("x"), options: o.withDefaults()}
+	return &Net{Lab: l, X: l.Node("x"), FRR: l.Node("x"), options: o.withDefaults()}
 }
 
 // restartScript is the host agent's restart command in the lab.
@@ -158,7 +160,7 @@ func (n *Net) AwaitRest(ctx context.Context) error {
 		} else if time.Since(since) > rest {
 			return nil
 		}
-		if err := lab.Sleep(ctx, 1400*time.Millisecond); err != nil {
+		if err := lab.Sleep(ctx, 250*time.Millisecond); err != nil {
 			return fmt.Errorf("the network does not come to rest: %w", err)
 		}
 	}
@@ -166,11 +168,12 @@ func (n *Net) AwaitRest(ctx context.Context) error {
 
 // lsdbState returns x's sums of LSA checksums, and whether an adjacency is at work.
 func (n *Net) lsdbState(ctx context.Context) (state string, busy bool, _ error) {
-	out, err := n.X.Vtysh(ctx, "show ip ospf vrf all json", "show ip ospf vrf all neighbor json")
+	summary, err := n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all json")
 	if err != nil {
 		return "", false, err
 	}
-	return strings.Join(checksums.FindAllString(out, -1), ""), atWork.MatchString(out), nil
+	neighbors, err := n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all neighbor json")
+	return strings.Join(checksums.FindAllString(summary, -1), ""), atWork.MatchString(neighbors), err
 }
 
 var (

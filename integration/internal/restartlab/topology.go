@@ -75,6 +75,8 @@ type Options struct {
 	Externals   int
 	// Root is the Debian tree of the routers. Empty means this machine's.
 	Root string
+	// BIRD makes r1 run BIRD. It takes a point-to-point left link and one area.
+	BIRD bool
 	// OSPF holds more lines for `router ospf`, by node.
 	OSPF map[string][]string
 	// Edit, if set, has the last word.
@@ -233,6 +235,9 @@ func Topology(o Options) lab.Topology {
 	case VirtualLink:
 		const timers = " hello-interval 1 dead-interval 4"
 		x.ospf, r1.ospf = append(x.ospf, "area 1 virtual-link "+R1+timers), append(r1.ospf, "area 1 virtual-link "+X+timers)
+		for _, line := range authLines[o.Auth] {
+			x.ospf, r1.ospf = append(x.ospf, "area 1 virtual-link "+R1+" "+line), append(r1.ospf, "area 1 virtual-link "+X+" "+line)
+		}
 		h1Area = "2"
 	case TwoAreas:
 	}
@@ -241,10 +246,35 @@ func Topology(o Options) lab.Topology {
 	side{network: o.Left, xPort: "eth1", subnet: 12, area: leftArea, x: x, peer: r1, peerPort: "eth2", peerOctet: 1}.build(&t, o)
 	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
 	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
+	if o.BIRD {
+		*Spec(&t, "r1") = birdSpec(o.Auth)
+	}
 	if o.Edit != nil {
 		o.Edit(&t)
 	}
 	return t
+}
+
+func birdSpec(auth Auth) lab.NodeSpec {
+	authentication := map[Auth]string{
+		Password: `authentication simple; password "lab-pass";`,
+		MD5:      `authentication cryptographic; password "a-lab-secret" { id 7; algorithm keyed md5; };`,
+		KeyChain: `authentication cryptographic; password "a-lab-secret" { id 3; algorithm hmac sha256; };`,
+	}[auth]
+	return lab.NodeSpec{Name: "r1", Setup: []string{`cat >/run/bird.conf <<'END'
+log "/var/log/bird.log" all;
+router id ` + R1 + `;
+protocol device {}
+protocol kernel { ipv4 { export all; }; }
+protocol ospf v2 {
+	debug { events };
+	graceful restart aware;
+	area 0 {
+		interface "eth1" { stub; };
+		interface "eth2" { type ptp; hello 1; dead 4; wait 4; ` + authentication + ` };
+	};
+}
+END`, "bird -c /run/bird.conf -s /run/bird.ctl >/var/log/bird-start.log 2>&1 </dev/null"}}
 }
 
 // Spec returns a node of a topology, for Options.Edit.

@@ -1,0 +1,218 @@
+//go:build integration
+
+package ospfgr
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
+	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+)
+
+// A rig is a network under test. Its methods fail the test.
+type rig struct {
+	*rl.Net
+	t   *testing.T
+	ctx context.Context
+}
+
+// build starts a network, which is yet to converge.
+func build(t *testing.T, o rl.Options) rig {
+	t.Helper()
+	ctx, l := labtest.Start(t, rl.Topology(o), 6*time.Minute)
+	return rig{Net: rl.Attach(l, o), t: t, ctx: ctx}
+}
+
+// protect starts a network in which Pillion protects x.
+func protect(t *testing.T, o rl.Options, settings ...string) rig {
+	t.Helper()
+	r := build(t, o)
+	r.must(r.Ready(r.ctx, true, settings...))
+	return r
+}
+
+// frr10 returns a tree with Debian 13's FRR.
+func frr10(t *testing.T) string {
+	t.Helper()
+	return "/tmp/team/trixie"
+}
+
+func (r rig) must(err error) {
+	r.t.Helper()
+	if err != nil {
+		r.t.Fatal(err)
+	}
+}
+
+func (r rig) out(text string, err error) string {
+	r.t.Helper()
+	r.must(err)
+	return text
+}
+
+func (r rig) eventually(check func() error) {
+	r.t.Helper()
+	r.must(lab.Eventually(r.ctx, check))
+}
+
+func (r rig) shell(node string, lines ...string) string {
+	r.t.Helper()
+	return r.out(r.Node(node).Shell(r.ctx, lines...))
+}
+
+func (r rig) ospfgr(command string) string {
+	r.t.Helper()
+	return r.out(r.X.Pillion(r.ctx, "ospfgr", command))
+}
+
+// refused runs a command on x that must fail, with each of words in its output.
+func (r rig) refused(command string, words ...string) {
+	r.t.Helper()
+	out, err := r.X.Pillion(r.ctx, "ospfgr", command)
+	if err == nil {
+		r.t.Fatalf("pillion ospfgr %s succeeded:\n%s", command, out)
+	}
+	for _, word := range words {
+		if !strings.Contains(err.Error(), word) {
+			r.t.Errorf("want %q in: %v", word, err)
+		}
+	}
+}
+
+func (r rig) await(node, path, want string) {
+	r.t.Helper()
+	r.must(rl.Await(r.ctx, r.Node(node), path, want))
+}
+
+func (r rig) kill(names ...string) {
+	r.t.Helper()
+	r.must(r.X.Stop(r.ctx, syscall.SIGKILL, names...))
+}
+
+func (r rig) startOspfd() {
+	r.t.Helper()
+	r.must(r.X.StartFRR(r.ctx, lab.Ospfd))
+}
+
+func (r rig) sleep(d time.Duration) {
+	r.t.Helper()
+	r.must(lab.Sleep(r.ctx, d))
+}
+
+// verdict waits for the restart in progress, and demands an exit reason.
+func (r rig) verdict(reason string) rl.Verdict {
+	r.t.Helper()
+	v, err := r.Verdict(r.ctx, "wait")
+	r.must(err)
+	if v.ExitReason != reason {
+		r.t.Fatalf("the verdict is %+v, want %s", v, reason)
+	}
+	return v
+}
+
+func (r rig) measure(event func() (rl.Verdict, error)) rl.Result {
+	r.t.Helper()
+	result, err := r.Measure(r.ctx, nil, event)
+	r.must(err)
+	r.t.Logf("sent %d, lost %d; other flows lost %d of %d; %+v",
+		result.Main.Sent, result.Main.Lost(), result.Others.Lost(), result.Others.Sent, result.Verdict)
+	return result
+}
+
+// hitless demands that a restart completes with no packet lost and no route changed.
+func (r rig) hitless(event func() (rl.Verdict, error)) rl.Result {
+	r.t.Helper()
+	result := r.measure(event)
+	if v := result.Verdict; result.Lost() != 0 || v.ExitReason != "completed" || v.Retained < 200 || v.Changed+v.Removed+v.Added != 0 {
+		r.t.Fatalf("not hitless: %+v", result)
+	}
+	return result
+}
+
+func (r rig) fault(f rl.Fault, pillion bool) func() (rl.Verdict, error) {
+	return func() (rl.Verdict, error) { return r.Inflict(r.ctx, f, rl.Downtime, pillion) }
+}
+
+// routes returns x's shadows, and its other routes.
+func (r rig) routes(selector ...string) (shadows, others []rl.Route) {
+	r.t.Helper()
+	all, err := rl.Routes(r.ctx, r.X, selector...)
+	r.must(err)
+	return slices.DeleteFunc(slices.Clone(all), func(route rl.Route) bool { return !route.Shadow() }),
+		slices.DeleteFunc(all, rl.Route.Shadow)
+}
+
+// awaitNoStaleRoute waits until each shadow on x stands behind a route.
+func (r rig) awaitNoStaleRoute() {
+	r.t.Helper()
+	r.eventually(r.staleRoute)
+}
+
+func (r rig) staleRoute() error {
+	shadows, others := r.routes()
+	for _, s := range shadows {
+		if !slices.ContainsFunc(others, func(o rl.Route) bool { return o.Destination == s.Destination }) {
+			return fmt.Errorf("x has a stale route to %s", s.Destination)
+		}
+	}
+	return nil
+}
+
+func (r rig) awaitShadows(want int, selector ...string) []rl.Route {
+	r.t.Helper()
+	var shadows []rl.Route
+	r.eventually(func() error {
+		if shadows, _ = r.routes(selector...); len(shadows) != want {
+			return fmt.Errorf("x has %d shadows %v, want %d", len(shadows), selector, want)
+		}
+		return nil
+	})
+	return shadows
+}
+
+func (r rig) ask(node, command string) string {
+	r.t.Helper()
+	return r.out(r.Node(node).Ask(r.ctx, lab.Ospfd, command))
+}
+
+// linked reports whether a neighbour's router-LSA has its link towards x.
+func (r rig) linked(node string) bool {
+	r.t.Helper()
+	lsa := r.ask(node, "show ip ospf database router self-originate json")
+	return strings.Contains(lsa, `"neighborRouterId":"`+rl.X) || strings.Contains(lsa, `"designatedRouterAddress":"10.0.23.`)
+}
+
+// helps reports whether FRR on a node says that it is a helper.
+func (r rig) helps(node string) bool {
+	r.t.Helper()
+	return strings.Contains(r.ask(node, "show ip ospf neighbor detail json"), `"grHelperStatus":"Inprogress"`)
+}
+
+func (r rig) awaitTrue(what string, condition func() bool) {
+	r.t.Helper()
+	r.eventually(func() error {
+		if !condition() {
+			return fmt.Errorf("not so: %s", what)
+		}
+		return nil
+	})
+}
+
+func (r rig) awaitNoHelper() {
+	r.t.Helper()
+	r.awaitTrue("no neighbour helps", func() bool { return !r.helps("r1") && !r.helps("r3") })
+}
+
+// recovers waits for all the traffic to get through again, with no stale route.
+func (r rig) recovers() {
+	r.t.Helper()
+	r.must(r.Converge(r.ctx))
+	r.awaitNoStaleRoute()
+}

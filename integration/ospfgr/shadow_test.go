@@ -1,0 +1,116 @@
+//go:build integration
+
+package ospfgr
+
+import (
+	"fmt"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+)
+
+// Pillion changes nothing until it is enabled. Then each route has a shadow
+// that follows it, and disabling puts everything back.
+func TestShadowsFollowRoutes(t *testing.T) {
+	t.Parallel()
+	r := build(t, rl.Options{Right: rl.Parallel})
+	r.must(r.Converge(r.ctx))
+	picture := func() string {
+		return r.shell("x", "ip -4 route show table all | sed 's/nhid [0-9]*//'", "vtysh -c 'show running-config'")
+	}
+	before := picture()
+	r.must(rl.StartHost(r.ctx, r.X))
+	r.must(r.X.StartPillion(r.ctx, "ospfgr"))
+	r.await("x", "neighbors/neighbor[interface=eth1][address=10.0.12.1]/state/adjacency", "Full")
+	r.refused("check", "pillion set /ospfgr/config/enabled true")
+	if now := picture(); now != before {
+		t.Fatalf("starting Pillion changed the router from\n%s\nto\n%s", before, now)
+	}
+
+	r.must(rl.Configure(r.ctx, r.X, "enabled", "true"))
+	r.awaitShadows(203)
+	prefix := rl.External(3).String()
+	awaitHops := func(want int) {
+		t.Helper()
+		r.eventually(func() error {
+			shadows, others := r.routes(prefix)
+			if len(shadows) != 1 || len(others) != 1 || max(len(shadows[0].NextHops), 1) != want || others[0].Protocol != "ospf" {
+				return fmt.Errorf("want %d next hops: shadows %+v behind %+v", want, shadows, others)
+			}
+			return nil
+		})
+	}
+	awaitHops(2)
+	r.shell("r3", "ip link set eth1b down")
+	awaitHops(1)
+	r.shell("r3", "ip link set eth1b up")
+	awaitHops(2)
+	r.shell("r3", "ip route del "+prefix)
+	r.awaitShadows(0, prefix)
+	r.shell("r3", "ip route add "+prefix+" via 10.3.0.2")
+	awaitHops(2)
+	r.shell("x", "ip route del "+prefix+" metric 4278190081")
+	awaitHops(2)
+	r.must(r.X.Configure(r.ctx, "ip route 198.51.100.0/24 blackhole"))
+	r.awaitShadows(1, "198.51.100.0/24")
+	r.must(r.X.Configure(r.ctx, "no ip route 198.51.100.0/24 blackhole"))
+
+	r.must(rl.Configure(r.ctx, r.X, "enabled", "false"))
+	r.eventually(func() error {
+		if now := picture(); now != before {
+			return fmt.Errorf("disabling left the router as\n%s\nand not\n%s", now, before)
+		}
+		return nil
+	})
+}
+
+// With either process killed or frozen, the shadows go by themselves, and come
+// back with it. When zebra alone dies, they forward in place of what it sweeps.
+func TestShadowsAreLeased(t *testing.T) {
+	t.Parallel()
+	r := protect(t, rl.Options{})
+	result := r.measure(func() (rl.Verdict, error) {
+		for _, name := range []string{"host", "ospfgr"} {
+			r.must(r.X.Signal(r.ctx, syscall.SIGSTOP, name))
+			r.awaitShadows(0)
+			r.must(r.X.Signal(r.ctx, syscall.SIGCONT, name))
+			r.awaitShadows(203)
+		}
+		r.kill("host")
+		r.awaitShadows(0)
+		r.must(rl.StartHost(r.ctx, r.X))
+		r.must(r.AwaitProtection(r.ctx))
+
+		r.kill(lab.Zebra)
+		r.must(r.X.StartFRR(r.ctx, lab.Zebra))
+		r.awaitTrue("the new zebra has swept the routes", func() bool {
+			_, others := r.routes("proto", "ospf")
+			return len(others) == 0
+		})
+		r.sleep(rl.Downtime)
+		return rl.Verdict{}, nil
+	})
+	if result.Lost() != 0 {
+		t.Errorf("lost packets: %+v", result)
+	}
+}
+
+// With `redistribute kernel`, no shadow is announced, in a restart or when a
+// route is withdrawn. The control is a kernel route that is announced.
+func TestShadowsDoNotLeak(t *testing.T) {
+	t.Parallel()
+	r := protect(t, rl.Options{Root: frr10(t), OSPF: map[string][]string{"x": {"redistribute kernel"}}})
+	externals := func() string { return r.ask("r1", "show ip ospf database external adv-router "+rl.X) }
+	r.hitless(r.fault(rl.KillOspfd, true))
+	r.shell("r3", "ip route del "+rl.External(3).String())
+	r.awaitShadows(202)
+	r.shell("x", "ip route add 198.51.100.0/24 via 10.2.0.2")
+	r.awaitTrue("a kernel route is announced", func() bool { return strings.Contains(externals(), "198.51.100.0") })
+	// A flushed LSA stays listed for a minute.
+	if out := externals(); strings.Contains(out, "Link State ID: 172.") || strings.Contains(out, "Link State ID: 10.") {
+		t.Errorf("x announced a shadow:\n%s", out)
+	}
+}
