@@ -96,9 +96,10 @@ func TestHelperPolicy(t *testing.T) {
 func TestHelperStrictChecking(t *testing.T) {
 	t.Parallel()
 	r := helped(t, rl.Options{}, "helper-strict-lsa-checking", "false")
+	r.must(rl.Configure(r.ctx, r.X, "restart-strict-lsa-checking", "false")) // The verdict is to be r1's.
 	r1 := r.Node("r1")
 	sequence := func(id string) string {
-		return regexp.MustCompile(`"lsaSeqNumber":"\w+"`).FindString(r.ask("r1", "show ip ospf database router "+id+" json"))
+		return regexp.MustCompile(`LS Seq Number: \w+`).FindString(r.ask("r1", "show ip ospf database router "+id))
 	}
 	stillHelps := func(id string, cause func()) {
 		t.Helper()

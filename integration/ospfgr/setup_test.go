@@ -26,7 +26,7 @@ type rig struct {
 // build starts a network, which is yet to converge.
 func build(t *testing.T, o rl.Options) rig {
 	t.Helper()
-	ctx, l := labtest.Start(t, rl.Topology(o), 6*time.Minute)
+	ctx, l := labtest.Start(t, rl.Topology(o), 5*time.Minute)
 	return rig{Net: rl.Attach(l, o), t: t, ctx: ctx}
 }
 
@@ -185,8 +185,8 @@ func (r rig) ask(node, command string) string {
 // linked reports whether a neighbour's router-LSA has its link towards x.
 func (r rig) linked(node string) bool {
 	r.t.Helper()
-	lsa := r.ask(node, "show ip ospf database router self-originate json")
-	return strings.Contains(lsa, `"neighborRouterId":"`+rl.X) || strings.Contains(lsa, `"designatedRouterAddress":"10.0.23.`)
+	lsa := r.ask(node, "show ip ospf database router self-originate")
+	return strings.Contains(lsa, "Neighboring Router ID: "+rl.X) || strings.Contains(lsa, "Designated Router address: 10.0.23.")
 }
 
 // helps reports whether FRR on a node says that it is a helper.

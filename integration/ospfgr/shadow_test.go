@@ -44,9 +44,9 @@ func TestShadowsFollowRoutes(t *testing.T) {
 		})
 	}
 	awaitHops(2)
-	r.shell("r3", "ip link set eth1b down")
+	r.must(r.X.Configure(r.ctx, "interface eth2b", "ip ospf cost 99"))
 	awaitHops(1)
-	r.shell("r3", "ip link set eth1b up")
+	r.must(r.X.Configure(r.ctx, "interface eth2b", "no ip ospf cost"))
 	awaitHops(2)
 	r.shell("r3", "ip route del "+prefix)
 	r.awaitShadows(0, prefix)
@@ -65,6 +65,12 @@ func TestShadowsFollowRoutes(t *testing.T) {
 		}
 		return nil
 	})
+
+	// The kernel drops a next hop with its link, and announces no route change.
+	r.must(rl.Configure(r.ctx, r.X, "enabled", "true"))
+	awaitHops(2)
+	r.shell("x", "ip link set eth2b down")
+	awaitHops(1)
 }
 
 // With either process killed or frozen, the shadows go by themselves, and come

@@ -24,6 +24,7 @@ type Daemon struct {
 	Name Name
 
 	process *linux.Process
+	root    string // the path to its root directory
 	vty     *vty
 	ended   chan struct{}
 	orderly bool // set before ended is closed
@@ -37,8 +38,8 @@ type Daemon struct {
 
 // attach finds the process behind a vty socket.
 func attach(ctx context.Context, name Name, root, runDir string) (*Daemon, error) {
-	socket := filepath.Join(root, runDir, string(name)+".vty")
-	conn, err := dialVty(ctx, socket)
+	socket := filepath.Join(runDir, string(name)+".vty")
+	conn, err := dialVty(ctx, filepath.Join(root, socket))
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +52,10 @@ func attach(ctx context.Context, name Name, root, runDir string) (*Daemon, error
 	if err != nil {
 		return nil, err
 	}
-	d := &Daemon{Name: name, process: process, vty: newVty(socket, pid), ended: make(chan struct{})}
+	if root != "/" {
+		root = fmt.Sprintf("/proc/%d/root", pid)
+	}
+	d := &Daemon{Name: name, process: process, root: root, vty: newVty(filepath.Join(root, socket), pid), ended: make(chan struct{})}
 
 	// The name has the ID that the daemon sees, which differs in a container.
 	ownPID, _ := os.ReadFile(filepath.Join(root, runDir, string(name)+".pid"))

@@ -6,7 +6,6 @@ package frr
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -126,7 +125,7 @@ func (f *FRR) locate() {
 	case f.root != "/":
 		f.root = ""
 		for _, d := range f.daemons {
-			f.root = fmt.Sprintf("/proc/%d/root", d.process.PID)
+			f.root = d.root
 		}
 	}
 }
@@ -156,7 +155,12 @@ func (f *FRR) attachAll(ctx context.Context, root string) (found []*Daemon, prob
 			continue // Most often a socket that a dead daemon left.
 		}
 		f.log.Info("found FRR daemon", "name", name, "pid", d.process.PID)
-		f.update(func() { f.daemons[name] = d })
+		f.update(func() {
+			// The process that led here may have been a parent that has since ended.
+			if f.daemons[name] = d; name == Zebra {
+				f.root = d.root
+			}
+		})
 		found = append(found, d)
 	}
 	return found, problem

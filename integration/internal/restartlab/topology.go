@@ -120,9 +120,10 @@ func (r *router) join(iface, area string, more ...string) {
 }
 
 func (r *router) spec(o Options) lab.NodeSpec {
-	var conf []string
+	// ospfd speaks from the line `router ospf` on, under zebra's router ID until it reads its own.
+	conf := []string{"ip router-id " + r.id}
 	if o.Auth == KeyChain {
-		conf = []string{"key chain lab", " key 3", "  key-string a-lab-secret", "  cryptographic-algorithm hmac-sha-256", " exit", "exit"}
+		conf = append(conf, "key chain lab", " key 3", "  key-string a-lab-secret", "  cryptographic-algorithm hmac-sha-256", " exit", "exit")
 	}
 	conf = append(append(conf, r.lines...), "router ospf")
 	for _, line := range slices.Concat(

@@ -29,7 +29,7 @@ func parseConfig(root *model.Root) (config, error) {
 	c := config{
 		restart: restart.Config{
 			Enabled: in.GetEnabled(), Support: supports[in.GetRestartSupport()],
-			Interval: time.Duration(in.GetRestartInterval()) * time.Second,
+			Interval: time.Duration(in.GetRestartInterval()) * time.Second, Strict: in.GetRestartStrictLsaChecking(),
 		},
 		helper: helper.Policy{
 			Strict: in.GetHelperStrictLsaChecking(), Longest: time.Duration(in.GetHelperLongestInterval()) * time.Second,

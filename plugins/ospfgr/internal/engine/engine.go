@@ -166,6 +166,9 @@ func (e *engine) watch(ctx context.Context) error {
 				if e.changes = append(e.changes, changes...); r != nil {
 					e.router = r
 				}
+				for _, c := range changes {
+					e.restarter.TopologyChange(now, c)
+				}
 			})
 		},
 		Lost: func(err error) {

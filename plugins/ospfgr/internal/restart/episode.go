@@ -152,6 +152,15 @@ func (m *Machine) stepRestarting(now time.Time, e *Episode) {
 	}
 }
 
+// TopologyChange takes an LSA whose content changed. With no daemon to follow
+// it, the retained routes may now be wrong. A strict helper should end the
+// restart then (RFC 3623 §3.2(3)), but FRR's overlooks its own withdrawals.
+func (m *Machine) TopologyChange(now time.Time, c router.Change) {
+	if e := m.record.Current; e != nil && e.Phase == Away && c.Unheard && m.config.Strict {
+		m.exit(now, TopologyChanged, fmt.Sprintf("the %s changed", c.Key))
+	}
+}
+
 // doubt remembers who has not acknowledged, if they had the time to.
 func (m *Machine) doubt(now time.Time) {
 	for _, n := range m.Unacknowledged() {

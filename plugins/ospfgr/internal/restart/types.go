@@ -25,6 +25,8 @@ type Config struct {
 	Enabled  bool
 	Support  Support
 	Interval time.Duration
+	// Strict ends a restart when an LSA changes while the daemon is away.
+	Strict bool
 }
 
 // Allows reports whether restarts of a kind are to be graceful.

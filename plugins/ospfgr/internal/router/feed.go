@@ -7,10 +7,13 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// A Change is an LSA whose content changed.
+// A Change is an LSA whose content changed. While a daemon resynchronises, all
+// that it learns is one.
 type Change struct {
 	Scope
 	ospf.Key
+	// Unheard is set if no daemon was there to receive it.
+	Unheard bool
 }
 
 // A Feed builds the picture from the host's watch.
@@ -18,12 +21,18 @@ type Feed struct {
 	router   Router
 	loading  bool // a snapshot, whose LSAs are no news
 	complete bool
+	// departed is the LSDB of a daemon that has ended, until another runs. The
+	// host's starts empty then, so only this one can tell a change from a refresh.
+	departed *LSDB
 }
 
 // Apply takes a message. It returns the picture, which is valid until the next
 // call, or nil if more messages must come to make it whole.
 func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, changes []Change) {
 	if m.GetSnapshot() || f.router.LSDB == nil {
+		if f.router.Daemon == Running && !f.loading {
+			f.departed = f.router.LSDB
+		}
 		f.router.LSDB, f.loading = NewLSDB(), true
 	}
 	for _, raw := range m.GetLsas() {
@@ -32,9 +41,14 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 			continue
 		}
 		scope := Scope{VRF: raw.GetVrf(), Area: ospf.ID(raw.GetArea())}
-		if f.router.LSDB.Install(scope, l, f.complete && l.Type != ospf.TypeNSSA) && !f.loading {
+		complete := f.complete && l.Type != ospf.TypeNSSA
+		changed := f.router.LSDB.Install(scope, l, complete)
+		if f.router.Daemon == Down || f.router.Daemon == Starting {
+			changed = f.departed != nil && f.router.Daemon == Down && f.departed.Install(scope, l, complete)
+		}
+		if changed && !f.loading {
 			f.router.LSDB.Changed = now
-			changes = append(changes, Change{scope, l.Key})
+			changes = append(changes, Change{Scope: scope, Key: l.Key, Unheard: f.router.Daemon == Down})
 		}
 	}
 	if m.GetRouter() != nil {
@@ -42,6 +56,9 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 	}
 	if !m.GetSynced() {
 		return nil, changes
+	}
+	if f.router.Daemon != Down {
+		f.departed = nil
 	}
 	f.loading = false
 	picture := f.router

@@ -1,0 +1,157 @@
+package ospfstate
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"testing"
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+const us, them ospf.ID = 2, 1
+
+var (
+	ours, theirs = netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.1")
+	epoch        = time.Unix(1e9, 0)
+)
+
+// A link is a model with one neighbour, under MD5.
+type link struct {
+	*model
+	t *testing.T
+}
+
+func newLink(t *testing.T) link {
+	l := link{newModel(func(lsaKey) {}), t}
+	status := frr.OSPFStatus{
+		Instances:  map[string]frr.Instance{"default": {RouterID: us, Opaque: true}},
+		Interfaces: map[string]frr.Interface{"eth1": {VRF: "default", Index: 7, Dead: 4 * time.Second}},
+		Neighbors:  []frr.Neighbor{{Interface: "eth1", Local: ours, Address: theirs, RouterID: them}},
+	}
+	l.started(1)
+	l.learnLinks(status)
+	l.polled(epoch, status)
+	l.setSecrets([][]byte{[]byte("other"), []byte("key")})
+	l.carry(us, ours, "key", 1e9+21, ospf.PacketHello, hello())
+	return l
+}
+
+func (l link) carry(from ospf.ID, source netip.Addr, secret string, sequence uint32, kind ospf.PacketType, body []byte) {
+	auth := ospf.Auth{Type: ospf.AuthCryptographic, Data: [8]byte{2: 5, 3: 16}}
+	binary.BigEndian.PutUint32(auth.Data[4:], sequence)
+	payload, err := ospf.Packet{Type: kind, RouterID: from, Auth: auth, Body: body}.Marshal([]byte(secret))
+	if err != nil {
+		l.t.Fatal(err)
+	}
+	l.receive(epoch, linux.Datagram{Index: 7, Source: source, Outgoing: source == ours, Payload: payload})
+}
+
+func hello(neighbors ...ospf.ID) []byte {
+	b := make([]byte, 20)
+	for _, n := range neighbors {
+		b = binary.BigEndian.AppendUint32(b, uint32(n))
+	}
+	return b
+}
+
+func (l link) wantHello(after time.Duration, want hostv1.OspfHello) {
+	l.t.Helper()
+	if got := l.report(epoch.Add(after)).GetInterfaces()[0].GetNeighbors()[0].GetHello(); got != want {
+		l.t.Errorf("%v, want %v", got, want)
+	}
+}
+
+// Hellos are read with ospfd gone, but only with the right key.
+func TestHellos(t *testing.T) {
+	l := newLink(t)
+	l.ended(false)
+	l.carry(them, theirs, "key", 1, ospf.PacketHello, hello(us))
+	l.carry(them, theirs, "guess", 2, ospf.PacketHello, hello())
+	l.wantHello(0, hostv1.OspfHello_OSPF_HELLO_LISTS_US)
+	l.wantHello(5*time.Second, hostv1.OspfHello_OSPF_HELLO_SILENT)
+
+	// A new ospfd's first Hello, under zebra's router ID, is echoed.
+	const zebras = 99
+	l.carry(zebras, ours, "key", 1e9, ospf.PacketHello, hello())
+	l.carry(us, ours, "key", 1e9, ospf.PacketHello, hello())
+	l.carry(them, theirs, "key", 3, ospf.PacketHello, hello(zebras))
+	l.wantHello(0, hostv1.OspfHello_OSPF_HELLO_LISTS_US)
+	l.carry(them, theirs, "key", 4, ospf.PacketHello, hello(77))
+	l.wantHello(0, hostv1.OspfHello_OSPF_HELLO_OMITS_US)
+}
+
+// A grace-LSA goes out with ospfd's key and its highest sequence number.
+// Nothing else goes out, and to nobody but a neighbour.
+func TestGraceDatagram(t *testing.T) {
+	l := newLink(t)
+	l.ended(false)
+	l.carry(us, ours, "key", 1e9, ospf.PacketHello, hello()) // a new ospfd, which is behind
+	item := func(key ospf.Key, to ospf.ID) *hostv1.OspfSendGraceRequest_Item {
+		return &hostv1.OspfSendGraceRequest_Item{
+			Interface: &hostv1.OspfInterfaceId{Name: "eth1", Address: uint32(ospf.IDFromAddr(ours))},
+			Lsa:       ospf.NewLSA(ospf.Header{Key: key}, ospf.Grace{}.Body()).Bytes(), Destination: uint32(to),
+		}
+	}
+	d, err := l.graceDatagram(item(ospf.GraceKey(us), 0))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if p, err := ospf.ParsePacket(d.Payload); err != nil || !p.Verify([]byte("key")) || p.Auth.Sequence() != 1e9+21 || d.Destination != allSPFRouters {
+		t.Errorf("%+v, %v", p, err)
+	}
+	if got := l.report(epoch).GetInterfaces()[0].GetLockout().AsDuration(); got != 25*time.Second {
+		t.Errorf("lockout %v", got)
+	}
+	for _, bad := range []*hostv1.OspfSendGraceRequest_Item{
+		item(ospf.GraceKey(them), 0), item(ospf.Key{Type: ospf.TypeRouter, ID: us, AdvertisingRouter: us}, 0), item(ospf.GraceKey(us), 0x0a000009), {},
+	} {
+		if _, err := l.graceDatagram(bad); err == nil {
+			t.Errorf("would send %v", bad)
+		}
+	}
+}
+
+func TestFlushIsRemembered(t *testing.T) {
+	l := newLink(t)
+	own := ospf.NewLSA(ospf.Header{Key: ospf.Key{Type: ospf.TypeRouter, ID: us, AdvertisingRouter: us}, Age: ospf.MaxAge}, nil)
+	l.carry(us, ours, "key", 1e9+22, ospf.PacketUpdate, ospf.UpdateBody(own))
+	l.ended(false)
+	if !l.report(epoch).GetLastExit().GetFlushed() {
+		t.Error("the flush was not seen")
+	}
+}
+
+// A reader that takes nothing costs no more than the LSDB's keys, and gets the
+// last state of each LSA when it does read.
+func TestSlowWatcher(t *testing.T) {
+	o := New(frr.New("", nil), "", nil)
+	w := &watcher{}
+	w.types[ospf.TypeExternal] = true
+	w.restart()
+	o.add(w)
+	o.next(w)
+	const lsas, rounds = 5000, 5
+	for round := range ospf.Sequence(rounds) {
+		for id := range ospf.ID(lsas) {
+			l := ospf.NewLSA(ospf.Header{Key: ospf.Key{Type: ospf.TypeExternal, ID: id}, Sequence: round}, nil)
+			o.model.lsdb.install(time.Now(), frr.ScopedLSA{LSA: l})
+		}
+	}
+	got, synced := 0, false
+	for r := o.next(w); r != nil; r = o.next(w) {
+		for _, l := range r.GetLsas() {
+			if h, _ := ospf.ParseHeader(l.GetLsa()); h.Sequence != rounds-1 || synced {
+				t.Fatalf("%+v, after the sync mark: %v", h, synced)
+			}
+			got++
+		}
+		synced = r.GetSynced()
+	}
+	if got != lsas || !synced {
+		t.Errorf("%d LSAs, synced: %v", got, synced)
+	}
+}

@@ -1,0 +1,203 @@
+package retain
+
+import (
+	"maps"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"pgregory.net/rapid"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+const (
+	ospf   linux.Protocol = 188
+	static linux.Protocol = 196
+	bgp    linux.Protocol = 186
+)
+
+// A bench is a mirror and the kernel that it writes to.
+type bench struct {
+	*mirror
+	now    time.Time
+	runs   runs
+	routes map[linux.RouteKey]linux.Route
+	kernel map[linux.RouteKey]linux.Route // its shadows
+}
+
+func newBench() *bench {
+	b := &bench{
+		mirror: newMirror(), now: time.Unix(1e9, 0), runs: runs{frr.Zebra: 1, frr.Ospfd: 2, frr.Staticd: 3, "bgpd": 4},
+		routes: map[linux.RouteKey]linux.Route{}, kernel: map[linux.RouteKey]linux.Route{},
+	}
+	b.pass(0)
+	return b
+}
+
+func key(n byte) linux.RouteKey { return linux.RouteKey{Table: 254, Address: [4]byte{10, 0, n}, Bits: 24} }
+func via(n byte) linux.Path     { return linux.MakePath(1, 0, 0, []byte{n}) }
+
+func (b *bench) commit() {
+	for _, c := range b.take() {
+		if !c.Delete {
+			b.kernel[c.RouteKey] = c.Route
+		} else if b.kernel[c.RouteKey].Protocol == c.Protocol {
+			delete(b.kernel, c.RouteKey)
+		}
+	}
+}
+
+func (b *bench) change(c linux.RouteChange) {
+	b.observe(b.now, maps.Clone(b.runs))
+	b.apply(b.now, c)
+	b.commit()
+}
+
+func (b *bench) add(n byte, protocol linux.Protocol, hop byte) {
+	b.routes[key(n)] = linux.Route{RouteKey: key(n), Protocol: protocol, Metric: 20, Path: via(hop)}
+	b.change(linux.RouteChange{Route: b.routes[key(n)]})
+}
+
+func (b *bench) del(ns ...byte) {
+	for _, n := range ns {
+		r := b.routes[key(n)]
+		delete(b.routes, key(n))
+		b.change(linux.RouteChange{Route: r, Delete: true})
+	}
+}
+
+func (b *bench) pass(d time.Duration) {
+	b.now = b.now.Add(d)
+	b.observe(b.now, maps.Clone(b.runs))
+	b.expire(b.now)
+	b.commit()
+}
+
+func (b *bench) reread() {
+	var t tables
+	for _, table := range []map[linux.RouteKey]linux.Route{b.routes, b.kernel} {
+		for _, r := range table {
+			t.add(r)
+		}
+	}
+	b.reconcile(b.now, t)
+	b.commit()
+}
+
+func (b *bench) want(t *testing.T, ns ...byte) {
+	t.Helper()
+	want, got := map[byte]bool{}, map[byte]bool{}
+	for _, n := range ns {
+		want[n] = true
+	}
+	for k := range b.kernel {
+		got[k.Address[2]] = true
+	}
+	if diff := cmp.Diff(want, got); diff != "" {
+		t.Fatalf("shadows (-want +got):\n%s", diff)
+	}
+}
+
+// A withdrawal takes the shadow at once. A death does not, until nobody has asked.
+func TestWithdrawalAgainstDeath(t *testing.T) {
+	b := newBench()
+	b.add(1, ospf, 1)
+	b.add(2, ospf, 1)
+	b.add(3, 4, 1) // the operator's, not FRR's
+	b.del(1)
+	b.want(t, 2)
+
+	delete(b.runs, frr.Ospfd)
+	b.del(2)
+	b.pass(provisionalHold - time.Millisecond)
+	b.want(t, 2)
+	b.pass(time.Millisecond)
+	b.want(t)
+}
+
+// In a hold, what a surviving daemon withdraws goes, and the rest stays until the end.
+func TestHoldKeepsOnlyWhatWentWithItsDaemon(t *testing.T) {
+	b := newBench()
+	b.add(1, ospf, 1)
+	b.add(2, bgp, 1)
+	b.add(3, static, 1)
+	b.hold(b.now.Add(time.Minute))
+	b.del(1, 2, 3)
+	b.pass(time.Second)
+	delete(b.runs, frr.Ospfd)
+	delete(b.runs, frr.Staticd)
+	b.pass(linger)
+	b.want(t, 1, 3)
+	b.pass(time.Minute)
+	b.want(t)
+}
+
+// After a restart of everything, each protocol's remnants wait for their own daemon.
+func TestReleaseAwaitsOtherProtocols(t *testing.T) {
+	b := newBench()
+	for n, protocol := range []linux.Protocol{ospf, ospf, ospf, static, bgp, bgp} {
+		b.add(byte(n), protocol, 1)
+	}
+	b.hold(b.now.Add(2 * time.Minute))
+	b.runs = runs{}
+	b.del(0, 1, 2, 3, 4, 5)
+	b.runs = runs{frr.Zebra: 11, frr.Ospfd: 12, "bgpd": 14}
+	b.add(0, ospf, 1)
+	b.add(1, ospf, 2)
+	b.add(9, ospf, 1)
+	b.release(true)
+	b.pass(30 * time.Second)
+	b.want(t, 0, 1, 9, 3, 4, 5)
+	if got := b.outcome(); got != (outcome{retained: 4, changed: 1, removed: 1, added: 1}) {
+		t.Errorf("%+v", got)
+	}
+
+	b.del(9) // A withdrawal counts again.
+	b.runs[frr.Staticd] = 13
+	b.pass(0)
+	b.pass(relearn)
+	b.want(t, 0, 1, 4, 5)
+	b.add(4, bgp, 1)
+	b.pass(relearn)
+	b.want(t, 0, 1, 4)
+	if b.phase != following {
+		t.Errorf("phase %v", b.phase)
+	}
+}
+
+// Whatever happens, even unannounced, once the hold is over and the tables are
+// read again, the shadows are exactly the routes.
+func TestShadowsEndUpAsTheRoutes(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		b := newBench()
+		n, hop := rapid.ByteRange(0, 5), rapid.ByteRange(1, 3)
+		protocol := rapid.SampledFrom([]linux.Protocol{ospf, static, bgp})
+		daemon := rapid.SampledFrom([]frr.Name{frr.Zebra, frr.Ospfd, frr.Staticd})
+		t.Repeat(map[string]func(*rapid.T){
+			"add":          func(t *rapid.T) { b.add(n.Draw(t, "n"), protocol.Draw(t, "p"), hop.Draw(t, "hop")) },
+			"delete":       func(t *rapid.T) { b.del(n.Draw(t, "n")) },
+			"lose route":   func(t *rapid.T) { delete(b.routes, key(n.Draw(t, "n"))) },
+			"lose shadow":  func(t *rapid.T) { delete(b.kernel, key(n.Draw(t, "n"))) },
+			"die":          func(t *rapid.T) { delete(b.runs, daemon.Draw(t, "d")) },
+			"start":        func(t *rapid.T) { b.runs[daemon.Draw(t, "d")] += 10 },
+			"hold":         func(*rapid.T) { b.hold(b.now.Add(time.Minute)) },
+			"release":      func(t *rapid.T) { b.release(rapid.Bool().Draw(t, "await")); b.commit() },
+			"pass":         func(*rapid.T) { b.pass(2 * time.Second) },
+			"reread":       func(*rapid.T) { b.reread() },
+			"new protocol": func(*rapid.T) { b.protocol = visibleProtocol + hiddenProtocol - b.protocol; b.reread() },
+		})
+		b.pass(0)
+		b.pass(time.Minute)
+		b.reread()
+		for k, r := range b.routes {
+			if s := b.kernel[k]; s.Path != r.Path || s.Protocol != b.protocol || !isShadow(s) {
+				t.Fatalf("%v has the shadow %+v", r, s)
+			}
+		}
+		if len(b.kernel) != len(b.routes) || len(b.orphans) != 0 {
+			t.Fatalf("%d shadows and %d orphans for %d routes", len(b.kernel), len(b.orphans), len(b.routes))
+		}
+	})
+}
