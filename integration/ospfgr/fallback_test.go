@@ -31,9 +31,12 @@ func TestTopologyChangeEndsTheRestart(t *testing.T) {
 	for name, change := range map[string]func(rig){
 		"an LSA changes": func(r rig) { r.shell("r3", "ip route del "+gone) },
 		"a link goes down": func(r rig) {
-			r.shell("r3", "ip link set eth1 down", "ip route del "+gone)
+			r.shell("x", "ip link set eth2 down")
 			r.await("x", "last-restart/state/detail", "eth2 went down")
-			r.shell("r3", "ip link set eth1 up")
+			r.shell("r3", "ip route del "+gone)
+			// FRR 8.4 can lose an interface that is back before it has noticed it gone.
+			r.awaitTrue("r3 has dropped x", func() bool { return !r.linked("r3") })
+			r.shell("x", "ip link set eth2 up")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

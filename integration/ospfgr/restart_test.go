@@ -29,7 +29,7 @@ func TestZeroLoss(t *testing.T) {
 			t.Run(fmt.Sprintf("%s/pillion=%t", f, pillion), func(t *testing.T) {
 				t.Parallel()
 				r := build(t, rl.Options{})
-				r.must(r.Ready(r.ctx, pillion))
+				r.must(r.Ready(r.ctx, pillion, "restart-interval", "1800"))
 				dropped := map[string]bool{}
 				event := func() (v rl.Verdict, err error) {
 					done := make(chan struct{})
@@ -50,7 +50,7 @@ func TestZeroLoss(t *testing.T) {
 				}
 				if pillion {
 					r.hitless(event)
-					r.awaitNoHelper()
+					r.awaitNoHelper() // by the flush: the grace period outlasts the test
 					r.must(r.staleRoute())
 				} else if lost := r.measure(event).Main.Lost(); lost < 4000 {
 					t.Errorf("FRR alone lost only %d packets", lost)
@@ -111,6 +111,31 @@ func TestSidecarsRestartInTheMiddle(t *testing.T) {
 		r.startOspfd()
 		return r.Verdict(r.ctx, "wait")
 	})
+}
+
+// A static route and its LSA are kept for a staticd that comes back after ospfd.
+// One that went before ospfd did is announced again, which FRR alone never does.
+func TestRedistributedRoutes(t *testing.T) {
+	t.Parallel()
+	r := protect(t, rl.Options{})
+	r.hitless(func() (rl.Verdict, error) {
+		r.ospfgr("prepare")
+		r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd))
+		r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Staticd, lab.Zebra))
+		r.must(r.X.StartFRR(r.ctx, lab.Zebra, lab.Ospfd))
+		v, err := r.Verdict(r.ctx, "wait")
+		r.sleep(rl.Downtime)
+		r.must(r.X.StartFRR(r.ctx, lab.Staticd))
+		return v, err
+	})
+
+	r.ospfgr("prepare")
+	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Staticd))
+	r.awaitTrue("r1 has lost the static route", func() bool { return r.shell("r1", "ip route show "+rl.StaticPrefix) == "" })
+	r.must(r.AwaitRest(r.ctx))
+	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd))
+	r.must(r.X.StartFRR(r.ctx, lab.Staticd, lab.Ospfd))
+	r.recovers()
 }
 
 // A script sees each status over gNMI, and a second restart may follow the

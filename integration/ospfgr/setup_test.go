@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
@@ -41,7 +42,11 @@ func protect(t *testing.T, o rl.Options, settings ...string) rig {
 // frr10 returns a tree with Debian 13's FRR.
 func frr10(t *testing.T) string {
 	t.Helper()
-	return "/tmp/team/trixie"
+	tree, err := guest.Tree(t.Context(), t.Output())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return tree
 }
 
 func (r rig) must(err error) {

@@ -53,7 +53,7 @@ func TestConfigParsing(t *testing.T) {
 }
 
 func TestHelperLines(t *testing.T) {
-	have := parseHelperLines(runningConfig)
+	have := parseInstanceLines(runningConfig, isHelperLine)
 	if len(have) != 2 || len(have["red"]) != 0 {
 		t.Fatalf("%q", have)
 	}
@@ -190,7 +190,7 @@ func FuzzAnswers(f *testing.F) {
 	f.Add([]byte(`{"neighbors":{"1.1.1.1":[{"ifaceName":"eth1:10.0.1.2","areaId":"0.0.0.0","nbrState":"Full"}]}}`))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		parseOSPFConfig(b)
-		for _, lines := range parseHelperLines(string(b)) {
+		for _, lines := range parseInstanceLines(string(b), isHelperLine) {
 			if changes := helperChanges(lines, lines); len(changes) > 0 {
 				t.Errorf("the same options need %q", changes)
 			}

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 )
 
 // OSPFConfig is what the agent needs from ospfd's configuration.
@@ -59,4 +60,55 @@ func (f *FRR) ExportsKernel(ctx context.Context) (exports, known bool) {
 	}
 	c, err := d.OSPFConfig(ctx)
 	return c.ExportsKernel, err == nil
+}
+
+// RouterLine returns the line that enters the configuration of a VRF's instance.
+func RouterLine(vrf string) string {
+	if vrf == DefaultVRF {
+		return "router ospf"
+	}
+	return "router ospf vrf " + vrf
+}
+
+// instanceLines returns, by VRF, those lines of each instance that keep accepts.
+func (d *Daemon) instanceLines(ctx context.Context, keep func(string) bool) (map[string][]string, error) {
+	out, err := d.vty.run(ctx, "show running-config")
+	return parseInstanceLines(string(out), keep), err
+}
+
+func parseInstanceLines(config string, keep func(string) bool) map[string][]string {
+	found, vrf := map[string][]string{}, ""
+	for line := range strings.Lines(config) {
+		text := strings.TrimSpace(line)
+		switch {
+		case !strings.HasPrefix(line, " "):
+			name, inVRF := strings.CutPrefix(text, "router ospf vrf ")
+			if vrf = ""; inVRF {
+				vrf = name
+			} else if text == "router ospf" {
+				vrf = DefaultVRF
+			}
+			if vrf != "" {
+				found[vrf] = []string{}
+			}
+		case vrf != "" && keep(text):
+			found[vrf] = append(found[vrf], text)
+		}
+	}
+	return found
+}
+
+// configure enters lines in the instances of their VRFs.
+func (d *Daemon) configure(ctx context.Context, linesByVRF map[string][]string) error {
+	var commands []string
+	for vrf, lines := range linesByVRF {
+		if len(lines) > 0 {
+			commands = slices.Concat(commands, []string{RouterLine(vrf)}, lines, []string{"exit"})
+		}
+	}
+	if len(commands) == 0 {
+		return nil
+	}
+	_, err := d.vty.run(ctx, slices.Concat([]string{"configure terminal"}, commands, []string{"end"})...)
+	return err
 }

@@ -37,50 +37,25 @@ func PolicyLines(p *hostv1.OspfHelperPolicy) (lines []string) {
 	return lines
 }
 
-// HelperLines reads the options of every instance.
-func (d *Daemon) HelperLines(ctx context.Context) (HelperLines, error) {
-	out, err := d.vty.run(ctx, "show running-config")
-	return parseHelperLines(string(out)), err
+func isHelperLine(line string) bool {
+	return strings.HasPrefix(strings.TrimPrefix(line, "no "), helperPrefix)
 }
 
-func parseHelperLines(config string) HelperLines {
-	found, vrf := HelperLines{}, ""
-	for line := range strings.Lines(config) {
-		text := strings.TrimSpace(line)
-		switch {
-		case !strings.HasPrefix(line, " "):
-			name, inVRF := strings.CutPrefix(text, "router ospf vrf ")
-			if vrf = ""; inVRF {
-				vrf = name
-			} else if text == "router ospf" {
-				vrf = DefaultVRF
-			}
-			if vrf != "" {
-				found[vrf] = []string{}
-			}
-		case vrf != "" && strings.HasPrefix(strings.TrimPrefix(text, "no "), helperPrefix):
-			found[vrf] = append(found[vrf], text)
-		}
-	}
-	return found
+// HelperLines reads the options of every instance.
+func (d *Daemon) HelperLines(ctx context.Context) (HelperLines, error) {
+	return d.instanceLines(ctx, isHelperLine)
 }
 
 // ChangeHelperLines turns the options that ospfd has into those wanted, for
 // the instances that are in both.
 func (d *Daemon) ChangeHelperLines(ctx context.Context, have, want HelperLines) error {
-	var commands []string
+	changes := map[string][]string{}
 	for vrf, lines := range have {
 		if wanted, ok := want[vrf]; ok {
-			if changes := helperChanges(lines, wanted); len(changes) > 0 {
-				commands = slices.Concat(commands, []string{RouterLine(vrf)}, changes, []string{"exit"})
-			}
+			changes[vrf] = helperChanges(lines, wanted)
 		}
 	}
-	if len(commands) == 0 {
-		return nil
-	}
-	_, err := d.vty.run(ctx, slices.Concat([]string{"configure terminal"}, commands, []string{"end"})...)
-	return err
+	return d.configure(ctx, changes)
 }
 
 // helperChanges adds before it removes, so that help goes on for a router that

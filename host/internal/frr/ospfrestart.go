@@ -9,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -24,20 +25,29 @@ func (d *Daemon) Prepare(ctx context.Context, period time.Duration) error {
 	if len(status.Instances) == 0 {
 		return errors.New("ospfd has no OSPF instance")
 	}
-	commands := []string{"configure terminal"}
+	lines := map[string][]string{}
 	for vrf := range status.Instances {
-		commands = append(commands, RouterLine(vrf), fmt.Sprintf("graceful-restart grace-period %d", period/time.Second), "exit")
+		lines[vrf] = []string{fmt.Sprintf("graceful-restart grace-period %d", period/time.Second)}
 	}
-	_, err = d.vty.run(ctx, append(commands, "end", "graceful-restart prepare ip ospf")...)
+	if err := d.configure(ctx, lines); err != nil {
+		return err
+	}
+	_, err = d.vty.run(ctx, "graceful-restart prepare ip ospf")
 	return err
 }
 
-// RouterLine returns the line that enters the configuration of a VRF's instance.
-func RouterLine(vrf string) string {
-	if vrf == DefaultVRF {
-		return "router ospf"
+// OriginateExternals has ospfd originate the AS-external-LSAs that it lacks
+// (RFC 3623 §2.3(3)). It originates none in restarting mode, and does not catch
+// up on leaving it. Entering its redistribution lines again does, and changes
+// no configuration.
+func (d *Daemon) OriginateExternals(ctx context.Context) error {
+	lines, err := d.instanceLines(ctx, func(line string) bool {
+		return strings.HasPrefix(line, "redistribute ") || strings.HasPrefix(line, "default-information originate")
+	})
+	if err != nil {
+		return err
 	}
-	return "router ospf vrf " + vrf
+	return d.configure(ctx, lines)
 }
 
 var (

@@ -44,7 +44,7 @@ func (s *Service) Disarm(context.Context, *hostv1.OspfDisarmRequest) (*hostv1.Os
 func (s *Service) set(a *arming) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.armed = a
+	s.armed, s.unfinished = a, true
 	select {
 	case s.wake <- struct{}{}:
 	default:
@@ -52,7 +52,8 @@ func (s *Service) set(a *arming) error {
 	return failed(s.write())
 }
 
-// Run keeps the state file current until ctx ends.
+// Run keeps the state file current, and finishes what ospfd leaves undone after
+// a restart, until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
 	for {
 		_, changed := s.frr.Daemon(frr.Zebra)
@@ -62,9 +63,17 @@ func (s *Service) Run(ctx context.Context) error {
 			if err := s.write(); err != nil {
 				s.log.Warn("cannot write ospfd's state file", "error", err)
 			}
-			again = time.After(500 * time.Millisecond)
+		}
+		finish := s.unfinished && s.armed == nil && s.observer.Running()
+		if s.unfinished = s.unfinished && !finish; s.unfinished {
+			again = time.After(250 * time.Millisecond)
 		}
 		s.mu.Unlock()
+		if d, _ := s.frr.Daemon(frr.Ospfd); finish && d != nil {
+			if err := d.OriginateExternals(ctx); err != nil {
+				s.log.Warn("cannot have ospfd originate its external routes; enter its redistribute lines again", "error", err)
+			}
+		}
 		select {
 		case <-ctx.Done():
 			return nil

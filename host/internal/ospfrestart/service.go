@@ -37,7 +37,9 @@ type Service struct {
 
 	mu    sync.Mutex
 	armed *arming
-	wake  chan struct{}
+	// unfinished is set from an arming until ospfd next runs normally.
+	unfinished bool
+	wake       chan struct{}
 }
 
 // New returns a Service whose restart command is a shell line, or empty for none.

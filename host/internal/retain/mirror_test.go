@@ -36,8 +36,10 @@ func newBench() *bench {
 	return b
 }
 
-func key(n byte) linux.RouteKey { return linux.RouteKey{Table: 254, Address: [4]byte{10, 0, n}, Bits: 24} }
-func via(n byte) linux.Path     { return linux.MakePath(1, 0, 0, []byte{n}) }
+func key(n byte) linux.RouteKey {
+	return linux.RouteKey{Table: 254, Address: [4]byte{10, 0, n}, Bits: 24}
+}
+func via(n byte) linux.Path { return linux.MakePath(1, 0, 0, []byte{n}) }
 
 func (b *bench) commit() {
 	for _, c := range b.take() {

@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -41,7 +42,18 @@ var (
 type image string
 
 func (i image) kernel() string { return filepath.Join(string(i), "vmlinuz") }
+func (i image) root() string   { return filepath.Join(string(i), "root") }
 func (i image) tree() string   { return filepath.Join(string(i), "tree.cpio") }
+
+// Tree returns the guest's root directory, unpacked, for a lab on this machine's
+// kernel that wants Debian 13's FRR. Nothing may be written to it.
+func Tree(ctx context.Context, progress io.Writer) (string, error) {
+	img, err := findImage(ctx, "trixie", progress)
+	return img.root(), err
+}
+
+// building keeps parallel tests from each building the image.
+var building sync.Mutex
 
 // findImage returns the cached image of a Debian suite, building it if need
 // be. An image appears whole or not at all.
@@ -55,7 +67,9 @@ func findImage(ctx context.Context, suite string, packages []string, progress io
 	}
 	cache = filepath.Join(cache, "pillion")
 	recipe := sha256.Sum256(fmt.Append(nil, packages, modules, ballast, accounts))
-	img := image(filepath.Join(cache, fmt.Sprintf("guest-%s-%x", suite, recipe[:4])))
+	img := image(filepath.Join(cache, fmt.Sprintf("image-%s-%x", suite, recipe[:4])))
+	building.Lock()
+	defer building.Unlock()
 	if _, err := os.Stat(img.tree()); err == nil {
 		return img, nil
 	}
@@ -184,7 +198,7 @@ func assemble(ctx context.Context, work string, img image) error {
 	if err := errors.Join(errs...); err != nil {
 		return err
 	}
-	return packTree(root, img.tree())
+	return errors.Join(packTree(root, img.tree()), os.Rename(root, img.root()))
 }
 
 // takeKernel moves the kernel to img, and its modules to moduleDir under names

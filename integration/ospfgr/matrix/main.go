@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 )
@@ -69,7 +70,7 @@ func main() {
 }
 
 func run(ctx context.Context, rounds, parallel int, only []string, logs string) error {
-	tree, err := "/tmp/team/trixie", error(nil)
+	tree, err := guest.Tree(ctx, os.Stderr)
 	if err != nil {
 		return err
 	}

@@ -133,6 +133,11 @@ func (f *flood) adopt(now time.Time, i router.Interface) {
 		return
 	}
 	lsa := *i.Grace
+	if g, _ := ospf.ParseGrace(lsa.Body); g.Period == 0 {
+		// An ospfd with no graceful-restart line flushes with a period of 0. An FRR
+		// helper acknowledges that, finds it malformed, and goes on helping.
+		return
+	}
 	if f.flush {
 		lsa.Age = ospf.MaxAge
 		f.instances[i.ID] = instance{lsa: lsa, born: now}

@@ -89,6 +89,24 @@ func TestSequencePassesWhatNeighboursHave(t *testing.T) {
 	}
 }
 
+// §2.3(6): the daemon's own flush does, unless helpers would find it malformed.
+func TestFlushAfterTheDaemons(t *testing.T) {
+	s := newSim(t)
+	s.crash()
+	s.start()
+	s.full(left, right)
+	for n, period := range []time.Duration{time.Minute, 0} {
+		h := ospf.Header{Key: ospf.GraceKey(self), Sequence: 9, Age: ospf.MaxAge}
+		s.deliver([]Packet{{Interface: s.r.Interfaces[n].ID, LSA: ospf.NewLSA(h, ospf.Grace{Period: period}.Body())}})
+	}
+	s.sent, s.r.Daemon = nil, router.Running
+	s.pass(5 * time.Second)
+	s.wantEnd(Completed)
+	if link, lan := s.sentOn("eth1"), s.sentOn("eth2"); len(link) != 0 || len(lan) != 1 || lan[0].LSA.Sequence != 10 || grace(t, lan[0]).Period == 0 {
+		t.Errorf("sent %+v and %+v", link, lan)
+	}
+}
+
 // §2.2(2), and the signs of it that need no daemon.
 func TestInconsistency(t *testing.T) {
 	for name, c := range map[string]struct {
@@ -208,7 +226,7 @@ func TestPlanned(t *testing.T) {
 	s.deaf[right] = true
 	var own Packet
 	for _, i := range s.r.Interfaces {
-		own = Packet{Interface: i.ID, LSA: ospf.NewLSA(ospf.Header{Key: ospf.GraceKey(self), Sequence: 5}, ospf.Grace{}.Body())}
+		own = Packet{Interface: i.ID, LSA: ospf.NewLSA(ospf.Header{Key: ospf.GraceKey(self), Sequence: 5}, ospf.Grace{Period: time.Minute}.Body())}
 		s.deliver([]Packet{own})
 	}
 	s.sent = nil
