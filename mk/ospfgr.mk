@@ -1,4 +1,4 @@
-.PHONY: matrix bench bench-ospfgr chaos chaos-ospfgr
+.PHONY: matrix vrf bench bench-ospfgr chaos chaos-ospfgr
 
 # As in `make matrix MATRIXFLAGS='-rounds 3 -only "10.3 kill-ospfd"'`.
 MATRIXFLAGS ?=
@@ -7,3 +7,19 @@ LAB_RUN := go run -exec "$(AS_ROOT) env 'PILLION_BIN=$(BIN)'"
 matrix: build ## Measure loss by FRR release, fault, network and authentication (over half an hour)
 	@scripts/install lab test
 	$(LAB_RUN) ./integration/ospfgr/matrix $(MATRIXFLAGS) | scripts/splice docs/ospfgr-matrix.md matrix
+
+vrf: build ## Crash ospfd in a VRF, inside QEMU
+	@scripts/install lab test
+	PILLION_BIN=$(BIN) go run ./integration/ospfgr/vrf
+
+bench: bench-ospfgr ## Measure each figure beside its peer, and write docs/benchmarks.md
+bench-ospfgr: build
+	@scripts/install lab test
+	$(LAB_RUN) ./integration/ospfgr/bench | scripts/splice docs/benchmarks.md ospfgr
+
+# As in `make chaos CHAOSFLAGS='-seed 57 -faults 1'`.
+CHAOSFLAGS ?=
+chaos: chaos-ospfgr ## Inflict seeded faults under traffic, and check what each leaves
+chaos-ospfgr: build
+	@scripts/install lab
+	$(LAB_RUN) ./integration/ospfgr/chaos $(CHAOSFLAGS)

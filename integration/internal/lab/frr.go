@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"strings"
+	"syscall"
 )
 
 // A Daemon is one of FRR's programs.
@@ -90,6 +91,28 @@ func (m *Machine) Ask(ctx context.Context, d Daemon, command string) (string, er
 		return out, errors.Join(fmt.Errorf("%s: %s: %s", m.Spec.Name, command, out), err)
 	}
 	return out, nil
+}
+
+// DaemonPID returns a daemon's process ID as this process sees it.
+func (m *Machine) DaemonPID(ctx context.Context, d Daemon) (pid int, _ error) {
+	var dialer net.Dialer
+	conn, err := dialer.DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: m.Path("/run/frr/" + d + ".vty")})
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", m.Spec.Name, err)
+	}
+	defer conn.Close()
+	raw, err := conn.SyscallConn()
+	if err == nil {
+		err = raw.Control(func(fd uintptr) {
+			if peer, err := syscall.GetsockoptUcred(int(fd), syscall.SOL_SOCKET, syscall.SO_PEERCRED); err == nil {
+				pid = int(peer.Pid)
+			}
+		})
+	}
+	if pid <= 1 {
+		return 0, errors.Join(fmt.Errorf("%s: no process serves the socket of %s", m.Spec.Name, d), err)
+	}
+	return pid, nil
 }
 
 // Configure enters configuration lines in the running FRR.

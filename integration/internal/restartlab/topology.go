@@ -77,6 +77,10 @@ type Options struct {
 	Root string
 	// BIRD makes r1 run BIRD. It takes a point-to-point left link and one area.
 	BIRD bool
+	// MoreNeighbors adds BIRD routers, each on a point-to-point link to x.
+	MoreNeighbors int
+	// VRF puts all of x into a VRF, which takes a kernel that has them.
+	VRF bool
 	// OSPF holds more lines for `router ospf`, by node.
 	OSPF map[string][]string
 	// Edit, if set, has the last word.
@@ -246,9 +250,15 @@ func Topology(o Options) lab.Topology {
 	r3.join("eth2", "0", "passive")
 	side{network: o.Left, xPort: "eth1", subnet: 12, area: leftArea, x: x, peer: r1, peerPort: "eth2", peerOctet: 1}.build(&t, o)
 	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
+	for i := range o.MoreNeighbors {
+		addBIRD(&t, x, i, o.Auth)
+	}
 	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
+	if o.VRF {
+		moveToVRF(Spec(&t, "x"))
+	}
 	if o.BIRD {
-		*Spec(&t, "r1") = birdSpec(o.Auth)
+		*Spec(&t, "r1") = birdSpec("r1", R1, o.Auth)
 	}
 	if o.Edit != nil {
 		o.Edit(&t)
@@ -256,26 +266,13 @@ func Topology(o Options) lab.Topology {
 	return t
 }
 
-func birdSpec(auth Auth) lab.NodeSpec {
-	authentication := map[Auth]string{
-		Password: `authentication simple; password "lab-pass";`,
-		MD5:      `authentication cryptographic; password "a-lab-secret" { id 7; algorithm keyed md5; };`,
-		KeyChain: `authentication cryptographic; password "a-lab-secret" { id 3; algorithm hmac sha256; };`,
-	}[auth]
-	return lab.NodeSpec{Name: "r1", Setup: []string{`cat >/run/bird.conf <<'END'
-log "/var/log/bird.log" all;
-router id ` + R1 + `;
-protocol device {}
-protocol kernel { ipv4 { export all; }; }
-protocol ospf v2 {
-	debug { events };
-	graceful restart aware;
-	area 0 {
-		interface "eth1" { stub; };
-		interface "eth2" { type ptp; hello 1; dead 4; wait 4; ` + authentication + ` };
-	};
-}
-END`, "bird -c /run/bird.conf -s /run/bird.ctl >/var/log/bird-start.log 2>&1 </dev/null"}}
+func moveToVRF(x *lab.NodeSpec) {
+	x.Setup = append(x.Setup, "ip link add name red up type vrf table 10", "for p in 1 2 3; do ip link set eth$p master red; done")
+	x.FRR = strings.NewReplacer(
+		"ip router-id "+X+"\n", "vrf red\n ip router-id "+X+"\nexit-vrf\n",
+		"router ospf\n", "router ospf vrf red\n",
+		" 10.2.0.2\n", " 10.2.0.2 vrf red\n",
+	).Replace(x.FRR)
 }
 
 // Spec returns a node of a topology, for Options.Edit.

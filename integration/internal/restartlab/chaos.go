@@ -1,0 +1,242 @@
+package restartlab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+// chaosLimit is ample for the slowest recovery: a grace period, then FRR's own.
+const chaosLimit = 200 * time.Second
+
+// A Chaos inflicts faults on x, and checks what they leave.
+type Chaos struct {
+	*Net
+	// routes are x's from before Pillion ran.
+	routes []string
+	level  map[string]int
+	// longest is a leaf's last acknowledged value.
+	longest int
+}
+
+// NewChaos converges a network, and starts Pillion on x.
+func NewChaos(ctx context.Context, n *Net) (c *Chaos, err error) {
+	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
+	defer cancel()
+	c = &Chaos{Net: n, longest: 1800}
+	if err := n.Converge(ctx); err != nil {
+		return nil, err
+	}
+	if c.routes, _, err = c.forwarding(ctx); err != nil {
+		return nil, err
+	}
+	// A file system of its own, for a fault to fill.
+	if _, err := n.X.Shell(ctx, "mkdir -p /var/lib/pillion", "mount -t tmpfs -o size=256k lab /var/lib/pillion"); err != nil {
+		return nil, err
+	}
+	if err := errors.Join(StartPillion(ctx, n.X, "restart-interval", "40"), n.AwaitProtection(ctx)); err != nil {
+		return nil, err
+	}
+	c.level, err = c.resources(ctx)
+	return c, err
+}
+
+// A disturbance is done, and some seconds later undone.
+type disturbance struct {
+	name     string
+	do, undo func(context.Context) error
+}
+
+func (c *Chaos) disturbances() []disturbance {
+	shell := func(node, line string) func(context.Context) error {
+		return func(ctx context.Context) error { _, err := c.Node(node).Shell(ctx, line); return err }
+	}
+	// The process may be away at that moment, by the restart's doing.
+	signal := func(name string, s syscall.Signal) func(context.Context) error {
+		return func(ctx context.Context) error { _ = c.X.Signal(ctx, s, name); return nil }
+	}
+	kill := func(name string) func(context.Context) error {
+		return func(ctx context.Context) error { return c.X.Stop(ctx, syscall.SIGKILL, name) }
+	}
+	startHost := func(ctx context.Context) error { return StartHost(ctx, c.X) }
+	startPlugin := func(ctx context.Context) error { return c.X.StartPillion(ctx, "ospfgr") }
+	then := func(steps ...func(context.Context) error) func(context.Context) error {
+		return func(ctx context.Context) (err error) {
+			for i := 0; i < len(steps) && err == nil; i++ {
+				err = steps[i](ctx)
+			}
+			return err
+		}
+	}
+	truncate := func(files string) func(context.Context) error {
+		return shell("x", "for f in "+files+"; do [ ! -f $f ] || truncate -s 17 $f; done")
+	}
+	const lose = "nft add table ip lab; nft add chain ip lab in '{ type filter hook input priority 0; }'; " +
+		"nft add rule ip lab in ip protocol 89 numgen inc mod 3 0 drop"
+	all := []disturbance{
+		{"kill the plugin", kill("ospfgr"), startPlugin},
+		{"kill the host agent", kill("host"), startHost},
+		{"kill both", then(kill("host"), kill("ospfgr")), then(startPlugin, startHost)},
+		{"kill ospfd", signal(lab.Ospfd, syscall.SIGKILL), then()},
+		{"kill zebra", signal(lab.Zebra, syscall.SIGKILL), then()},
+		{"drop a link", shell("x", "ip link set eth1 down; sleep 3"), shell("x", "ip link set eth1 up")},
+		{"lose a third of OSPF's packets", shell("r3", lose), shell("r3", "nft delete table ip lab")},
+		{"fill the disk", shell("x", "cat /dev/zero >/var/lib/pillion/ballast || true"), shell("x", "rm /var/lib/pillion/ballast")},
+		{"truncate the restart record", then(kill("ospfgr"), truncate("/var/lib/pillion/ospfgr.restart.json")), startPlugin},
+		{"truncate the lease", then(kill("host"), truncate("/run/pillion/shadows.json")), startHost},
+		{"overrun netlink", then(signal("host", syscall.SIGSTOP), shell("x", `seq 0 59999 |
+			awk '{ r = "100.64." int($1 / 256) "." $1 % 256 " dev eth3 table 9"; print "route add " r; print "route del " r }' | ip -batch -`)),
+			signal("host", syscall.SIGCONT)},
+	}
+	for _, name := range []string{"ospfgr", "host", lab.Ospfd, lab.Zebra} {
+		all = append(all, disturbance{"freeze " + name, signal(name, syscall.SIGSTOP), signal(name, syscall.SIGCONT)})
+	}
+	return all
+}
+
+// Inflict causes the fault that seed picks, under traffic, and returns what it
+// did. The error says what was amiss once all was quiet again.
+func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
+	defer cancel()
+	random, all := rand.New(rand.NewPCG(seed, 0)), c.disturbances()
+	fault, d := Faults[random.IntN(len(Faults))], all[random.IntN(len(all))]
+	// The restart takes some 15 s, so some moments are after its end.
+	at, lasts := time.Duration(random.IntN(18_000))*time.Millisecond, time.Duration(500+random.IntN(6000))*time.Millisecond
+	story = fmt.Sprintf("%s; after %v, %s for %v", fault, at, d.name, lasts)
+
+	traffic, err := c.StartTraffic(ctx)
+	if err != nil {
+		return story, err
+	}
+	defer traffic.Stop()
+	if err := c.WriteRestartScript(fault, 3*time.Second); err != nil {
+		return story, err
+	}
+	restarted := make(chan struct{})
+	go func() {
+		defer close(restarted)
+		// The disturbance may make either fail, and an operator would go on.
+		if fault.Planned() {
+			_, _ = c.X.Pillion(ctx, "ospfgr", "prepare")
+		}
+		_, _ = c.X.Run(ctx, "sh", "-e", restartScript)
+	}()
+	err = errors.Join(lab.Sleep(ctx, at), d.do(ctx))
+	setting := make(chan struct{})
+	go func() {
+		defer close(setting)
+		if value := 100 + random.IntN(1000); Configure(ctx, c.X, "helper-longest-interval", strconv.Itoa(value)) == nil {
+			c.longest = value
+		}
+	}()
+	err = errors.Join(err, lab.Sleep(ctx, lasts), d.undo(ctx))
+	<-restarted
+	<-setting
+	if err := errors.Join(err, c.supervise(ctx, d.name == "kill zebra")); err != nil {
+		return story, err
+	}
+	if err := traffic.AwaitDelivery(ctx); err != nil {
+		return story, err
+	}
+	if err := errors.Join(c.AwaitRest(ctx), lab.Eventually(ctx, func() error { return c.check(ctx) })); err != nil {
+		return story, err
+	}
+	main, _ := traffic.Stop()
+	reason, _ := Get(ctx, c.X, "last-restart/state/exit-reason")
+	return fmt.Sprintf("%s: %s, %d lost", story, reason, main.Lost()), c.forgetCrashes(ctx)
+}
+
+// supervise does as watchfrr: it starts a missing ospfd, and all of FRR anew after zebra has died.
+func (c *Chaos) supervise(ctx context.Context, zebraDied bool) error {
+	all := c.X.AllFRR()
+	missing := slices.DeleteFunc(slices.Clone(all), c.X.Running)
+	if _, err := c.X.Ask(ctx, lab.Ospfd, "show ip ospf neighbor"); len(missing) == 0 && !zebraDied && err == nil {
+		// A restart that was cut short may not have loaded the configuration.
+		_, err := c.X.Run(ctx, "vtysh", "-b")
+		return err
+	}
+	if !zebraDied && slices.Equal(missing, []lab.Daemon{lab.Ospfd}) {
+		return c.X.StartFRR(ctx, lab.Ospfd)
+	}
+	for _, d := range slices.Backward(all) {
+		if c.X.Running(d) {
+			if err := c.X.Stop(ctx, syscall.SIGTERM, d); err != nil {
+				return err
+			}
+		}
+	}
+	return c.X.StartFRR(ctx, all...)
+}
+
+// forgetCrashes keeps most faults from meeting a router that is in a crash loop.
+func (c *Chaos) forgetCrashes(ctx context.Context) error {
+	if report, _ := c.X.Pillion(ctx, "ospfgr", "check"); !strings.Contains(report, "crash loop") {
+		return nil
+	}
+	if err := c.X.Stop(ctx, syscall.SIGTERM, "ospfgr"); err != nil {
+		return err
+	}
+	_, err := c.X.Shell(ctx, "rm -f /var/lib/pillion/ospfgr.restart.json*")
+	return errors.Join(err, c.X.StartPillion(ctx, "ospfgr"), c.AwaitProtection(ctx))
+}
+
+// forwarding returns x's routes, and its shadows, as comparable texts.
+func (c *Chaos) forwarding(ctx context.Context) (routes, shadows []string, _ error) {
+	all, err := Routes(ctx, c.X)
+	for _, r := range all {
+		if text := fmt.Sprint(r.Destination, " via ", r.Gateway); r.Shadow() {
+			shadows = append(shadows, text)
+		} else if r.Protocol != "kernel" {
+			routes = append(routes, text)
+		}
+	}
+	return routes, shadows, err
+}
+
+func (c *Chaos) check(ctx context.Context) error {
+	routes, shadows, err := c.forwarding(ctx)
+	if err != nil || !slices.Equal(routes, c.routes) || !slices.Equal(shadows, c.routes) {
+		return errors.Join(fmt.Errorf("x has %d routes and %d shadows that are not the %d without Pillion", len(routes), len(shadows), len(c.routes)), err)
+	}
+	for path, want := range map[string]string{"state/status": "not-restarting", "config/helper-longest-interval": strconv.Itoa(c.longest)} {
+		if got, err := Get(ctx, c.X, path); err != nil || got != want {
+			return errors.Join(fmt.Errorf("%s is %s, want %s", path, got, want), err)
+		}
+	}
+	now, err := c.resources(ctx)
+	for name, was := range c.level {
+		// A connection, or a poll, may be under way.
+		if now[name] > was+4 {
+			return fmt.Errorf("%s went from %d to %d", name, was, now[name])
+		}
+	}
+	return err
+}
+
+var resourceLine = regexp.MustCompile(`(?m)^(go_goroutines|process_open_fds) (\d+)$`)
+
+// resources returns each daemon's goroutines and descriptors.
+func (c *Chaos) resources(ctx context.Context) (map[string]int, error) {
+	counts := map[string]int{}
+	for _, name := range []string{"host", "ospfgr"} {
+		out, err := c.X.Pillion(ctx, "metrics", name)
+		found := resourceLine.FindAllStringSubmatch(out, -1)
+		if len(found) != 2 {
+			return nil, errors.Join(fmt.Errorf("the metrics of %s lack goroutines or descriptors", name), err)
+		}
+		for _, m := range found {
+			counts[name+" "+m[1]], _ = strconv.Atoi(m[2])
+		}
+	}
+	return counts, nil
+}

@@ -1,0 +1,140 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// reaction times kill -9 of ospfd to the grace-LSA's arrival at a neighbour.
+// Each run takes a whole restart, so some labs share them.
+func reaction(ctx context.Context, runs int) (row, error) {
+	const labs = 5
+	var mu sync.Mutex // held for a timing, so that they do not overlap
+	var samples []time.Duration
+	g, ctx := errgroup.WithContext(ctx)
+	for i := range labs {
+		g.Go(func() error {
+			return inLab(ctx, rl.Options{Right: rl.PointToPoint}, func(n *rl.Net) error {
+				err := n.Ready(ctx, true)
+				for run := i; run < runs && err == nil; run += labs {
+					mu.Lock()
+					var took time.Duration
+					took, err = timeCrash(ctx, n)
+					samples = append(samples, took)
+					mu.Unlock()
+					if err == nil {
+						err = startOver(ctx, n)
+					}
+				}
+				return err
+			})
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return row{}, err
+	}
+	return row{fmt.Sprintf("`kill -9` of ospfd to the grace-LSA at the neighbour, %d runs", runs), percentiles(samples), "a dead interval of 4,000 ms"}, nil
+}
+
+func timeCrash(ctx context.Context, n *rl.Net) (time.Duration, error) {
+	pid, err := n.X.DaemonPID(ctx, lab.Ospfd)
+	if err != nil {
+		return 0, err
+	}
+	var conn net.PacketConn
+	if err := n.Node("r1").InNetwork(func() (err error) {
+		conn, err = net.ListenPacket("ip4:89", "0.0.0.0")
+		return err
+	}); err != nil {
+		return 0, err
+	}
+	defer conn.Close()
+	buffer, start := make([]byte, 2000), time.Now()
+	if err := errors.Join(conn.SetDeadline(start.Add(4*time.Second)), syscall.Kill(pid, syscall.SIGKILL)); err != nil {
+		return 0, err
+	}
+	for {
+		size, _, err := conn.ReadFrom(buffer)
+		if err != nil {
+			return 0, fmt.Errorf("no grace-LSA: %w", err)
+		}
+		if p, _ := ospf.ParsePacket(buffer[:size]); p.Type == ospf.PacketUpdate {
+			if lsas, _ := ospf.ParseUpdate(p.Body); len(lsas) > 0 && lsas[0].IsGrace() && !lsas[0].Flushed() {
+				return time.Since(start), nil
+			}
+		}
+	}
+}
+
+// startOver ends the restart, and has the plugin forget it, or it would see a crash loop.
+func startOver(ctx context.Context, n *rl.Net) error {
+	for _, step := range []func() error{
+		func() error { return lab.Sleep(ctx, time.Second) },
+		func() error { return n.X.StartFRR(ctx, lab.Ospfd) },
+		func() error { _, err := n.Verdict(ctx, "wait"); return err },
+		func() error { return lab.Sleep(ctx, time.Second) },
+		func() error { return n.X.Stop(ctx, syscall.SIGTERM, "ospfgr") },
+		func() error { _, err := n.X.Run(ctx, "rm", "/var/lib/pillion/ospfgr.restart.json"); return err },
+		func() error { return n.X.StartPillion(ctx, "ospfgr") },
+		func() error { return n.AwaitProtection(ctx) },
+	} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// withdrawal times how much longer than its route a shadow forwards, beside the
+// time that OSPF takes to withdraw the route.
+func withdrawal(ctx context.Context) (row, error) {
+	const routes = 100
+	var shadows, floods []time.Duration
+	err := inLab(ctx, rl.Options{}, func(n *rl.Net) error {
+		if err := n.Ready(ctx, true); err != nil {
+			return err
+		}
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		updates := make(chan netlink.RouteUpdate, 1024)
+		if err := n.X.InNetwork(func() error { return netlink.RouteSubscribe(updates, ctx.Done()) }); err != nil {
+			return err
+		}
+		for i := range routes {
+			_, prefix, _ := net.ParseCIDR(rl.External(i).String())
+			last := time.Now()
+			if err := n.Node("r3").InNetwork(func() error { return netlink.RouteDel(&netlink.Route{Dst: prefix}) }); err != nil {
+				return err
+			}
+			// The route goes, then its shadow.
+			for _, samples := range []*[]time.Duration{&floods, &shadows} {
+				for u := range updates {
+					if u.Type == syscall.RTM_DELROUTE && u.Dst.String() == prefix.String() {
+						break
+					}
+				}
+				*samples, last = append(*samples, time.Since(last)), time.Now()
+			}
+		}
+		return ctx.Err()
+	})
+	if err != nil {
+		return row{}, err
+	}
+	return row{
+		fmt.Sprintf("A withdrawn route's deletion to its shadow's, %d routes", routes),
+		percentiles(shadows), "FRR's own withdrawal: " + percentiles(floods),
+	}, nil
+}

@@ -1,0 +1,91 @@
+// Command bench measures ospfgr and the host agent, each figure beside its
+// peer, and prints a Markdown table.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/signal"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+)
+
+// A row is one line of the table.
+type row struct{ work, pillion, beside string }
+
+func main() {
+	runs := flag.Int("runs", 100, "crashes to time")
+	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	table := "| Work | Pillion | Beside |\n|---|---|---|\n"
+	for _, b := range []struct {
+		name string
+		run  func(context.Context) (row, error)
+	}{
+		{"reaction", func(ctx context.Context) (row, error) { return reaction(ctx, *runs) }},
+		{"withdrawal", withdrawal},
+		{"shadow", func(ctx context.Context) (row, error) { return shadowing(ctx, 100_000) }},
+		{"shadow10", func(ctx context.Context) (row, error) { return shadowing(ctx, 1_000_000) }},
+		{"routes", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 10_000, 0) }},
+		{"routes10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 100_000, 0) }},
+		{"neighbours", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 98) }},
+	} {
+		if *only != "" && !slices.Contains(strings.Split(*only, ","), b.name) {
+			continue
+		}
+		limited, cancel := context.WithTimeout(ctx, 20*time.Minute)
+		r, err := b.run(limited)
+		if cancel(); err != nil {
+			log.Fatalf("%s: %v", b.name, err)
+		}
+		log.Printf("%s: %+v", b.name, r)
+		table += fmt.Sprintf("| %s | %s | %s |\n", r.work, r.pillion, r.beside)
+	}
+	stop()
+	fmt.Print(table)
+}
+
+// inLab runs f in a restart lab, and adds its logs to any error.
+func inLab(ctx context.Context, o rl.Options, f func(*rl.Net) error) error {
+	l, err := lab.Start(ctx, rl.Topology(o))
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	n := rl.Attach(l, o)
+	if err := f(n); err != nil {
+		return fmt.Errorf("%w\n%s", err, n.X.Logs(15))
+	}
+	return nil
+}
+
+func percentiles(samples []time.Duration) string {
+	slices.Sort(samples)
+	at := func(percent int) float64 { return samples[(len(samples)*percent+99)/100-1].Seconds() * 1000 }
+	return fmt.Sprintf("median %.1f ms, p99 %.1f ms, longest %.1f ms", at(50), at(99), at(100))
+}
+
+// usage returns the memory of the host agent, its janitor and the plugin, and
+// their CPU time. Memory is the sum of their peak resident sizes.
+func usage(ctx context.Context, m *lab.Machine) (megabytes float64, cpu time.Duration, _ error) {
+	out, err := m.Shell(ctx, `for p in /proc/[0-9]*; do case $(cat $p/comm 2>/dev/null) in pillion-*)
+		echo $(sed -n 's/^VmHWM:\(.*\)kB/\1/p' $p/status) $(cut -d' ' -f14,15 $p/stat);; esac; done`)
+	for i, field := range strings.Fields(out) {
+		if n, _ := strconv.Atoi(field); i%3 == 0 {
+			megabytes += float64(n) / 1000
+		} else {
+			cpu += time.Duration(n) * 10 * time.Millisecond
+		}
+	}
+	return megabytes, cpu, err
+}

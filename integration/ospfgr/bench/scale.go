@@ -1,0 +1,112 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/sdk/hostclient"
+)
+
+// shadowing times the host agent making shadows, beside `ip -batch` making the same.
+func shadowing(ctx context.Context, routes int) (row, error) {
+	l, err := lab.Start(ctx, lab.Topology{
+		Nodes: []lab.NodeSpec{{Name: "x"}, {Name: "y"}},
+		Links: []lab.Link{{A: lab.At("x", "eth1", "10.0.0.1/24"), B: lab.At("y", "eth1", "10.0.0.2/24")}},
+	})
+	if err != nil {
+		return row{}, err
+	}
+	defer l.Close()
+	x := l.Node("x")
+	batch := func(verb, rest string) (time.Duration, error) {
+		var lines strings.Builder
+		for i := range routes {
+			fmt.Fprintf(&lines, "route %s %s via 10.0.0.2 %s\n", verb, rl.External(i), rest)
+		}
+		if err := x.WriteFile("/run/batch", lines.String()); err != nil {
+			return 0, err
+		}
+		start := time.Now()
+		_, err := x.Run(ctx, "ip", "-batch", "/run/batch")
+		return time.Since(start), err
+	}
+	const shadow = "proto 241 metric 4278190081"
+	_, errRoutes := batch("add", "proto 188 metric 20")
+	peer, errAdd := batch("add", shadow)
+	_, errDel := batch("del", shadow)
+	if err := errors.Join(errRoutes, errAdd, errDel, rl.StartHost(ctx, x)); err != nil {
+		return row{}, err
+	}
+
+	conn, err := hostclient.Dial(x.Path("/run/pillion"))
+	if err != nil {
+		return row{}, err
+	}
+	defer conn.Close()
+	start := time.Now()
+	status, err := hostv1.NewFibServiceClient(conn).Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(time.Minute)})
+	took := time.Since(start)
+	if err != nil || !status.GetSynced() || int(status.GetShadows()) != routes {
+		return row{}, errors.Join(fmt.Errorf("shadowing gave %v", status), err)
+	}
+	if err := x.StartPillion(ctx, "ospfgr"); err != nil {
+		return row{}, err
+	}
+	if err := rl.Configure(ctx, x, "enabled", "true"); err != nil {
+		return row{}, err
+	}
+	memory, idle, err := idleUse(ctx, x)
+	return row{
+		fmt.Sprintf("Shadowing %d routes", routes),
+		fmt.Sprintf("%.2f s; then %.1f%% of a core, and %.0f MB at the peak", took.Seconds(), idle, memory),
+		fmt.Sprintf("`ip -batch`: %.2f s", peer.Seconds()),
+	}, err
+}
+
+func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _ error) {
+	const settle, window = 5 * time.Second, 20 * time.Second
+	errSettle := lab.Sleep(ctx, settle)
+	_, before, errBefore := usage(ctx, m)
+	errSleep := lab.Sleep(ctx, window)
+	megabytes, after, err := usage(ctx, m)
+	return megabytes, 100 * (after - before).Seconds() / window.Seconds(), errors.Join(errSettle, errBefore, errSleep, err)
+}
+
+// crashAtScale kills ospfd on a router with many routes, or many more neighbours.
+func crashAtScale(ctx context.Context, routes, more int) (row, error) {
+	var with, without rl.Result
+	var memory float64
+	err := inLab(ctx, rl.Options{Externals: routes, MoreNeighbors: more}, func(n *rl.Net) (err error) {
+		crash := func(pillion bool) (rl.Result, error) {
+			return n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, rl.KillOspfd, rl.Downtime, pillion) })
+		}
+		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {
+			return err
+		}
+		if with, err = crash(true); err != nil {
+			return err
+		}
+		if memory, _, err = usage(ctx, n.X); err != nil {
+			return err
+		}
+		if err := n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host"); err != nil {
+			return err
+		}
+		without, err = crash(false)
+		return err
+	})
+	return row{
+		fmt.Sprintf("Crash with %d externals and %d neighbours", routes, more+2),
+		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak", with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory),
+		fmt.Sprintf("FRR alone: %d lost", without.Lost()),
+	}, err
+}
