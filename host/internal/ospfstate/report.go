@@ -67,10 +67,15 @@ func RestartObstacles(instances map[string]frr.Instance, hasStateFile bool) (fou
 			"use FRR 8.4 or later, with its state in /run/frr or /var/lib/frr")
 	}
 	for _, vrf := range slices.Sorted(maps.Keys(instances)) {
-		if !instances[vrf].Opaque {
-			add(fmt.Sprintf("`%s` lacks `capability opaque`, so neighbours would drop its grace-LSAs", frr.RouterLine(vrf)),
-				fmt.Sprintf("vtysh -c configure -c '%s' -c 'capability opaque' -c end -c write (this resets the adjacencies)", frr.RouterLine(vrf)))
+		if instances[vrf].Opaque {
+			continue
 		}
+		caveat := "this resets the adjacencies"
+		if vrf != frr.DefaultVRF {
+			caveat += "; FRR 10 refuses it in a VRF"
+		}
+		add(fmt.Sprintf("`%s` lacks `capability opaque`, so neighbours would drop its grace-LSAs", frr.RouterLine(vrf)),
+			fmt.Sprintf("vtysh -c configure -c '%s' -c 'capability opaque' -c end -c write (%s)", frr.RouterLine(vrf), caveat))
 	}
 	return found
 }

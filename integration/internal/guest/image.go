@@ -48,7 +48,7 @@ func (i image) tree() string   { return filepath.Join(string(i), "tree.cpio") }
 // Tree returns the guest's root directory, unpacked, for a lab on this machine's
 // kernel that wants Debian 13's FRR. Nothing may be written to it.
 func Tree(ctx context.Context, progress io.Writer) (string, error) {
-	img, err := findImage(ctx, "trixie", progress)
+	img, err := findImage(ctx, "trixie", packages, progress)
 	return img.root(), err
 }
 
