@@ -34,14 +34,19 @@ func TestTopologyChangeEndsTheRestart(t *testing.T) {
 			r.shell("x", "ip link set eth2 down")
 			r.await("x", "last-restart/state/detail", "eth2 went down")
 			r.shell("r3", "ip route del "+gone)
-			// FRR 8.4 can lose an interface that is back before it has noticed it gone.
 			r.awaitTrue("r3 has dropped x", func() bool { return !r.linked("r3") })
 			r.shell("x", "ip link set eth2 up")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := protect(t, rl.Options{}, "restart-interval", "1800")
+			var o rl.Options
+			timers := "show thread timers"
+			if name == "a link goes down" {
+				// An FRR 8.4 neighbour crashes when a link on which it holds a grace-LSA comes back.
+				o.Root, timers = frr10(t), "show event timers"
+			}
+			r := protect(t, o, "restart-interval", "1800")
 			r.kill(lab.Ospfd)
 			r.awaitTrue("both neighbours help", func() bool { return r.helps("r1") && r.helps("r3") })
 			r.awaitShadows(1, gone)
@@ -50,7 +55,7 @@ func TestTopologyChangeEndsTheRestart(t *testing.T) {
 
 			r.startOspfd()
 			r.awaitShadows(202)
-			if strings.Contains(r.ask("x", "show thread timers"), "grace") {
+			if strings.Contains(r.ask("x", timers), "grace") {
 				t.Error("ospfd started in restarting mode")
 			}
 			if shadows, others := r.routes(gone); len(shadows)+len(others) > 0 {

@@ -50,6 +50,8 @@ func NewChaos(ctx context.Context, n *Net) (c *Chaos, err error) {
 	return c, err
 }
 
+const dropLink, killZebra = "drop a link", "kill zebra"
+
 // A disturbance is done, and some seconds later undone.
 type disturbance struct {
 	name     string
@@ -87,8 +89,8 @@ func (c *Chaos) disturbances() []disturbance {
 		{"kill the host agent", kill("host"), startHost},
 		{"kill both", then(kill("host"), kill("ospfgr")), then(startPlugin, startHost)},
 		{"kill ospfd", signal(lab.Ospfd, syscall.SIGKILL), then()},
-		{"kill zebra", signal(lab.Zebra, syscall.SIGKILL), then()},
-		{"drop a link", shell("x", "ip link set eth1 down; sleep 3"), shell("x", "ip link set eth1 up")},
+		{killZebra, signal(lab.Zebra, syscall.SIGKILL), then()},
+		{dropLink, shell("x", "ip link set eth1 down; sleep 3"), shell("x", "ip link set eth1 up")},
 		{"lose a third of OSPF's packets", shell("r3", lose), shell("r3", "nft delete table ip lab")},
 		{"fill the disk", shell("x", "cat /dev/zero >/var/lib/pillion/ballast || true"), shell("x", "rm /var/lib/pillion/ballast")},
 		{"truncate the restart record", then(kill("ospfgr"), truncate("/var/lib/pillion/ospfgr.restart.json")), startPlugin},
@@ -142,18 +144,39 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 	err = errors.Join(err, lab.Sleep(ctx, lasts), d.undo(ctx))
 	<-restarted
 	<-setting
-	if err := errors.Join(err, c.supervise(ctx, d.name == "kill zebra")); err != nil {
+	if err := errors.Join(err, c.supervise(ctx, d.name == killZebra)); err != nil {
 		return story, err
 	}
-	if err := traffic.AwaitDelivery(ctx); err != nil {
-		return story, err
-	}
-	if err := errors.Join(c.AwaitRest(ctx), lab.Eventually(ctx, func() error { return c.check(ctx) })); err != nil {
+	if err := lab.Eventually(ctx, func() error {
+		// FRR 8.4 may crash some time after a link that had a grace-LSA is back.
+		for _, m := range []*lab.Machine{c.X, c.Node("r1")} {
+			if !m.Running(lab.Ospfd) && d.name == dropLink {
+				story += ", and the ospfd of " + m.Spec.Name + " crashed"
+				if err := m.StartFRR(ctx, lab.Ospfd); err != nil {
+					return err
+				}
+			}
+		}
+		return c.settled(ctx, traffic)
+	}); err != nil {
 		return story, err
 	}
 	main, _ := traffic.Stop()
 	reason, _ := Get(ctx, c.X, "last-restart/state/exit-reason")
 	return fmt.Sprintf("%s: %s, %d lost", story, reason, main.Lost()), c.forgetCrashes(ctx)
+}
+
+// settled gives the network a while to come to rest, and checks it.
+func (c *Chaos) settled(ctx context.Context, traffic Traffic) error {
+	ctx, cancel := context.WithTimeout(ctx, 25*time.Second)
+	defer cancel()
+	if err := traffic.AwaitDelivery(ctx); err != nil {
+		return err
+	}
+	if err := c.AwaitRest(ctx); err != nil {
+		return err
+	}
+	return c.check(ctx)
 }
 
 // supervise does as watchfrr: it starts a missing ospfd, and all of FRR anew after zebra has died.
