@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
@@ -208,11 +209,12 @@ func (p *PCE) awaitGraph() (*ted.Graph, error) {
 func (p *PCE) Keys() *pathkey.Store { return p.cfg.Keys }
 
 func (p *PCE) engine(s *snapshot, up *session.Upstream, hide bool) *search.Engine {
-	return &search.Engine{Domain: p.cfg.Domain, Graph: p.awaitGraph, Peers: peers{p.Speaker, s.addresses, up}, Keys: p.cfg.Keys, Hide: hide}
+	return &search.Engine{Domain: p.cfg.Domain, Graph: p.awaitGraph, Peers: peers{p.cfg.Domain, p.Speaker, s.addresses, up}, Keys: p.cfg.Keys, Hide: hide}
 }
 
 // peers is search.Peers over real sessions.
 type peers struct {
+	self      pcep.Domain
 	speaker   *session.Speaker
 	addresses map[pcep.Domain]netip.Addr
 	upstream  *session.Upstream
@@ -223,6 +225,14 @@ func (p peers) Address(d pcep.Domain) netip.Addr { return p.addresses[d] }
 func (p peers) Up(d pcep.Domain) bool { return p.speaker.Established(p.addresses[d]) != nil }
 
 func (p peers) Call(ctx context.Context, to pcep.Domain, step pcep.Unit) (pcep.Unit, error) {
+	reply, err := p.call(ctx, to, step)
+	if errors.Is(err, session.ErrClosed) || errors.Is(err, session.ErrNotAllowed) { // no fault of the peer's
+		err = &query.DomainError{Domain: p.self, Err: fmt.Errorf("its PCE closed the session with %v", to)}
+	}
+	return reply, err
+}
+
+func (p peers) call(ctx context.Context, to pcep.Domain, step pcep.Unit) (pcep.Unit, error) {
 	addr, ok := p.addresses[to]
 	if !ok {
 		return pcep.Unit{}, fmt.Errorf("%w, which is not a peer", search.ErrNoSession)

@@ -189,7 +189,7 @@ func (o *owner) shutDown() {
 	for len(o.inbound) > 0 {
 		_ = (<-o.inbound).Close()
 	}
-	o.publish(Idle, nil, errClosed)
+	o.publish(Idle, nil, ErrClosed)
 }
 
 // connect runs one attempt to its end, and offers its session on up.

@@ -98,7 +98,7 @@ func (s *Session) keepAlive(ctx context.Context) {
 		case <-s.done:
 			return
 		case <-ctx.Done():
-			_ = s.close(pcep.CloseNoExplanation, errClosed)
+			_ = s.close(pcep.CloseNoExplanation, ErrClosed)
 			return
 		case <-timer.C:
 		}
@@ -114,7 +114,8 @@ func (s *Session) keepAlive(ctx context.Context) {
 }
 
 var (
-	errClosed     = errors.New("closed by this speaker")
+	// ErrClosed says that this speaker ended a session, on its way down or for a new allow-list.
+	ErrClosed     = errors.New("closed by this speaker")
 	errPeerClosed = errors.New("closed by the peer")
 )
 

@@ -281,6 +281,18 @@ func TestLostFragment(t *testing.T) {
 	})
 }
 
+func TestTooManyUnfinishedRequests(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := established(t, &recorder{})
+		for id := range uint32(MaxPending) {
+			s.say(request(pcep.RP{ID: id + 1, Fragment: true}))
+		}
+		s.hear("")
+		s.say(request(pcep.RP{ID: MaxPending + 1, Fragment: true}))
+		s.hear("Close 1; hung up")
+	})
+}
+
 // One request too many is refused at once, and a cancellation, in either order of its objects, makes room.
 func TestOverloadAndCancellation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

@@ -189,6 +189,33 @@ func TestSecondSession(t *testing.T) {
 	}
 }
 
+// One client too many is turned away, a peer is not, and a client that leaves makes room.
+func TestClientLimit(t *testing.T) {
+	server, peer := listen(t, "127.0.0.1:0"), listen(t, "127.0.0.2:0")
+	server.allow(t, []Peer{{Addr: peer.Addr(), Connect: Passive}}, Clients{Prefix: netip.MustParsePrefix("127.42.0.0/16")})
+	addr := netip.MustParseAddr("127.42.0.0")
+	another := func() (net.Conn, string) {
+		addr = addr.Next()
+		conn := dialFrom(t, netip.AddrPortFrom(addr, 0), server.Addr())
+		client := wire(conn)
+		_ = client.send(open(0, 0), keepalive)
+		return conn, next(client)
+	}
+	first, _ := another()
+	for range MaxClients - 1 {
+		another()
+	}
+	if _, got := another(); got != "hung up" {
+		t.Errorf("one too many heard %q", got)
+	}
+	peer.allow(t, []Peer{{Addr: server.Addr()}})
+	if err := peer.echo(t, server.Addr().Addr()); err != nil {
+		t.Error(err)
+	}
+	first.Close()
+	daemontest.Eventually(t, "room", func() bool { _, got := another(); return got != "hung up" })
+}
+
 // A peer that turns every connection away is tried less and less often, and gets its session once it allows one.
 func TestReconnectWithBackOff(t *testing.T) {
 	a := listen(t, "127.0.0.1:0", func(c *Config) { c.Timers.MaxBackOff = 160 * time.Millisecond })

@@ -11,6 +11,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/daemon/daemontest"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/sim"
@@ -217,6 +218,7 @@ func TestStandardClient(t *testing.T) {
 		{"exclude an AS", pcep.RP{}, ask{path, exclude(pcep.Hop{Kind: pcep.HopAS, ID: 2})}, "NO-PATH[0x0]"},
 		{"avoid a router", pcep.RP{}, ask{path, avoid(12)}, "ERO[" + long + "]"},
 		{"avoid one that is needed", pcep.RP{}, ask{leaves(0, 23), avoid(22)}, "ERO[" + short + to23 + "]"},
+		{"too many exclusions", pcep.RP{}, ask{path, route(17, strings.Repeat("99 ", query.MaxExclusions+1))}, "error 5/0"},
 		{"exclude an SRLG", pcep.RP{}, ask{path, exclude(pcep.Hop{Raw: "\x22\x08\x00\x00\x00\x01\x00\x02"})}, "error 4/4"},
 
 		{"a minimum-cost tree", tree, ask{add, pcep.MinimumCostTree}, "error 4/4"},

@@ -13,6 +13,7 @@ import (
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/sim"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/wire/pcep"
@@ -89,6 +90,41 @@ func TestTheSearchTimeoutBoundsTheAnswer(t *testing.T) {
 	}
 	_, err := s.Ask(t.Context(), from11(32))
 	wantBlamed(t, err, pcep.AS(2), "the search did not end in 2s")
+}
+
+func TestAStepNestedTooDeepIsRefused(t *testing.T) {
+	s := start(t, chain(), sim.Options{})
+	peer := impersonate(t, s, pcep.AS(1), pcep.AS(2))
+	for _, kind := range []pcep.StepKind{pcep.StepSequential, pcep.StepExpand} {
+		for depth, refused := range map[uint16]bool{search.MaxDepth: false, search.MaxDepth + 1: true} {
+			step := pcep.Step{Kind: kind, Depth: depth, Route: []pcep.Domain{pcep.AS(2)}}
+			if got := exchange(t, peer, pcep.RP{Step: step}, leaves(0, 21)); (got == "error 5/0") != refused {
+				t.Errorf("kind %d at depth %d: %s", kind, depth, got)
+			}
+		}
+	}
+}
+
+// The only turn is taken by a search that waits for a slow PCE.
+func TestASearchThatGetsNoTurnIsRefused(t *testing.T) {
+	s := start(t, chain(), sim.Options{Mode: search.Parallel, Patience: time.Hour})
+	source, policy := s.PCEs[pcep.AS(1)], s.Policies[pcep.AS(1)]
+	_, err := s.Connect(t.Context(), router(11))
+	slow := impersonate(t, s, pcep.AS(2), pcep.AS(1))
+	policy.MaxSearches = 1
+	err = errors.Join(err, source.SetPolicy(policy))
+	go func() { _, _ = source.Compute(t.Context(), from11(32), search.Auto) }()
+	daemontest.Eventually(t, "the first search", func() bool {
+		requests, _ := slow.Counters.Received.Count(pcep.MsgRequest)
+		return requests > 0
+	})
+	policy.Timeout = 100 * time.Millisecond
+	if err := errors.Join(err, source.SetPolicy(policy)); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := s.Ask(t.Context(), from11(32)); !errors.Is(err, session.ErrOverloaded) {
+		t.Error(err)
+	}
 }
 
 func TestAutoFallsBackAndParallelDoesNot(t *testing.T) {
