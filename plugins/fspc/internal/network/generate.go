@@ -15,6 +15,8 @@ import (
 type Shape struct {
 	// Domains is up to 255, and Routers, in each, from 2 to 65000.
 	Domains, Routers int
+	// Crossings is the number of links between two adjacent domains; 0 means 3.
+	Crossings int
 	// Leaves gives the size of each request.
 	Leaves []int
 }
@@ -24,14 +26,15 @@ type Shape struct {
 func Generate(seed uint64, shape Shape) *Network {
 	g := generator{Network: &Network{Name: "generated"}, Rand: rand.New(rand.NewPCG(seed, 0))}
 	columns := int(math.Ceil(math.Sqrt(float64(shape.Domains))))
+	crossings := cmp.Or(shape.Crossings, 3)
 	routers := func(d int) []Node { return g.Nodes[d*shape.Routers : (d+1)*shape.Routers] }
 	for d := range shape.Domains {
 		g.addDomain(d, d%columns, d/columns, shape.Routers)
 		if d%columns > 0 {
-			g.join(routers(d), routers(d-1))
+			g.join(routers(d), routers(d-1), crossings)
 		}
 		if d >= columns {
-			g.join(routers(d), routers(d-columns))
+			g.join(routers(d), routers(d-columns), crossings)
 		}
 	}
 	for _, leaves := range shape.Leaves {
@@ -68,15 +71,15 @@ func (g generator) addDomain(number, column, row, routers int) {
 	}
 }
 
-// join links two domains in up to three places along their border.
-func (g generator) join(a, b []Node) {
-	var used []netip.Addr
-	for range 3 {
-		from := nearest(a, b[g.IntN(len(b))], 1)[0]
-		if !slices.Contains(used, from.ID) {
-			used = append(used, from.ID)
-			g.link(from, nearest(b, from, 1)[0], pcep.Domain{})
-		}
+// join links two domains from the routers of one that are nearest to the other.
+func (g generator) join(a, b []Node, crossings int) {
+	var middle Node
+	for _, n := range b {
+		middle.Lat, middle.Lon = middle.Lat+n.Lat/float64(len(b)), middle.Lon+n.Lon/float64(len(b))
+	}
+	for _, from := range nearest(a, middle, crossings) {
+		near := nearest(b, from, crossings)
+		g.link(from, near[g.IntN(len(near))], pcep.Domain{})
 	}
 }
 

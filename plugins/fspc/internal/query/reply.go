@@ -80,7 +80,7 @@ func Failed(reply pcep.Unit) error {
 
 // Reply writes a tree as RFC 5440 §6.5 and RFC 8306 §3.5 lay it out. exact adds the private segment list.
 func (r *Request) Reply(rp pcep.RP, t *Tree, exact bool) pcep.Unit {
-	var s pcep.Objects
+	s := make(pcep.Objects, 0, 128*len(t.Segments))
 	objective := pcep.MinimumCostPath
 	switch {
 	case r.P2MP:
@@ -116,7 +116,7 @@ func (r *Request) Reply(rp pcep.RP, t *Tree, exact bool) pcep.Unit {
 func (r *Request) appendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Objects {
 	var shared map[netip.Addr]bool
 	if compressed {
-		shared = map[netip.Addr]bool{}
+		shared = make(map[netip.Addr]bool, len(t.Segments))
 	}
 	class := pcep.ClassERO
 	written := make(map[netip.Addr]bool, len(r.Leaves))

@@ -23,14 +23,20 @@ type Tree struct {
 // NewTree picks, from segments that may overlap, one way to each leaf. A leaf
 // that no segment ends at is unreachable. Where two segments end at one router
 // they must agree on its cost, and then either will do.
-func NewTree(source netip.Addr, leaves []netip.Addr, segments []pcep.Segment) (*Tree, error) {
-	offered := make(map[netip.Addr]*pcep.Segment, len(segments))
-	for i := range segments {
-		s := &segments[i]
-		if other := offered[s.To]; other == nil {
-			offered[s.To] = s
-		} else if other.Cost != s.Cost {
-			return nil, fmt.Errorf("%v and %v disagree on the cost of %v", other.Domain, s.Domain, s.To)
+func NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep.Segment) (*Tree, error) {
+	count := 0
+	for _, segments := range lists {
+		count += len(segments)
+	}
+	offered := make(map[netip.Addr]*pcep.Segment, count)
+	for _, segments := range lists {
+		for i := range segments {
+			s := &segments[i]
+			if other := offered[s.To]; other == nil {
+				offered[s.To] = s
+			} else if other.Cost != s.Cost {
+				return nil, fmt.Errorf("%v and %v disagree on the cost of %v", other.Domain, s.Domain, s.To)
+			}
 		}
 	}
 	t := &Tree{Source: source, Segments: make([]pcep.Segment, 0, len(offered)), into: make(map[netip.Addr]int, len(offered))}
@@ -73,11 +79,10 @@ func (t *Tree) Cost(router netip.Addr) pcep.Cost {
 }
 
 // Path returns the segments from the source to a router.
-func (t *Tree) Path(router netip.Addr) []pcep.Segment { return t.pathUntil(router, nil) }
+func (t *Tree) Path(router netip.Addr) []pcep.Segment { return t.pathUntil(nil, router, nil) }
 
-// pathUntil is Path from the last router that is in known.
-func (t *Tree) pathUntil(router netip.Addr, known map[netip.Addr]bool) []pcep.Segment {
-	var path []pcep.Segment
+// pathUntil is Path from the last router that is in known, built in an empty slice.
+func (t *Tree) pathUntil(path []pcep.Segment, router netip.Addr, known map[netip.Addr]bool) []pcep.Segment {
 	for i, ok := t.into[router]; ok && !known[router]; i, ok = t.into[router] {
 		path, router = append(path, t.Segments[i]), t.Segments[i].From
 	}
@@ -100,13 +105,16 @@ func (t *Tree) Domains(router netip.Addr) []pcep.Domain {
 // router, then for each segment its link and the router at its end. With a shared
 // map each route starts where it leaves those before it (RFC 8306 §3.2), and with nil at the source.
 func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.Hop {
-	var routes [][]pcep.Hop
+	var (
+		routes [][]pcep.Hop
+		path   []pcep.Segment
+	)
 	for _, leaf := range leaves {
 		if !t.has(leaf) {
 			continue
 		}
-		path, start := t.pathUntil(leaf, shared), leaf
-		if len(path) > 0 {
+		start := leaf
+		if path = t.pathUntil(path[:0], leaf, shared); len(path) > 0 {
 			start = path[0].From
 		}
 		hops := append(make([]pcep.Hop, 0, 1+2*len(path)), pcep.AddrHop(start))

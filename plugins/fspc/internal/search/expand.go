@@ -12,31 +12,36 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-// byNode indexes a result path list.
-func byNode(list []pcep.Candidate) map[netip.Addr]*pcep.Candidate {
+// finder returns a node's entry in a result path list, or nil.
+type finder func(netip.Addr) *pcep.Candidate
+
+func byNode(list []pcep.Candidate) finder {
 	index := make(map[netip.Addr]*pcep.Candidate, len(list))
 	for i := range list {
 		index[list[i].Node] = &list[i]
 	}
-	return index
+	return func(node netip.Addr) *pcep.Candidate { return index[node] }
 }
 
-// onPaths returns the entries that lie on the path to a leaf.
-func onPaths(list []pcep.Candidate) ([]pcep.Candidate, error) {
-	unvisited := byNode(list)
-	var needed []pcep.Candidate
-	for i := range list {
-		if list[i].Flags&pcep.NodeDestination == 0 {
-			continue
-		}
-		for c := unvisited[list[i].Node]; c != nil; {
-			needed, unvisited[c.Node] = append(needed, *c), nil
-			previous, listed := unvisited[c.Previous]
-			if !listed && c.Flags&pcep.NodeSource == 0 {
+// onPaths returns the entries that lie on the paths to the leaves that are reached.
+func onPaths(leaves []*pcep.Candidate, find finder) ([]pcep.Candidate, error) {
+	taken := make(map[*pcep.Candidate]bool, 2*len(leaves))
+	var order []*pcep.Candidate
+	for _, c := range leaves {
+		for c.Cost != pcep.Infinite && !taken[c] {
+			if taken[c], order = true, append(order, c); c.Flags&pcep.NodeSource != 0 {
+				break
+			}
+			previous := find(c.Previous)
+			if previous == nil {
 				return nil, fmt.Errorf("%w: %v follows %v, which is not on the result path list", pcep.ErrMalformed, c.Node, c.Previous)
 			}
 			c = previous
 		}
+	}
+	needed := make([]pcep.Candidate, len(order))
+	for i, c := range order {
+		needed[i] = *c
 	}
 	return needed, nil
 }
@@ -75,17 +80,20 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 		}
 	}
 
-	index := byNode(found)
+	var find finder
+	if mode == Sequential {
+		find = byNode(found)
+	}
 	each(all, func(x *expansion) {
 		route := []pcep.Domain{e.Domain, x.domain}
 		if mode == Sequential {
-			route, x.err = routeTo(x.sample, x.domain, func(a netip.Addr) *pcep.Candidate { return index[a] })
+			route, x.err = routeTo(x.sample, x.domain, find)
 		}
 		if x.err == nil {
 			x.segments, x.err = e.askExpansion(ctx, p, route, x.list)
 		}
 	})
-	var segments []pcep.Segment
+	parts := make([][]pcep.Segment, 0, len(all))
 	for _, x := range all {
 		if x.err != nil {
 			return nil, blame(x.domain, x.err)
@@ -93,9 +101,9 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 		if !x.agrees() {
 			return nil, blame(x.domain, errChanged)
 		}
-		segments = append(segments, x.segments...)
+		parts = append(parts, x.segments)
 	}
-	tree, err := query.NewTree(p.Source, p.Leaves, segments)
+	tree, err := query.NewTree(p.Source, p.Leaves, parts...)
 	if err != nil {
 		return nil, blame(e.Domain, fmt.Errorf("%w, or a neighbour's did: %w", errChanged, err))
 	}

@@ -16,8 +16,8 @@ import (
 // whose entries got cheaper says what that does to its exits and leaves.
 type rounds struct {
 	p *query.Problem
-	// best holds the leaves first, in the problem's order.
-	best  []pcep.Candidate
+	// best holds the leaves first, in the problem's order. It points into the domains' answers.
+	best  []*pcep.Candidate
 	index map[netip.Addr]int
 	// changed lists the entries of best that the domains have not been told of.
 	changed []int
@@ -25,6 +25,9 @@ type rounds struct {
 	claimed []bool
 	parts   map[pcep.Domain]*part
 }
+
+// unreached stands in rounds.best for every leaf that no domain has reached.
+var unreached = &pcep.Candidate{Cost: pcep.Infinite}
 
 // part is what the source's PCE keeps about one domain.
 type part struct {
@@ -43,11 +46,11 @@ type part struct {
 
 func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate) (found []pcep.Candidate, count int, err error) {
 	r := rounds{
-		p: p, index: make(map[netip.Addr]int, 2*len(p.Leaves)),
+		p: p, index: make(map[netip.Addr]int, 2*len(p.Leaves)), best: make([]*pcep.Candidate, len(p.Leaves)),
 		claimed: make([]bool, len(p.Leaves)), parts: map[pcep.Domain]*part{},
 	}
 	for i, leaf := range p.Leaves {
-		r.best, r.index[leaf] = append(r.best, pcep.Candidate{Node: leaf, Cost: pcep.Infinite}), i
+		r.best[i], r.index[leaf] = unreached, i
 	}
 	r.improve(&source)
 	for ; ; count++ {
@@ -58,7 +61,7 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 			if err := r.failure(worst); err != nil {
 				return nil, count, err
 			}
-			found, err = onPaths(r.best)
+			found, err = onPaths(r.best[:len(p.Leaves)], r.find)
 			return found, count, blame(e.Domain, err)
 		}
 		round, unclaimed := *p, r.unclaimed(asked)
@@ -105,17 +108,18 @@ func (r *rounds) worstLeaf() pcep.Cost {
 
 // plan gives each domain its changed entries, and returns those that must be asked.
 func (r *rounds) plan(worst pcep.Cost) []*part {
+	const typicalEntries = 8
 	var asked []*part
 	slices.Sort(r.changed)
 	for _, i := range slices.Compact(r.changed) {
-		c := &r.best[i]
+		c := r.best[i]
 		if c.Cost >= worst {
 			continue
 		}
 		for _, v := range c.Visits {
 			d := r.parts[v.Domain]
 			if d == nil {
-				d = &part{domain: v.Domain, entryAt: map[netip.Addr]int{}}
+				d = &part{domain: v.Domain, entries: make([]pcep.Candidate, 0, typicalEntries), entryAt: make(map[netip.Addr]int, typicalEntries)}
 				r.parts[v.Domain] = d
 			}
 			if d.enter(c) && !d.asked && d.err == nil {
@@ -172,9 +176,9 @@ func (r *rounds) merge(d *part) {
 		if o.Previous.IsValid() {
 			o.Via, o.Flags = d.domain, o.Flags&(pcep.NodeEntry|pcep.NodeExit)
 			r.improve(o)
-		} else if known && o.Cost == r.best[at].Cost { // an entry that is in further domains
+		} else if known && o.Cost == r.best[at].Cost && o.Cost != pcep.Infinite { // an entry that is in further domains
 			for _, v := range o.Visits {
-				if addVisit(&r.best[at], v) {
+				if addVisit(r.best[at], v) {
 					r.changed = append(r.changed, at)
 				}
 			}
@@ -187,15 +191,24 @@ func (r *rounds) improve(c *pcep.Candidate) {
 	i, known := r.index[c.Node]
 	if !known {
 		i = len(r.best)
-		r.best, r.index[c.Node] = append(r.best, pcep.Candidate{Cost: pcep.Infinite}), i
+		r.best, r.index[c.Node] = append(r.best, unreached), i
 	}
 	if c.Cost >= r.best[i].Cost {
 		return
 	}
-	if r.best[i] = *c; i < len(r.p.Leaves) {
+	if r.best[i] = c; i < len(r.p.Leaves) {
 		r.best[i].Flags |= pcep.NodeDestination
 	}
-	r.changed = append(r.changed, i)
+	if len(c.Visits) > 0 {
+		r.changed = append(r.changed, i)
+	}
+}
+
+func (r *rounds) find(node netip.Addr) *pcep.Candidate {
+	if i, ok := r.index[node]; ok && r.best[i] != unreached {
+		return r.best[i]
+	}
+	return nil
 }
 
 // failure returns the error of the silent domain with the cheapest entry, unless
@@ -219,7 +232,7 @@ func (e *Engine) askRound(ctx context.Context, d *part, p *query.Problem, leaves
 	if err != nil {
 		return nil, err
 	}
-	offers, err := reply.Objects.Candidates(make([]pcep.Candidate, 0, len(reply.Objects)/64))
+	offers, err := reply.Objects.Candidates(room(len(reply.Objects)))
 	return offers, blame(d.domain, err)
 }
 
@@ -253,7 +266,8 @@ func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Can
 	for _, n := range all {
 		node := &v.Nodes[n]
 		ownLeaf := isLeaf[n] && !node.Foreign
-		matters := isLeaf[n] || node.Foreign || len(node.Domains) > 0
+		// An exit's cost tells the source's PCE that a dearer entry there needs no round.
+		matters := forest[n].Parent != ted.NoLink || len(node.Domains) > 0
 		// The first answer names all the domain's leaves, reached or not.
 		if matters && forest[n].Cost != pcep.Infinite && isNew[forest[n].Root] || ownLeaf && first {
 			if offers = append(offers, offer(v, forest, n)); ownLeaf {

@@ -162,9 +162,14 @@ func readStep(u pcep.Unit) (*query.Problem, []pcep.Candidate, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	const typicalLen = 64
-	list, err := u.Objects.Candidates(make([]pcep.Candidate, 0, len(u.Objects)/typicalLen+8))
+	list, err := u.Objects.Candidates(room(len(u.Objects) - 4*len(p.Leaves)))
 	return p, list, err
+}
+
+// room returns an empty list with space for the candidates that some bytes may hold.
+func room(bytes int) []pcep.Candidate {
+	const typicalLen = 56
+	return make([]pcep.Candidate, 0, bytes/typicalLen)
 }
 
 // writeStep is the reverse of readStep.

@@ -152,7 +152,13 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 		}
 	}
 	f.list = slices.DeleteFunc(f.list, func(c pcep.Candidate) bool { return c.Flags&pcep.NodeOnTree == 0 })
-	needed, err := onPaths(f.list)
+	var leaves []*pcep.Candidate
+	for i := range f.list {
+		if f.list[i].Flags&pcep.NodeDestination != 0 {
+			leaves = append(leaves, &f.list[i])
+		}
+	}
+	needed, err := onPaths(leaves, byNode(f.list))
 	return query.Answer(u.RP, pcep.Objects(nil).AppendCandidates(needed)), true, err
 }
 
@@ -240,7 +246,7 @@ func (e *Engine) namePCE(c *pcep.Candidate) {
 // routeTo returns the domains along the result tree from the source's to the
 // domain d, which expands c. Each is a peer of the one before it. Where the path
 // returns to a domain, only what follows its last occurrence is kept.
-func routeTo(c *pcep.Candidate, d pcep.Domain, find func(netip.Addr) *pcep.Candidate) ([]pcep.Domain, error) {
+func routeTo(c *pcep.Candidate, d pcep.Domain, find finder) ([]pcep.Domain, error) {
 	const maxSteps = 1 << 16
 	var route []pcep.Domain
 	for range maxSteps {

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -116,6 +117,7 @@ type Graph struct {
 	first      []LinkIndex // node n's links are first[n] up to first[n+1]
 	from, to   []NodeIndex
 	exit       []bool
+	lastView   atomic.Pointer[View]
 }
 
 // Build makes the graph of a domain, whose PCE has the given domains as peers.

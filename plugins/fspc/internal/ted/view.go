@@ -49,7 +49,7 @@ const (
 	Kept
 )
 
-// View is a graph as one request sees it.
+// View is a graph as one request sees it. It does not change.
 type View struct {
 	*Graph
 	c      *Constraints
@@ -61,6 +61,32 @@ type View struct {
 
 // View applies constraints. reveal replaces this domain's own path keys in an old route by their hops.
 func (g *Graph) View(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
+	if len(c.Exclude)+len(c.Old)+len(c.Kept) > 0 {
+		return g.newView(c, reveal)
+	}
+	// Each step of a search needs the same view. A new TED is a new Graph, so this cannot go stale.
+	v := g.lastView.Load()
+	if v == nil || v.c.linkRules() != c.linkRules() {
+		v = g.newView(new(*c), nil)
+		g.lastView.Store(v)
+	}
+	return v
+}
+
+// linkRules is the constraints that look at one link at a time.
+type linkRules struct {
+	metric                             Metric
+	bandwidth                          uint64
+	priority                           uint8
+	excludeAny, includeAny, includeAll uint32
+	needSID                            bool
+}
+
+func (c *Constraints) linkRules() linkRules {
+	return linkRules{c.Metric, c.Bandwidth, c.Priority, c.ExcludeAny, c.IncludeAny, c.IncludeAll, c.NeedSID}
+}
+
+func (g *Graph) newView(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
 	v := &View{Graph: g, c: c, weight: make([]pcep.Cost, len(g.Links)), banned: make([]bool, len(g.Nodes))}
 	if len(c.Old)+len(c.Kept) > 0 {
 		v.use, v.pinned = make([]Use, len(g.Links)), make([]bool, len(g.Nodes))
