@@ -1,8 +1,15 @@
-.PHONY: bench-fspc fuzz-fspc
+.PHONY: bench-fspc chaos-fspc fuzz-fspc
 
+bench: bench-fspc
 bench-fspc: ## Time both searches beside gonum's Dijkstra, at 2,500 and 25,000 routers
 	@scripts/install go
-	go test -run '^$$' -bench Tree -benchtime 2s -timeout 30m ./plugins/fspc/internal/sim
+	go test -run '^$$' -bench Tree -benchtime 2s -timeout 30m ./plugins/fspc/internal/sim | \
+		awk -f plugins/fspc/internal/sim/bench.awk | scripts/splice docs/benchmarks.md fspc
+
+chaos: chaos-fspc
+chaos-fspc: ## Restart PCEs, cut sessions and withdraw TEDs in the middle of searches (TESTFLAGS='-fault-seed 7')
+	@scripts/install go
+	go test -count 1 -v -run Chaos ./plugins/fspc/internal/sim -faults 200 $(TESTFLAGS)
 
 FUZZTIME ?= 1m
 

@@ -197,6 +197,19 @@ func TestALargeTree(t *testing.T) {
 	}
 }
 
+// Requests from every domain would open a full mesh, and run a large simulation out of descriptors.
+func TestSessionsOfEarlierSourcesAreClosed(t *testing.T) {
+	n := network.Generate(1, network.Shape{Domains: 60, Routers: 2})
+	s := start(t, n, setups["parallel"])
+	for _, node := range n.Nodes[:40] {
+		r := network.Request{Source: node.ID, Leaves: []netip.Addr{n.Nodes[0].ID}}.Query()
+		verify(t, s, n, r, weights(n, r))
+	}
+	if first := s.PCEs[n.Domains[0]]; first.Established(s.PCEs[n.Domains[59]].Addr().Addr()) != nil {
+		t.Error("the first source's sessions are still up")
+	}
+}
+
 // A change in the last AS of the chain is heard in the first, which has no session with it.
 func TestAChangeIsFlooded(t *testing.T) {
 	var heard atomic.Int32

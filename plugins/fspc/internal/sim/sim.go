@@ -175,8 +175,14 @@ func (s *Sim) Connect(ctx context.Context, source netip.Addr) (*session.Session,
 	if !ok {
 		return nil, fmt.Errorf("%v is not a router of the network", source)
 	}
+	star := s.options.Mode != search.Sequential && s.options.Mesh // only the source's PCE asks
+	if star && !s.connected[home] && len(s.connected)*len(s.PCEs) > maxIdleSessions {
+		if err := s.disconnect(ctx); err != nil {
+			return nil, err
+		}
+	}
 	for d, p := range s.PCEs {
-		if s.connected[d] || d != home && s.options.Mode != search.Sequential && s.options.Mesh {
+		if s.connected[d] || star && d != home {
 			continue
 		}
 		var g errgroup.Group
@@ -196,6 +202,26 @@ func (s *Sim) Connect(ctx context.Context, source netip.Addr) (*session.Session,
 		s.connected[d] = true
 	}
 	return s.client.Session(ctx, s.PCEs[home].Addr().Addr())
+}
+
+// maxIdleSessions is how many sessions of earlier sources are kept. Each takes two descriptors.
+const maxIdleSessions = 1000
+
+// disconnect ends the sessions between PCEs, and waits until both ends know.
+func (s *Sim) disconnect(ctx context.Context) error {
+	for d := range s.connected {
+		p, policy := s.PCEs[d], s.Policies[d]
+		if err := errors.Join(p.Allow(nil, policy.Clients), p.Allow(policy.Peers, policy.Clients)); err != nil {
+			return err
+		}
+		for _, other := range s.PCEs {
+			for other.Established(p.Addr().Addr()) != nil && ctx.Err() == nil {
+				time.Sleep(time.Millisecond)
+			}
+		}
+	}
+	clear(s.connected)
+	return ctx.Err()
 }
 
 // Outcome is a tree and what it took.
