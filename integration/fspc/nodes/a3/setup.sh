@@ -1,0 +1,9 @@
+ip link set lo up
+echo 1 >/proc/sys/net/ipv4/ip_forward
+for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 >$f; done
+if [ -d /proc/sys/net/ipv6 ]; then echo 1 >/proc/sys/net/ipv6/conf/all/forwarding; for f in /proc/sys/net/ipv6/conf/*/accept_dad; do echo 0 >$f; done; fi
+ip address add 172.16.7.1/30 dev c2
+ip link set dev c2 up
+ip address add 172.16.9.3/24 dev lan
+ip link set dev lan up
+ip address add 10.1.0.3/32 dev lo

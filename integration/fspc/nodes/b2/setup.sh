@@ -1,0 +1,9 @@
+ip link set lo up
+echo 1 >/proc/sys/net/ipv4/ip_forward
+for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 >$f; done
+if [ -d /proc/sys/net/ipv6 ]; then echo 1 >/proc/sys/net/ipv6/conf/all/forwarding; for f in /proc/sys/net/ipv6/conf/*/accept_dad; do echo 0 >$f; done; fi
+ip address add 172.16.2.2/30 dev a2
+ip link set dev a2 up
+ip address add 172.16.3.1/30 dev b1
+ip link set dev b1 up
+ip address add 10.2.0.2/32 dev lo
