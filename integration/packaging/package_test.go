@@ -75,7 +75,6 @@ func TestDaemonsAreConfined(t *testing.T) {
 			t.Errorf("%s may write in:\n%s", name, writable)
 		}
 	}
-	t.Log("\n" + r.sh("systemd-analyze security 'pillion-host' pillion-ospfgr 2>&1 | grep Overall || true"))
 
 	t.Log("systemd brings a killed daemon back")
 	r.lossless("kill -9 of Pillion", "systemctl kill --kill-whom main -s KILL pillion-host pillion-ospfgr")
