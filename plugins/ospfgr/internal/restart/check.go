@@ -90,8 +90,10 @@ func (m *Machine) Check(now time.Time) (fs Findings) {
 		fs.add(Passing, whole, "", "the OSPF daemon is in restarting mode")
 		return fs
 	default:
-		fs.add(Blocking, whole, "pillion doctor", "OSPF is not running")
-		return fs
+		if len(r.Obstacles) == 0 {
+			fs.add(Blocking, whole, "pillion doctor", "OSPF is not running")
+		}
+		return append(fs, obstacles(r)...)
 	}
 	if r.RIBRun == 0 {
 		fs.add(Blocking, whole, "pillion doctor", "the daemon that installs routes is not running")
@@ -112,18 +114,22 @@ func (m *Machine) Check(now time.Time) (fs Findings) {
 	return append(fs, m.checkAdjacencies(now, r, survey(r))...)
 }
 
-// checkAdjacencies is the part of a check that holds for a crash too.
-func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) (fs Findings) {
-	var whole router.NeighborID
+func obstacles(r *router.Router) (fs Findings) {
 	for _, o := range r.Obstacles {
 		severity := Blocking
 		if o.Partial {
 			severity = Doubt
 		}
-		fs.add(severity, whole, o.Remedy, "%s", o.Problem)
+		fs.add(severity, router.NeighborID{}, o.Remedy, "%s", o.Problem)
 	}
+	return fs
+}
+
+// checkAdjacencies is the part of a check that holds for a crash too.
+func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) Findings {
+	fs := obstacles(r)
 	if len(b.Helpers) == 0 {
-		fs.add(Passing, whole, "see why in `show ip ospf neighbor`", "no neighbour is Full")
+		fs.add(Passing, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
 	}
 	for _, i := range r.Interfaces {
 		for _, n := range i.Neighbors {

@@ -265,6 +265,18 @@ func TestPrepareNamesWhoDidNotAcknowledge(t *testing.T) {
 	}
 }
 
+// A daemon that the host cannot read never gets past starting. The reason is the host's.
+func TestHostsReasonIsGiven(t *testing.T) {
+	for _, daemon := range []router.Daemon{router.Starting, router.Running} {
+		s := newSim(t)
+		s.r.Daemon, s.r.Obstacles = daemon, []router.Obstacle{{Problem: "not understood"}}
+		s.step()
+		if f, _ := s.m.Check(s.now).First(Blocking); f.Problem != "not understood" {
+			t.Errorf("%+v", f)
+		}
+	}
+}
+
 func TestPrepareWaitsForAnUnsettledAdjacency(t *testing.T) {
 	s := newSim(t)
 	s.routerLSA(left)
