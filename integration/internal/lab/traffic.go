@@ -82,7 +82,7 @@ func (m *Machine) listenUDP() (conn *net.UDPConn, err error) {
 func (f *Flow) send(ctx context.Context, rate int, addresses []netip.Addr, port uint16) {
 	var packet [8]byte
 	start := time.Now()
-	tick := time.NewTicker(max(time.Second/time.Duration(rate), 2*time.Millisecond))
+	tick := time.NewTicker(max(time.Second/time.Duration(rate), 4*time.Millisecond))
 	defer tick.Stop()
 	for n := 0; ; {
 		select {
@@ -90,7 +90,12 @@ func (f *Flow) send(ctx context.Context, rate int, addresses []netip.Addr, port 
 			return
 		case <-tick.C:
 		}
-		for due := int(time.Since(start).Seconds() * float64(rate)); n < due; n++ {
+		due := int(time.Since(start).Seconds() * float64(rate))
+		if behind := due - n - rate; behind > 0 {
+			// A starved sender makes up for a second at most, or it would never catch up.
+			start, due = start.Add(time.Duration(behind)*time.Second/time.Duration(rate)), n+rate
+		}
+		for ; n < due; n++ {
 			f.mu.Lock()
 			f.count.Sent++
 			f.seen = append(f.seen, false)

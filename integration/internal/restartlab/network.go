@@ -144,20 +144,25 @@ func (n *Net) Converge(ctx context.Context) error {
 	return n.AwaitRest(ctx)
 }
 
-// AwaitRest waits until no LSA has changed, and none has been unacknowledged,
-// for longer than MinLSInterval, so that no router still holds one back.
+// AwaitRest waits until no LSA has changed for longer than MinLSInterval, so
+// that no router still holds one back. An unacknowledged LSA gets two
+// retransmissions more, but not for ever: FRR may go on repeating a flush of
+// its grace-LSA that Pillion's has overtaken.
 func (n *Net) AwaitRest(ctx context.Context) error {
-	const rest = 5500 * time.Millisecond
+	const rest, retransmissions = 5500 * time.Millisecond, 10 * time.Second
 	var last string
-	var since time.Time
+	var since, changed time.Time
 	for {
-		state, busy, err := n.lsdbState(ctx)
+		state, neighbors, err := n.lsdbState(ctx)
 		if err != nil {
 			return err
 		}
-		if busy || state != last {
-			last, since = state, time.Now()
-		} else if time.Since(since) > rest {
+		switch now := time.Now(); {
+		case state != last || forming.MatchString(neighbors):
+			last, since, changed = state, now, now
+		case unacknowledged.MatchString(neighbors) && now.Sub(changed) < retransmissions:
+			since = now
+		case now.Sub(since) > rest:
 			return nil
 		}
 		if err := lab.Sleep(ctx, 250*time.Millisecond); err != nil {
@@ -166,19 +171,20 @@ func (n *Net) AwaitRest(ctx context.Context) error {
 	}
 }
 
-// lsdbState returns x's sums of LSA checksums, and whether an adjacency is at work.
-func (n *Net) lsdbState(ctx context.Context) (state string, busy bool, _ error) {
+// lsdbState returns x's sums of LSA checksums, and its neighbours.
+func (n *Net) lsdbState(ctx context.Context) (state, neighbors string, _ error) {
 	summary, err := n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all json")
 	if err != nil {
-		return "", false, err
+		return "", "", err
 	}
-	neighbors, err := n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all neighbor json")
-	return strings.Join(checksums.FindAllString(summary, -1), ""), atWork.MatchString(neighbors), err
+	neighbors, err = n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all neighbor json")
+	return strings.Join(checksums.FindAllString(summary, -1), ""), neighbors, err
 }
 
 var (
-	checksums = regexp.MustCompile(`"lsa(Router|Network|Summary|Asbr|Nssa|External)Checksum":\d+`)
-	atWork    = regexp.MustCompile(`"linkStateRetransmissionListCounter":[1-9]|"nbrState":"(Init|ExStart|Exchange|Loading)`)
+	checksums      = regexp.MustCompile(`"lsa(Router|Network|Summary|Asbr|Nssa|External)Checksum":\d+`)
+	unacknowledged = regexp.MustCompile(`"linkStateRetransmissionListCounter":[1-9]`)
+	forming        = regexp.MustCompile(`"nbrState":"(Init|ExStart|Exchange|Loading)`)
 )
 
 // A Route is one of the kernel's.

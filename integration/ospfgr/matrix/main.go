@@ -24,8 +24,8 @@ import (
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 )
 
-// runsPerRound is as many crashes as fit before Pillion sees a crash loop.
-const runsPerRound = 2
+// A round has as many runs with Pillion as fit before it sees a crash loop, then a control.
+var runsPerRound = map[bool]int{true: 2, false: 1}
 
 // Each network has two links, so these cover every type and every kind of area.
 var networks = []struct {
@@ -56,7 +56,7 @@ type cell struct {
 }
 
 func main() {
-	rounds := flag.Int("rounds", 1, "labs for each cell; each gives two runs with Pillion and two without")
+	rounds := flag.Int("rounds", 2, "labs for each cell; each gives two runs with Pillion and one without")
 	parallel := flag.Int("parallel", 16, "labs at a time")
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
@@ -84,30 +84,24 @@ func run(ctx context.Context, rounds, parallel int, only []string, logs string) 
 					continue
 				}
 				// Labs that all start at once starve each other.
-				if err := lab.Sleep(ctx, 2*time.Second); err != nil {
-					return errors.Join(err, g.Wait())
+				if lab.Sleep(ctx, 2*time.Second) == nil {
+					g.Go(func() error { return c.measure(ctx, r.options, logs) })
 				}
-				g.Go(func() error { return c.measure(ctx, r.options, logs) })
 			}
 		}
 	}
-	if err := errors.Join(g.Wait(), ctx.Err()); err != nil {
-		return err
-	}
-	printTable(rows)
-	return nil
+	err = g.Wait()
+	printTable(rows) // An interrupted run gives what it has.
+	return errors.Join(err, ctx.Err())
 }
 
 func plan(frr10 string) (rows []*row) {
-	for _, release := range []struct {
-		name, root string
-		auths      []rl.Auth
-	}{
-		{"8.4", "", []rl.Auth{rl.NoAuth, rl.Password, rl.MD5}},
-		{"10.3", frr10, []rl.Auth{rl.NoAuth, rl.Password, rl.MD5, rl.KeyChain}},
-	} {
-		for _, network := range networks {
-			for _, auth := range release.auths {
+	for _, auth := range []rl.Auth{rl.NoAuth, rl.MD5, rl.KeyChain, rl.Password} {
+		for _, release := range []struct{ name, root string }{{"10.3", frr10}, {"8.4", ""}} {
+			if auth == rl.KeyChain && release.root == "" {
+				continue // FRR 8.4 has none.
+			}
+			for _, network := range networks {
 				r := &row{release: release.name, network: network.name, options: network.Options}
 				r.options.Root, r.options.Auth = release.root, auth
 				for _, f := range rl.Faults {
@@ -140,7 +134,7 @@ func (c *cell) measure(ctx context.Context, o rl.Options, logs string) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.with, c.without = append(c.with, with...), append(c.without, without...)
-	if err != nil {
+	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		c.failures++
 	}
 	if logs == "" || err == nil && slices.Max(with) == 0 {
@@ -155,7 +149,7 @@ func (c *cell) repeat(ctx context.Context, n *rl.Net, pillion bool) (lost []int,
 	} else {
 		err = n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host")
 	}
-	for i := 0; i < runsPerRound && err == nil; i++ {
+	for i := 0; i < runsPerRound[pillion] && err == nil; i++ {
 		var result rl.Result
 		result, err = n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, c.fault, rl.Downtime, pillion) })
 		if err == nil {

@@ -137,3 +137,16 @@ func (b Baseline) awaited(r *router.Router) (missing []router.NeighborID) {
 	}
 	return missing
 }
+
+// allParallel reports whether each awaited neighbour is Full over another link
+// in its area. FRR leaves restarting mode then, and the traffic has a way.
+func (b Baseline) allParallel(awaited []router.NeighborID) bool {
+	for _, a := range b.Adjacencies {
+		if slices.Contains(awaited, a.Neighbor) && !slices.ContainsFunc(b.Adjacencies, func(other Adjacency) bool {
+			return other.Neighbor.RouterID == a.Neighbor.RouterID && other.Scope == a.Scope && !slices.Contains(awaited, other.Neighbor)
+		}) {
+			return false
+		}
+	}
+	return true
+}

@@ -10,8 +10,8 @@ import (
 
 const (
 	ackTimeout = 10 * time.Second
-	// earlyExitFor is how long the last adjacencies have once the daemon has
-	// left restarting mode, which FRR does on the first of parallel links.
+	// earlyExitFor is how long the last adjacencies have to show as Full, once
+	// the daemon has left restarting mode.
 	earlyExitFor = 2 * time.Second
 	// settleFor is how long the routes must stay as they are before the hold ends.
 	settleFor = 2 * time.Second
@@ -40,7 +40,7 @@ func (m *Machine) resume(now time.Time) {
 	}
 	switch {
 	case m.flood != nil:
-	case e.Phase == Preparing:
+	case e.Phase == Preparing && !m.router.Ended(e.Run):
 		m.exit(now, Aborted, "the plugin restarted before the neighbours had acknowledged")
 	case e.Phase == Away && m.router.Daemon == router.Down && len(m.router.Interfaces) > 0:
 		m.flood = announce(now, e)
@@ -147,7 +147,7 @@ func (m *Machine) stepRestarting(now time.Time, e *Episode) {
 		m.exit(now, Completed, fmt.Sprintf("all %d adjacencies are Full again", len(e.Baseline.Adjacencies)))
 	case r.Daemon == router.Restarting:
 		m.since = now
-	case now.Sub(m.since) > earlyExitFor:
+	case now.Sub(m.since) > e.Baseline.ResyncLimit, now.Sub(m.since) > earlyExitFor && !e.Baseline.allParallel(awaited):
 		m.exit(now, TimedOut, "the OSPF daemon stopped waiting for "+names(awaited))
 	}
 }

@@ -140,6 +140,26 @@ func TestInconsistency(t *testing.T) {
 	}
 }
 
+// A daemon that stops waiting for an adjacency has ended the restart, unless
+// another link leads to the same neighbour.
+func TestDaemonLeavesEarly(t *testing.T) {
+	for _, parallel := range []bool{false, true} {
+		s := newSim(t)
+		s.crash()
+		if adjacencies := s.m.Record().Current.Baseline.Adjacencies; parallel {
+			adjacencies[1].Neighbor.RouterID, adjacencies[1].Link = left, ospf.LinkPointToPoint
+			s.neighbor(right).ID.RouterID = left
+		}
+		s.start()
+		s.full(left)
+		s.r.Daemon = router.Running
+		s.pass(10 * time.Second)
+		s.full(right)
+		s.pass(3 * time.Second)
+		s.wantEnd(map[bool]Reason{false: TimedOut, true: Completed}[parallel])
+	}
+}
+
 func TestUnheardChange(t *testing.T) {
 	s := newSim(t)
 	s.c.Strict = false
@@ -302,6 +322,13 @@ func TestResume(t *testing.T) {
 	s.r.Daemon = router.Running
 	s.pass(3 * time.Second)
 	s.wantEnd(Completed)
+
+	// The daemon was prepared, and has been stopped, though the plugin saw no acknowledgment.
+	_ = s.prepare()
+	s.r.Daemon = router.Down
+	s.restartPlugin()
+	s.wantPhase(Away)
+	s.resync()
 
 	s.crash()
 	s.r.BootID = "another"
