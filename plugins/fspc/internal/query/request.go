@@ -344,8 +344,11 @@ func ParseStep(u pcep.Unit) (*Problem, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, g := range p.Groups {
+	p.Leaves = p.Groups[0].Leaves
+	for _, g := range p.Groups[1:] {
 		p.Leaves = append(p.Leaves, g.Leaves...)
+	}
+	for _, g := range p.Groups {
 		for _, r := range g.Routes {
 			if r.Class == pcep.ClassRRO {
 				p.Kept = append(p.Kept, r.Hops)

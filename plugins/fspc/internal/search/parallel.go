@@ -151,7 +151,7 @@ func (r *rounds) unclaimed(asked []*part) []netip.Addr {
 	if !slices.ContainsFunc(asked, func(d *part) bool { return !d.answered }) {
 		return nil
 	}
-	var leaves []netip.Addr
+	leaves := make([]netip.Addr, 0, len(r.p.Leaves))
 	for i, leaf := range r.p.Leaves {
 		if !r.claimed[i] {
 			leaves = append(leaves, leaf)
