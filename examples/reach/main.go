@@ -82,12 +82,13 @@ func (c *checker) check(ctx context.Context, name string, address netip.AddrPort
 	dialer := net.Dialer{Timeout: interval}
 	for ticks := time.Tick(interval); ; {
 		conn, err := dialer.DialContext(ctx, "tcp", address.String())
-		if err == nil {
+		switch {
+		case err == nil:
 			conn.Close()
 			c.plugin.ClearProblem(name)
-		} else if ctx.Err() != nil {
+		case ctx.Err() != nil:
 			return
-		} else {
+		default:
 			c.plugin.ReportProblem(sdk.Problem{Subject: name, Detail: err.Error(), Remedy: "ip route get " + address.Addr().String()})
 		}
 		c.plugin.Publish(&model.ExampleReach_Reach_Targets_Target_State{Reachable: new(err == nil)}, name)
