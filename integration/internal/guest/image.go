@@ -180,7 +180,8 @@ func assemble(ctx context.Context, work string, img image) error {
 	}
 
 	errs := []error{os.Mkdir(string(img), 0o755)}
-	for _, name := range ballast {
+	// A package may bring /var/run as a directory, which the nodes would then share.
+	for _, name := range append([]string{"var/run"}, ballast...) {
 		errs = append(errs, os.RemoveAll(filepath.Join(root, name)))
 	}
 	for _, dir := range []string{"dev", "proc", "sys", "run", "tmp", "var/tmp", "var/log", "var/lib", "modules", binDir} {
