@@ -81,7 +81,7 @@ func TestFspc(t *testing.T) {
 
 func TestCmcast(t *testing.T) {
 	ctx, l := deploy(t, "cmcast")
-	const ping = "ping -q -c 5 -i 0.2 -W 1 -t 16 239.1.1.1"
+	const ping = "ping -q -c 5 -i 0.2 -W 1 -I eth1 -t 16 239.1.1.1"
 	shell(ctx, t, l.Node("rcv"), "sysctl net.ipv4.icmp_echo_ignore_broadcasts=0", "ip address add 239.1.1.1/32 dev eth1 autojoin")
 	await(ctx, t, l.Node("src"), ping, " 5 received, 0% packet loss")
 	await(ctx, t, l.Node("pe2"), "pillion cmcast routes", `239\.1\.1\.1`)

@@ -71,7 +71,7 @@ func startRouter(t *testing.T, options ...string) *router {
 		conf, x.FRR, x.Given = x.FRR, "", container
 	}}
 	ctx, l := labtest.Start(t, restartlab.Topology(design), 20*time.Minute)
-	r := &router{Net: restartlab.Attach(l, design), t: t, ctx: ctx, container: container, os: l.Node("x")}
+	r := &router{Net: restartlab.Attach(l, design), t: t, ctx: ctx, container: container, os: new(*l.Node("x"))}
 	t.Cleanup(func() {
 		if t.Failed() {
 			journal, _ := r.os.Run(context.WithoutCancel(ctx), "journalctl", "--lines", "150", "--output", "short-precise")

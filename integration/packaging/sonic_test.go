@@ -21,6 +21,8 @@ type manifest struct {
 	Container struct{ Volumes []string }
 }
 
+const frrIsUp = "pillion status | grep 'ospfd staticd'"
+
 const databaseConfig = `{
  "INSTANCES": {"redis": {"unix_socket_path": "/var/run/redis/redis.sock"}},
  "DATABASES": {
@@ -76,12 +78,12 @@ func TestSONiCExtension(t *testing.T) {
 	r.await(redis + "-n 4 hset 'DEVICE_METADATA|localhost' frr_mgmt_framework_config true")
 	bgp := start("--pid", "container:"+r.container.Name, "--cap-add", "NET_ADMIN", "--cap-add", "SYS_ADMIN",
 		"--volume", files+":/etc/router:ro", "pillion-router:bookworm")
-	r.X = &lab.Machine{Node: bgp, Spec: r.os.Spec}
+	r.X.Node = bgp
 
 	r.sh(install(older), "install -D -m 644 -t /etc/systemd/system/pillion-host.service.d /usr/share/pillion/sonic/pillion-host.conf",
 		"systemctl daemon-reload", "systemctl restart pillion-host", `test "$(systemctl is-active pillion-ospfgr)" = inactive`)
 	extension := start(append(extensionVolumes, "pillion-sonic:bookworm")...)
-	r.await("pgrep -x staticd")
+	r.await(frrIsUp)
 	for _, plugin := range plugins {
 		r.await("pillion get /" + plugin + "/config/enabled")
 	}
@@ -104,9 +106,9 @@ func TestSONiCExtension(t *testing.T) {
 		docker("kill", extension.Name)
 		docker("kill", bgp.Name)
 		must(t, lab.Sleep(r.ctx, restartlab.Downtime))
-		docker("start", extension.Name)
-		docker("start", bgp.Name)
-		r.await("pgrep -x staticd")
+		must(t, extension.Start(r.ctx))
+		must(t, bgp.Start(r.ctx))
+		r.await(frrIsUp)
 		return restartlab.Verdict{}, nil
 	}
 	result, err := r.Measure(r.ctx, nil, func() (restartlab.Verdict, error) {

@@ -49,6 +49,18 @@ func findContainer(ctx context.Context, name string) (*Container, error) {
 	return c, nil
 }
 
+// Start starts a container that has ended.
+func (c *Container) Start(ctx context.Context) error {
+	if _, err := Docker(ctx, "start", c.Name); err != nil {
+		return err
+	}
+	started, err := findContainer(ctx, c.Name)
+	if err == nil {
+		*c = *started
+	}
+	return err
+}
+
 // PID implements Node.
 func (c *Container) PID() int { return c.pid }
 
