@@ -7,8 +7,6 @@ import (
 	"maps"
 	"net"
 	"net/netip"
-	"os"
-	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -17,24 +15,25 @@ import (
 )
 
 // A capture counts what crosses an interface, in both directions. It looks
-// inside VXLAN.
+// inside VXLAN. Frames wait in the socket until a count is asked for, so the
+// count is never behind the wire.
 type capture struct {
-	socket *os.File
-
-	mu      sync.Mutex
+	name    string
+	socket  int
 	counted counts
 }
 
 type counts struct {
 	// linkLocalPIM counts Hellos and Join/Prunes.
 	linkLocalPIM int
+	// missed counts frames for which the socket had no room.
+	missed int
 	// registers and registerStops are by group, as data is.
 	registers, registerStops, data map[netip.Addr]int
 }
 
 func startCapture(m *lab.Machine, port string) (*capture, error) {
-	c := &capture{}
-	c.reset()
+	c := &capture{name: m.Spec.Name + ":" + port, counted: newCounts()}
 	if err := m.InNetwork(func() error {
 		link, err := net.InterfaceByName(port)
 		if err != nil {
@@ -44,27 +43,30 @@ func startCapture(m *lab.Machine, port string) (*capture, error) {
 		if err != nil {
 			return err
 		}
-		c.socket = os.NewFile(uintptr(fd), port)
+		c.socket = fd
 		all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
-		return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20),
+		return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 128<<20),
 			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Index}))
 	}); err != nil {
 		return nil, fmt.Errorf("%s: capture on %s: %w", m.Spec.Name, port, err)
 	}
-	go c.read()
 	return c, nil
 }
 
-func (c *capture) read() {
+func newCounts() counts {
+	return counts{registers: map[netip.Addr]int{}, registerStops: map[netip.Addr]int{}, data: map[netip.Addr]int{}}
+}
+
+func (c *capture) drain() {
 	for {
 		var frame [256]byte // Zeros follow a short frame, so no field is out of range.
-		_, err := c.socket.Read(frame[:])
-		if errors.Is(err, os.ErrClosed) {
-			return
+		if _, err := unix.Read(c.socket, frame[:]); err != nil {
+			break
 		}
-		c.mu.Lock()
 		c.counted.add(frame[:], true)
-		c.mu.Unlock()
+	}
+	if stats, err := unix.GetsockoptTpacketStats(c.socket, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
+		c.counted.missed += int(stats.Drops)
 	}
 }
 
@@ -105,15 +107,15 @@ func destination(packet []byte) netip.Addr {
 }
 
 func (c *capture) count() counts {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return counts{c.counted.linkLocalPIM, maps.Clone(c.counted.registers), maps.Clone(c.counted.registerStops), maps.Clone(c.counted.data)}
+	c.drain()
+	n := c.counted
+	n.registers, n.registerStops, n.data = maps.Clone(n.registers), maps.Clone(n.registerStops), maps.Clone(n.data)
+	return n
 }
 
 func (c *capture) reset() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.counted = counts{registers: map[netip.Addr]int{}, registerStops: map[netip.Addr]int{}, data: map[netip.Addr]int{}}
+	c.drain()
+	c.counted = newCounts()
 }
 
-func (c *capture) stop() { c.socket.Close() }
+func (c *capture) stop() { unix.Close(c.socket) }

@@ -141,9 +141,11 @@ func (n *network) awaitUnicast(ctx context.Context) error {
 }
 
 // pimOnWires returns the Hellos and Join/Prunes captured on all PE-CE links.
+// A frame that a capture missed counts as one.
 func (n *network) pimOnWires() (total int) {
 	for _, wire := range n.wires {
-		total += wire.count().linkLocalPIM
+		c := wire.count()
+		total += c.linkLocalPIM + c.missed
 	}
 	return total
 }

@@ -93,7 +93,7 @@ func installed(d lab.Daemon) bool {
 	return err == nil
 }
 
-// daemons adds mgmtd where FRR is new enough to need it.
+// daemons adds mgmtd, through which a new FRR configures zebra and staticd.
 func daemons(list ...lab.Daemon) []lab.Daemon {
 	if installed(lab.Mgmtd) {
 		return append([]lab.Daemon{lab.Mgmtd}, list...)
@@ -160,9 +160,9 @@ func (d design) pimRouter(name string, setup []string, ports ...string) lab.Node
 			if f == ipv6 {
 				word, membership = "ipv6", "mld"
 			}
-			conf += fmt.Sprintf(" %[1]s pim\n %[1]s pim hello 3 105\n", word)
+			conf += fmt.Sprintf(" %[1]s pim hello 5 105\n %[1]s pim\n", word)
 			if port == "hosts" {
-				conf += fmt.Sprintf(" %s %s\n", word, membership)
+				conf += fmt.Sprintf(" %[1]s %[2]s\n %[1]s %[2]s query-max-response-time 10\n", word, membership) // So a leave is quick.
 			}
 		}
 		conf += "exit\n"

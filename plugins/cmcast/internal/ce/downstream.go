@@ -17,6 +17,9 @@ const (
 	windowFlows = 500
 )
 
+// maxRPs bounds the Shared Tree Joins that are kept for one group.
+const maxRPs = 8
+
 // downstream holds what the PE has joined through this router, and what the
 // daemon has yet to be told of it.
 type downstream struct {
@@ -79,7 +82,7 @@ func (d *downstream) set(r mvpn.CRoute, inForce bool) {
 	}
 	if r.Type == mvpn.SourcePrune {
 		setMember(s.prunes, r.Source, inForce)
-	} else if s.rps = slices.DeleteFunc(s.rps, func(rp netip.Addr) bool { return rp == r.Source }); inForce {
+	} else if s.rps = slices.DeleteFunc(s.rps, func(rp netip.Addr) bool { return rp == r.Source }); inForce && len(s.rps) < maxRPs {
 		s.rps = append(s.rps, r.Source)
 	}
 	d.dirty[flow.Shared()] = struct{}{}

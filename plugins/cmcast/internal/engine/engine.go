@@ -1,6 +1,6 @@
 // Package engine runs cmcast: it connects the BGP speaker and the host API to
 // the CE's or the PE's state machines. One goroutine owns all of their state,
-// and never waits for a peer or for the host.
+// and waits for a peer or for the host only briefly, to take leave of them.
 package engine
 
 import (

@@ -39,6 +39,27 @@ func (f *flow) hasFrom(kind claimKind, from netip.Addr) bool {
 	return slices.ContainsFunc(f.claims, func(c claim) bool { return c.kind == kind && c.from == from })
 }
 
+// Work on a flow grows with its claims, so there is a bound on them, far above
+// real use. Only a CE's Shared Tree Joins with different RPs can add up.
+const maxClaimsOfCE, maxClaimsOfCore = 8, 4096
+
+// full reports whether the flow takes no more claims from where c comes.
+func (f *flow) full(c claim) bool {
+	fromCE := func(c claim) bool { return c.kind == ceJoins || c.kind == cePrunes }
+	ofCE, ofCore := 0, 0
+	for _, other := range f.claims {
+		if !fromCE(other) {
+			ofCore++
+		} else if other.from == c.from {
+			ofCE++
+		}
+	}
+	if fromCE(c) {
+		return ofCE >= maxClaimsOfCE
+	}
+	return ofCore >= maxClaimsOfCore
+}
+
 // toggle adds an item to a multiset, or removes it once.
 func toggle[T comparable](set []T, item T, add bool) []T {
 	if add {
@@ -52,6 +73,9 @@ func toggle[T comparable](set []T, item T, add bool) []T {
 
 func (v *VRF) claim(key mvpn.Flow, c claim, add bool) {
 	f := v.flow(key)
+	if add && f.full(c) {
+		return
+	}
 	f.claims = toggle(f.claims, c, add)
 	v.touch(f)
 }

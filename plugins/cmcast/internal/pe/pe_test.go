@@ -251,3 +251,17 @@ func TestCloseWithdrawsEverything(t *testing.T) {
 		t.Errorf("got %+v", out)
 	}
 }
+
+// A CE that names ever more RPs for a group gets no more room, and crowds out nobody.
+func TestEndlessRPsOfOneCE(t *testing.T) {
+	w := threePEs()
+	var joins []mvpn.CRoute
+	for other := rp.Next(); len(joins) < 1000; other = other.Next() {
+		joins = append(joins, mvpn.CRoute{Type: mvpn.SharedJoin, Source: other, Group: sharedJoin.Group})
+	}
+	w.join(site{1, 1}, joins...)
+	w.join(site{1, 0}, sharedJoin)
+	if v := w.nodes[1][0].View(sharedJoin.Flow()); len(v.OtherRPs) != 8 || !slices.Equal(v.Out, []pe.PortID{{Link: "ce0"}}) {
+		t.Errorf("got %+v", v)
+	}
+}
