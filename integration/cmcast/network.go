@@ -201,6 +201,6 @@ var (
 	}
 	switchHops = []hop{
 		{"pe2", cMcast, "source-tree-join"}, {"ce1", cMcast, "source-tree-join"},
-		{"pe3", mcastVPN, "source-active"}, {"ce3", cMcast, "source-prune"},
+		{"pe3", mcastVPN, "source-active"},
 	}
 )

@@ -265,3 +265,18 @@ func TestEndlessRPsOfOneCE(t *testing.T) {
 		t.Errorf("got %+v", v)
 	}
 }
+
+// The RP's own join of the source brings the Source Active route about, so it
+// must not earn the RP a prune, which would take that join away again. This
+// holds whether the source is behind another PE or the RP's own.
+func TestRPsOwnJoinIsNotPrunedAway(t *testing.T) {
+	for _, home := range []site{{0, 0}, {2, 1}} {
+		w := threePEs()
+		w.move(0, source, home)
+		w.join(site{1, 0}, sharedJoin)
+		w.join(site{2, 0}, sourceJoin)
+		if n := w.nodes[2][0]; n.has(site{2, 0}, prune) || w.send(0, sourceJoin.Flow(), rp).sites[[3]int{0, 1, 0}] != 1 {
+			t.Errorf("source at %v: sent %q", home, n.sent())
+		}
+	}
+}

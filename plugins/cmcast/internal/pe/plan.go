@@ -115,7 +115,11 @@ func (v *VRF) planSource(p *plan, source, shared tree) {
 	case source.joined():
 		p.forward(source.upstream.slot, ces)
 	}
-	if shared.upstream.isCE() && !wantedOnShared {
+	// The RP joins the source for as long as the shared tree wants it. If that
+	// join may be all that keeps the source tree up, a prune would end it, which
+	// would end the prune, and so on without end.
+	heldByRP := source.ces == shared.upstream.slots() && !source.core && (inherits || shared.core)
+	if shared.upstream.isCE() && !wantedOnShared && !heldByRP {
 		p.adverts = append(p.adverts, v.toCE(shared.upstream.Address, mvpn.CRoute{Type: mvpn.SourcePrune, Source: f.key.Source, Group: f.key.Group}))
 	}
 }
