@@ -138,7 +138,10 @@ func (p *peer) connectLoop() {
 func (p *peer) adopt(tcp *net.TCPConn, outbound bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.ctx.Err() != nil || time.Now().Before(p.idleUntil) {
+	// A dial may take seconds. If the peer has got through meanwhile, it would
+	// take our OPEN for a restart of ours.
+	overtaken := outbound && slices.ContainsFunc(p.connections, func(c *connection) bool { return c.state >= OpenConfirm })
+	if p.ctx.Err() != nil || time.Now().Before(p.idleUntil) || overtaken {
 		tcp.Close()
 		return
 	}
@@ -149,7 +152,7 @@ func (p *peer) adopt(tcp *net.TCPConn, outbound bool) {
 	}
 	ctx, end := context.WithCancelCause(p.ctx)
 	c := &connection{
-		peer: p, tcp: tcp, outbound: outbound, end: end, state: OpenSent,
+		peer: p, tcp: tcp, outbound: outbound, end: end, state: OpenSent, replaces: p.current,
 		done: make(chan struct{}), refresh: make(chan struct{}, 1), in: bufio.NewReader(tcp),
 	}
 	p.connections = append(p.connections, c)
@@ -168,13 +171,13 @@ func (p *peer) confirm(c *connection, s *Session) error {
 		case other == c || other.state < OpenConfirm:
 		case other.state == OpenConfirm && (other.outbound == c.outbound || c.outbound == oursWins):
 			other.end(errCollision)
-		case other.state == Established && other.session.GracefulRestart && !c.outbound:
+		case other == c.replaces && other.session.GracefulRestart && !c.outbound:
 			other.end(errPeerRestarted) // RFC 4724 §4.2
 		default:
 			return errCollision
 		}
 	}
-	c.state, c.session = OpenConfirm, s
+	c.state, c.session, c.replaces = OpenConfirm, s, nil
 	return nil
 }
 

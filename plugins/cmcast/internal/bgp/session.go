@@ -35,9 +35,11 @@ type connection struct {
 	end  context.CancelCauseFunc
 	done chan struct{}
 
-	state   State // guarded by peer.mu
-	session *Session
-	refresh chan struct{}
+	// replaces is the session that was already up when this connection began.
+	replaces *connection
+	state    State // guarded by peer.mu
+	session  *Session
+	refresh  chan struct{}
 
 	in      *bufio.Reader
 	buf     [maxMessage]byte

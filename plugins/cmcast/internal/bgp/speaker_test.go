@@ -399,6 +399,41 @@ func TestNewConnectionWhileEstablished(t *testing.T) {
 	}
 }
 
+// The late half of a collision is no restart: it must not cost the session,
+// and with it the routes that are still stale.
+func TestLateHalfOfACollision(t *testing.T) {
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: loopback.AsSlice()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer listener.Close()
+	r := newRig(t, func(_ *Config, p *PeerConfig) {
+		p.Passive, p.Port = false, netip.MustParseAddrPort(listener.Addr().String()).Port()
+	})
+	conn, err := listener.Accept()
+	ours, late := newScript(t, conn, err), r.connect()
+	late.expect(packet.BGP_MSG_OPEN)
+	ours.send(openFrom("192.0.2.2", nil), keepalive)
+	r.up()
+	if late.send(openFrom("192.0.2.2", nil)); late.ending() != [2]uint8{6, 7} {
+		t.Error("their late connection was not refused")
+	}
+
+	// Nor does a dial of ours that ends late say anything.
+	dialled, err := net.DialTCP("tcp", nil, listener.Addr().(*net.TCPAddr))
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.peers[r.peer().ID].adopt(dialled, true)
+	conn, err = listener.Accept()
+	if n, err := newScript(t, conn, err).Read(make([]byte, 1)); n != 0 || !errors.Is(err, io.EOF) {
+		t.Errorf("read %d bytes, %v", n, err)
+	}
+	if s := r.status(); s.State != Established || s.Sessions != 1 {
+		t.Errorf("got %+v", s)
+	}
+}
+
 func TestStrangerIsRefused(t *testing.T) {
 	r := newRig(t, func(_ *Config, p *PeerConfig) { p.ID.Address = ip("127.0.0.2") })
 	if n, err := r.connect().Read(make([]byte, 1)); n != 0 || !errors.Is(err, io.EOF) {
