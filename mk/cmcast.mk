@@ -1,7 +1,4 @@
-.PHONY: cmcast-frr8 bench-cmcast
-
-cmcast-frr8: ## Run the multicast lab on Debian 12's kernel and FRR 8.4, which has no pim6d
-	PILLION_GUEST=always PILLION_GUEST_SUITE=bookworm $(MAKE) integration PKG=./integration/cmcast TESTFLAGS='-v -run Chain -args -ipv4-only'
+.PHONY: bench-cmcast
 
 bench: bench-cmcast
 bench-cmcast:
