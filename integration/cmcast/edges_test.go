@@ -1,0 +1,97 @@
+//go:build integration
+
+package cmcast
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/wire/pim"
+)
+
+// prints waits until a shell line, whatever its exit status, prints a text.
+func (s scenario) prints(node, line, text string) {
+	s.Helper()
+	s.eventually(func() error { return prints(s.ctx, s.Node(node), line, text) })
+}
+
+// strangerIsHeard sends a Hello to ce2 from the PE's end of their link, and
+// reports whether pimd then has that neighbour.
+func (s scenario) strangerIsHeard() bool {
+	s.Helper()
+	stranger := ip(red[1].v4(9))
+	s.shell("pe2", fmt.Sprintf("ip address replace %s/24 dev ce2", stranger))
+	before := s.wires[red[1]].count().linkLocalPIM
+	s.must(s.Node("pe2").InNetwork(func() error {
+		link, err := net.InterfaceByName("ce2")
+		if err != nil {
+			return err
+		}
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, pim.Protocol)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		return errors.Join(
+			unix.BindToDevice(fd, link.Name),
+			unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_IF, &unix.IPMreqn{Address: stranger.As4(), Ifindex: int32(link.Index)}),
+			unix.Sendto(fd, pim.Marshal(&pim.Hello{Holdtime: time.Minute}, stranger), 0, &unix.SockaddrInet4{Addr: pim.AllRouters(stranger).As4()}))
+	}))
+	s.must(lab.Sleep(s.ctx, time.Second))
+	if s.wires[red[1]].count().linkLocalPIM == before {
+		s.Fatal("the Hello did not reach the wire")
+	}
+	return strings.Contains(s.shell("ce2", "vtysh -c 'show ip pim neighbor'"), stranger.String())
+}
+
+// pimFromTheWire has its control in leavesNothing.
+func (s scenario) pimFromTheWire() {
+	if s.strangerIsHeard() {
+		s.Error("pimd took a Hello from the PE link")
+	}
+}
+
+// interfaceLimit gives pe3, which has two CEs and two tunnels, 29 more CEs.
+func (s scenario) interfaceLimit() {
+	const sessions = "pillion get '/cmcast/vrfs/vrf[name=red]/peers/peer[address=172.16.4.2]/state/established-count'"
+	before := s.shell("pe3", sessions)
+	var links, set, remove []string
+	for n := range 29 {
+		path := fmt.Sprintf("'/cmcast/vrfs/vrf[name=red]/peers/peer[address=172.17.0.%d]'", 100+n)
+		links = append(links, fmt.Sprintf("link add x%[1]d master red type veth peer y%[1]d", n))
+		set = append(set, fmt.Sprintf(`%s/config '{"address": "172.17.0.%d", "peer-as": 1, "interface": "x%d"}'`, path, 100+n, n))
+		remove = append(remove, path)
+	}
+	s.shell("pe3", "ip -batch - <<end", strings.Join(links, "\n"), "end", "pillion set "+strings.Join(set, " "))
+	s.prints("pe3", "pillion status", "the kernel's 32 multicast interfaces are taken, so these get no multicast: x28")
+	s.shell("pe3", "pillion delete "+remove[0])
+	s.prints("pe3", "pillion status | grep -c 'multicast interfaces'", "0")
+	s.shell("pe3", "pillion delete "+strings.Join(remove[1:], " "))
+	if after := s.shell("pe3", sessions); after != before {
+		s.Errorf("a working session was reset: its count went from %s to %s", before, after)
+	}
+}
+
+// ipv6Core moves the tunnels of pe1 and pe2 to IPv6. The unicast next hops are
+// still IPv4, so nothing flows until a static upstream names the source's PE.
+func (s scenario) ipv6Core() {
+	for _, n := range pes[:2] {
+		s.shell("p", fmt.Sprintf("ip address add fe80::f/64 dev pe%[1]d; ip route add 2001:db8:f::%[1]d via fe80::e dev pe%[1]d", n))
+		s.shell(peName(n), "ip address add fe80::e/64 dev p", "ip route add 2001:db8:f::/64 via fe80::f dev p",
+			fmt.Sprintf("ip address add 2001:db8:f::%d/128 dev lo", n),
+			fmt.Sprintf("pillion set /cmcast/config/tunnel-address 2001:db8:f::%d '/cmcast/core-peers/core-peer[address=%s]/config/local-address' %s",
+				n, peAddress(3-n), peAddress(n)))
+	}
+	streams := s.ssmStreams(7)
+	s.prints("pe2", fmt.Sprintf("pillion cmcast explain --vrf red %s %s", streams[0].source, streams[0].group), "the next hop 192.0.2.1 is neither a CE peer nor a PE")
+	for _, prefix := range []string{"10.1.0.0/16", "2001:db8:1::/48"} {
+		s.shell("pe2", fmt.Sprintf(`pillion set '/cmcast/vrfs/vrf[name=red]/upstreams/upstream[prefix=%[1]s]/config' '{"prefix": "%[1]s", "neighbor": "2001:db8:f::1"}'`, prefix))
+	}
+	s.flowing(streams...)
+}

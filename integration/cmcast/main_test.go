@@ -1,0 +1,39 @@
+//go:build integration
+
+package cmcast
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pillion-net/pillion/integration/internal/guest"
+)
+
+// TestMain moves the whole run into one guest if this machine cannot route multicast.
+func TestMain(m *testing.M) {
+	ctx := context.Background()
+	why := guest.Needed(ctx)
+	if why == "" {
+		os.Exit(m.Run())
+	}
+	fmt.Println("running inside QEMU, as", why)
+	// The guest has none of this machine's files.
+	args := slices.DeleteFunc(os.Args[1:], func(a string) bool { return strings.HasPrefix(a, "-test.testlogfile") })
+	code, err := rerunInGuest(ctx, args, os.Stdout, os.Stderr)
+	if err != nil {
+		fmt.Println(err)
+		code = 1
+	}
+	os.Exit(code)
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
