@@ -20,7 +20,7 @@ import (
 // reaction times kill -9 of ospfd to the grace-LSA's arrival at a neighbour.
 // Each run takes a whole restart, so some labs share them.
 func reaction(ctx context.Context, runs int) (row, error) {
-	const labs = 5
+	const labs = 10
 	var mu sync.Mutex // held for a timing, so that they do not overlap
 	var samples []time.Duration
 	g, ctx := errgroup.WithContext(ctx)
