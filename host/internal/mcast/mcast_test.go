@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -17,9 +18,9 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 )
 
-type closeCounter struct{ closed int }
+type closeCounter struct{ closed atomic.Int32 }
 
-func (c *closeCounter) close() error { c.closed++; return nil }
+func (c *closeCounter) close() error { c.closed.Add(1); return nil }
 
 func TestLease(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
@@ -47,22 +48,22 @@ func TestLease(t *testing.T) {
 		}
 		// It lasts while it is renewed, and no longer, though its stream is open.
 		for range 3 {
-			if after(59 * time.Second); third.use(renew) != nil || held.closed != 0 {
+			if after(59 * time.Second); third.use(renew) != nil || held.closed.Load() != 0 {
 				t.Fatal("a renewed lease ended")
 			}
 		}
-		if after(time.Minute); held.closed != 1 || !errors.Is(third.use(renew), errEnded) {
-			t.Fatalf("closed %d times", held.closed)
+		if after(time.Minute); held.closed.Load() != 1 || !errors.Is(third.use(renew), errEnded) {
+			t.Fatalf("closed %d times", held.closed.Load())
 		}
 
 		fresh := acquire(t.Context())
-		if err := fresh.release(); err != nil || fresh.retained || fresh.lease.resource.closed != 1 {
+		if err := fresh.release(); err != nil || fresh.retained || fresh.lease.resource.closed.Load() != 1 {
 			t.Fatalf("release: %v", err)
 		}
 		last := acquire(t.Context())
 		ls.stop()
 		after(time.Hour)
-		if _, err := ls.acquire(t.Context(), "red", durationpb.New(time.Minute), nil); err == nil || last.lease.resource.closed != 1 {
+		if _, err := ls.acquire(t.Context(), "red", durationpb.New(time.Minute), nil); err == nil || last.lease.resource.closed.Load() != 1 {
 			t.Fatal("the stop left a lease, or allows a new one")
 		}
 		if _, err := ls.acquire(t.Context(), "red", nil, nil); err == nil || !strings.Contains(err.Error(), "a lease is 1s to 2h") {
