@@ -3,7 +3,6 @@
 package ospfgr
 
 import (
-	"errors"
 	"strings"
 	"syscall"
 	"testing"
@@ -151,12 +150,10 @@ func TestEarlyCrashThenCrashLoop(t *testing.T) {
 	r.must(r.X.Stop(r.ctx, syscall.SIGSEGV, lab.Ospfd))
 	r.awaitTrue("both neighbours help", func() bool { return r.helps("r1") && r.helps("r3") })
 	r.startOspfd()
-	r.eventually(func() error {
-		if phase, _ := rl.Get(r.ctx, r.X, "state/phase"); phase == "away" {
-			return errors.New("the new ospfd has not been seen")
-		}
-		return nil
-	})
+	r.verdict("completed")
+	// A helper takes no flush in the middle of a database exchange, so the third
+	// crash comes after it. TestCrashLoop has one that comes within.
+	r.awaitNoHelper()
 	r.kill(lab.Ospfd)
 	r.fellBack("crash-loop")
 }
