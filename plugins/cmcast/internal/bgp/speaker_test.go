@@ -363,6 +363,10 @@ func TestCollision(t *testing.T) {
 			conn, err := listener.Accept()
 			listener.Close()
 			ours, their := newScript(t, conn, err), r.connect()
+			// Only its OPEN shows that the speaker has taken a connection up. A dial
+			// that it has not seen complete is dropped without a collision.
+			ours.expect(packet.BGP_MSG_OPEN)
+			their.expect(packet.BGP_MSG_OPEN)
 			first, second, winner, loser := ours, their, ours, their
 			if !oursFirst {
 				first, second = their, ours
