@@ -2,6 +2,7 @@ package restart
 
 import (
 	"fmt"
+	"math/bits"
 	"slices"
 	"time"
 
@@ -34,6 +35,8 @@ type Baseline struct {
 func survey(r *router.Router) Baseline {
 	var b Baseline
 	own := map[router.Scope]ospf.RouterLSA{}
+	// FRR takes the links' grace-LSAs for one, and needs about ln(n) rounds to find the most recent of n.
+	retransmissions := 5 + 2*bits.Len(uint(len(r.Interfaces)/4))
 	for _, i := range r.Interfaces {
 		if _, ok := own[i.Scope]; !ok {
 			own[i.Scope], _ = r.LSDB.RouterLSA(i.Scope, i.RouterID)
@@ -46,8 +49,8 @@ func survey(r *router.Router) Baseline {
 			if a, ok := listed(r.LSDB, own[i.Scope], i, n.ID); ok {
 				b.Adjacencies = append(b.Adjacencies, a)
 			}
-			// A Wait timer, a dead interval more, and five lost packets.
-			limit := i.Lockout + 2*i.Dead + 5*i.Retransmit
+			// A Wait timer, a dead interval more, and some lost packets.
+			limit := i.Lockout + 2*i.Dead + time.Duration(retransmissions)*i.Retransmit
 			if i.Type == router.Virtual {
 				limit *= 2 // Its transit area must come up first.
 			}

@@ -95,9 +95,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 		f.next = now.Add(lazyRetransmit)
 	}
 
-	// FRR keeps one grace-LSA for a router, not one for each link. So each
-	// interface gets a higher sequence number than the one sent before it, or
-	// a neighbour on two links would take the second for a duplicate.
+	numbers := numbering{router: r, last: sequence, links: map[ospf.ID]int{}}
 	for _, i := range r.Interfaces {
 		waiting := slices.DeleteFunc(slices.Clone(f.waiting), func(id router.NeighborID) bool { return id.Interface != i.ID })
 		if len(waiting) == 0 || !i.LinkUp {
@@ -108,7 +106,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 			if f.flush && i.Grace == nil {
 				continue
 			}
-			in = instance{lsa: f.originate(now, i, nextSequence(r, sequence)), born: now}
+			in = instance{lsa: f.originate(now, i, numbers.next(i)), born: now}
 		}
 		lsa := in.lsa
 		lsa.Header = lsa.Aged(int(now.Sub(in.born) / time.Second))
@@ -176,6 +174,33 @@ func (f *flood) originate(now time.Time, i router.Interface, sequence ospf.Seque
 		h.Age = ospf.MaxAge
 	}
 	return ospf.NewLSA(h, g.Body())
+}
+
+// A numbering gives sequence numbers to the instances that are made at one time.
+// FRR keeps one grace-LSA for a router, not one for each link. So a neighbour's
+// second link needs a higher number than its first, or it would see a duplicate.
+// All others share one: a restarting FRR that is offered many spends a retransmit
+// interval on each that it meets in rising order.
+type numbering struct {
+	router *router.Router
+	last   *ospf.Sequence
+	given  []ospf.Sequence
+	// links counts the numbers that each neighbour is past.
+	links map[ospf.ID]int
+}
+
+func (n *numbering) next(i router.Interface) ospf.Sequence {
+	rank := 0
+	for _, neighbor := range i.Neighbors {
+		rank = max(rank, n.links[neighbor.ID.RouterID])
+	}
+	for _, neighbor := range i.Neighbors {
+		n.links[neighbor.ID.RouterID] = rank + 1
+	}
+	if rank == len(n.given) {
+		n.given = append(n.given, nextSequence(n.router, n.last))
+	}
+	return n.given[rank]
 }
 
 // nextSequence passes all that was ever seen, since neighbours keep even a

@@ -33,7 +33,7 @@ func TestCrash(t *testing.T) {
 	s.crash()
 	s.wantPhase(Away)
 	link, lan := s.sentOn("eth1"), s.sentOn("eth2")
-	if len(link) != 1 || len(lan) != 1 || lan[0].To.IsValid() || lan[0].LSA.Age != 0 || lan[0].LSA.Sequence <= link[0].LSA.Sequence {
+	if len(link) != 1 || len(lan) != 1 || lan[0].To.IsValid() || lan[0].LSA.Age != 0 || lan[0].LSA.Sequence != link[0].LSA.Sequence {
 		t.Fatalf("sent %+v and %+v", link, lan)
 	}
 	if a, b := grace(t, link[0]), grace(t, lan[0]); a != (ospf.Grace{Period: s.c.Interval}) || b != (ospf.Grace{Period: s.c.Interval, Address: lanSelf}) {
@@ -73,6 +73,23 @@ func TestRetransmission(t *testing.T) {
 	s.pass(10 * time.Second)
 	if link, lan := s.sentOn("eth1"), s.sentOn("eth2"); len(link) != 1 || len(lan) != 1 {
 		t.Errorf("sent %d on the link, and %d more on the LAN", len(link), len(lan))
+	}
+}
+
+// Links share a sequence number, but for those that lead to the same neighbour.
+func TestNumbering(t *testing.T) {
+	var last ospf.Sequence = 10
+	n := numbering{router: &router.Router{}, last: &last, links: map[ospf.ID]int{}}
+	var got []ospf.Sequence
+	for _, ids := range [][]ospf.ID{{1}, {1}, {2}, {3}, {3}, {1, 2}, {4}} {
+		var i router.Interface
+		for _, id := range ids {
+			i.Neighbors = append(i.Neighbors, router.Neighbor{ID: router.NeighborID{RouterID: id}})
+		}
+		got = append(got, n.next(i))
+	}
+	if want := []ospf.Sequence{11, 12, 11, 11, 12, 13, 11}; !slices.Equal(got, want) || last != 13 {
+		t.Errorf("got %v up to %d, want %v", got, last, want)
 	}
 }
 
