@@ -72,8 +72,7 @@ func TestNeighbourLostInResync(t *testing.T) {
 	// r3 goes on sending Hellos, but the exchange with it cannot finish.
 	r.kill(lab.Ospfd)
 	r.awaitTrue("both neighbours help", func() bool { return r.helps("r1") && r.helps("r3") })
-	r.shell("r3", "nft add table ip lab", "nft add chain ip lab in '{ type filter hook input priority 0; }'",
-		"nft add rule ip lab in ip protocol 89 @nh,168,8 2 drop")
+	r.dropOSPF("r3", "@nh,168,8 2")
 	r.startOspfd()
 	r.await("x", "state/phase", "resyncing")
 	r.must(r.Node("r3").Stop(r.ctx, syscall.SIGKILL, lab.Ospfd))
@@ -151,11 +150,41 @@ func TestEarlyCrashThenCrashLoop(t *testing.T) {
 	r.awaitTrue("both neighbours help", func() bool { return r.helps("r1") && r.helps("r3") })
 	r.startOspfd()
 	r.verdict("completed")
-	// A helper takes no flush in the middle of a database exchange, so the third
-	// crash comes after it. TestCrashLoop has one that comes within.
-	r.awaitNoHelper()
 	r.kill(lab.Ospfd)
 	r.fellBack("crash-loop")
+}
+
+// The new ospfd dies with its helpers in ExStart, where they take no Update, and
+// the restart falls back. They must not go on forwarding to x, which has let go
+// of its routes. x would be the master with r1, and the slave with r3.
+func TestFallBackWithHelpersInExStart(t *testing.T) {
+	t.Parallel()
+	for name, o := range map[string]rl.Options{"frr": {Auth: rl.Password}, "bird": {BIRD: true}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := protect(t, o, "restart-interval", "1800")
+			r.kill(lab.Ospfd)
+			r.await("x", "state/phase", "away")
+			// x hears no Database Description, and each helper only the first.
+			r.dropOSPF("x", "@nh,168,8 2")
+			for _, helper := range []string{"r1", "r3"} {
+				r.dropOSPF(helper, "@nh,168,8 2 numgen inc mod 1000000 gt 0")
+			}
+			r.startOspfd()
+			r.awaitTrue("both helpers are in ExStart", func() bool { return r.adjacency("r1") == "ExStart" && r.adjacency("r3") == "ExStart" })
+			r.kill(lab.Ospfd)
+			r.await("x", "state/phase", "away")
+			for _, node := range []string{"x", "r1", "r3"} {
+				r.shell(node, "nft delete table ip lab")
+			}
+
+			r.ospfgr("abort")
+			r.awaitTrue("both helpers have dropped x", func() bool { return r.adjacency("r1") == "" && r.adjacency("r3") == "" })
+			r.awaitNoStaleRoute()
+			r.startOspfd()
+			r.recovers()
+		})
+	}
 }
 
 // Without opaque LSAs at either end, `check` says so and what to type, and a

@@ -68,12 +68,6 @@ func TestZeroLoss(t *testing.T) {
 func TestVariants(t *testing.T) {
 	t.Parallel()
 	withAPI := func(t *lab.Topology) { rl.Spec(t, "x").Flags = map[lab.Daemon][]string{lab.Ospfd: {"-a"}} }
-	// BIRD answers a Hello at once, so on a busy machine it can be Full with an
-	// ospfd that has yet to read `capability opaque`, which then flushes its LSAs.
-	instanceFirst := func(t *lab.Topology) {
-		x := rl.Spec(t, "x")
-		x.FRR = "router ospf\n ospf router-id " + rl.X + "\n capability opaque\nexit\n" + x.FRR
-	}
 	for name, v := range map[string]struct {
 		rl.Options
 		fault rl.Fault
@@ -81,7 +75,7 @@ func TestVariants(t *testing.T) {
 	}{
 		"unnumbered,backup,stub,password": {Options: rl.Options{Left: rl.Unnumbered, Right: rl.BroadcastBackup, Areas: rl.Stub, Auth: rl.Password}},
 		"ecmp,other,abr,md5,api":          {Options: rl.Options{Left: rl.Parallel, Right: rl.BroadcastOther, Areas: rl.TwoAreas, Auth: rl.MD5, Edit: withAPI}},
-		"bird":                            {Options: rl.Options{BIRD: true, Edit: instanceFirst}},
+		"bird":                            {Options: rl.Options{BIRD: true}},
 		"frr10,key-chain":                 {Options: rl.Options{Auth: rl.KeyChain}, frr10: true},
 		"frr10,p2mp,nbma,nssa": {
 			Options: rl.Options{Left: rl.PointToMultipoint, Right: rl.NBMA, Areas: rl.NSSA}, fault: rl.RestartFRR, frr10: true,
@@ -194,8 +188,7 @@ func TestGraceLSAsOnTheWire(t *testing.T) {
 	const capture = "/var/tmp/ospf.pcapng"
 	r.must(r.X.Spawn(r.ctx, "capture", "dumpcap", "-q", "-i", "any", "-f", "ip proto 89", "-w", capture))
 	r.awaitTrue("the capture runs", func() bool { return strings.Contains(r.X.Logs(5), "File: "+capture) })
-	r.shell("r3", "nft add table ip lab", "nft add chain ip lab in '{ type filter hook input priority 0; }'",
-		"nft add rule ip lab in ip protocol 89 @nh,168,8 4 numgen inc mod 1000000 lt 2 drop")
+	r.dropOSPF("r3", "@nh,168,8 4 numgen inc mod 1000000 lt 2")
 
 	r.hitless(r.fault(rl.KillOspfd, true))
 	r.awaitNoHelper()

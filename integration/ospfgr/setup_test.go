@@ -5,6 +5,7 @@ package ospfgr
 import (
 	"context"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -192,6 +193,30 @@ func (r rig) linked(node string) bool {
 	r.t.Helper()
 	lsa := r.ask(node, "show ip ospf database router self-originate")
 	return strings.Contains(lsa, "Neighboring Router ID: "+rl.X) || strings.Contains(lsa, "Designated Router address: 10.0.23.")
+}
+
+// dropOSPF has a node drop the OSPF packets to it that match. "@nh,168,8" is their type.
+func (r rig) dropOSPF(node, match string) {
+	r.t.Helper()
+	r.shell(node, "nft add table ip lab", "nft add chain ip lab in '{ type filter hook input priority 0; }'",
+		"nft add rule ip lab in ip protocol 89 "+match+" drop")
+}
+
+var stateOfX = regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(rl.X) + `\s+\d+\s+([\w-]+)`)
+
+// adjacency returns the state that a neighbour has for x, or "" if it has none.
+func (r rig) adjacency(node string) string {
+	r.t.Helper()
+	var table string
+	if r.Node(node).Spec.FRR == "" {
+		table = r.shell(node, "birdc -s /run/bird.ctl show ospf neighbors")
+	} else {
+		table = r.ask(node, "show ip ospf neighbor")
+	}
+	if m := stateOfX.FindStringSubmatch(table); m != nil {
+		return m[1]
+	}
+	return ""
 }
 
 // helps reports whether FRR on a node says that it is a helper.

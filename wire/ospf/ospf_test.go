@@ -188,6 +188,9 @@ func FuzzPacket(f *testing.F) {
 				t.Error(diff)
 			}
 		}
+		if d, err := ospf.ParseDescription(b); err == nil {
+			same(d, must(ospf.ParseDescription(d.Body())))
+		}
 		if g, err := ospf.ParseGrace(b); err == nil {
 			same(g, must(ospf.ParseGrace(g.Body())))
 		}

@@ -116,6 +116,42 @@ func ParseHello(body []byte) (Hello, error) {
 	}, nil
 }
 
+// A Description is the fixed part of a Database Description packet (RFC 2328 §A.3.3).
+type Description struct {
+	MTU                   uint16
+	Options               Options
+	Initial, More, Master bool
+	Sequence              uint32
+}
+
+const flagInitial, flagMore, flagMaster = 4, 2, 1
+
+// ParseDescription decodes the body of a Database Description, but for its LSA headers.
+func ParseDescription(body []byte) (Description, error) {
+	if len(body) < 8 {
+		return Description{}, malformed("a Database Description's body has %d bytes", len(body))
+	}
+	return Description{
+		MTU: be.Uint16(body), Options: Options(body[2]), Sequence: be.Uint32(body[4:]),
+		Initial: body[3]&flagInitial != 0, More: body[3]&flagMore != 0, Master: body[3]&flagMaster != 0,
+	}, nil
+}
+
+// Body encodes a Database Description that lists no LSA.
+func (d Description) Body() []byte {
+	var flags byte
+	if d.Initial {
+		flags |= flagInitial
+	}
+	if d.More {
+		flags |= flagMore
+	}
+	if d.Master {
+		flags |= flagMaster
+	}
+	return be.AppendUint32(append(be.AppendUint16(nil, d.MTU), byte(d.Options), flags), d.Sequence)
+}
+
 // ParseUpdate decodes the body of a Link State Update. It passes over an LSA
 // with a wrong checksum (RFC 2328 §13(1)); with an error, it returns the LSAs
 // that came before the fault.

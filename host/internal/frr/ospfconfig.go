@@ -16,11 +16,30 @@ type OSPFConfig struct {
 	Secrets [][]byte
 	// ExportsKernel is set if a route of the kernel's could be announced.
 	ExportsKernel bool
+	// HasInstance is set from the line `router ospf` on, and Opaque from `capability opaque`.
+	HasInstance, Opaque bool
+	// Lines are those that decide how ospfd speaks.
+	Lines ConfigLines
+}
+
+// ConfigLines is a set of lines, each with the block that it is in.
+type ConfigLines map[[2]string]struct{}
+
+// Includes reports whether l has each line of other.
+func (l ConfigLines) Includes(other ConfigLines) bool {
+	for line := range other {
+		if _, has := l[line]; !has {
+			return false
+		}
+	}
+	return true
 }
 
 var (
-	secretLine  = regexp.MustCompile(`(?m)(?:\bmessage-digest-key \d+ md5 (\S+)|^\s*key-string (.+)$)`)
-	exportsLine = regexp.MustCompile(`(?m)^\s*(redistribute (ipv4 )?(kernel|table)\b|default-information originate\b|ip import-table\b)`)
+	secretLine   = regexp.MustCompile(`(?m)(?:\bmessage-digest-key \d+ md5 (\S+)|^\s*key-string (.+)$)`)
+	instanceLine = regexp.MustCompile(`(?m)^router ospf\b`)
+	opaqueLine   = regexp.MustCompile(`(?m)^ capability opaque$`)
+	exportsLine  = regexp.MustCompile(`(?m)^\s*(redistribute (ipv4 )?(kernel|table)\b|default-information originate\b|ip import-table\b)`)
 )
 
 // OSPFConfig reads ospfd's running configuration.
@@ -30,7 +49,10 @@ func (d *Daemon) OSPFConfig(ctx context.Context) (OSPFConfig, error) {
 }
 
 func parseOSPFConfig(text []byte) OSPFConfig {
-	c := OSPFConfig{ExportsKernel: exportsLine.Match(text)}
+	c := OSPFConfig{
+		ExportsKernel: exportsLine.Match(text), HasInstance: instanceLine.Match(text), Opaque: opaqueLine.Match(text),
+		Lines: parseSpeechLines(string(text)),
+	}
 	for _, m := range secretLine.FindAllSubmatch(text, -1) {
 		secret := slices.Concat(m[1], m[2])
 		if !slices.ContainsFunc(c.Secrets, func(s []byte) bool { return slices.Equal(s, secret) }) {
@@ -38,6 +60,22 @@ func parseOSPFConfig(text []byte) OSPFConfig {
 		}
 	}
 	return c
+}
+
+// parseSpeechLines leaves out the graceful-restart lines, which Pillion enters
+// and a saved configuration may lack.
+func parseSpeechLines(config string) ConfigLines {
+	lines, block := ConfigLines{}, ""
+	for line := range strings.Lines(config) {
+		switch text := strings.TrimSpace(line); {
+		case !strings.HasPrefix(line, " "):
+			block = text
+		case strings.HasPrefix(block, "router ospf") && !strings.Contains(text, "graceful-restart"),
+			strings.HasPrefix(block, "interface ") && strings.HasPrefix(text, "ip ospf "):
+			lines[[2]string{block, text}] = struct{}{}
+		}
+	}
+	return lines
 }
 
 // ExportsKernel reports whether any daemon could announce a route of the

@@ -31,6 +31,7 @@ type Service struct {
 	log      *slog.Logger
 
 	commandRuns sync.Mutex
+	muter       *muter
 
 	helperMu  sync.Mutex
 	originals statefile.File[frr.HelperLines]
@@ -46,6 +47,7 @@ type Service struct {
 func New(f *frr.FRR, o *ospfstate.Observer, command, stateDir string, log *slog.Logger) *Service {
 	return &Service{
 		frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1),
+		muter:     &muter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
 		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, "frr-helper-lines.json"), Version: 1},
 	}
 }

@@ -39,11 +39,13 @@ type model struct {
 	segments  map[segmentID]*segment
 	voices    map[voiceID]*voice
 	secrets   [][]byte
+	// lines are of the last ospfd that ran normally.
+	lines frr.ConfigLines
 
 	lsdb         *lsdb
 	completeLSDB bool
-	// needDump and needKeys are set when the wire alone was not enough.
-	needDump, needKeys bool
+	// needDump and needConfig are set when the wire alone was not enough.
+	needDump, needConfig bool
 }
 
 type segmentID struct {
@@ -74,6 +76,8 @@ type neighbor struct {
 	listsUs   bool
 	graceAck  ospf.Header // zero if none
 	ackedWhen time.Time
+	// opening is its last bid to be master of a database exchange, or zero.
+	opening ospf.Description
 	// grace is its own grace-LSA, or zero.
 	grace     ospf.LSA
 	graceSeen time.Time
@@ -161,7 +165,7 @@ func (m *model) polled(now time.Time, status frr.OSPFStatus) {
 		key := neighborID{found.RouterID, found.Address}
 		n := s.neighbors[key]
 		if n == nil {
-			n = &neighbor{}
+			n, m.needConfig = &neighbor{}, true
 			s.neighbors[key] = n
 		}
 		n.Neighbor, n.listed = found, now

@@ -7,6 +7,7 @@ package ospfstate
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -194,6 +195,20 @@ func (o *Observer) Daemon() (state hostv1.OspfDaemonState, run uint64, vrfs []st
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.model.state, o.model.run, o.model.vrfs()
+}
+
+// Speech returns the indexes of the interfaces on which ospfd has had neighbours
+// lately, and the configuration with which it last ran normally.
+func (o *Observer) Speech() (indexes []int, lines frr.ConfigLines) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, s := range o.model.segments {
+		if s.Type != virtualLink {
+			indexes = append(indexes, s.Index)
+		}
+	}
+	slices.Sort(indexes)
+	return slices.Compact(indexes), o.model.lines
 }
 
 // Running reports whether ospfd runs, and is past any restart.

@@ -53,7 +53,7 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 
 // readRest reads the keys and the LSDB, where the wire has not supplied enough.
 func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
-	var needKeys, needDump bool
+	var needConfig, needDump bool
 	p.mu.Lock()
 	p.drain()
 	for _, index := range p.model.learnLinks(status) {
@@ -61,21 +61,25 @@ func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
 			p.log.Debug("cannot join OSPF's multicast groups", "ifindex", index, "error", err)
 		}
 	}
-	if needKeys = time.Since(p.configured) > configPoll || p.model.needKeys && time.Since(p.configured) > dumpPause; needKeys {
-		p.model.needKeys = false
+	if needConfig = time.Since(p.configured) > configPoll || p.model.needConfig && time.Since(p.configured) > dumpPause; needConfig {
+		p.model.needConfig = false
 	}
 	if needDump = p.model.needDump && (status.Restarting || time.Since(p.dumped) > dumpPause); needDump {
 		p.model.needDump = false
 	}
 	p.mu.Unlock()
 
-	if needKeys {
+	if needConfig {
 		config, err := p.daemon.OSPFConfig(ctx)
 		if err != nil {
 			return err
 		}
 		p.configured = time.Now()
-		p.update(func(m *model) { m.setSecrets(config.Secrets) })
+		p.update(func(m *model) {
+			if m.setSecrets(config.Secrets); !status.Restarting {
+				m.lines = config.Lines
+			}
+		})
 	}
 	if needDump {
 		lsas, err := p.daemon.TopologyLSAs(ctx)

@@ -37,10 +37,10 @@ func (m *model) obstacles() []*hostv1.Finding {
 	found := RestartObstacles(m.instances, m.hasStateFile)
 	for _, s := range m.segments {
 		if s.Type == virtualLink {
-			// ospf_gr_check_adjs_lsa passes over links of type 4.
+			// Only an SPF run brings one up, and that needs a router-LSA that ospfd has originated.
 			return append(found, &hostv1.Finding{
 				Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Optional: true,
-				Problem: "FRR leaves restarting mode without waiting for virtual links, so traffic that needs one is lost until it is back",
+				Problem: "FRR brings no virtual link up in restarting mode, so traffic that needs one is lost until it is back",
 				Remedy:  "replace the virtual link with a link in the backbone",
 			})
 		}

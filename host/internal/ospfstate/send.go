@@ -22,9 +22,9 @@ func (o *Observer) SendGrace(items []*hostv1.OspfSendGraceRequest_Item) error {
 	o.drain() // for ospfd's very last sequence numbers
 	var errs []error
 	for _, item := range items {
-		d, err := o.model.graceDatagram(item)
-		if err == nil {
-			err = o.wire.Send(d)
+		datagrams, err := o.model.graceDatagrams(item)
+		for _, d := range datagrams {
+			err = errors.Join(err, o.wire.Send(d))
 		}
 		if err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", item.GetInterface().GetName(), err))
@@ -44,36 +44,66 @@ func (v *voice) sendProblem() error {
 	return nil
 }
 
-func (m *model) graceDatagram(item *hostv1.OspfSendGraceRequest_Item) (linux.Datagram, error) {
+// graceDatagrams returns the packets that deliver a grace-LSA, in order.
+func (m *model) graceDatagrams(item *hostv1.OspfSendGraceRequest_Item) ([]linux.Datagram, error) {
 	s := m.segments[segmentID{item.GetInterface().GetName(), ospf.ID(item.GetInterface().GetAddress()).Addr()}]
 	if s == nil {
-		return linux.Datagram{}, errors.New("not an OSPF interface with neighbours")
+		return nil, errors.New("not an OSPF interface with neighbours")
 	}
 	lsa, err := ospf.ParseLSA(item.GetLsa())
 	if err != nil {
-		return linux.Datagram{}, err
+		return nil, err
 	}
 	if lsa.Key != ospf.GraceKey(s.routerID) {
-		return linux.Datagram{}, fmt.Errorf("%s is not the grace-LSA of %s", lsa.Key, s.routerID)
+		return nil, fmt.Errorf("%s is not the grace-LSA of %s", lsa.Key, s.routerID)
 	}
 	v, index := m.voiceOf(s)
 	if err := v.sendProblem(); err != nil {
-		return linux.Datagram{}, err
+		return nil, err
 	}
 
 	d := linux.Datagram{Index: index, Source: s.address, Destination: allSPFRouters, TTL: 1}
 	if item.GetDestination() != 0 {
 		if d.Destination = ospf.ID(item.GetDestination()).Addr(); !s.hasNeighborAt(d.Destination) {
-			return linux.Datagram{}, fmt.Errorf("%s is not a neighbour", d.Destination)
+			return nil, fmt.Errorf("%s is not a neighbour", d.Destination)
 		}
 	}
 	if s.Type == virtualLink {
 		d.TTL = 100 // as FRR's
 	}
-	// The sequence number stays ospfd's last: neighbours take an equal one, and
-	// a higher one would lock the next ospfd out for longer.
-	d.Payload, err = ospf.Packet{
-		Type: ospf.PacketUpdate, RouterID: s.routerID, Area: s.area, Auth: v.packet.Auth, Body: ospf.UpdateBody(lsa),
-	}.Marshal(v.secret)
-	return d, err
+	var packets []ospf.Packet
+	// A helper that ospfd left in ExStart drops every Update (RFC 2328 §13), and so
+	// would help to the end of the grace period. In Exchange it takes the flush.
+	if repeated := s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown {
+		for id, n := range s.neighbors {
+			if id.address == d.Destination || s.Type == pointToPoint {
+				packets = append(packets, ospf.Packet{Type: ospf.PacketDescription, Body: n.intoExchange(s.routerID, lsa.Options).Body()})
+			}
+		}
+	}
+	packets = append(packets, ospf.Packet{Type: ospf.PacketUpdate, Body: ospf.UpdateBody(lsa)})
+
+	datagrams := make([]linux.Datagram, len(packets))
+	for i, p := range packets {
+		// The sequence number stays ospfd's last: neighbours take an equal one, and
+		// a higher one would lock the next ospfd out for longer.
+		p.RouterID, p.Area, p.Auth = s.routerID, s.area, v.packet.Auth
+		if d.Payload, err = p.Marshal(v.secret); err != nil {
+			return nil, err
+		}
+		datagrams[i] = d
+	}
+	return datagrams, nil
+}
+
+// intoExchange returns the packet that ends the neighbour's ExStart (RFC 2328
+// §10.6). It says that more is to come, so the adjacency cannot become Full.
+func (n *neighbor) intoExchange(self ospf.ID, options ospf.Options) ospf.Description {
+	d := ospf.Description{Options: options&ospf.OptionExternal | ospf.OptionOpaque, More: true}
+	if n.RouterID > self && n.opening.Initial {
+		d.Sequence = n.opening.Sequence
+	} else {
+		d.Initial, d.Master, d.Sequence = true, true, 1
+	}
+	return d
 }

@@ -98,6 +98,10 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 		news = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
 		n.listsUs, n.heard = listsUs, now
 		return news
+	case ospf.PacketDescription:
+		if description, _ := ospf.ParseDescription(p.Body); description.Initial {
+			n.opening = description
+		}
 	case ospf.PacketAck:
 		headers, _ := ospf.ParseAck(p.Body)
 		for _, h := range headers {
@@ -194,7 +198,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 	if !behind {
 		v.packet = p
 		if v.secret, v.keyed = findSecret(p, v.secret, m.secrets); !v.keyed {
-			m.needKeys, news = true, true
+			m.needConfig, news = true, true
 		}
 	}
 	v.heard = now

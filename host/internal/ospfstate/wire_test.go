@@ -96,10 +96,11 @@ func TestGraceDatagram(t *testing.T) {
 			Lsa:       ospf.NewLSA(ospf.Header{Key: key}, ospf.Grace{}.Body()).Bytes(), Destination: uint32(to),
 		}
 	}
-	d, err := l.graceDatagram(item(ospf.GraceKey(us), 0))
-	if err != nil {
-		t.Fatal(err)
+	datagrams, err := l.graceDatagrams(item(ospf.GraceKey(us), 0))
+	if err != nil || len(datagrams) != 1 {
+		t.Fatal(datagrams, err)
 	}
+	d := datagrams[0]
 	if p, err := ospf.ParsePacket(d.Payload); err != nil || !p.Verify([]byte("key")) || p.Auth.Sequence() != 1e9+21 || d.Destination != allSPFRouters {
 		t.Errorf("%+v, %v", p, err)
 	}
@@ -109,7 +110,7 @@ func TestGraceDatagram(t *testing.T) {
 	for _, bad := range []*hostv1.OspfSendGraceRequest_Item{
 		item(ospf.GraceKey(them), 0), item(ospf.Key{Type: ospf.TypeRouter, ID: us, AdvertisingRouter: us}, 0), item(ospf.GraceKey(us), 0x0a000009), {},
 	} {
-		if _, err := l.graceDatagram(bad); err == nil {
+		if _, err := l.graceDatagrams(bad); err == nil {
 			t.Errorf("would send %v", bad)
 		}
 	}
