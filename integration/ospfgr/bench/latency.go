@@ -18,24 +18,31 @@ import (
 )
 
 // reaction times kill -9 of ospfd to the grace-LSA's arrival at a neighbour.
-// Each run takes a whole restart, so some labs share them.
+// Each run takes a whole restart, so some labs share them. While one is timed,
+// no other starts a process: each stands for a router with its own processors.
 func reaction(ctx context.Context, runs int) (row, error) {
 	const labs = 10
-	var mu sync.Mutex // held for a timing, so that they do not overlap
+	var quiet sync.RWMutex // held for a timing, and shared for starting processes
 	var samples []time.Duration
+	var ready sync.WaitGroup
+	ready.Add(labs)
 	g, ctx := errgroup.WithContext(ctx)
 	for i := range labs {
 		g.Go(func() error {
+			isReady := sync.OnceFunc(ready.Done)
+			defer isReady()
 			return inLab(ctx, rl.Options{Right: rl.PointToPoint}, func(n *rl.Net) error {
 				err := n.Ready(ctx, true)
+				isReady()
+				ready.Wait()
 				for run := i; run < runs && err == nil; run += labs {
-					mu.Lock()
+					quiet.Lock()
 					var took time.Duration
 					took, err = timeCrash(ctx, n)
 					samples = append(samples, took)
-					mu.Unlock()
+					quiet.Unlock()
 					if err == nil {
-						err = startOver(ctx, n)
+						err = startOver(ctx, n, quiet.RLocker())
 					}
 				}
 				return err
@@ -61,6 +68,10 @@ func timeCrash(ctx context.Context, n *rl.Net) (time.Duration, error) {
 		return 0, err
 	}
 	defer conn.Close()
+	// The last lab's crash has its aftermath.
+	if err := lab.Sleep(ctx, 100*time.Millisecond); err != nil {
+		return 0, err
+	}
 	buffer, start := make([]byte, 2000), time.Now()
 	if err := errors.Join(conn.SetDeadline(start.Add(4*time.Second)), syscall.Kill(pid, syscall.SIGKILL)); err != nil {
 		return 0, err
@@ -79,18 +90,27 @@ func timeCrash(ctx context.Context, n *rl.Net) (time.Duration, error) {
 }
 
 // startOver ends the restart, and has the plugin forget it, or it would see a crash loop.
-func startOver(ctx context.Context, n *rl.Net) error {
-	for _, step := range []func() error{
-		func() error { return lab.Sleep(ctx, time.Second) },
-		func() error { return n.X.StartFRR(ctx, lab.Ospfd) },
-		func() error { _, err := n.Verdict(ctx, "wait"); return err },
-		func() error { return lab.Sleep(ctx, time.Second) },
-		func() error { return n.X.Stop(ctx, syscall.SIGTERM, "ospfgr") },
-		func() error { _, err := n.X.Run(ctx, "rm", "/var/lib/pillion/ospfgr.restart.json"); return err },
-		func() error { return n.X.StartPillion(ctx, "ospfgr") },
-		func() error { return n.AwaitProtection(ctx) },
+func startOver(ctx context.Context, n *rl.Net, busy sync.Locker) error {
+	// Each step is given its time beforehand, so that it does not hold the others up.
+	for _, step := range []struct {
+		after time.Duration
+		do    func() error
+	}{
+		{time.Second, func() error { return n.X.StartFRR(ctx, lab.Ospfd) }},
+		{14 * time.Second, func() error {
+			_, errWait := n.Verdict(ctx, "wait")
+			errStop := n.X.Stop(ctx, syscall.SIGTERM, "ospfgr")
+			_, err := n.X.Run(ctx, "rm", "/var/lib/pillion/ospfgr.restart.json")
+			return errors.Join(errWait, errStop, err, n.X.StartPillion(ctx, "ospfgr"))
+		}},
+		{3 * time.Second, func() error { return n.AwaitProtection(ctx) }},
 	} {
-		if err := step(); err != nil {
+		if err := lab.Sleep(ctx, step.after); err != nil {
+			return err
+		}
+		busy.Lock()
+		err := step.do()
+		if busy.Unlock(); err != nil {
 			return err
 		}
 	}

@@ -76,10 +76,13 @@ func percentiles(samples []time.Duration) string {
 }
 
 // usage returns the memory of the host agent, its janitor and the plugin, and
-// their CPU time. Memory is the sum of their peak resident sizes.
+// their CPU time. Memory is the sum of their peak resident sizes, without the
+// janitor's pages of the program file, which are the agent's too.
 func usage(ctx context.Context, m *lab.Machine) (megabytes float64, cpu time.Duration, _ error) {
-	out, err := m.Shell(ctx, `for p in /proc/[0-9]*; do case $(cat $p/comm 2>/dev/null) in pillion-*)
-		echo $(sed -n 's/^VmHWM:\(.*\)kB/\1/p' $p/status) $(cut -d' ' -f14,15 $p/stat);; esac; done`)
+	out, err := m.Shell(ctx, `for p in /proc/[0-9]*; do
+		case $(cat $p/comm 2>/dev/null) in pillion-janitor) size=RssAnon;; pillion-*) size=VmHWM;; *) continue;; esac
+		echo $(sed -n "s/^$size:\(.*\)kB/\1/p" $p/status) $(cut -d' ' -f14,15 $p/stat)
+	done`)
 	for i, field := range strings.Fields(out) {
 		if n, _ := strconv.Atoi(field); i%3 == 0 {
 			megabytes += float64(n) / 1000
