@@ -1,4 +1,4 @@
-.PHONY: matrix vrf bench bench-ospfgr chaos chaos-ospfgr
+.PHONY: matrix vrf bench bench-ospfgr chaos chaos-ospfgr chaos-ospfgr-clock
 
 # As in `make matrix MATRIXFLAGS='-rounds 3 -only "10.3 kill-ospfd"'`.
 MATRIXFLAGS ?=
@@ -23,3 +23,8 @@ chaos: chaos-ospfgr ## Inflict seeded faults under traffic, and check what each 
 chaos-ospfgr: build
 	@scripts/install lab
 	$(LAB_RUN) ./integration/ospfgr/chaos $(CHAOSFLAGS)
+
+chaos: chaos-ospfgr-clock
+chaos-ospfgr-clock: build
+	@scripts/install lab test
+	PILLION_BIN=$(BIN) go run ./integration/ospfgr/chaos -clock -labs 1 -faults 12 $(CHAOSFLAGS)

@@ -2,8 +2,12 @@
 package main
 
 import (
+	"github.com/pillion-net/pillion/internal/daemon"
 	"github.com/pillion-net/pillion/plugins/ospfgr"
 	"github.com/pillion-net/pillion/sdk"
 )
 
-func main() { sdk.Main(ospfgr.Spec()) }
+func main() {
+	daemon.KeepHeapSmall()
+	sdk.Main(ospfgr.Spec())
+}

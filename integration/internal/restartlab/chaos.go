@@ -21,6 +21,10 @@ const chaosLimit = 200 * time.Second
 // A Chaos inflicts faults on x, and checks what they leave.
 type Chaos struct {
 	*Net
+	// StepClock makes each disturbance a step of the wall clock. Namespaces share
+	// that clock, so it is for a machine of the lab's own.
+	StepClock bool
+
 	// routes are x's from before Pillion ran.
 	routes []string
 	level  map[string]int
@@ -81,6 +85,13 @@ func (c *Chaos) disturbances() []disturbance {
 	}
 	truncate := func(files string) func(context.Context) error {
 		return shell("x", "for f in "+files+"; do [ ! -f $f ] || truncate -s 17 $f; done")
+	}
+	if c.StepClock {
+		var steps []disturbance
+		for _, by := range []string{"+1 minute", "-1 minute", "+1 day", "-1 day"} {
+			steps = append(steps, disturbance{"step the clock by " + by, shell("x", "date -s 'now "+by+"'"), then()})
+		}
+		return steps
 	}
 	const lose = "nft add table ip lab; nft add chain ip lab in '{ type filter hook input priority 0; }'; " +
 		"nft add rule ip lab in ip protocol 89 numgen inc mod 3 0 drop"
@@ -235,6 +246,9 @@ func (c *Chaos) check(ctx context.Context) error {
 		if got, err := Get(ctx, c.X, path); err != nil || got != want {
 			return errors.Join(fmt.Errorf("%s is %s, want %s", path, got, want), err)
 		}
+	}
+	if tables, err := c.X.Run(ctx, "nft", "list", "tables"); err != nil || strings.Contains(tables, "pillion") {
+		return errors.Join(fmt.Errorf("x has the nftables %s", tables), err)
 	}
 	now, err := c.resources(ctx)
 	for name, was := range c.level {

@@ -15,16 +15,26 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/integration/ospfgr/internal/inguest"
 )
 
 func main() {
 	seed := flag.Uint64("seed", 1, "seed of the first fault; each further one has the next")
 	faults := flag.Uint64("faults", 200, "faults in all")
 	labs := flag.Int("labs", 10, "labs at a time")
+	clock := flag.Bool("clock", false, "step the wall clock instead, inside the QEMU guest")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	if *clock && !guest.Inside() {
+		err := inguest.Rerun(ctx, os.Args[1:]...)
+		if stop(); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
 
 	var taken, failed atomic.Uint64
 	next := func() (uint64, bool) { n := taken.Add(1); return *seed + n - 1, n <= *faults && ctx.Err() == nil }
@@ -35,7 +45,7 @@ func main() {
 			// A lab in which a check failed is replaced.
 			for err == nil && taken.Load() < *faults {
 				var broken bool
-				if broken, err = runLab(ctx, next); broken {
+				if broken, err = runLab(ctx, *clock, next); broken {
 					failed.Add(1)
 				}
 			}
@@ -50,7 +60,7 @@ func main() {
 	fmt.Printf("%d faults from seed %d left nothing amiss.\n", *faults, *seed)
 }
 
-func runLab(ctx context.Context, next func() (uint64, bool)) (broken bool, _ error) {
+func runLab(ctx context.Context, clock bool, next func() (uint64, bool)) (broken bool, _ error) {
 	l, err := lab.Start(ctx, rl.Topology(rl.Options{}))
 	if err != nil {
 		return false, err
@@ -60,6 +70,7 @@ func runLab(ctx context.Context, next func() (uint64, bool)) (broken bool, _ err
 	if err != nil {
 		return false, err
 	}
+	c.StepClock = clock
 	for seed, more := next(); more; seed, more = next() {
 		story, err := c.Inflict(ctx, seed)
 		if err != nil {

@@ -7,48 +7,23 @@ import (
 	"errors"
 	"fmt"
 	"log"
-	"os"
-	"path/filepath"
 	"syscall"
 	"time"
 
 	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/integration/ospfgr/internal/inguest"
 )
 
 func main() {
-	run := boot
-	if len(os.Args) > 1 && os.Args[1] == "inside" {
-		run = crash
+	run := crash
+	if !guest.Inside() {
+		run = func(ctx context.Context) error { return inguest.Rerun(ctx) }
 	}
 	if err := run(context.Background()); err != nil {
 		log.Fatal(err)
 	}
-}
-
-func boot(ctx context.Context) error {
-	self, err := os.Executable()
-	if err != nil {
-		return err
-	}
-	dir, err := lab.BinDir()
-	if err != nil {
-		return err
-	}
-	// Debian 12 has FRR 8.4. Later releases refuse opaque LSAs in a VRF.
-	if err := os.Setenv("PILLION_GUEST_SUITE", "bookworm"); err != nil {
-		return err
-	}
-	c := guest.Command{Program: self, Args: []string{"inside"}, Stdout: os.Stdout, Stderr: os.Stderr}
-	for _, name := range []string{"pillion", "pillion-host", "pillion-ospfgr"} {
-		c.Beside = append(c.Beside, filepath.Join(dir, name))
-	}
-	code, err := guest.Run(ctx, c)
-	if err == nil && code != 0 {
-		return fmt.Errorf("the guest's run ended with status %d", code)
-	}
-	return err
 }
 
 func crash(ctx context.Context) error {
