@@ -40,13 +40,11 @@ func TestChain(t *testing.T) {
 	defer pe3Core.stop()
 
 	run := func(name string, f func(scenario)) {
-		if !t.Run(name, func(t *testing.T) {
+		t.Run(name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(ctx, stepLimit)
 			defer cancel()
 			f(scenario{t, n, ctx, pe3Core})
-		}) {
-			t.Fail()
-		}
+		})
 	}
 	ready, cancel := context.WithTimeout(ctx, stepLimit)
 	defer cancel()
@@ -307,9 +305,12 @@ func (s scenario) asm() {
 	s.flowing(streams...)
 	for _, st := range streams {
 		for _, a := range []attachment{red[0], red[2]} {
-			if c := s.wires[a].count(); c.registers[st.group] == 0 || c.registerStops[st.group] == 0 {
-				s.Errorf("%s: %d Registers and %d Register-Stops passed %s", st.group, c.registers[st.group], c.registerStops[st.group], a.ce)
-			}
+			s.eventually(func() error {
+				if c := s.wires[a].count(); c.registers[st.group] == 0 || c.registerStops[st.group] == 0 {
+					return fmt.Errorf("%s: %d Registers and %d Register-Stops passed %s", st.group, c.registers[st.group], c.registerStops[st.group], a.ce)
+				}
+				return nil
+			})
 		}
 		s.Logf("%s: %+v, %d lost, %d Registers", st.group, st.count(), st.lost(0), s.wires[red[2]].count().registers[st.group])
 	}

@@ -4,9 +4,10 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/netip"
+	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -72,6 +73,15 @@ func (r *router) says(command string, texts ...string) {
 	})
 }
 
+// has waits until a leaf has exactly that value.
+func (r *router) has(path, value string) {
+	r.Helper()
+	daemontest.Eventually(r, path+" to be "+value, func() bool {
+		out, _ := r.try("get", path)
+		return strings.TrimSpace(out) == value
+	})
+}
+
 func (r *router) await(what string, holds func() bool) {
 	r.Helper()
 	daemontest.Eventually(r, what, func() bool { return r.is(holds) })
@@ -80,11 +90,14 @@ func (r *router) await(what string, holds func() bool) {
 // A chain is ce1 - pe1 - pe2 - ce2 on loopback, with every source behind ce1.
 type chain struct{ ce1, pe1, pe2, ce2 *router }
 
-// loopbacks returns four addresses that no other test is likely to have.
+var chains atomic.Uint32
+
+// loopbacks returns four addresses that are this chain's alone, as every router
+// has the same port. Listeners share a port in silence, so chance will not do.
 func loopbacks() (a [4]netip.Addr) {
-	x, y := byte(1+rand.N(254)), byte(rand.N(256))
+	pid, chain := os.Getpid(), chains.Add(1)%63
 	for i := range a {
-		a[i] = netip.AddrFrom4([4]byte{127, x, y, byte(i + 1)})
+		a[i] = netip.AddrFrom4([4]byte{127, byte(1 + pid>>8%254), byte(pid), byte(4*chain) + byte(i+1)})
 	}
 	return a
 }
@@ -120,6 +133,7 @@ func startChain(t testing.TB) chain {
 	for _, ce := range []*router{c.ce1, c.ce2} {
 		ce.await("the virtual neighbour", func() bool { return ce.neighbour })
 	}
+	c.pe1.says("get /cmcast/vrfs/vrf[name=default]/state/remote-pes", "192.0.2.3")
 	c.pe2.says("get /cmcast/vrfs/vrf[name=default]/state/remote-pes", "192.0.2.2")
 	return c
 }
@@ -182,13 +196,13 @@ func TestThousandsOfJoinsComeAndGo(t *testing.T) {
 	c, groups := startChain(t), ssmJoins(5000)
 	c.tell(groups...)
 	c.carrying(len(groups))
-	c.pe1.says("get "+c.peer(c.pe1, c.pe2)+"/state/routes-received", "10002")
+	c.pe1.has(c.peer(c.pe1, c.pe2)+"/state/routes-received", "10002")
 	for i, g := range groups {
 		groups[i].Joins, groups[i].Prunes = nil, g.Joins
 	}
 	c.tell(groups...)
 	c.carrying(0)
-	c.pe2.says("get /cmcast/vrfs/vrf[name=default]/state/flows", "0")
+	c.pe2.has("/cmcast/vrfs/vrf[name=default]/state/flows", "0")
 }
 
 func TestCommands(t *testing.T) {
@@ -225,7 +239,7 @@ func TestCommands(t *testing.T) {
 	c.pe2.run("cmcast", "reset", "--soft", c.ce2.address.String())
 	c.undisturbed()
 	c.pe2.run("cmcast", "reset", c.pe1.address.String())
-	c.pe2.says("get "+c.peer(c.pe2, c.pe1)+"/state/established-count", "2")
+	c.pe2.has(c.peer(c.pe2, c.pe1)+"/state/established-count", "2")
 	c.carrying(2)
 }
 
@@ -242,7 +256,7 @@ func TestRestartsDisturbNothing(t *testing.T) {
 		r.start()
 		if r == c.ce1 || r == c.ce2 {
 			r.says("cmcast peers", "established")
-			r.says("get /cmcast/state/restarting", "true")
+			r.has("/cmcast/state/restarting", "true")
 		} else {
 			r.daemon.Logs.Wait(t, "graceful restart is over")
 			for _, other := range []*router{c.ce1, c.pe1, c.pe2, c.ce2} {
@@ -254,7 +268,7 @@ func TestRestartsDisturbNothing(t *testing.T) {
 
 	// The daemon repeats all joins but one, which goes when the resync ends.
 	c.tell(groups[1:]...)
-	c.ce2.says("get "+c.peer(c.ce2, c.pe2)+"/state/routes-sent", "99")
+	c.ce2.has(c.peer(c.ce2, c.pe2)+"/state/routes-sent", "99")
 	c.carrying(100)
 	c.ce2.run("set", "/cmcast/config/pim-resync-time", "1")
 	c.carrying(99)
@@ -274,9 +288,9 @@ func TestChangingOneSettingLeavesTheRestAlone(t *testing.T) {
 	c.undisturbed()
 
 	c.tell(ssmJoins(12)...)
+	c.pe2.daemon.Logs.Wait(t, "more than 11 routes; raise route-limit")
 	c.carrying(0)
-	c.pe2.says("cmcast peers", "more than 11 routes; raise route-limit")
-	c.pe2.says("get "+c.peer(c.pe2, c.pe1)+"/state/established-count", "1")
+	c.pe2.has(c.peer(c.pe2, c.pe1)+"/state/established-count", "1")
 }
 
 func TestPeerWithAnotherSAFIIsReported(t *testing.T) {

@@ -152,7 +152,7 @@ func (p *peer) adopt(tcp *net.TCPConn, outbound bool) {
 	}
 	ctx, end := context.WithCancelCause(p.ctx)
 	c := &connection{
-		peer: p, tcp: tcp, outbound: outbound, end: end, state: OpenSent, replaces: p.current,
+		peer: p, tcp: tcp, outbound: outbound, end: end, state: OpenSent, began: time.Now(), replaces: p.current,
 		done: make(chan struct{}), refresh: make(chan struct{}, 1), in: bufio.NewReader(tcp),
 	}
 	p.connections = append(p.connections, c)
@@ -160,6 +160,10 @@ func (p *peer) adopt(tcp *net.TCPConn, outbound bool) {
 }
 
 // confirm moves c to OpenConfirm, unless it loses a collision (RFC 4271 §6.8).
+//
+// A session that comes up and is then lost to a collision counts as a second
+// restart, which costs the stale routes. So the side whose dial is to win does
+// not confirm the other connection even for a moment, unless its own gets no answer.
 func (p *peer) confirm(c *connection, s *Session) error {
 	// RFC 6286 §2.3: between equal identifiers, the AS decides.
 	oursWins := cmp.Or(p.local.RouterID.Compare(s.RouterID), cmp.Compare(p.local.AS, p.config.AS)) > 0
@@ -168,11 +172,14 @@ func (p *peer) confirm(c *connection, s *Session) error {
 	defer p.mu.Unlock()
 	for _, other := range p.connections {
 		switch {
-		case other == c || other.state < OpenConfirm:
+		case other == c:
+		case other.state == OpenSent:
+			if other.outbound && !c.outbound && oursWins && time.Since(other.began) < connectTimeout {
+				return errCollision
+			}
 		case other.state == OpenConfirm && (other.outbound == c.outbound || c.outbound == oursWins):
 			other.end(errCollision)
-		case other == c.replaces && other.session.GracefulRestart && !c.outbound:
-			other.end(errPeerRestarted) // RFC 4724 §4.2
+		case other == c.replaces && other.session.GracefulRestart && !c.outbound: // See establish.
 		default:
 			return errCollision
 		}
@@ -182,10 +189,14 @@ func (p *peer) confirm(c *connection, s *Session) error {
 }
 
 // establish makes c the peer's session, once the one before has been reported down.
+//
+// RFC 4724 §4.2 takes a new OPEN for the peer's restart. It may also be the late
+// half of a collision, so it is the KEEPALIVE after it that ends the old session.
 func (p *peer) establish(ctx context.Context, c *connection) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for p.current != nil && ctx.Err() == nil {
+		p.current.end(errPeerRestarted)
 		done := p.current.done
 		p.mu.Unlock()
 		select {

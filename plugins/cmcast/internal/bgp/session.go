@@ -35,6 +35,7 @@ type connection struct {
 	end  context.CancelCauseFunc
 	done chan struct{}
 
+	began time.Time
 	// replaces is the session that was already up when this connection began.
 	replaces *connection
 	state    State // guarded by peer.mu

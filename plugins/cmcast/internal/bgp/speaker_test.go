@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -348,42 +349,116 @@ func TestMalformedRouteIsWithdrawnAndLogged(t *testing.T) {
 	}
 }
 
+// crossed returns a rig that has dialled and has been dialled, with both
+// connections in OpenSent, and the listener that took its dial.
+func crossed(t *testing.T) (r *rig, ours, theirs *script, listener *net.TCPListener) {
+	t.Helper()
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: loopback.AsSlice()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { listener.Close() })
+	r = newRig(t, func(_ *Config, p *PeerConfig) {
+		p.Passive, p.Port = false, netip.MustParseAddrPort(listener.Addr().String()).Port()
+	})
+	conn, err := listener.Accept()
+	ours, theirs = newScript(t, conn, err), r.connect()
+	// Only its OPEN shows that the speaker has taken a connection up.
+	ours.expect(packet.BGP_MSG_OPEN)
+	theirs.expect(packet.BGP_MSG_OPEN)
+	return r, ours, theirs, listener
+}
+
+// dialledAt sets when the speaker's connections began, so that the test's own pace does not count.
+func (r *rig) dialledAt(at time.Time) {
+	p := r.peers[r.peer().ID]
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range p.connections {
+		c.began = at
+	}
+}
+
+const lowerID, higherID = "192.0.1.1", "192.0.3.1" // than testLocal's
+
 // Of two connections, the one made by the higher identifier stays (RFC 4271
 // §6.8), whichever gets its OPEN first.
 func TestCollision(t *testing.T) {
-	for _, theirs := range []string{"192.0.1.1", "192.0.3.1"} {
-		for _, oursFirst := range []bool{true, false} {
-			listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: loopback.AsSlice()})
-			if err != nil {
-				t.Fatal(err)
-			}
-			r := newRig(t, func(_ *Config, p *PeerConfig) {
-				p.Passive, p.Port = false, netip.MustParseAddrPort(listener.Addr().String()).Port()
-			})
-			conn, err := listener.Accept()
-			listener.Close()
-			ours, their := newScript(t, conn, err), r.connect()
-			// Only its OPEN shows that the speaker has taken a connection up. A dial
-			// that it has not seen complete is dropped without a collision.
-			ours.expect(packet.BGP_MSG_OPEN)
-			their.expect(packet.BGP_MSG_OPEN)
-			first, second, winner, loser := ours, their, ours, their
-			if !oursFirst {
-				first, second = their, ours
-			}
-			if testLocal.RouterID.Less(ip(theirs)) {
-				winner, loser = their, ours
-			}
-			first.send(openFrom(theirs, nil))
-			first.expect(packet.BGP_MSG_KEEPALIVE)
-			second.send(openFrom(theirs, nil))
-			if got := loser.ending(); got != [2]uint8{6, 7} {
-				t.Fatalf("against %s: the loser got %v", theirs, got)
-			}
-			winner.send(keepalive)
-			r.up()
-			winner.expect(packet.BGP_MSG_UPDATE)
+	for _, c := range []struct {
+		id        string
+		oursFirst bool
+	}{{lowerID, true}, {higherID, true}, {higherID, false}} {
+		r, ours, theirs, _ := crossed(t)
+		first, second, winner, loser := ours, theirs, ours, theirs
+		if !c.oursFirst {
+			first, second = theirs, ours
 		}
+		if c.id == higherID {
+			winner, loser = theirs, ours
+		}
+		first.send(openFrom(c.id, nil))
+		first.expect(packet.BGP_MSG_KEEPALIVE)
+		second.send(openFrom(c.id, nil))
+		if got := loser.ending(); got != [2]uint8{6, 7} {
+			t.Fatalf("%+v: the loser got %v", c, got)
+		}
+		winner.send(keepalive)
+		r.up()
+		winner.expect(packet.BGP_MSG_UPDATE)
+	}
+}
+
+// While our dial is under way and would win, the peer gets no KEEPALIVE on its
+// own connection, which would bring up a session that cannot last.
+func TestDoomedConnectionIsNeverConfirmed(t *testing.T) {
+	r, ours, theirs, _ := crossed(t)
+	r.dialledAt(time.Now().Add(time.Hour))
+	theirs.send(openFrom(lowerID, nil), keepalive)
+	_, _, err := readMessage(theirs, &theirs.buf)
+	if n, ok := errors.AsType[*NotificationError](err); !ok || n.Subcode != errCollision.Subcode {
+		t.Fatalf("the answer to their OPEN is no Cease: %v", err)
+	}
+	ours.send(openFrom(lowerID, nil), keepalive)
+	r.up()
+
+	// A dial that gets no answer does not keep the peer out.
+	r, _, theirs, _ = crossed(t)
+	r.dialledAt(time.Now().Add(-connectTimeout))
+	theirs.send(openFrom(lowerID, nil), keepalive)
+	r.up()
+}
+
+// Two speakers that dial each other at the same moment each see one session.
+func TestSimultaneousDials(t *testing.T) {
+	for range 50 {
+		a := newRig(t, nil)
+		b := a.caller(func(_ *Config, p *PeerConfig) { p.Passive = true })
+		var dials sync.WaitGroup
+		for _, pair := range [][2]*rig{{a, b}, {b, a}} {
+			dials.Go(func() {
+				if tcp, err := net.DialTCP("tcp", nil, net.TCPAddrFromAddrPort(pair[1].address())); err == nil {
+					pair[0].peers[pair[0].peer().ID].adopt(tcp, true)
+				}
+			})
+		}
+		dials.Wait()
+		a.up()
+		b.up()
+		a.table(cmcast6)
+		b.table(cmcast6)
+		for _, r := range []*rig{a, b} {
+			p := r.peers[r.peer().ID]
+			daemontest.Eventually(t, "the collision's end", func() bool {
+				p.mu.Lock()
+				defer p.mu.Unlock()
+				return len(p.connections) <= 1
+			})
+		}
+		if sa, sb := a.status(), b.status(); sa.State != Established || sb.State != Established || sa.Sessions+sb.Sessions != 2 {
+			t.Fatalf("got %+v and %+v", sa, sb)
+		}
+		a.Close(true)
+		b.Close(true)
 	}
 }
 
@@ -406,22 +481,19 @@ func TestNewConnectionWhileEstablished(t *testing.T) {
 // The late half of a collision is no restart: it must not cost the session,
 // and with it the routes that are still stale.
 func TestLateHalfOfACollision(t *testing.T) {
-	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: loopback.AsSlice()})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer listener.Close()
-	r := newRig(t, func(_ *Config, p *PeerConfig) {
-		p.Passive, p.Port = false, netip.MustParseAddrPort(listener.Addr().String()).Port()
-	})
-	conn, err := listener.Accept()
-	ours, late := newScript(t, conn, err), r.connect()
-	late.expect(packet.BGP_MSG_OPEN)
-	ours.send(openFrom("192.0.2.2", nil), keepalive)
+	r, ours, late, listener := crossed(t)
+	ours.send(openFrom(lowerID, nil), keepalive)
 	r.up()
-	if late.send(openFrom("192.0.2.2", nil)); late.ending() != [2]uint8{6, 7} {
-		t.Error("their late connection was not refused")
+	if late.send(openFrom(lowerID, nil), keepalive); late.ending() != [2]uint8{6, 7} {
+		t.Error("a connection from before the session was not refused")
 	}
+
+	// One that we accept only now is for the peer to refuse.
+	late = r.connect()
+	late.send(openFrom(lowerID, nil))
+	late.expect(packet.BGP_MSG_KEEPALIVE)
+	late.send(frame(packet.BGP_MSG_NOTIFICATION, []byte{6, 7}))
+	late.ending()
 
 	// Nor does a dial of ours that ends late say anything.
 	dialled, err := net.DialTCP("tcp", nil, listener.Addr().(*net.TCPAddr))
@@ -429,7 +501,7 @@ func TestLateHalfOfACollision(t *testing.T) {
 		t.Fatal(err)
 	}
 	r.peers[r.peer().ID].adopt(dialled, true)
-	conn, err = listener.Accept()
+	conn, err := listener.Accept()
 	if n, err := newScript(t, conn, err).Read(make([]byte, 1)); n != 0 || !errors.Is(err, io.EOF) {
 		t.Errorf("read %d bytes, %v", n, err)
 	}
