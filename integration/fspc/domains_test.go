@@ -47,8 +47,10 @@ func TestTreesFollowThreeFRRDomains(t *testing.T) {
 	awaitLeaf(ctx, t, a1, tree+"/state/status", "broken")
 	awaitLeaf(ctx, t, a1, tree+"/state/better/leaves/leaf[address=10.3.0.2]/cost", "130")
 	awaitPaths(ctx, t, a1, request, "10.1.0.3 30: 9.3", "10.2.0.3 150: 9.3 7.2 6.1 5.1", "10.3.0.2 130: 9.3 7.2")
-	_, err := a1.Pillion(ctx, "fspc", "adopt", "tv")
-	must(t, err)
+	must(t, lab.Eventually(ctx, func() error { // no tree is on offer after an evaluation that met a changing TED
+		_, err := a1.Pillion(ctx, "fspc", "adopt", "tv")
+		return err
+	}))
 	link("b3", "b1", "up")
 	awaitLeaf(ctx, t, a1, tree+"/state/status", "improvable")
 	awaitPaths(ctx, t, a1, request, whole...)

@@ -58,6 +58,7 @@ func TestTheExampleWorks(t *testing.T) {
 	watch.Wait(t, web+"/state/reachable  true")
 
 	service.Close()
+	plugin.Wait(t, "connection refused")
 	watch.Wait(t, web+"/state/reachable  false")
 	r.run(0, r.pillion("status"), "reach degraded true", "targets checked: 1", "web: dial tcp")
 	r.run(0, r.pillion("delete", web))

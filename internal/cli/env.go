@@ -171,7 +171,7 @@ func (e *Env) explain(name, cause string) error {
 		}
 	}
 	socket := endpoint.Socket(e.RunDir, name)
-	conn, dialErr := net.DialTimeout("unix", socket, time.Second)
+	conn, dialErr := net.Dial("unix", socket) // it never waits
 	switch {
 	case dialErr == nil:
 		conn.Close()

@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"os"
@@ -27,16 +28,16 @@ type router struct {
 	pcep netip.AddrPort
 }
 
-func start(t *testing.T, address string) *router {
-	l, err := net.Listen("tcp", address+":0") // to find a free port
-	if err != nil {
-		t.Fatal(err)
-	}
-	r := &router{Daemon: &daemontest.Daemon{Dir: daemontest.Dir(t)}, t: t, pcep: l.Addr().(*net.TCPAddr).AddrPort()}
-	l.Close()
+// start gives the router a random address, to keep it from the tests that run beside this one,
+// and a port below those that the kernel hands out, which nothing can take while the PCE restarts.
+func start(t *testing.T) *router {
+	addr := netip.AddrFrom4([4]byte{127, 201 + rand.N[byte](50), rand.N[byte](255), 1 + rand.N[byte](254)})
+	r := &router{Daemon: &daemontest.Daemon{Dir: daemontest.Dir(t)}, t: t, pcep: netip.AddrPortFrom(addr, 14189)}
 	r.run()
 	return r
 }
+
+func (r *router) address() string { return r.pcep.Addr().String() }
 
 func (r *router) run() {
 	r.Daemon = daemontest.Start(r.t, r.Dir, nil, func(ctx context.Context, args []string, logs io.Writer) error {
@@ -111,7 +112,7 @@ const staticLink = "/fspc/ted/static/links/link[from=10.0.0.1][to=10.0.0.2][inte
 
 // pair starts as1, whose TED is configured, and as2, whose TED is a file.
 func pair(t *testing.T) (a, b *router, file string) {
-	a, b, file = start(t, "127.0.41.1"), start(t, "127.0.41.2"), filepath.Join(t.TempDir(), "net.json")
+	a, b, file = start(t), start(t), filepath.Join(t.TempDir(), "net.json")
 	saveNetwork(t, file, 50)
 	a.set("/fspc/ted/config/source", "static",
 		"/fspc/ted/static/nodes/node[id=10.0.0.2]/config", `{"foreign":true,"domains":["as2"]}`,
@@ -122,7 +123,7 @@ func pair(t *testing.T) (a, b *router, file string) {
 	b.peer(a, "as1", "")
 	a.enable("as1")
 	b.enable("as2")
-	a.awaits("fspc peers", "127.0.41.2 as2 up")
+	a.awaits("fspc peers", b.address()+" as2 up")
 	return a, b, file
 }
 
@@ -144,16 +145,16 @@ func TestComputeAndState(t *testing.T) {
 	a.says(1, "fspc compute 10.0.0.4 10.0.0.1", "not a router of this PCE's domain")
 	a.says(0, "fspc ted", "10.0.0.1 10.0.0.2 192.0.2.1 1 1 1G 0x0 as2")
 	a.awaits("get /fspc/state/counters/searches", "6")
-	a.says(0, "metrics fspc", `pillion_fspc_peer_up{peer="127.0.41.2"} 1`)
+	a.says(0, "metrics fspc", fmt.Sprintf(`pillion_fspc_peer_up{peer=%q} 1`, b.address()))
 
 	b.set("/fspc/config/search-mode", "sequential")
 	a.awaits(compute, "by a sequential search")
 	a.says(1, compute+" --mode parallel", "domain as2: no session with its PCE that allows a parallel search")
 
 	b.set("/fspc/config/hide-hops", "true")
-	key := regexp.MustCompile(`key\d+@127.0.41.2`).FindString(a.says(0, compute, "10.0.0.4 leaf 321 key"))
+	key := regexp.MustCompile(`key\d+@` + b.address()).FindString(a.says(0, compute, "10.0.0.4 leaf 321 key"))
 	b.says(0, "fspc expand "+key, "10.0.0.2 10.0.0.2#2 10.0.0.3 10.0.0.3 10.0.0.3#4 10.0.0.4")
-	a.says(1, "fspc expand "+key, "only the PCE at 127.0.41.2")
+	a.says(1, "fspc expand "+key, "only the PCE at "+b.address())
 
 	if err := os.WriteFile(file, []byte("{"), 0o600); err != nil {
 		t.Fatal(err)
@@ -216,7 +217,7 @@ func TestSecuredPeers(t *testing.T) {
 	a.says(1, "fspc compute 10.0.0.1 10.0.0.4", "domain as2")
 	b.peer(a, "as1", `,"tls":true`)
 	a.awaits("fspc compute 10.0.0.1 10.0.0.4", "10.0.0.4 321")
-	a.awaits("get /fspc/sessions/session[address=127.0.41.2]/state/tls", "true")
+	a.awaits("get /fspc/sessions/session[address="+b.address()+"]/state/tls", "true")
 
 	a.peer(b, "as2", `,"md5-key":"hush-hush"`)
 	if out, _ := a.pillion("get", "/fspc"); strings.Contains(out+a.Logs.String(), "hush-hush") {
@@ -226,14 +227,14 @@ func TestSecuredPeers(t *testing.T) {
 
 // Each Set is refused with a reason, and the PCE runs on as it was.
 func TestRefusals(t *testing.T) {
-	r := start(t, "127.0.41.3")
+	r := start(t)
 	r.says(1, "set /fspc/config/enabled true", "set /fspc/config/domain first")
 	r.says(1, "set /fspc/config/hide-hops true", "set /fspc/config/pce-id or listen-address first")
 	r.enable("as1")
 	r.awaits("get /fspc/ted/state/problem", "start pillion-host")
 	r.set("/fspc/ted/config/source", "static", staticLink+"/config/te-metric", "7",
 		"/fspc/peers/peer[address=2001:db8::1]/config", `{"domain":"as2-area0","connect":"passive"}`)
-	busy, err := net.Listen("tcp", "127.0.41.3:0")
+	busy, err := net.Listen("tcp", r.address()+":0")
 	if err != nil {
 		t.Fatal(err)
 	}

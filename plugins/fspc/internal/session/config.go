@@ -40,6 +40,8 @@ type Timers struct {
 	// Patience is how long a peer may take to accept a connection, to take a
 	// write, or to answer a request that does not wait for another PCE.
 	Patience time.Duration
+	// Grace is how long a second connection waits for the first session to prove dead.
+	Grace time.Duration
 	// MinBackOff doubles with each failed connection, up to MaxBackOff.
 	MinBackOff, MaxBackOff time.Duration
 }
@@ -49,7 +51,7 @@ func DefaultTimers() Timers {
 	return Timers{
 		Keepalive: 30, DeadTimer: 120, MaxKeepalive: 255,
 		Opening: time.Minute, Fragment: 30 * time.Second, Patience: 5 * time.Second,
-		MinBackOff: time.Second, MaxBackOff: time.Minute,
+		Grace: time.Second, MinBackOff: time.Second, MaxBackOff: time.Minute,
 	}
 }
 

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,12 +13,8 @@ import (
 	"time"
 )
 
-const (
-	// demandSpacing is the least time between a failed connection and one that a request asks for.
-	demandSpacing = 200 * time.Millisecond
-	// secondGrace is how long a second connection waits for the first session to prove dead.
-	secondGrace = time.Second
-)
+// demandSpacing is the least time between a failed connection and one that a request asks for.
+const demandSpacing = 200 * time.Millisecond
 
 // State is where the session with a peer stands.
 type State uint8
@@ -47,6 +44,8 @@ type peer struct {
 	session *Session
 	lastErr error
 	settled chan struct{} // closed and replaced when an attempt succeeds or fails
+	dials   uint64        // connections that this speaker has begun
+	failed  uint64        // which of them was the last to end by itself
 }
 
 // attempt is one connection, from dialling or accepting it to its end.
@@ -94,7 +93,7 @@ func (p *peer) run(ctx context.Context) {
 		case o.live = <-o.current.up:
 			p.publish(Up, o.live, nil)
 			p.speaker.handler.Up(o.live)
-			o.grace.Reset(secondGrace)
+			o.grace.Reset(o.speaker.cfg.Timers.Grace)
 		case <-o.grace.C:
 			if o.held != nil && o.live != nil {
 				o.refuseHeld()
@@ -123,7 +122,7 @@ func (o *owner) accept(ctx context.Context, conn net.Conn) {
 		o.held = conn
 		if o.live != nil {
 			go o.live.probe()
-			o.grace.Reset(secondGrace)
+			o.grace.Reset(o.speaker.cfg.Timers.Grace)
 		}
 	}
 }
@@ -132,7 +131,7 @@ func (o *owner) refuseHeld() {
 	refuseSecond(o.held)
 	o.held = nil
 	// When both sides dialled at once, the loser's connection is no fault.
-	if !o.current.dialled || o.live != nil && time.Since(o.live.Since) > 2*secondGrace {
+	if !o.current.dialled || o.live != nil && time.Since(o.live.Since) > 2*o.speaker.cfg.Timers.Grace {
 		o.speaker.handler.Fault(o.Addr.Addr(), errors.New("refused a second session"))
 	}
 }
@@ -143,6 +142,11 @@ func (o *owner) start(ctx context.Context, conn net.Conn) {
 	a := attempt{dialled: conn == nil, cancel: cancel, up: make(chan *Session), done: make(chan error, 1)}
 	o.current = a
 	o.retry.Stop()
+	if a.dialled {
+		o.mu.Lock()
+		o.dials++
+		o.mu.Unlock()
+	}
 	o.publish(Connecting, nil, nil)
 	go func() { a.done <- o.connect(ctx, conn, a.up) }()
 }
@@ -162,6 +166,7 @@ func (o *owner) ended(ctx context.Context, err error) {
 		o.backOff = 0
 	}
 	o.current.cancel()
+	dialled := o.current.dialled
 	o.current, o.live = attempt{}, nil
 	if ctx.Err() != nil {
 		return
@@ -172,7 +177,11 @@ func (o *owner) ended(ctx context.Context, err error) {
 		o.start(ctx, conn)
 		return
 	}
-	o.publish(Idle, nil, err)
+	o.mu.Lock()
+	if o.publishLocked(Idle, nil, err); dialled {
+		o.failed = o.dials
+	}
+	o.mu.Unlock()
 	if o.Connect == Always {
 		o.backOff = min(max(2*o.backOff, timers.MinBackOff), timers.MaxBackOff)
 		o.retry.Reset(o.backOff - rand.N(o.backOff/4+1))
@@ -234,6 +243,10 @@ func (p *peer) dial(ctx context.Context) (net.Conn, error) {
 func (p *peer) publish(state State, s *Session, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.publishLocked(state, s, err)
+}
+
+func (p *peer) publishLocked(state State, s *Session, err error) {
 	if p.state, p.session = state, s; state != Connecting {
 		p.lastErr = err
 		close(p.settled)
@@ -241,39 +254,43 @@ func (p *peer) publish(state State, s *Session, err error) {
 	}
 }
 
-// await returns the session, after one attempt to establish it if need be.
+// await returns the session, after dialling once if need be. The failure of a
+// connection that began earlier, or at the far end, says nothing of the peer now.
 func (p *peer) await(ctx context.Context) (*Session, error) {
-	p.mu.Lock()
-	s, state, settled := p.session, p.state, p.settled
-	p.mu.Unlock()
-	switch {
-	case s != nil:
-		return s, nil
-	case p.Connect == Passive && state == Idle:
-		return nil, errors.New("the peer is passive and has not connected")
-	case state == Idle:
-		select {
-		case p.demand <- struct{}{}:
+	var (
+		earlier uint64
+		timeout <-chan time.Time
+	)
+	for patience := p.speaker.cfg.Timers.Patience; ; {
+		p.mu.Lock()
+		s, state, settled, dials, failed, err := p.session, p.state, p.settled, p.dials, p.failed, p.lastErr
+		p.mu.Unlock()
+		if s != nil {
+			return s, nil
+		}
+		if timeout == nil {
+			earlier, timeout = dials, time.After(patience)
+		}
+		switch {
+		case state != Idle:
+		case failed > earlier || errors.Is(err, ErrClosed):
+			return nil, err
+		case p.Connect == Passive:
+			return nil, cmp.Or(err, errors.New("the peer is passive and has not connected"))
 		default:
+			select {
+			case p.demand <- struct{}{}:
+			default:
+			}
+		}
+		select {
+		case <-settled:
+		case <-timeout:
+			return nil, fmt.Errorf("no session in %v", patience)
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
 		}
 	}
-	patience := p.speaker.cfg.Timers.Patience
-	select {
-	case <-settled:
-	case <-time.After(patience):
-		return nil, fmt.Errorf("no session in %v", patience)
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.session != nil {
-		return p.session, nil
-	}
-	if p.lastErr != nil {
-		return nil, p.lastErr
-	}
-	return nil, errors.New("the session was replaced")
 }
 
 func addrOf(a net.Addr) netip.Addr { return a.(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("") }

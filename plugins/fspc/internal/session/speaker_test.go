@@ -1,6 +1,7 @@
 package session
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -184,8 +185,43 @@ func TestSecondSession(t *testing.T) {
 	if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
 		t.Errorf("the first connection ended with %v", err)
 	}
+	daemontest.Eventually(t, "its end to be known", func() bool { return server.Established(from.Addr()) == nil })
 	if got := next(wire(dialFrom(t, from, server.Addr()))); got != "Open 30s,120s" {
 		t.Errorf("the third connection heard %q", got)
+	}
+}
+
+// A request for a session meets a connection that is about to fail, and gets one of its own.
+func TestAnEarlierConnectionsFailureIsNotTheAnswer(t *testing.T) {
+	a, b := listen(t, "127.0.0.1:0"), listen(t, "127.0.0.2:0")
+	to := b.Addr().Addr()
+	a.allow(t, []Peer{{Addr: b.Addr(), Connect: OnDemand}})
+	b.allow(t, []Peer{{Addr: a.Addr(), Connect: Passive}})
+	stale := dialFrom(t, netip.AddrPortFrom(to, 0), a.Addr())
+	next(wire(stale))
+	if _, err := a.Session(whenWaiting{t.Context(), func() { stale.Close() }}, to); err != nil {
+		t.Error(err)
+	}
+}
+
+// whenWaiting is a context that calls a function each time that it is waited on.
+type whenWaiting struct {
+	context.Context
+	do func()
+}
+
+func (w whenWaiting) Done() <-chan struct{} {
+	w.do()
+	return w.Context.Done()
+}
+
+func TestARemovedPeerIsNotWaitedFor(t *testing.T) {
+	a, b := listen(t, "127.0.0.1:0"), listen(t, "127.0.0.2:0")
+	a.allow(t, []Peer{{Addr: b.Addr()}})
+	removed := a.peers[b.Addr().Addr()]
+	a.allow(t, nil)
+	if _, err := removed.await(t.Context()); !errors.Is(err, ErrClosed) {
+		t.Error(err)
 	}
 }
 

@@ -16,7 +16,6 @@ import (
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
-	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/sim"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -112,8 +111,8 @@ func inject(t *testing.T, rng *rand.Rand, s *sim.Sim, n *network.Network, d pcep
 	case 0:
 		p.Close()
 		pause()
-		cfg := pce.Config{Domain: d, Session: session.Config{Listen: p.Addr(), Timers: session.DefaultTimers()}}
-		cfg.Session.Timers.Patience = daemontest.Patience
+		cfg := pce.Config{Domain: d, Session: sim.Options{}.Sessions()}
+		cfg.Session.Listen = p.Addr()
 		if p, err = pce.Start(cfg); err != nil {
 			t.Fatal(err)
 		}

@@ -67,8 +67,8 @@ func (deaf) Fault(netip.Addr, error)                    {}
 // connect opens a session to a domain's PCE, from a speaker with the given address and Open.
 func connect(t *testing.T, s *sim.Sim, to pcep.Domain, from netip.AddrPort, open pcep.Open) *session.Session {
 	t.Helper()
-	cfg := session.Config{Listen: from, Open: open, Timers: session.DefaultTimers()}
-	cfg.Timers.Patience = daemontest.Patience
+	cfg := sim.Options{}.Sessions()
+	cfg.Listen, cfg.Open = from, open
 	sp, err := session.Start(cfg, deaf{})
 	if err != nil {
 		t.Fatal(err)

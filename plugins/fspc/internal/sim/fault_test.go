@@ -19,6 +19,9 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
+// timeout is for the tests that wait for a timer. A healthy PCE must be well within it on any machine.
+const timeout = 10 * time.Second
+
 // chain is four ASes in a row. AS 4 is entered at a cost of 50.
 func chain() *network.Network {
 	return sketch([3]int{11, 21, 1}, [3]int{21, 31, 1}, [3]int{31, 32, 60}, [3]int{31, 33, 1}, [3]int{31, 41, 48}, [3]int{41, 42, 1})
@@ -38,6 +41,7 @@ func wantBlamed(t *testing.T, err error, d pcep.Domain, reason string) {
 // AS 4 fails in some way. A leaf that it might have improved, even one outside it,
 // gets an answer that names it and no PCE on the way; a nearer leaf gets its tree.
 func TestAFailedDomainIsNamedOnlyIfItMatters(t *testing.T) {
+	t.Parallel()
 	last := pcep.AS(4)
 	faults := map[string]func(*testing.T, *sim.Sim, sim.Options){
 		"its PCE": func(_ *testing.T, s *sim.Sim, _ sim.Options) { s.PCEs[last].Close() },
@@ -58,7 +62,7 @@ func TestAFailedDomainIsNamedOnlyIfItMatters(t *testing.T) {
 			all.Go(func() {
 				t.Run(name+", "+reason, func(t *testing.T) {
 					n, o := chain(), o
-					o.Patience = 8 * time.Second
+					o.Patience = timeout
 					s := start(t, n, o)
 					verify(t, s, n, from11(32, 42), weights(n, from11()))
 					inject(t, s, o)
@@ -78,18 +82,19 @@ func TestAFailedDomainIsNamedOnlyIfItMatters(t *testing.T) {
 }
 
 func TestTheSearchTimeoutBoundsTheAnswer(t *testing.T) {
+	t.Parallel()
 	s := start(t, chain(), sim.Options{Mode: search.Parallel, Mesh: true, Patience: time.Hour})
 	if _, err := s.Connect(t.Context(), router(11)); err != nil {
 		t.Fatal(err)
 	}
 	impersonate(t, s, pcep.AS(2), pcep.AS(1))
 	policy := s.Policies[pcep.AS(1)]
-	policy.Timeout = 2 * time.Second
+	policy.Timeout = timeout
 	if err := s.PCEs[pcep.AS(1)].SetPolicy(policy); err != nil {
 		t.Fatal(err)
 	}
 	_, err := s.Ask(t.Context(), from11(32))
-	wantBlamed(t, err, pcep.AS(2), "the search did not end in 2s")
+	wantBlamed(t, err, pcep.AS(2), "the search did not end in "+timeout.String())
 }
 
 func TestAStepNestedTooDeepIsRefused(t *testing.T) {

@@ -40,6 +40,15 @@ type Options struct {
 	OnChange func(pcep.Domain)
 }
 
+// Sessions returns the settings of each speaker. Its timers are long, since all
+// the speakers share one machine, which may be busy.
+func (o Options) Sessions() session.Config {
+	cfg := session.Config{Timers: session.DefaultTimers(), FragmentSize: o.FragmentSize}
+	cfg.Timers.Patience = cmp.Or(o.Patience, time.Minute)
+	cfg.Timers.Grace = cfg.Timers.Patience / 2
+	return cfg
+}
+
 // Sim is a running network. Its methods must not be called at the same time.
 type Sim struct {
 	PCEs map[pcep.Domain]*pce.PCE
@@ -75,8 +84,7 @@ func Start(n *network.Network, o Options) (_ *Sim, err error) {
 	var block [4]byte
 	binary.BigEndian.PutUint32(block[:], 127<<24|(1+rand.Uint32N(200))<<16|rand.Uint32N(1<<16))
 	s.Client = netip.AddrFrom4(block)
-	cfg := session.Config{Timers: session.DefaultTimers(), FragmentSize: o.FragmentSize}
-	cfg.Timers.Patience = cmp.Or(o.Patience, time.Minute) // all share one machine, which may be busy
+	cfg := o.Sessions()
 
 	var everyone []session.Peer
 	addr := s.Client
