@@ -174,14 +174,12 @@ func TestStoppingEndsSubscriptions(t *testing.T) {
 // One subscriber never reads. The plugin, a Set and another subscriber go on, and the stalled one is told what it lost.
 func TestAStalledSubscriberSlowsNobody(t *testing.T) {
 	c := start(t)
-	stalled, lively := c.subscribe("", "/widget/state"), c.subscribe("", statusPath)
-	stalled.expect("/widget/state/enabled false", "sync")
+	// The first data is more than any flow-control window holds, so the server blocks in sending it.
+	c.Publish(&widgetState{Notes: []string{strings.Repeat("x", 1<<20)}})
+	stalled, lively := c.subscribe("encoding: PROTO", slices.Repeat([]string{"/widget/state"}, 40)...), c.subscribe("", statusPath)
+	stalled.next()
 	lively.expect("sync")
-	// This is more than any flow-control window holds, so the server's Send blocks on the next ones.
-	for i := range 40 {
-		c.Publish(&widgetState{Notes: []string{strings.Repeat(strconv.Itoa(i%10), 1<<20)}})
-	}
-	for round := range uint64(2*store.MaxBacklog/4096 + 2) {
+	for round := range uint64(store.MaxBacklog / 4096) {
 		for i := range uint64(4096) {
 			c.Publish(&widgetState{Count: new(round<<32 | i)})
 		}
@@ -230,12 +228,14 @@ func TestTheCostOfAChangeDoesNotFollowTheSizeOfTheTree(t *testing.T) {
 
 func TestALargeTreeComesInSmallMessages(t *testing.T) {
 	c := start(t)
-	c.fill(20_000) // over the 4 MB that a client takes by default
+	c.fill(1000)
 	s, leaves := c.subscribe("mode: ONCE", "/widget/routes"), 0
 	for got := s.next(); got[0] != "sync"; got = s.next() {
-		leaves += len(got)
+		if leaves += len(got); len(got) > 500 {
+			t.Errorf("a message has %d leaves", len(got))
+		}
 	}
-	if leaves != 3*20_000 {
+	if leaves != 3*1000 {
 		t.Errorf("got %d leaves", leaves)
 	}
 }

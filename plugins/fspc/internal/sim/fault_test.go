@@ -183,18 +183,25 @@ func TestALargeTree(t *testing.T) {
 	for _, c := range []struct {
 		options sim.Options
 		shape   network.Shape
+		absent  int // further leaves, which are no routers
 	}{
-		{sim.Options{Mode: search.Parallel, Mesh: true}, network.Shape{Domains: 64, Routers: 280, Leaves: []int{17000}}},
-		{sim.Options{Mode: search.Sequential, Mesh: true}, network.Shape{Domains: 25, Routers: 20, Leaves: []int{300}}},
+		{sim.Options{Mode: search.Parallel, Mesh: true}, network.Shape{Domains: 4, Routers: 550, Leaves: []int{pcep.MaxAddrs + 100}}, 15000},
+		{sim.Options{Mode: search.Sequential, Mesh: true}, network.Shape{Domains: 25, Routers: 20, Leaves: []int{300}}, 0},
 	} {
 		n := network.Generate(2, c.shape)
 		r, s := n.Requests[0].Query(), start(t, n, c.options)
+		for a := netip.MustParseAddr("172.16.0.0"); len(r.Leaves) < c.shape.Leaves[0]+c.absent; a = a.Next() {
+			r.Leaves = append(r.Leaves, a)
+		}
 		o, err := s.Ask(t.Context(), r)
 		if err != nil {
 			t.Fatal(err)
 		}
+		if len(o.Unreachable) != c.absent {
+			t.Errorf("%d leaves are unreachable, want %d", len(o.Unreachable), c.absent)
+		}
 		want := shortest(n, r, weights(n, r))
-		for _, leaf := range r.Leaves {
+		for _, leaf := range o.Reached {
 			if o.Cost(leaf).Metric() != want[leaf] {
 				t.Fatalf("%v costs %d, want %d", leaf, o.Cost(leaf).Metric(), want[leaf])
 			}

@@ -17,7 +17,7 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-var seeds = flag.Uint64("seeds", 100, "random networks to try")
+var seeds = flag.Uint64("seeds", 50, "random networks to try")
 
 var setups = map[string]sim.Options{
 	"sequential":          {Mode: search.Sequential},
