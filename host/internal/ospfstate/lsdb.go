@@ -14,6 +14,10 @@ const (
 	// reusableAfter is when a flushed LSA's sequence numbers may start again.
 	reusableAfter = 5 * time.Second
 	sweepInterval = 10 * time.Second
+	// maxLSDBBytes is room for some two million external LSAs, each with entryBytes of bookkeeping.
+	maxLSDBBytes, entryBytes = 256 << 20, 96
+	// incompleteFor is LSRefreshTime, within which every LSA is flooded again.
+	incompleteFor = 30 * time.Minute
 )
 
 type lsaKey struct {
@@ -28,16 +32,26 @@ type lsaEntry struct {
 	since time.Duration // from the lsdb's epoch
 }
 
+func (e lsaEntry) size() int {
+	if e.raw == "" {
+		return 0
+	}
+	return entryBytes + len(e.raw)
+}
+
 // An lsdb holds the most recent instance of each LSA but the link-local ones,
 // whichever source it came from.
 type lsdb struct {
 	entries      map[lsaKey]lsaEntry
 	epoch, swept time.Time
 	changed      func(lsaKey)
+	// room is in bytes. refused is when an LSA last found none.
+	room    int
+	refused time.Time
 }
 
 func newLSDB(changed func(lsaKey)) *lsdb {
-	return &lsdb{entries: map[lsaKey]lsaEntry{}, epoch: time.Now(), changed: changed}
+	return &lsdb{entries: map[lsaKey]lsaEntry{}, epoch: time.Now(), changed: changed, room: maxLSDBBytes}
 }
 
 // get returns an LSA with its present age.
@@ -71,8 +85,19 @@ func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 }
 
 func (db *lsdb) put(now time.Time, key lsaKey, l ospf.LSA) {
-	db.entries[key] = lsaEntry{raw: string(l.Bytes()), since: now.Sub(db.epoch)}
+	e := lsaEntry{raw: string(l.Bytes()), since: now.Sub(db.epoch)}
+	growth := e.size() - db.entries[key].size()
+	if growth > db.room {
+		db.refused = now
+		return
+	}
+	db.entries[key], db.room = e, db.room-growth
 	db.changed(key)
+}
+
+// overflowed reports whether an LSA may be missing for lack of room.
+func (db *lsdb) overflowed(now time.Time) bool {
+	return !db.refused.IsZero() && now.Sub(db.refused) < incompleteFor
 }
 
 // sweep announces the LSAs that have aged out, and forgets those long flushed.
@@ -86,6 +111,7 @@ func (db *lsdb) sweep(now time.Time) {
 		switch held := db.held(now, e); {
 		case h.Flushed() && held > flushedFor:
 			delete(db.entries, key)
+			db.room += e.size()
 		case !h.Flushed() && h.Aged(int(held/time.Second)).Flushed():
 			l, _ := db.get(now, key)
 			db.put(now, key, l)

@@ -17,7 +17,7 @@ import (
 // report describes the model, in a stable order.
 func (m *model) report(now time.Time) *hostv1.OspfRouter {
 	r := &hostv1.OspfRouter{
-		State: m.state, Run: m.run, LastExit: m.lastExit, CompleteLsdb: m.completeLSDB, Obstacles: m.obstacles(),
+		State: m.state, Run: m.run, LastExit: m.lastExit, CompleteLsdb: m.completeLSDB, Obstacles: m.obstacles(now),
 	}
 	for _, s := range slices.SortedFunc(maps.Values(m.segments), func(a, b *segment) int {
 		return cmp.Or(cmp.Compare(a.name, b.name), a.address.Compare(b.address))
@@ -27,7 +27,7 @@ func (m *model) report(now time.Time) *hostv1.OspfRouter {
 	return r
 }
 
-func (m *model) obstacles() []*hostv1.Finding {
+func (m *model) obstacles(now time.Time) []*hostv1.Finding {
 	if m.pollErr != nil {
 		return []*hostv1.Finding{Unanswered(m.pollErr)}
 	}
@@ -35,6 +35,13 @@ func (m *model) obstacles() []*hostv1.Finding {
 		return nil
 	}
 	found := RestartObstacles(m.instances, m.hasStateFile)
+	if m.lsdb.overflowed(now) {
+		found = append(found, &hostv1.Finding{
+			Ability: hostv1.Ability_ABILITY_OSPF,
+			Problem: fmt.Sprintf("the LSDB has outgrown the %d MiB that pillion-host keeps, so a change of topology could go unseen", maxLSDBBytes>>20),
+			Remedy:  "find the router that floods so much, with `show ip ospf database`",
+		})
+	}
 	for _, s := range m.segments {
 		if s.Type == virtualLink {
 			// Only an SPF run brings one up, and that needs a router-LSA that ospfd has originated.

@@ -3,6 +3,7 @@ package ospfstate
 import (
 	"encoding/binary"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -22,10 +23,10 @@ var (
 // A link is a model with one neighbour, under MD5.
 type link struct {
 	*model
-	t *testing.T
+	t testing.TB
 }
 
-func newLink(t *testing.T) link {
+func newLink(t testing.TB) link {
 	l := link{newModel(func(lsaKey) {}), t}
 	status := frr.OSPFStatus{
 		Instances:  map[string]frr.Instance{"default": {RouterID: us, Opaque: true}},
@@ -114,6 +115,103 @@ func TestGraceDatagram(t *testing.T) {
 			t.Errorf("would send %v", bad)
 		}
 	}
+}
+
+// A flush that has to be repeated, with no ospfd, follows a packet that takes
+// the neighbour out of ExStart. Nothing else does.
+func TestRepeatedFlushEndsExStart(t *testing.T) {
+	l := newLink(t)
+	send := func(age uint16) (opening []ospf.Description) {
+		lsa := ospf.NewLSA(ospf.Header{Key: ospf.GraceKey(us), Age: age}, ospf.Grace{}.Body())
+		datagrams, err := l.graceDatagrams(&hostv1.OspfSendGraceRequest_Item{
+			Interface: &hostv1.OspfInterfaceId{Name: "eth1", Address: uint32(ospf.IDFromAddr(ours))},
+			Lsa:       lsa.Bytes(), Destination: uint32(ospf.IDFromAddr(theirs)),
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, d := range datagrams {
+			d.Outgoing = true
+			l.receive(epoch, d)
+			if p, _ := ospf.ParsePacket(d.Payload); p.Type == ospf.PacketDescription && p.Verify([]byte("key")) {
+				description, _ := ospf.ParseDescription(p.Body)
+				opening = append(opening, description)
+			}
+		}
+		return opening
+	}
+	if send(ospf.MaxAge); len(send(ospf.MaxAge)) > 0 {
+		t.Error("the agent broke into the exchange of a living ospfd")
+	}
+	l.ended(false)
+	if len(send(0))+len(send(0))+len(send(ospf.MaxAge)) > 0 {
+		t.Error("a grace-LSA, or a first flush, began an exchange")
+	}
+	if got := send(ospf.MaxAge); len(got) != 1 || !got[0].Initial || !got[0].Master {
+		t.Errorf("to a lower router ID: %+v", got)
+	}
+	higher := neighbor{Neighbor: frr.Neighbor{RouterID: us + 1}, opening: ospf.Description{Initial: true, Sequence: 77}}
+	if got := higher.intoExchange(us, 0); got.Initial || got.Master || !got.More || got.Sequence != 77 {
+		t.Errorf("to a higher router ID: %+v", got)
+	}
+}
+
+// Past its limit the LSDB takes no more, follows what it has, and says so.
+func TestFullLSDB(t *testing.T) {
+	l := newLink(t)
+	l.lsdb.room = 2 * (entryBytes + ospf.HeaderLen)
+	flood := func(id ospf.ID, sequence ospf.Sequence) bool {
+		key := ospf.Key{Type: ospf.TypeExternal, ID: id}
+		l.carry(them, theirs, "key", 1, ospf.PacketUpdate, ospf.UpdateBody(ospf.NewLSA(ospf.Header{Key: key, Sequence: sequence}, nil)))
+		for k := range l.lsdb.entries {
+			if got, _ := l.lsdb.get(epoch, k); got.Key == key {
+				return got.Sequence == sequence
+			}
+		}
+		return false
+	}
+	complains := func(after time.Duration) bool {
+		return strings.Contains(l.report(epoch.Add(after)).String(), "outgrown")
+	}
+	if !flood(1, 1) || !flood(2, 1) || complains(0) {
+		t.Fatal("what fits was refused")
+	}
+	if flood(3, 1) || !flood(1, 2) || !complains(0) || complains(time.Hour) {
+		t.Errorf("%d LSAs, %v", len(l.lsdb.entries), l.report(epoch).GetObstacles())
+	}
+}
+
+// Whatever a neighbour with the key sends, the model takes it, and reports
+// only LSAs that can be read.
+func FuzzReceive(f *testing.F) {
+	f.Add(byte(ospf.PacketHello), hello(us), false, false)
+	f.Add(byte(ospf.PacketDescription), ospf.Description{Initial: true}.Body(), false, false)
+	f.Add(byte(ospf.PacketAck), ospf.NewLSA(ospf.Header{Key: ospf.GraceKey(us)}, nil).Bytes(), false, false)
+	for _, id := range []ospf.ID{us, them} {
+		f.Add(byte(ospf.PacketUpdate), ospf.NewLSA(ospf.Header{Key: ospf.GraceKey(id)}, ospf.Grace{Period: time.Minute}.Body()).Bytes(), true, id == us)
+	}
+	f.Fuzz(func(t *testing.T, kind byte, body []byte, asLSA, outgoing bool) {
+		body = body[:min(len(body), 9000)]
+		if h, err := ospf.ParseHeader(body); err == nil && asLSA { // The fuzzer cannot guess a checksum.
+			body = ospf.UpdateBody(ospf.NewLSA(h, body[ospf.HeaderLen:]))
+		}
+		l, from, source := newLink(t), them, theirs
+		if outgoing {
+			from, source = us, ours
+		}
+		l.carry(from, source, "key", 1e9+22, ospf.PacketType(kind), body)
+		i := l.report(epoch).GetInterfaces()[0]
+		lsas := [][]byte{i.GetGraceLsa(), i.GetNeighbors()[0].GetGraceLsa()}
+		for key := range l.lsdb.entries {
+			lsa, _ := l.lsdb.get(epoch, key)
+			lsas = append(lsas, lsa.Bytes())
+		}
+		for _, b := range lsas {
+			if _, err := ospf.ParseLSA(b); b != nil && err != nil {
+				t.Errorf("%x: %v", b, err)
+			}
+		}
+	})
 }
 
 func TestFlushIsRemembered(t *testing.T) {
