@@ -13,6 +13,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/access"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/host/internal/mcast"
 	"github.com/pillion-net/pillion/host/internal/ospfrestart"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
 	"github.com/pillion-net/pillion/host/internal/retain"
@@ -29,6 +30,13 @@ func Main() {
 		}
 		os.Exit(0)
 	}
+	if os.Args[0] == mcast.HolderName {
+		if err := mcast.RunHolder(); err != nil {
+			fmt.Fprintln(os.Stderr, mcast.HolderName+":", err)
+			os.Exit(1)
+		}
+		os.Exit(0)
+	}
 	var a agent
 	daemon.Main(daemon.Spec{
 		Name:    "host",
@@ -41,6 +49,7 @@ func Main() {
 type agent struct {
 	frrRunDir      string
 	restartCommand string
+	holdMulticast  bool
 	access         access.Policy
 }
 
@@ -48,12 +57,19 @@ func (a *agent) flags(flags *pflag.FlagSet) {
 	flags.StringVar(&a.frrRunDir, "frr-run-dir", frr.DefaultRunDir, "`directory` of FRR's vty sockets, as FRR sees it")
 	flags.StringVar(&a.restartCommand, "restart-command", defaultRestartCommand(),
 		"shell `command` with which 'pillion ospfgr restart' restarts the routing daemons")
+	flags.BoolVar(&a.holdMulticast, "hold-multicast", underSystemd(),
+		"on a stop, leave multicast forwarding to pillion-holder for the next agent; not where that stops too, as in a container")
 	a.access.AddFlags(flags)
+}
+
+func underSystemd() bool {
+	_, err := os.Stat("/run/systemd/system")
+	return err == nil
 }
 
 // defaultRestartCommand returns the command that suits this machine, if any does.
 func defaultRestartCommand() string {
-	if _, err := os.Stat("/run/systemd/system"); err != nil {
+	if !underSystemd() {
 		return ""
 	}
 	if sonic.Present() {
@@ -95,7 +111,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	d.Probe("fib", keeper.Ping)
 	hostv1.RegisterFibServiceServer(d, retain.Service{Keeper: keeper})
 
-	setupMulticast(d, router)
+	setupMulticast(d, router, a.holdMulticast)
 
 	hostv1.RegisterHostServiceServer(d, infoService{probes: []probe{
 		probeFRR(router, a.frrRunDir),

@@ -16,18 +16,21 @@ import (
 )
 
 // setupMulticast registers the link, RIB and multicast services.
-func setupMulticast(d *daemon.Daemon, router *frr.FRR) {
+func setupMulticast(d *daemon.Daemon, router *frr.FRR, handOver bool) {
 	hostv1.RegisterLinkServiceServer(d, links.Service{})
 	hostv1.RegisterRibServiceServer(d, rib.Service{Zebra: func(ctx context.Context, command string) ([]byte, error) {
 		return router.Show(ctx, frr.Zebra, command)
 	}})
 
-	if err := mcast.RemoveLeftovers(); err != nil {
-		d.Log.Warn("cannot remove the multicast tunnels and filters of an earlier agent", "error", err)
+	multicast := mcast.New(mcast.Config{
+		Log: d.Log, RunDir: d.RunDir, HandOver: handOver,
+		Show: func(ctx context.Context, name, command string) ([]byte, error) {
+			return router.Show(ctx, frr.Name(name), command)
+		},
+	})
+	if err := multicast.Adopt(); err != nil {
+		d.Log.Warn("cannot adopt or remove all multicast state of an earlier agent", "error", err)
 	}
-	multicast := mcast.New(func(ctx context.Context, name, command string) ([]byte, error) {
-		return router.Show(ctx, frr.Name(name), command)
-	}, d.Log)
 	d.Go("multicast", multicast.Run)
 	hostv1.RegisterMulticastServiceServer(d, multicast)
 }

@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	ethernetHeader, ipv4Header, ipv6Header = 14, 20, 40
+	macSize, ethernetHeader, ipv4Header, ipv6Header = 6, 14, 20, 40
 	// tapQueue is how many of the PIM daemon's messages wait for a plugin.
 	tapQueue       = 8192
 	networkControl = 0xc0 // DSCP CS6
@@ -35,10 +35,11 @@ type diversionKey struct {
 
 // A diversion leads one IP version's link-local PIM on a link to a tap device.
 type diversion struct {
-	link   netlink.Link
-	ipv6   bool
-	tap    *os.File
-	sender net.HardwareAddr
+	link     netlink.Link
+	ipv6     bool
+	tap      *os.File
+	tapIndex int
+	sender   net.HardwareAddr
 	// captured has what the PIM daemon sent. The rest waits in the tap.
 	captured chan *hostv1.PimPacket
 	closed   chan struct{}
@@ -46,11 +47,15 @@ type diversion struct {
 	hello atomic.Pointer[hostv1.PimPacket]
 }
 
+func newDiversion(link netlink.Link, ipv6 bool, sender net.HardwareAddr) *diversion {
+	return &diversion{link: link, ipv6: ipv6, sender: sender, captured: make(chan *hostv1.PimPacket, 64), closed: make(chan struct{})}
+}
+
 func openDiversion(link netlink.Link, ipv6 bool) (*diversion, error) {
 	if link.Attrs().EncapType != "ether" {
 		return nil, fmt.Errorf("%s is of type %s, and PIM can be diverted on Ethernet only", link.Attrs().Name, link.Attrs().EncapType)
 	}
-	d := &diversion{link: link, ipv6: ipv6, sender: make(net.HardwareAddr, 6), captured: make(chan *hostv1.PimPacket, 64), closed: make(chan struct{})}
+	d := newDiversion(link, ipv6, make(net.HardwareAddr, macSize))
 	rand.Read(d.sender)
 	d.sender[0] = 2 // Locally administered.
 
@@ -64,8 +69,9 @@ func openDiversion(link netlink.Link, ipv6 bool) (*diversion, error) {
 	}
 	tap, err := netlink.LinkByName(name)
 	if err == nil {
+		d.tapIndex = tap.Attrs().Index
 		_ = setSysctl("/proc/sys/net/ipv6/conf/"+name+"/disable_ipv6", "1") // If it fails, parse drops the chatter.
-		err = errors.Join(netlink.LinkSetTxQLen(tap, tapQueue), netlink.LinkSetMTU(tap, 65000), netlink.LinkSetUp(tap))
+		err = errors.Join(netlink.LinkSetGroup(tap, deviceGroup), netlink.LinkSetTxQLen(tap, tapQueue), netlink.LinkSetMTU(tap, 65000), netlink.LinkSetUp(tap))
 	}
 	if err == nil {
 		err = addFilters(link, tap, ipv6, d.sender)
@@ -94,9 +100,14 @@ func openTap(name string) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
+// close deletes the tap outright, as the holder has it open too.
 func (d *diversion) close() error {
 	close(d.closed)
-	return errors.Join(removeFilters(d.link, etherType(d.ipv6)), d.tap.Close())
+	err := removeFilters(d.link, func(t uint16) bool { return t == etherType(d.ipv6) })
+	if d.tapIndex != 0 {
+		err = errors.Join(err, deleteDevice(d.tapIndex))
+	}
+	return errors.Join(err, d.tap.Close())
 }
 
 func (d *diversion) capture() {

@@ -67,15 +67,15 @@ func listFilters(link netlink.Link) (ours []*netlink.U32, others bool, _ error) 
 	return ours, others, nil
 }
 
-// removeFilters removes our filters for an EtherType, or for all if it is 0,
-// and then the qdisc if we made it and nothing else uses it.
-func removeFilters(link netlink.Link, etherType uint16) error {
+// removeFilters removes our filters for the doomed EtherTypes, and
+// then the qdisc if we made it and nothing else uses it.
+func removeFilters(link netlink.Link, doomed func(etherType uint16) bool) error {
 	ours, inUse, err := listFilters(link)
 	if len(ours) == 0 {
 		return err
 	}
 	for _, f := range ours {
-		if etherType != 0 && f.Protocol != etherType {
+		if !doomed(f.Protocol) {
 			inUse = true
 			continue
 		}

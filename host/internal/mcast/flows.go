@@ -38,28 +38,40 @@ func (*Service) ListFlows(request *hostv1.McastListFlowsRequest, stream grpc.Ser
 		return err
 	}
 	var flows []*hostv1.McastFlow
+	if err := readFlows(names, func(table uint32, flow *hostv1.McastFlow) {
+		if table == vrf.Table && (len(request.GetGroup()) == 0 || bytes.Equal(flow.GetGroup(), request.GetGroup())) {
+			flows = append(flows, flow)
+		}
+	}); err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(flows, 1000) {
+		if err := stream.Send(&hostv1.McastListFlowsResponse{Flows: batch}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readFlows visits the kernel's entries, each with the table of its VRF. names
+// gives the links their names.
+func readFlows(names map[int]string, visit func(table uint32, flow *hostv1.McastFlow)) error {
 	for _, cache := range caches {
 		dump := nl.NewNetlinkRequest(unix.RTM_GETROUTE, unix.NLM_F_DUMP)
 		dump.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: cache.family}})
 		err := dump.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE, func(m []byte) bool {
 			// A kernel without the family answers with all the others.
-			if header := nl.DeserializeRtMsg(m); header.Family != cache.family || header.Flags&unix.RTNH_F_UNRESOLVED != 0 {
-				return true
-			}
-			flow, table := parseFlow(m[unix.SizeofRtMsg:], names)
-			if (table == vrf.Table || vrf.Table == 0 && table == cache.defaultTable) &&
-				(len(request.GetGroup()) == 0 || bytes.Equal(flow.GetGroup(), request.GetGroup())) {
-				flows = append(flows, flow)
+			if header := nl.DeserializeRtMsg(m); header.Family == cache.family && header.Flags&unix.RTNH_F_UNRESOLVED == 0 {
+				flow, table := parseFlow(m[unix.SizeofRtMsg:], names)
+				if table == cache.defaultTable {
+					table = 0
+				}
+				visit(table, flow)
 			}
 			return true
 		})
 		if err != nil && !errors.Is(err, nl.ErrDumpInterrupted) {
 			return fmt.Errorf("read the multicast forwarding table: %w", err)
-		}
-	}
-	for batch := range slices.Chunk(flows, 1000) {
-		if err := stream.Send(&hostv1.McastListFlowsResponse{Flows: batch}); err != nil {
-			return err
 		}
 	}
 	return nil
@@ -112,7 +124,7 @@ func (s *Service) GetRendezvousPoint(ctx context.Context, request *hostv1.PimRen
 	if vrf.Name != "" {
 		command += "vrf " + vrf.Name + " "
 	}
-	out, err := s.show(ctx, daemon, command+"rp-info json")
+	out, err := s.config.Show(ctx, daemon, command+"rp-info json")
 	if err != nil {
 		return nil, status.Error(codes.FailedPrecondition, err.Error())
 	}

@@ -1,6 +1,7 @@
 // Package mcast owns the host API's MulticastService: the kernel's multicast
 // forwarding tables with their VXLAN tunnels, and the diversion of PIM from a
-// link. It holds them on lease for a plugin, and decides nothing.
+// link. It holds them on lease for a plugin, and decides nothing. A second
+// process, the holder, keeps the leases while the agent is away.
 package mcast
 
 import (
@@ -8,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"path/filepath"
 
 	"github.com/vishvananda/netlink"
 	"google.golang.org/grpc"
@@ -22,40 +24,37 @@ import (
 // Show runs a show command in the routing daemon of that name.
 type Show func(ctx context.Context, daemon, command string) ([]byte, error)
 
+// Config is what a Service needs of the agent.
+type Config struct {
+	Show   Show
+	Log    *slog.Logger
+	RunDir string
+	// HandOver says that the holder will outlive an agent that is told to stop.
+	HandOver bool
+}
+
 // Service is the MulticastService.
 type Service struct {
 	hostv1.UnimplementedMulticastServiceServer
-	show       Show
+	config     Config
+	custody    *custody
 	tables     leases[links.VRF, *table]
 	diversions leases[diversionKey, *diversion]
 }
 
 // New returns a Service that holds nothing.
-func New(show Show, log *slog.Logger) *Service {
-	s := &Service{show: show}
-	s.tables.log, s.diversions.log = log, log
+func New(c Config) *Service {
+	s := &Service{config: c, custody: newCustody(filepath.Join(c.RunDir, "multicast.holder"))}
+	s.tables.log, s.tables.holder = c.Log, s.custody
+	s.diversions.log, s.diversions.holder = c.Log, s.custody
 	return s
 }
 
-// RemoveLeftovers removes the tunnels and filters of an agent that was killed.
-// The kernel has removed its taps and forwarding entries. Call it before serving.
-func RemoveLeftovers() error {
-	all, err := links.All()
-	for _, link := range all {
-		if isTunnel(link) {
-			err = errors.Join(err, netlink.LinkDel(link))
-		} else {
-			err = errors.Join(err, removeFilters(link, 0))
-		}
-	}
-	return err
-}
-
-// Run waits for ctx to end, then removes all that the service holds.
+// Run waits for ctx to end, then hands over or removes all that the service holds.
 func (s *Service) Run(ctx context.Context) error {
 	<-ctx.Done()
-	s.tables.stop()
-	s.diversions.stop()
+	s.tables.stop(s.config.HandOver)
+	s.diversions.stop(s.config.HandOver)
 	return nil
 }
 
@@ -89,9 +88,9 @@ func (s *Service) Forward(stream grpc.BidiStreamingServer[hostv1.McastForwardReq
 		if err := tenure.use(func(t *table) error {
 			if response.Lease != nil {
 				t.markStale()
-				response.RetainedPorts = t.asked
+				response.RetainedPorts = t.describePorts()
 			}
-			err := t.apply(request)
+			err := t.apply(request, tenure.deposit)
 			response.Problems = t.problems()
 			return err
 		}); err != nil {

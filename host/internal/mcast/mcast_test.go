@@ -2,12 +2,14 @@ package mcast
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -22,9 +24,79 @@ type closeCounter struct{ closed atomic.Int32 }
 
 func (c *closeCounter) close() error { c.closed.Add(1); return nil }
 
+func (*closeCounter) save() record { return record{} }
+
+// A ledger is a depository that knows when each lease ends.
+type ledger struct {
+	mu      sync.Mutex
+	until   map[uint64]time.Time
+	failure error
+}
+
+func (l *ledger) deposit(r record, term time.Duration) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.until[r.ID] = time.Now().Add(term)
+	return l.failure
+}
+
+func (l *ledger) drop(id uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.until, id)
+}
+
+// left returns the time that the holder gives a lease, which is negative if it has none.
+func (l *ledger) left(id uint64) time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return time.Until(l.until[id])
+}
+
+func newLeases() (*leases[string, *closeCounter], *ledger) {
+	holder := &ledger{until: map[uint64]time.Time{}}
+	return &leases[string, *closeCounter]{log: slog.New(slog.DiscardHandler), holder: holder}, holder
+}
+
+// A lease passes from a stopping agent to the next with its epoch and its end.
+// If there is no holder, the stop removes it.
+func TestHandOver(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		create := func() (*closeCounter, error) { return &closeCounter{}, nil }
+		old, holder := newLeases()
+		first, _ := old.acquire(t.Context(), "red", durationpb.New(time.Minute), create)
+		time.Sleep(10 * time.Second)
+		old.stop(true)
+		id, held := first.lease.id, first.lease.resource
+		if holder.left(id) != 50*time.Second || !errors.Is(first.release(), errStopping) {
+			t.Fatalf("the holder has it for %s", holder.left(id))
+		}
+		if time.Sleep(time.Hour); held.closed.Load() != 0 {
+			t.Fatal("the old agent ended it")
+		}
+
+		next, holder := newLeases()
+		unclaimed := &closeCounter{}
+		next.adopt("red", held, id, 50*time.Second)
+		next.adopt("blue", unclaimed, 2, 50*time.Second)
+		second, _ := next.acquire(t.Context(), "red", durationpb.New(time.Minute), nil)
+		if l := second.describe(); !l.GetRetained() || l.GetEpoch() != first.describe().GetEpoch() {
+			t.Fatalf("the new agent says %v", l)
+		}
+		time.Sleep(50 * time.Second)
+		if synctest.Wait(); unclaimed.closed.Load() != 1 || held.closed.Load() != 0 {
+			t.Fatal("the wrong lease ended")
+		}
+		holder.failure = errors.New("no holder")
+		if next.stop(true); held.closed.Load() != 1 {
+			t.Fatal("a lease was left to nobody")
+		}
+	})
+}
+
 func TestLease(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		ls := leases[string, *closeCounter]{log: slog.New(slog.DiscardHandler)}
+		ls, holder := newLeases()
 		acquire := func(ctx context.Context) *tenure[string, *closeCounter] {
 			t.Helper()
 			tenure, err := ls.acquire(ctx, "red", durationpb.New(time.Minute), func() (*closeCounter, error) { return &closeCounter{}, nil })
@@ -48,7 +120,7 @@ func TestLease(t *testing.T) {
 		}
 		// It lasts while it is renewed, and no longer, though its stream is open.
 		for range 3 {
-			if after(59 * time.Second); third.use(renew) != nil || held.closed.Load() != 0 {
+			if after(59 * time.Second); third.use(renew) != nil || held.closed.Load() != 0 || holder.left(third.lease.id) != time.Minute {
 				t.Fatal("a renewed lease ended")
 			}
 		}
@@ -57,11 +129,11 @@ func TestLease(t *testing.T) {
 		}
 
 		fresh := acquire(t.Context())
-		if err := fresh.release(); err != nil || fresh.retained || fresh.lease.resource.closed.Load() != 1 {
+		if err := fresh.release(); err != nil || fresh.retained || fresh.lease.resource.closed.Load() != 1 || holder.left(fresh.lease.id) > 0 {
 			t.Fatalf("release: %v", err)
 		}
 		last := acquire(t.Context())
-		ls.stop()
+		ls.stop(false)
 		after(time.Hour)
 		if _, err := ls.acquire(t.Context(), "red", durationpb.New(time.Minute), nil); err == nil || last.lease.resource.closed.Load() != 1 {
 			t.Fatal("the stop left a lease, or allows a new one")
@@ -95,10 +167,11 @@ func TestBadForwardRequests(t *testing.T) {
 		{entry: &hostv1.McastEntry{Group: group, Source: net.IPv6loopback}, want: "not a source"},
 		{entry: &hostv1.McastEntry{Group: group, Source: []byte{1}}, want: "not a source"},
 		{entry: &hostv1.McastEntry{Group: group, InSlot: 32}, want: "no slot 32"},
+		{entry: &hostv1.McastEntry{Group: group, Source: v4}, want: "at most 1 entries"},
 	} {
-		table := &table{}
+		table := &table{limit: 1}
 		entries := []*hostv1.McastEntry{{Group: group}, c.entry}
-		if err := table.apply(&hostv1.McastForwardRequest{Ports: &hostv1.McastPorts{Ports: c.ports}, Entries: entries}); err == nil || !strings.Contains(err.Error(), c.want) {
+		if err := table.apply(&hostv1.McastForwardRequest{Ports: &hostv1.McastPorts{Ports: c.ports}, Entries: entries}, nil); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("case %d: %v", i, err)
 		}
 	}
@@ -111,6 +184,16 @@ func TestBestRP(t *testing.T) {
 			t.Errorf("%s: %s, %v", group, rp, err)
 		}
 	}
+}
+
+// Nothing that FRR may print panics the reader of its RPs.
+func FuzzRPInfo(f *testing.F) {
+	f.Add([]byte(`{"10.0.0.1":[{"group":"239.0.0.0/8"},{"prefixList":"a"}]}`))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if rp, err := bestRP(b, netip.MustParseAddr("239.1.1.1")); err == nil && rp.IsValid() && !json.Valid(b) {
+			t.Errorf("found %s", rp)
+		}
+	})
 }
 
 // A frame that we build parses to what went in, and no frame panics the parser.

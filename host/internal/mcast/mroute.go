@@ -14,6 +14,7 @@ import (
 // Socket options of <linux/mroute.h>, which <linux/mroute6.h> numbers alike.
 const (
 	mrtInit   = 200
+	mrtDone   = 201
 	mrtAddVif = 202
 	mrtDelVif = 203
 	mrtAddMFC = 204
@@ -36,11 +37,23 @@ type forwarding struct {
 }
 
 // An mroute is the kernel's multicast routing socket for one table and IP
-// version. Closing it removes every interface and entry that it added.
+// version. Every interface and entry that it added goes with it.
 type mroute struct {
 	file *os.File
-	fd   int
 	ipv6 bool
+}
+
+func newMroute(file *os.File, ipv6 bool) *mroute {
+	m := &mroute{file, ipv6}
+	go m.drain()
+	return m
+}
+
+// close gives the table up at once, though the holder has the socket too. That
+// fails only if the table has been given up before.
+func (m *mroute) close() error {
+	_ = m.set(mrtDone, make([]byte, 4))
+	return m.file.Close()
 }
 
 // openMroute takes over a table, 0 being the default one.
@@ -53,7 +66,7 @@ func openMroute(table uint32, ipv6 bool) (*mroute, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a raw socket: %w", err)
 	}
-	m := &mroute{file: os.NewFile(uintptr(fd), "mroute"), fd: fd, ipv6: ipv6}
+	m := newMroute(os.NewFile(uintptr(fd), "mroute"), ipv6)
 	if table != 0 {
 		err = m.set(mrtTable, binary.NativeEndian.AppendUint32(nil, table))
 	}
@@ -71,7 +84,6 @@ func openMroute(table uint32, ipv6 bool) (*mroute, error) {
 	case err != nil:
 		return nil, fmt.Errorf("take over multicast routing: %w", err)
 	}
-	go m.drain()
 	return m, nil
 }
 
@@ -91,7 +103,7 @@ func (m *mroute) set(option int, value []byte) error {
 	if m.ipv6 {
 		level = unix.IPPROTO_IPV6
 	}
-	return unix.SetsockoptString(m.fd, level, option, string(value))
+	return withDescriptor(m.file, func(fd int) error { return unix.SetsockoptString(fd, level, option, string(value)) })
 }
 
 // vifctl lays out a struct vifctl or mif6ctl.

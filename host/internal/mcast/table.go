@@ -14,7 +14,8 @@ import (
 	"github.com/pillion-net/pillion/host/internal/links"
 )
 
-const maxEntries = 1_000_000
+// maxEntries has room for a million flows beside as many stale ones.
+const maxEntries = 2_000_000
 
 // A portSpec is a link, a tunnel, or if zero, nothing.
 type portSpec struct {
@@ -39,13 +40,19 @@ type entry struct {
 // A table is one VRF's multicast forwarding, for both IP versions.
 type table struct {
 	vrf     links.VRF
+	limit   int       // of entries
 	sockets []*mroute // IPv4, then IPv6 if the kernel has it
 	noIPv6  error
-	asked   *hostv1.McastPorts
 	ports   [maxSlots]port
 	entries map[flowKey]entry
 	// failed holds the entries that the kernel refused, to be tried again.
 	failed map[flowKey]error
+	// torn is set while the ports are being changed.
+	torn bool
+}
+
+func newTable(vrf links.VRF) *table {
+	return &table{vrf: vrf, limit: maxEntries, entries: make(map[flowKey]entry), failed: make(map[flowKey]error)}
 }
 
 func openTable(vrf links.VRF) (*table, error) {
@@ -53,7 +60,8 @@ func openTable(vrf links.VRF) (*table, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &table{vrf: vrf, sockets: []*mroute{v4}, entries: make(map[flowKey]entry), failed: make(map[flowKey]error)}
+	t := newTable(vrf)
+	t.sockets = append(t.sockets, v4)
 	if v6, err := openMroute(vrf.Table, true); err != nil {
 		t.noIPv6 = fmt.Errorf("IPv6: %w", err)
 	} else {
@@ -62,15 +70,34 @@ func openTable(vrf links.VRF) (*table, error) {
 	return t, nil
 }
 
-func (t *table) close() error {
-	var errs []error
-	for slot := range t.ports {
-		errs = append(errs, t.vacate(uint8(slot)))
-	}
+func (t *table) close() (err error) {
 	for _, s := range t.sockets {
-		errs = append(errs, s.file.Close())
+		err = errors.Join(err, s.close())
 	}
-	return errors.Join(errs...)
+	for _, p := range t.ports {
+		if p.index != 0 && p.link == "" {
+			err = errors.Join(err, deleteDevice(p.index))
+		}
+	}
+	return err
+}
+
+// describePorts returns the ports that are in the kernel.
+func (t *table) describePorts() *hostv1.McastPorts {
+	ports := &hostv1.McastPorts{}
+	for slot, p := range t.ports {
+		wire := &hostv1.McastPort{Slot: uint32(slot), Kind: &hostv1.McastPort_Link{Link: p.link}}
+		if p.link == "" {
+			wire.Kind = &hostv1.McastPort_Tunnel{Tunnel: &hostv1.McastTunnel{
+				Local: p.tunnel.local.AsSlice(), UdpPort: uint32(p.tunnel.udpPort), ReceiveVni: p.tunnel.receiveVNI,
+				Remote: p.to.address.AsSlice(), SendVni: p.to.vni,
+			}}
+		}
+		if p.index != 0 {
+			ports.Ports = append(ports.Ports, wire)
+		}
+	}
+	return ports
 }
 
 func (t *table) markStale() {
@@ -79,8 +106,9 @@ func (t *table) markStale() {
 	}
 }
 
-// apply carries out a request. One that is invalid changes nothing.
-func (t *table) apply(request *hostv1.McastForwardRequest) error {
+// apply carries out a request. One that is invalid changes nothing. It calls
+// deposit before and after it changes the ports.
+func (t *table) apply(request *hostv1.McastForwardRequest, deposit func()) error {
 	specs, err := parsePorts(request.GetPorts())
 	if err != nil {
 		return status.Error(codes.InvalidArgument, err.Error())
@@ -94,13 +122,13 @@ func (t *table) apply(request *hostv1.McastForwardRequest) error {
 			added++
 		}
 	}
-	if len(t.entries)+added > maxEntries {
-		return status.Errorf(codes.ResourceExhausted, "a table holds at most %d entries", maxEntries)
+	if len(t.entries)+added > t.limit {
+		return status.Errorf(codes.ResourceExhausted, "a table holds at most %d entries", t.limit)
 	}
 
 	var fresh uint32
 	if request.GetPorts() != nil {
-		t.asked, fresh = request.GetPorts(), t.setPorts(specs)
+		fresh = t.setPorts(specs, deposit)
 		for k := range t.failed {
 			t.install(k, t.entries[k].forwarding)
 		}
@@ -164,11 +192,28 @@ func parsePorts(ports *hostv1.McastPorts) (specs [maxSlots]portSpec, _ error) {
 }
 
 // setPorts makes the kernel match specs, and returns the slots that it filled anew.
-func (t *table) setPorts(specs [maxSlots]portSpec) (fresh uint32) {
-	for slot, spec := range specs { // First, as a link or VNI may move to another slot.
-		if p := &t.ports[slot]; p.link != spec.link || p.tunnel != spec.tunnel || !t.intact(p) {
-			p.problem = t.vacate(uint8(slot))
+func (t *table) setPorts(specs [maxSlots]portSpec, deposit func()) (fresh uint32) {
+	var wrong []uint8
+	changing := false
+	for slot, spec := range specs {
+		p := &t.ports[slot]
+		if p.link != spec.link || p.tunnel != spec.tunnel || p.index != 0 && !t.intact(p) {
+			wrong = append(wrong, uint8(slot))
+		} else if p.to == spec.to {
+			p.problem = nil
+			continue
 		}
+		changing = true
+	}
+	if !changing {
+		return 0
+	}
+	t.torn = true
+	deposit()
+	defer func() { t.torn = false; deposit() }()
+
+	for _, slot := range wrong { // First, as a link or VNI may move to another slot.
+		t.ports[slot].problem = t.vacate(slot)
 	}
 	for slot, spec := range specs {
 		p := &t.ports[slot]
@@ -192,9 +237,6 @@ func (t *table) setPorts(specs [maxSlots]portSpec) (fresh uint32) {
 
 // intact reports whether a port's device is as occupy left it.
 func (t *table) intact(p *port) bool {
-	if p.index == 0 {
-		return false
-	}
 	link, err := netlink.LinkByIndex(p.index)
 	return err == nil && t.vrf.Holds(link) &&
 		(link.Attrs().Name == p.link || isTunnel(link) && link.Attrs().Flags&net.FlagUp != 0)
@@ -242,7 +284,7 @@ func (t *table) vacate(slot uint8) error {
 	if p.link != "" {
 		return nil
 	}
-	return deleteTunnel(p.index)
+	return deleteDevice(p.index)
 }
 
 // socket returns the socket for a flow's IP version, or nil.

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// deviceGroup, "pill" in ASCII, marks our devices from the moment that they exist.
+	// deviceGroup, "pill" in ASCII, marks our devices: a tunnel from the moment that it exists.
 	deviceGroup = 0x70696c6c
 	maxVNI      = 1<<24 - 1
 )
@@ -100,16 +100,21 @@ func redirect(index int, from, to destination) error {
 	return nil
 }
 
-// deleteTunnel removes a device, if it is still there and ours.
-func deleteTunnel(index int) error {
+// deleteDevice removes a tunnel or a tap, if it is still there and ours.
+func deleteDevice(index int) error {
 	device, err := netlink.LinkByIndex(index)
-	if _, gone := errors.AsType[netlink.LinkNotFoundError](err); gone {
+	if isGone(err) {
 		return nil
 	}
-	if err != nil || !isTunnel(device) {
+	if err != nil || device.Attrs().Group != deviceGroup {
 		return err
 	}
 	return netlink.LinkDel(device)
+}
+
+func isGone(err error) bool {
+	_, gone := errors.AsType[netlink.LinkNotFoundError](err)
+	return gone
 }
 
 func isTunnel(link netlink.Link) bool {

@@ -131,7 +131,7 @@ func recursiveNextHops(zebraJSON []byte) (hops []*hostv1.RibNextHop) {
 	for _, routes := range prefixes {
 		for _, route := range routes {
 			for _, hop := range route.Nexthops {
-				if route.Selected && hop.Recursive {
+				if route.Selected && hop.Recursive && hop.IP.IsValid() {
 					hops = append(hops, &hostv1.RibNextHop{Gateway: hop.IP.Unmap().AsSlice()})
 				}
 			}

@@ -22,7 +22,8 @@ import (
 )
 
 const (
-	maxTracked = 1_000_000
+	// maxTracked has room for a million addresses, and for as many that are about to be removed.
+	maxTracked = 2_000_000
 	batchSize  = 1000
 )
 
@@ -66,6 +67,7 @@ type tracker struct {
 	stream  trackStream
 	vrf     string
 	seed    maphash.Seed
+	limit   int
 	// sent holds a hash of the last route sent for each address, or 0.
 	sent map[netip.Addr]uint64
 }
@@ -78,7 +80,7 @@ func (s Service) Track(stream trackStream) error {
 		return err
 	}
 	defer watch.Close()
-	t := tracker{service: s, stream: stream, seed: maphash.MakeSeed()}
+	t := tracker{service: s, stream: stream, seed: maphash.MakeSeed(), limit: maxTracked}
 	requests := inbound.Receive(stream.Context(), stream.Recv)
 	for {
 		var due []netip.Addr
@@ -131,8 +133,8 @@ func (t *tracker) apply(request *hostv1.RibTrackRequest) (added []netip.Addr, _ 
 		}
 		t.sent[address], added = 0, append(added, address)
 	}
-	if len(t.sent) > maxTracked {
-		return nil, status.Errorf(codes.ResourceExhausted, "a stream tracks at most %d addresses", maxTracked)
+	if len(t.sent) > t.limit {
+		return nil, status.Errorf(codes.ResourceExhausted, "a stream tracks at most %d addresses", t.limit)
 	}
 	return added, nil
 }

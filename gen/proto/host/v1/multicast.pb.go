@@ -83,7 +83,7 @@ type McastForwardRequest struct {
 	Lease *durationpb.Duration `protobuf:"bytes,2,opt,name=lease,proto3" json:"lease,omitempty"`
 	// If set, replaces the ports, and mends any that have been broken.
 	Ports *McastPorts `protobuf:"bytes,3,opt,name=ports,proto3" json:"ports,omitempty"`
-	// Applied in order, after the ports. A table holds at most a million.
+	// Applied in order, after the ports. A table holds at most two million.
 	Entries []*McastEntry `protobuf:"bytes,4,rep,name=entries,proto3" json:"entries,omitempty"`
 	// Removes the entries that only earlier streams set.
 	Synced bool `protobuf:"varint,5,opt,name=synced,proto3" json:"synced,omitempty"`

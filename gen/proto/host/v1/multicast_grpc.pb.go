@@ -33,8 +33,8 @@ const (
 //
 // What Forward and DivertPim set up is leased. Each request renews the lease,
 // which outlives the stream: a new stream for the same thing takes it over
-// undisturbed, and ends the old stream. It all goes when the lease runs out, is
-// released, or the agent stops.
+// undisturbed, and ends the old stream. It all goes when the lease runs out or
+// is released. A lease outlives the agent too, where the machine allows.
 type MulticastServiceClient interface {
 	// Forward owns a VRF's multicast forwarding table. Each request is answered.
 	Forward(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[McastForwardRequest, McastForwardResponse], error)
@@ -120,8 +120,8 @@ func (c *multicastServiceClient) GetRendezvousPoint(ctx context.Context, in *Pim
 //
 // What Forward and DivertPim set up is leased. Each request renews the lease,
 // which outlives the stream: a new stream for the same thing takes it over
-// undisturbed, and ends the old stream. It all goes when the lease runs out, is
-// released, or the agent stops.
+// undisturbed, and ends the old stream. It all goes when the lease runs out or
+// is released. A lease outlives the agent too, where the machine allows.
 type MulticastServiceServer interface {
 	// Forward owns a VRF's multicast forwarding table. Each request is answered.
 	Forward(grpc.BidiStreamingServer[McastForwardRequest, McastForwardResponse]) error

@@ -1,0 +1,133 @@
+package mcast
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// protocolVersion is that of a message and its record. After an upgrade
+	// the holder is of the release before, so raise it only if that would be misled.
+	protocolVersion = 1
+	// maxDatagram has room for a record with the longest Hello.
+	maxDatagram = 128 << 10
+)
+
+// A verb is what a message asks for.
+type verb string
+
+const (
+	// verbHold gives a record to the other side, in place of any with its ID.
+	verbHold verb = "hold"
+	// verbDrop says that the agent has ended the lease of the record's ID.
+	verbDrop verb = "drop"
+	// verbList asks the holder for all records, and ends its answer.
+	verbList verb = "list"
+)
+
+type message struct {
+	Version int    `json:"version"`
+	Verb    verb   `json:"verb"`
+	Record  record `json:"record"`
+}
+
+// A channel is a connection between an agent and the holder. Each datagram is
+// a message, with the files of its record.
+type channel struct {
+	*net.UnixConn
+	buffer []byte
+}
+
+// newChannel refuses the process of another user, as plugins may write to the run directory.
+func newChannel(conn *net.UnixConn) (*channel, error) {
+	err := withDescriptor(conn, func(fd int) error {
+		peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+		if err == nil && int(peer.Uid) != os.Geteuid() {
+			return fmt.Errorf("the other side runs as user %d", peer.Uid)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return &channel{UnixConn: conn}, nil
+}
+
+// withDescriptor calls f with the descriptor of an open file or socket.
+func withDescriptor(c syscall.Conn, f func(fd int) error) error {
+	raw, err := c.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var inner error
+	err = raw.Control(func(fd uintptr) { inner = f(int(fd)) })
+	return errors.Join(err, inner)
+}
+
+func (c *channel) send(v verb, r record) error {
+	data, err := json.Marshal(message{protocolVersion, v, r})
+	var fds []int
+	for _, file := range r.files { // The caller keeps them open.
+		err = errors.Join(err, withDescriptor(file, func(fd int) error { fds = append(fds, fd); return nil }))
+	}
+	if err != nil {
+		return err
+	}
+	var rights []byte
+	if len(fds) > 0 {
+		rights = unix.UnixRights(fds...)
+	}
+	_, _, err = c.WriteMsgUnix(data, rights, nil)
+	return err
+}
+
+// receive returns the next message. The caller owns the files of its record.
+func (c *channel) receive() (message, error) {
+	if c.buffer == nil {
+		c.buffer = make([]byte, maxDatagram)
+	}
+	rights := make([]byte, unix.CmsgSpace(2*4))
+	n, rightsSize, _, _, err := c.ReadMsgUnix(c.buffer, rights)
+	if err != nil {
+		return message{}, err
+	}
+	if n == 0 {
+		return message{}, io.EOF
+	}
+	var files []*os.File
+	controls, _ := unix.ParseSocketControlMessage(rights[:rightsSize])
+	for _, control := range controls {
+		fds, _ := unix.ParseUnixRights(&control)
+		for _, fd := range fds {
+			files = append(files, os.NewFile(uintptr(fd), "leased"))
+		}
+	}
+	m, err := parseMessage(c.buffer[:n], files)
+	if err != nil || m.Verb != verbHold {
+		m.Record.closeFiles()
+	}
+	return m, err
+}
+
+// parseMessage puts files into the record even if it fails.
+func parseMessage(data []byte, files []*os.File) (m message, _ error) {
+	err := json.Unmarshal(data, &m)
+	switch m.Record.files = files; {
+	case err != nil:
+	case m.Version != protocolVersion:
+		err = fmt.Errorf("it is of version %d, and this release speaks %d", m.Version, protocolVersion)
+	case m.Verb == verbHold:
+		err = m.Record.check()
+	}
+	if err != nil {
+		return m, fmt.Errorf("a message between agent and holder cannot be used: %w", err)
+	}
+	return m, nil
+}
