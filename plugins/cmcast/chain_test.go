@@ -104,11 +104,17 @@ func loopbacks() (a [4]netip.Addr) {
 
 func startChain(t testing.TB) chain {
 	t.Helper()
+	return startChainBy(t, (*router).start)
+}
+
+// startChainBy has launch start each router's plugin.
+func startChainBy(t testing.TB, launch func(*router)) chain {
+	t.Helper()
 	a := loopbacks()
 	start := func(i int, hop *hostv1.RibNextHop, config string) *router {
 		r := &router{TB: t, dir: daemontest.Dir(t)}
 		r.fakeHost = startFakeHost(t, r.dir, a[i], hop)
-		r.start()
+		launch(r)
 		r.run("set", "/cmcast", config)
 		return r
 	}
@@ -149,6 +155,13 @@ func (c chain) tell(groups ...pim.Group) {
 func ssmJoins(n int) (groups []pim.Group) {
 	for i := range n {
 		groups = append(groups, pim.Group{Address: netip.AddrFrom4([4]byte{232, byte(i >> 16), byte(i >> 8), byte(i)}), Joins: []pim.Entry{{Address: source}}})
+	}
+	return groups
+}
+
+func prunes(joins []pim.Group) (groups []pim.Group) {
+	for _, g := range joins {
+		groups = append(groups, pim.Group{Address: g.Address, Prunes: g.Joins})
 	}
 	return groups
 }
@@ -197,10 +210,7 @@ func TestThousandsOfJoinsComeAndGo(t *testing.T) {
 	c.tell(groups...)
 	c.carrying(len(groups))
 	c.pe1.has(c.peer(c.pe1, c.pe2)+"/state/routes-received", "10002")
-	for i, g := range groups {
-		groups[i].Joins, groups[i].Prunes = nil, g.Joins
-	}
-	c.tell(groups...)
+	c.tell(prunes(groups)...)
 	c.carrying(0)
 	c.pe2.has("/cmcast/vrfs/vrf[name=default]/state/flows", "0")
 }
@@ -291,6 +301,27 @@ func TestChangingOneSettingLeavesTheRestAlone(t *testing.T) {
 	c.pe2.daemon.Logs.Wait(t, "more than 11 routes; raise route-limit")
 	c.carrying(0)
 	c.pe2.has(c.peer(c.pe2, c.pe1)+"/state/established-count", "1")
+}
+
+// Past a VRF's flow-limit, on either side, what flows carries on, the refusal
+// is reported, and the rest get in when there is room.
+func TestFlowLimit(t *testing.T) {
+	t.Parallel()
+	const limit = "/cmcast/vrfs/vrf[name=default]/config/flow-limit"
+	c, groups := startChain(t), ssmJoins(7)
+	c.pe2.run("set", limit, "4")
+	c.ce2.run("set", limit, "6")
+	c.tell(groups[:4]...)
+	c.carrying(4)
+	c.tell(groups[4:]...)
+	c.ce2.says("status", "joins past the limit of 6 are not sent to the PE")
+	c.pe2.says("status", "2 routes are ignored, the last for the limit of flows in the VRF (flow-limit)")
+	c.carrying(4)
+	c.undisturbed()
+
+	c.tell(prunes(groups[:4])...)
+	c.pe2.says("cmcast flows", "232.0.0.4", "232.0.0.5")
+	c.carrying(2)
 }
 
 func TestPeerWithAnotherSAFIIsReported(t *testing.T) {

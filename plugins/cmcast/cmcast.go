@@ -5,6 +5,7 @@ package cmcast
 import (
 	cmcastv1 "github.com/pillion-net/pillion/gen/proto/cmcast/v1"
 	model "github.com/pillion-net/pillion/gen/yang/cmcast"
+	"github.com/pillion-net/pillion/internal/daemon"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/engine"
 	"github.com/pillion-net/pillion/sdk"
@@ -21,6 +22,7 @@ func Spec() sdk.Spec {
 }
 
 func setup(p *sdk.Plugin) error {
+	daemon.KeepHeapSmall()
 	publisher := &publisher{plugin: p}
 	if err := p.Metrics().Register(publisher); err != nil {
 		return err

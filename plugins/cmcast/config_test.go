@@ -37,9 +37,21 @@ func TestConfiguration(t *testing.T) {
 	for n := range 32 {
 		tooMany = append(tooMany, edge(red, fmt.Sprintf("10.1.%d.2", n), fmt.Sprint("ce", n))...)
 	}
+	// list returns n items, each made by putting two bytes of its number into a format.
+	list := func(n int, format string) string {
+		items := make([]string, n)
+		for i := range items {
+			items[i] = fmt.Sprintf(format, i>>8, byte(i))
+		}
+		return "[" + strings.Join(items, ",") + "]"
+	}
 	long := strings.Repeat("hush-", 17)
 	for want, set := range map[string][]string{
 		"only 32 multicast interfaces": tooMany,
+		"at most 1024":                 {"/cmcast/core-peers", `{"core-peer": ` + list(1025, `{"address": "10.9.%[1]d.%[2]d", "config": {"address": "10.9.%[1]d.%[2]d"}}`) + "}"},
+		"at most 256":                  {red + "/upstreams", `{"upstream": ` + list(257, `{"prefix": "10.%[1]d.%[2]d.0/24", "config": {"prefix": "10.%[1]d.%[2]d.0/24", "neighbor": "10.0.0.2"}}`) + "}"},
+		"at most 64":                   {red + "/config/import-targets", list(65, `"1%d:%d"`)},
+		"at most 16":                   {peer + "/next-hops", list(17, `"10.9.%d.%d"`)},
 		"point-to-point":               edge(red, "10.0.0.3", "eth1"),
 		"is link-local":                edge(red, "fe80::1", "eth2"),
 		"not a unicast address":        edge(red, "232.0.0.1", "eth2"),

@@ -110,6 +110,21 @@ func TestCommunities(t *testing.T) {
 	}
 }
 
+// A route distinguisher that parses has a text that parses to the same.
+func FuzzText(f *testing.F) {
+	for _, text := range []string{"65000:1", "192.0.2.1:7", "4200000000:9"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		_, _ = mvpn.ParseTarget(text)
+		if rd, err := mvpn.ParseRD(text); err == nil {
+			if again, err := mvpn.ParseRD(rd.String()); err != nil || again != rd {
+				t.Errorf("%q is %s, which is %s: %v", text, rd, again, err)
+			}
+		}
+	})
+}
+
 // Whatever decodes encodes to the same bytes, so a route has one key.
 func FuzzNLRI(f *testing.F) {
 	for text := range cRoutes {

@@ -205,5 +205,5 @@ type Status struct {
 	// Since is when a session last came up or ended.
 	Since time.Time
 	// Sessions counts those established; Malformed, the UPDATEs with a Fault.
-	Sessions, UpdatesIn, UpdatesOut, Malformed uint64
+	Sessions, Malformed uint64
 }

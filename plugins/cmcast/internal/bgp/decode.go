@@ -44,6 +44,15 @@ var attributeRules = map[packet.BGPAttrType]attributeRule{
 	packet.BGP_ATTR_TYPE_PMSI_TUNNEL:              {flags: optionalTransitive},
 }
 
+// maxCommunities bounds the memory that one route can take. A C-MCAST route
+// needs one community, and an MCAST-VPN route two more than its VRF's targets.
+func (f Family) maxCommunities() int {
+	if f.IsCore() {
+		return 128
+	}
+	return 16
+}
+
 // An updateDecoder reads one UPDATE. The library's own parser drops the routes
 // of families that it does not know, so this one walks the attributes itself.
 type updateDecoder struct {
@@ -77,6 +86,9 @@ func decodeUpdate(body []byte, local Local, session *Session) (*Update, error) {
 		d.withdraw(errors.New("ORIGIN or AS_PATH is missing")) // §3(d)
 	}
 
+	if len(d.reach) > 0 && len(d.attrs.Communities) > d.reach[0].Family.maxCommunities() {
+		d.withdraw(fmt.Errorf("%d extended communities, and the limit is %d", len(d.attrs.Communities), d.reach[0].Family.maxCommunities()))
+	}
 	u := &Update{Fault: cmp.Or(d.withdrawal, d.fault), Routes: make([]Route, 0, len(d.unreach)+len(d.reach))}
 	if !d.seen[packet.BGP_ATTR_TYPE_MP_REACH_NLRI] {
 		u.EndOfRIB = d.emptyUnreach // RFC 4724 §2

@@ -34,7 +34,8 @@ type feed struct {
 	families []Family
 	wake     chan struct{}
 	dirty    map[Key]struct{}
-	ended    bool // End-of-RIB was taken
+	again    []Family // are to be sent whole
+	ended    bool     // End-of-RIB was taken
 }
 
 func (f *feed) mark(k Key) {
@@ -118,13 +119,10 @@ func (o *Outbox) Routes() []Route {
 }
 
 func (o *Outbox) attach(families []Family) *feed {
-	f := &feed{families: families, wake: make(chan struct{}, 1), dirty: make(map[Key]struct{})}
+	f := &feed{families: families, wake: make(chan struct{}, 1), dirty: make(map[Key]struct{}), again: slices.Clone(families)}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.feeds = append(o.feeds, f)
-	for k := range o.routes {
-		f.mark(k)
-	}
 	f.signal()
 	return f
 }
@@ -135,16 +133,14 @@ func (o *Outbox) detach(f *feed) {
 	o.feeds = slices.DeleteFunc(o.feeds, func(other *feed) bool { return other == f })
 }
 
-// resend answers a ROUTE-REFRESH (RFC 2918 §4).
+// resend answers a ROUTE-REFRESH (RFC 2918 §4). Any number of them cost one walk.
 func (o *Outbox) resend(f *feed, family Family) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for k := range o.routes {
-		if k.Family == family {
-			f.mark(k)
-		}
+	if slices.Contains(f.families, family) && !slices.Contains(f.again, family) {
+		f.again = append(f.again, family)
+		f.signal()
 	}
-	f.signal()
 }
 
 // take returns what f has yet to send, and whether End-of-RIB follows it.
@@ -156,9 +152,18 @@ func (o *Outbox) take(f *feed) (routes []Route, end bool) {
 	}
 	routes = make([]Route, 0, len(f.dirty))
 	for k := range f.dirty {
-		routes = append(routes, Route{k, o.routes[k]})
+		if attrs := o.routes[k]; attrs == nil || !slices.Contains(f.again, k.Family) {
+			routes = append(routes, Route{k, attrs})
+		}
 	}
-	f.dirty = make(map[Key]struct{})
+	if len(f.again) > 0 {
+		for k, attrs := range o.routes {
+			if slices.Contains(f.again, k.Family) {
+				routes = append(routes, Route{k, attrs})
+			}
+		}
+	}
+	f.dirty, f.again = make(map[Key]struct{}), nil
 	end = o.stage == Complete && !f.ended
 	f.ended = f.ended || end
 	return routes, end

@@ -47,12 +47,6 @@ type peer struct {
 	status      Status
 }
 
-func (p *peer) note(change func(*Status)) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	change(&p.status)
-}
-
 func (p *peer) report() Status {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -78,16 +72,15 @@ func (p *peer) emit(e Event) {
 }
 
 func (p *peer) received(u *Update) {
-	p.mu.Lock()
-	p.status.UpdatesIn++
 	if u.Fault != nil {
+		p.mu.Lock()
 		p.status.Malformed++
 		if time.Since(p.faultLogged) >= faultLogInterval {
 			p.faultLogged = time.Now()
 			p.log.Error("routes of an UPDATE are treated as withdrawn or discarded", "why", u.Fault, "so-far", p.status.Malformed)
 		}
+		p.mu.Unlock()
 	}
-	p.mu.Unlock()
 	p.emit(Event{Update: u})
 }
 

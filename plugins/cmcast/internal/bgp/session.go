@@ -230,7 +230,6 @@ func (c *connection) send(ctx context.Context, feed *feed) error {
 					messages = append(messages, encodeEndOfRIB(f))
 				}
 			}
-			c.peer.note(func(s *Status) { s.UpdatesOut += uint64(len(messages)) })
 		}
 		for batch := range slices.Chunk(messages, 16) {
 			if err := c.write(batch...); err != nil {

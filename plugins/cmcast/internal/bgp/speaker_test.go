@@ -510,6 +510,40 @@ func TestLateHalfOfACollision(t *testing.T) {
 	}
 }
 
+// Each connection that a peer opens and leaves silent ends the one before, and
+// none disturbs its session.
+func TestConnectionsDoNotPileUp(t *testing.T) {
+	r := newRig(t, nil)
+	r.establish()
+	var before *script
+	for range 20 {
+		s := r.connect()
+		if s.expect(packet.BGP_MSG_OPEN); before != nil {
+			before.ending()
+		}
+		before = s
+	}
+	if s := r.status(); s.State != Established || s.Sessions != 1 {
+		t.Errorf("got %+v", s)
+	}
+}
+
+// However often a peer asks for our routes, or they change, while it does not
+// read, each waits for it once.
+func TestRefreshesAreMerged(t *testing.T) {
+	o := &Outbox{}
+	o.Apply([]Route{{joinKey(1), namingAttrs}, {joinKey(2), namingAttrs}})
+	f := o.attach([]Family{cmcast4})
+	o.take(f)
+	for n := range 1000 {
+		o.resend(f, Family{cmcast4.AFI, uint8(n)})
+		o.Apply([]Route{{joinKey(3), namingAttrs}, {joinKey(2), nil}, {joinKey(3), nil}, {joinKey(2), namingAttrs}})
+	}
+	if routes, _ := o.take(f); len(routes) != 3 || routes[0] != (Route{Key: joinKey(3)}) {
+		t.Errorf("got %+v", routes)
+	}
+}
+
 func TestStrangerIsRefused(t *testing.T) {
 	r := newRig(t, func(_ *Config, p *PeerConfig) { p.ID.Address = ip("127.0.0.2") })
 	if n, err := r.connect().Read(make([]byte, 1)); n != 0 || !errors.Is(err, io.EOF) {

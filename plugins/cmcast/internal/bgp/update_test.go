@@ -77,6 +77,7 @@ var updateCases = []struct {
 	{"bad AGGREGATOR is dropped", goodHex + "c00701 00", false, accepted},
 	{"bad LOCAL_PREF from outside is dropped", goodHex + "400501 00", false, accepted},
 	{"PMSI Tunnel of another type", goodHex + "c01605 0000 000000", false, accepted},
+	{"16 extended communities", goodHex + "c01080" + strings.Repeat("01020a0000010000", 16), false, accepted},
 	{"unknown route type beside a join", "800e18 0001f1 040a000002 00 0301ff" + joinHex + originHex + pathHex, false, discarded},
 
 	{"bad ORIGIN", reachHex + "400101 09" + pathHex, false, withdrawn},
@@ -96,6 +97,7 @@ var updateCases = []struct {
 	{"a /24 source beside a join", "800e21 0001f1 040a000002 00 020a 180a010001 20e8000002" + joinHex + originHex + pathHex, false, withdrawn},
 	{"a cut C-MCAST route after a join", "800e18 0001f1 040a000002 00" + joinHex + "020a20" + originHex + pathHex, false, withdrawn},
 
+	{"17 extended communities", goodHex + "c01088" + strings.Repeat("01020a0000010000", 17), false, withdrawn},
 	{"our AS in the path", reachHex + originHex + "40020a 0202 0000fde9 0000fde8", false, looped},
 	{"our ORIGINATOR_ID", goodHex + "800904 c0000201", true, looped},
 	{"another family", "800e0b 000101 040a000002 00 080a" + originHex + pathHex, false, ignored},

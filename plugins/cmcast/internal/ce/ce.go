@@ -75,6 +75,14 @@ func New(c Config) *Neighbor {
 // it before Attach.
 func (n *Neighbor) SetTimes(holdtime, resync time.Duration) { n.holdtime, n.resync = holdtime, resync }
 
+// SetLimit sets how many joins and prunes the PE is sent at most. Call it before Attach.
+func (n *Neighbor) SetLimit(routes int) { n.up.limit = routes }
+
+// Full reports whether the daemon wants joins that are refused for the limit.
+func (n *Neighbor) Full(now time.Time) bool {
+	return now.Before(n.up.fullUntil) && n.up.size() >= n.up.limit
+}
+
 // Attach says that the path to the daemon is open. If it is retained from an
 // earlier process, the daemon knows the neighbour by that generation ID and is
 // left undisturbed. Its joins are then learnt from their periodic repeats: the

@@ -55,6 +55,7 @@ type rig struct {
 func newRig(t rapid.TB, retained bool) *rig {
 	r := &rig{t: t, Neighbor: ce.New(ce.Config{Family: family, PE: peAddress, Addresses: []netip.Addr{peAddress}}), now: time.Unix(0, 0), pe: routes{}, daemon: routes{}}
 	r.SetTimes(holdtime, resync)
+	r.SetLimit(1000)
 	r.Attach(r.now, 7, retained)
 	r.SetWanted(true)
 	r.FromDaemon(r.now, ourselves, &pim.Hello{Holdtime: pim.Forever, GenerationID: 1})
@@ -299,5 +300,27 @@ func TestManyJoinsArePacedAndRefreshed(t *testing.T) {
 	run(2 * time.Minute)
 	if n := run(2 * time.Minute); n < 190_000 || n > 210_000 {
 		t.Errorf("%d joins in two periods", n)
+	}
+}
+
+// Joins and prunes share the limit. What is held stays, and what was refused
+// gets in when the daemon repeats it and there is room.
+func TestLimitOfJoins(t *testing.T) {
+	r := newRig(t, false)
+	r.SetLimit(2)
+	tell := func(g pim.Group) {
+		r.FromDaemon(r.now, ourselves, &pim.JoinPrune{Upstream: peAddress, Holdtime: holdtime, Groups: []pim.Group{g}})
+		r.wait(0)
+	}
+	shared, own := []pim.Entry{{Tree: pim.SharedTree, Address: rp}}, pim.Group{Address: group, Joins: []pim.Entry{{Address: source}}}
+	tell(pim.Group{Address: group, Joins: shared, Prunes: []pim.Entry{{Tree: pim.SourceOnShared, Address: source}}})
+	if tell(own); !maps.Equal(r.pe, routes{sharedJoin: true, prune: true}) || !r.Full(r.now) {
+		t.Fatalf("past the limit the PE has %v", r.pe)
+	}
+	if tell(pim.Group{Address: group, Joins: shared}); r.Full(r.now) {
+		t.Error("the end of the prune made no room")
+	}
+	if tell(own); !maps.Equal(r.pe, routes{sharedJoin: true, sourceJoin: true}) {
+		t.Errorf("with room the PE has %v", r.pe)
 	}
 }

@@ -21,6 +21,11 @@ type upstream struct {
 	// nextExpiry is no later than any expiry, or zero.
 	nextExpiry time.Time
 	routes     []bgp.Route
+
+	// limit bounds the joins and prunes together. The daemon repeats those that
+	// were refused, unless it has given them up by fullUntil.
+	limit, prunes int
+	fullUntil     time.Time
 }
 
 // A sharedJoin holds its prunes, so they cannot outlive it (draft §4).
@@ -46,6 +51,17 @@ func (u *upstream) take() []bgp.Route {
 	routes := u.routes
 	u.routes = nil
 	return routes
+}
+
+func (u *upstream) size() int { return len(u.sources) + len(u.shared) + u.prunes }
+
+// admits reports whether there is room for one more join or prune.
+func (u *upstream) admits(until time.Time) bool {
+	room := u.size() < u.limit
+	if !room {
+		u.fullUntil = until
+	}
+	return room
 }
 
 func later(a, b time.Time) time.Time {
@@ -91,6 +107,9 @@ func (u *upstream) join(group netip.Addr, e pim.Entry, until time.Time) {
 	case pim.SourceTree:
 		flow := mvpn.Flow{Source: e.Address, Group: group}
 		old, known := u.sources[flow]
+		if !known && !u.admits(until) {
+			return
+		}
 		if u.sources[flow] = later(old, until); !known {
 			u.emit(mvpn.SourceJoin, e.Address, group, u.attrs)
 		}
@@ -99,6 +118,9 @@ func (u *upstream) join(group netip.Addr, e pim.Entry, until time.Time) {
 			u.leaveShared(group)
 		}
 		if u.shared[group] == nil {
+			if !u.admits(until) {
+				return
+			}
 			u.shared[group] = &sharedJoin{rp: e.Address}
 			u.emit(mvpn.SharedJoin, e.Address, group, u.attrs)
 		}
@@ -124,7 +146,11 @@ func (u *upstream) prune(group netip.Addr, e pim.Entry, until time.Time) {
 			s.prunes = map[netip.Addr]time.Time{}
 		}
 		old, known := s.prunes[e.Address]
+		if !known && !u.admits(until) {
+			return
+		}
 		if s.prunes[e.Address] = later(old, until); !known {
+			u.prunes++
 			u.emit(mvpn.SourcePrune, e.Address, group, u.attrs)
 		}
 	}
@@ -145,7 +171,8 @@ func (u *upstream) leaveShared(group netip.Addr) {
 }
 
 func (u *upstream) unprune(group, source netip.Addr) {
-	if s := u.shared[group]; s != nil {
+	if s := u.shared[group]; s != nil && !s.prunes[source].IsZero() {
+		u.prunes--
 		delete(s.prunes, source)
 	}
 	u.emit(mvpn.SourcePrune, source, group, nil)

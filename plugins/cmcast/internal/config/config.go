@@ -60,8 +60,10 @@ type Peer struct {
 	// Session lacks what only a running plugin knows.
 	Session    bgp.PeerConfig
 	RouteLimit int
-	Interface  string
-	NextHops   []netip.Addr
+	// JoinLimit is the flow-limit of its VRF, which a CE applies to each peer.
+	JoinLimit int
+	Interface string
+	NextHops  []netip.Addr
 }
 
 // IsCore reports whether the peer is another PE or a route reflector.

@@ -17,6 +17,7 @@ import (
 
 const (
 	globals        = "/cmcast/config/"
+	maxPeers       = 4096
 	maxPasswordLen = 80 // The kernel's TCP_MD5SIG_MAXKEYLEN.
 )
 
@@ -60,11 +61,17 @@ func Parse(root *model.Root) (Config, error) {
 		p.require(p.address.IsGlobalUnicast(), globals+"tunnel-address", "an address that other PEs can reach")
 	}
 
-	corePeers := root.GetCmcast().GetCorePeers().CorePeer
+	corePeers, vrfs := root.GetCmcast().GetCorePeers().CorePeer, root.GetCmcast().GetVrfs().Vrf
+	peers := len(corePeers)
+	for _, vrf := range vrfs {
+		peers += len(vrf.GetPeers().Peer)
+	}
+	if peers > maxPeers {
+		return Config{}, sdk.Invalid("/cmcast/vrfs", "there are %d peers in all, and the limit is %d", peers, maxPeers)
+	}
 	for _, key := range slices.Sorted(maps.Keys(corePeers)) {
 		p.corePeer(fmt.Sprintf("/cmcast/core-peers/core-peer[address=%s]", key), corePeers[key].GetConfig())
 	}
-	vrfs := root.GetCmcast().GetVrfs().Vrf
 	for _, name := range slices.Sorted(maps.Keys(vrfs)) {
 		p.vrf(fmt.Sprintf("/cmcast/vrfs/vrf[name=%s]", name), vrfs[name])
 	}
@@ -187,7 +194,7 @@ func (p *parser) vrf(path string, v *model.PillionCmcast_Cmcast_Vrfs_Vrf) {
 	peers := v.GetPeers().Peer
 	for _, key := range slices.Sorted(maps.Keys(peers)) {
 		at := fmt.Sprintf("%s/peers/peer[address=%s]", path, key)
-		p.edgePeer(at, vrf.Name, peers[key].GetConfig())
+		p.edgePeer(at, vrf.Name, vrf.PE.FlowLimit, peers[key].GetConfig())
 		if links[peers[key].GetConfig().GetInterface()] = true; len(links) > pe.MaxSlots {
 			p.refuse(at, "the kernel has only %d multicast interfaces in a VRF, and on a PE each remote PE takes one too", pe.MaxSlots)
 		}
@@ -195,9 +202,9 @@ func (p *parser) vrf(path string, v *model.PillionCmcast_Cmcast_Vrfs_Vrf) {
 	p.VRFs = append(p.VRFs, vrf)
 }
 
-func (p *parser) edgePeer(path, vrf string, c *model.PillionCmcast_Cmcast_Vrfs_Vrf_Peers_Peer_Config) {
+func (p *parser) edgePeer(path, vrf string, flowLimit int, c *model.PillionCmcast_Cmcast_Vrfs_Vrf_Peers_Peer_Config) {
 	peer := p.peer(path, vrf, c, p.SAFI)
-	peer.Session.AS, peer.Interface = c.GetPeerAs(), c.GetInterface()
+	peer.Session.AS, peer.Interface, peer.JoinLimit = c.GetPeerAs(), c.GetInterface(), flowLimit
 	for _, text := range c.GetNextHops() {
 		peer.NextHops = append(peer.NextHops, p.anyUnicast(path+"/config/next-hops", text))
 	}
@@ -205,8 +212,8 @@ func (p *parser) edgePeer(path, vrf string, c *model.PillionCmcast_Cmcast_Vrfs_V
 		p.refuse(path+"/config/next-hops", "this is for a CE, and the role is pe")
 	}
 	for _, other := range p.Peers {
-		shared := slices.ContainsFunc(other.AFIs(), func(afi mvpn.AFI) bool { return slices.Contains(peer.AFIs(), afi) })
-		if other.Interface == peer.Interface && (shared || other.VRF != vrf) {
+		shared := func(f bgp.Family) bool { return slices.Contains(peer.Session.Families, f) }
+		if other.Interface == peer.Interface && (other.VRF != vrf || slices.ContainsFunc(other.Session.Families, shared)) {
 			p.refuse(path+"/config/interface", "%s already leads to %s in VRF %s; a PE-CE link is point-to-point, "+
 				"and two sessions on it need different families", peer.Interface, other.Session.ID.Address, other.VRF)
 		}
@@ -219,7 +226,7 @@ func (p *parser) vpn(path string, c *model.PillionCmcast_Cmcast_Vrfs_Vrf_Config)
 	p.onlyPE(c.Id != nil, path+"id")
 	p.onlyPE(c.RouteDistinguisher != nil, path+"route-distinguisher")
 	vpn := pe.Config{
-		AS: p.AS, Address: p.address, ID: c.GetId(), SAFI: p.SAFI,
+		AS: p.AS, Address: p.address, ID: c.GetId(), SAFI: p.SAFI, FlowLimit: int(c.GetFlowLimit()),
 		FirstVNI: p.global.GetVniBase() + pe.MaxSlots*uint32(c.GetId()),
 		Import:   p.targets(path+"import-targets", c.GetImportTargets()),
 		Export:   p.targets(path+"export-targets", c.GetExportTargets()),

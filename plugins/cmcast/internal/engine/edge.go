@@ -104,6 +104,7 @@ func (e *Engine) reconcileEdges() {
 		}
 		// What the daemon was told before its last refresh must last through our restart.
 		ed.machine.SetTimes(max(leastHoldtime, e.config.RestartTime+90*time.Second), e.config.PIMResync)
+		ed.machine.SetLimit(ed.peer.JoinLimit)
 		if ed.lease.AsDuration() != e.leaseTime() { // A stream's lease is fixed, and a new stream takes it over.
 			if ed.lease = durationpb.New(e.leaseTime()); ed.stream != nil {
 				ed.stream.stop(nil)

@@ -134,6 +134,11 @@ func (e *Engine) Run(ctx context.Context) error {
 			for _, p := range e.peers {
 				e.route(p, p.inbox.Tick(time.Now()))
 			}
+			for _, p := range e.providers {
+				if p.machine.HasRoomAgain() {
+					p.reset(p.config)
+				}
+			}
 			news, e.stale = true, e.stale || e.listenErr != nil
 		}
 		now := time.Now()

@@ -122,6 +122,9 @@ func (e *Engine) reportEdge(r *Report, now time.Time, p *peer, afi mvpn.AFI) boo
 	case ed.err != nil:
 		r.problem(subject, "see `pillion doctor`", "PIM cannot be diverted: %s", describe(ed.err))
 	case ed.machine.DaemonHeard(now):
+		if ed.machine.Full(now) {
+			r.problem(subject, "raise the VRF's flow-limit", "joins past the limit of %d are not sent to the PE", p.JoinLimit)
+		}
 		return true
 	case now.Sub(ed.since) > helloPatience:
 		r.problem(subject, pimRemedy(p.Interface, afi), "no Hello comes from the PIM daemon")
@@ -159,8 +162,12 @@ func (e *Engine) reportProvider(r *Report, p *provider) {
 		r.problem(subject+" size", "move CEs to another PE, or split the VPN",
 			"the kernel's %d multicast interfaces are taken, so these get no multicast: %s", pe.MaxSlots, strings.Join(report.Refused, ", "))
 	}
-	if groups := p.machine.Mismatched(); len(groups) > 0 {
-		r.problem(subject+" RP", fmt.Sprintf("see `pillion cmcast explain --vrf %s %s`, and give every router the same RP", p.name, groups[0]),
-			"joins that name another RP are ignored, for %d groups", len(groups))
+	if excess := p.machine.Excess(); excess.Routes > 0 {
+		r.problem(subject+" limits", "find who sends them with `pillion cmcast routes --vrf "+p.name+"`",
+			"%d routes are ignored, the last for the limit of %s", excess.Routes, excess.Latest)
+	}
+	if groups, lowest := p.machine.Mismatched(); groups > 0 {
+		r.problem(subject+" RP", fmt.Sprintf("see `pillion cmcast explain --vrf %s %s`, and give every router the same RP", p.name, lowest),
+			"joins that name another RP are ignored, for %d groups", groups)
 	}
 }

@@ -89,10 +89,10 @@ func (v *VRF) joinRoutes(t tree) []advert {
 	}
 	if up.isPE() { // RFC 6514 §11.1.3
 		join := mvpn.Route{Type: coreType, RD: up.membership.rd, SourceAS: up.membership.as, Source: root, Group: key.Group}
-		return []advert{toCore(afi, join, v.directed(directedKey{target: up.membership.target, core: true}))}
+		return append(make([]advert, 0, 2), toCore(afi, join, v.directed(directedKey{target: up.membership.target, core: true}))) // A Leaf follows.
 	}
 
-	routes := []advert{v.toCE(up.Address, mvpn.CRoute{Type: cType, Source: root, Group: key.Group})}
+	routes := append(make([]advert, 0, 2), v.toCE(up.Address, mvpn.CRoute{Type: cType, Source: root, Group: key.Group}))
 	if t.core { // §12.1
 		route := mvpn.Route{Type: mvpn.SPMSI, RD: c.RD, Source: key.Source, Group: key.Group, Originator: c.Address}
 		routes = append(routes, toCore(afi, route, v.attrs.offer))
@@ -106,8 +106,9 @@ func (v *VRF) joinRoutes(t tree) []advert {
 
 // becomeLeaf answers a PE's S-PMSI A-D route, if it has sent one (RFC 6514 §12.3).
 func (v *VRF) becomeLeaf(p *plan, f *flow, pe netip.Addr) {
-	for i, c := range f.claims {
-		if c.kind != peOffers || c.from != pe || slices.Index(f.claims, c) < i {
+	for i, handle := range f.claims {
+		c := handle.Value()
+		if c.kind != peOffers || c.from != pe || slices.Index(f.claims, handle) < i {
 			continue
 		}
 		leaf := mvpn.Route{Type: mvpn.Leaf, RD: c.rd, Source: f.key.Source, Group: f.key.Group, Originator: pe, Leaf: v.config.Address}

@@ -3,6 +3,7 @@ package pe
 import (
 	"net/netip"
 	"slices"
+	"unique"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/wire/mvpn"
@@ -31,53 +32,58 @@ type claim struct {
 	kind    claimKind
 }
 
+func (c claim) isOfCE() bool { return c.kind == ceJoins || c.kind == cePrunes }
+func (c claim) isJoin() bool { return c.kind == ceJoins || c.kind == peJoins }
+
+// all yields the flow's claims.
+func (f *flow) all(yield func(claim) bool) {
+	for _, c := range f.claims {
+		if !yield(c.Value()) {
+			return
+		}
+	}
+}
+
+func (f *flow) hasAny(match func(claim) bool) bool {
+	return slices.ContainsFunc(f.claims, func(c unique.Handle[claim]) bool { return match(c.Value()) })
+}
+
 func (f *flow) has(kind claimKind) bool {
-	return slices.ContainsFunc(f.claims, func(c claim) bool { return c.kind == kind })
+	return f.hasAny(func(c claim) bool { return c.kind == kind })
 }
 
 func (f *flow) hasFrom(kind claimKind, from netip.Addr) bool {
-	return slices.ContainsFunc(f.claims, func(c claim) bool { return c.kind == kind && c.from == from })
+	return f.hasAny(func(c claim) bool { return c.kind == kind && c.from == from })
 }
 
-// Work on a flow grows with its claims, so there is a bound on them, far above
-// real use. Only a CE's Shared Tree Joins with different RPs can add up.
-const maxClaimsOfCE, maxClaimsOfCore = 8, 4096
-
-// full reports whether the flow takes no more claims from where c comes.
-func (f *flow) full(c claim) bool {
-	fromCE := func(c claim) bool { return c.kind == ceJoins || c.kind == cePrunes }
-	ofCE, ofCore := 0, 0
-	for _, other := range f.claims {
-		if !fromCE(other) {
-			ofCore++
-		} else if other.from == c.from {
-			ofCE++
-		}
-	}
-	if fromCE(c) {
-		return ofCE >= maxClaimsOfCE
-	}
-	return ofCore >= maxClaimsOfCore
-}
-
-// toggle adds an item to a multiset, or removes it once.
-func toggle[T comparable](set []T, item T, add bool) []T {
+// toggle adds an item to a multiset or removes it once, and reports whether it did.
+func toggle[T comparable](set *[]T, item T, add bool) bool {
 	if add {
-		return append(set, item)
+		*set = append(*set, item)
+		return true
 	}
-	if i := slices.Index(set, item); i >= 0 {
-		return slices.Delete(set, i, i+1)
+	i := slices.Index(*set, item)
+	if i >= 0 {
+		*set = slices.Delete(*set, i, i+1)
 	}
-	return set
+	return i >= 0
 }
 
-func (v *VRF) claim(key mvpn.Flow, c claim, add bool) {
-	f := v.flow(key)
-	if add && f.full(c) {
-		return
+// claim adds or removes a claim, and reports whether it did.
+func (v *VRF) claim(key mvpn.Flow, c claim, add bool) bool {
+	f := v.flows[key]
+	if add && !v.admits(v.claimLimit(f, c)) {
+		return false
 	}
-	f.claims = toggle(f.claims, c, add)
+	if f == nil && add {
+		f = v.newFlow(key)
+	}
+	if f == nil || !toggle(&f.claims, unique.Make(c), add) {
+		v.excess.Routes--
+		return false
+	}
 	v.touch(f)
+	return true
 }
 
 func (v *VRF) ce(address netip.Addr) *CE {
@@ -154,7 +160,6 @@ func (v *VRF) importRoute(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs, add bool) {
 		c = claim{kind: peOffers, from: r.Originator, rd: r.RD}
 	case mvpn.Leaf:
 		c = claim{kind: peIsLeaf, from: r.Leaf, address: a.Tunnel.Endpoint, vni: a.Tunnel.VNI}
-		v.countLeaf(r.Leaf, Destination{c.address, c.vni}, add)
 	case mvpn.SourceActive:
 		c = claim{kind: peHasSource, from: a.NextHop}
 	case mvpn.SharedTreeJoin:
@@ -162,5 +167,7 @@ func (v *VRF) importRoute(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs, add bool) {
 	case mvpn.SourceTreeJoin:
 		c = claim{kind: peJoins}
 	}
-	v.claim(r.Flow(), c, add)
+	if v.claim(r.Flow(), c, add) && c.kind == peIsLeaf {
+		v.countLeaf(r.Leaf, Destination{c.address, c.vni}, add)
+	}
 }

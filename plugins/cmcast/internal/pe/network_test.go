@@ -31,7 +31,7 @@ func vrfConfig(n, vpn int) pe.Config {
 	rd, _ := mvpn.ParseRD(fmt.Sprintf("%s:%d", peAddress(n), id))
 	target, _ := mvpn.ParseTarget(fmt.Sprintf("65000:%d", vpn))
 	c := pe.Config{
-		AS: 65000, Address: peAddress(n), ID: id, RD: rd, SAFI: safi, FirstVNI: 1000 + 32*uint32(id),
+		AS: 65000, Address: peAddress(n), ID: id, RD: rd, SAFI: safi, FirstVNI: 1000 + 32*uint32(id), FlowLimit: 1000,
 		Import: []mvpn.Community{target}, Export: []mvpn.Community{target},
 	}
 	for ce := range cesPerPE {

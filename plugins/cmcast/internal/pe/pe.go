@@ -10,6 +10,7 @@ package pe
 import (
 	"net/netip"
 	"slices"
+	"unique"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/wire/mvpn"
@@ -28,7 +29,9 @@ type Config struct {
 	SAFI uint8
 	// FirstVNI is received on slot 0, and those after it on the other slots.
 	FirstVNI uint32
-	CEs      []CE
+	// FlowLimit is the most flows that have state.
+	FlowLimit int
+	CEs       []CE
 	// RPs maps groups to their RP, and Upstreams maps sources and RPs to the CE
 	// or PE that is to be used whatever the unicast route says.
 	RPs, Upstreams PrefixMap
@@ -84,8 +87,9 @@ type Output struct {
 
 // A flow is the state of an (S,G) or a (*,G).
 type flow struct {
-	key    mvpn.Flow
-	claims []claim
+	key mvpn.Flow
+	// claims are shared with the many other flows that the same routers want.
+	claims []unique.Handle[claim]
 	// root is the source or the RP, while the flow needs a route to it.
 	root      *root
 	rootIndex int32
@@ -120,6 +124,7 @@ type VRF struct {
 	ports   portTable
 	// reshaped says that the CEs or the remote PEs have changed.
 	reshaped bool
+	excess   Excess
 
 	attrs     attrsCache
 	discovery []advert
@@ -140,6 +145,7 @@ func New(c Config) *VRF {
 // fed in again before the next Flush, that outputs only what differs.
 func (v *VRF) Reset(c Config) {
 	v.config, v.remotes, v.reshaped, v.attrs = c, map[netip.Addr]*remote{}, true, newAttrsCache(&c)
+	v.excess = Excess{}
 	for _, f := range v.flows {
 		f.claims = nil
 	}
@@ -160,17 +166,14 @@ func (v *VRF) takeOutput() Output {
 	return out
 }
 
-func (v *VRF) flow(key mvpn.Flow) *flow {
-	f := v.flows[key]
-	if f == nil {
-		f = &flow{key: key}
-		v.flows[key] = f
-		if !key.IsShared() && !mvpn.IsSSM(key.Group) {
-			if v.sources[key.Group] == nil {
-				v.sources[key.Group] = map[*flow]struct{}{}
-			}
-			v.sources[key.Group][f] = struct{}{}
+func (v *VRF) newFlow(key mvpn.Flow) *flow {
+	f := &flow{key: key}
+	v.flows[key] = f
+	if !key.IsShared() && !mvpn.IsSSM(key.Group) {
+		if v.sources[key.Group] == nil {
+			v.sources[key.Group] = map[*flow]struct{}{}
 		}
+		v.sources[key.Group][f] = struct{}{}
 	}
 	return f
 }

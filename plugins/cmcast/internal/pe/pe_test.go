@@ -156,7 +156,7 @@ func TestJoinsThatNameAnotherRP(t *testing.T) {
 	check := func(root netip.Addr, link string, ignored netip.Addr) {
 		t.Helper()
 		v := n.View(sharedJoin.Flow())
-		if v.Root != root || !slices.Equal(v.Out, []pe.PortID{{Link: link}}) || !slices.Equal(v.OtherRPs, []netip.Addr{ignored}) || len(n.Mismatched()) != 1 {
+		if groups, _ := n.Mismatched(); v.Root != root || !slices.Equal(v.Out, []pe.PortID{{Link: link}}) || !slices.Equal(v.OtherRPs, []netip.Addr{ignored}) || groups != 1 {
 			t.Errorf("got %+v", v)
 		}
 	}
@@ -166,8 +166,9 @@ func TestJoinsThatNameAnotherRP(t *testing.T) {
 	w.settle()
 	check(other.Source, "ce1", rp)
 	n.hearCE(site{1, 0}.address(), sharedJoin, nil)
-	if w.settle(); len(n.Mismatched()) > 0 {
-		t.Errorf("still reported: %v", n.Mismatched())
+	w.settle()
+	if groups, lowest := n.Mismatched(); groups > 0 {
+		t.Errorf("still reported: %v", lowest)
 	}
 }
 
@@ -261,7 +262,7 @@ func TestEndlessRPsOfOneCE(t *testing.T) {
 	}
 	w.join(site{1, 1}, joins...)
 	w.join(site{1, 0}, sharedJoin)
-	if v := w.nodes[1][0].View(sharedJoin.Flow()); len(v.OtherRPs) != 8 || !slices.Equal(v.Out, []pe.PortID{{Link: "ce0"}}) {
+	if v := w.nodes[1][0].View(sharedJoin.Flow()); len(v.OtherRPs) != 8 || w.nodes[1][0].Excess().Latest != pe.RPLimit || !slices.Equal(v.Out, []pe.PortID{{Link: "ce0"}}) {
 		t.Errorf("got %+v", v)
 	}
 }

@@ -33,7 +33,7 @@ func (v *VRF) tree(f *flow) tree {
 		return tree{flow: f, upstream: Upstream{Fault: NoRoute}}
 	}
 	t := tree{flow: f, upstream: v.upstream(f.root)}
-	for _, c := range f.claims {
+	for c := range f.all {
 		switch {
 		case c.kind == peIsLeaf:
 			if v.remotes[c.from].to == (Destination{c.address, c.vni}) {
@@ -85,7 +85,7 @@ func (v *VRF) planSource(p *plan, source, shared tree) {
 	}
 	// Draft §4: a prune counts only against its own session's Shared Tree Join.
 	ces := shared.ces
-	for _, c := range f.claims {
+	for c := range f.all {
 		if c.kind == cePrunes {
 			ces &^= v.linkOf(c.from)
 		}
@@ -132,7 +132,7 @@ func (v *VRF) ingress(source tree, inherits bool) (pe netip.Addr, ok bool) {
 	if up.isPE() && f.hasFrom(peOffers, up.Address) && (source.joined() || inherits && f.hasFrom(peHasSource, up.Address)) {
 		return up.Address, true
 	}
-	for _, c := range f.claims {
+	for c := range f.all {
 		if inherits && c.kind == peHasSource && f.hasFrom(peOffers, c.from) && v.slots(PortID{PE: c.from}) != 0 && pe.Less(c.from) {
 			pe = c.from
 		}

@@ -93,6 +93,9 @@ func (v *VRF) tidyRemote(pe netip.Addr) {
 }
 
 func (v *VRF) discover(afi mvpn.AFI, route mvpn.Route, a *bgp.Attrs, add bool) {
+	if add && !v.admits(v.membershipLimit(route.Originator)) {
+		return
+	}
 	m := membership{afi: afi, rd: route.RD, as: v.config.AS}
 	for _, c := range a.Communities {
 		if pe, id, ok := c.RouteImport(); ok {
@@ -102,7 +105,11 @@ func (v *VRF) discover(afi mvpn.AFI, route mvpn.Route, a *bgp.Attrs, add bool) {
 		}
 	}
 	r := v.remote(route.Originator)
-	r.memberships, v.reshaped = toggle(r.memberships, m, add), true
+	if toggle(&r.memberships, m, add) {
+		v.reshaped = true
+	} else {
+		v.excess.Routes--
+	}
 	slices.SortFunc(r.memberships, func(a, b membership) int {
 		return cmp.Or(bytes.Compare(a.rd[:], b.rd[:]), cmp.Compare(b.target, a.target), cmp.Compare(a.as, b.as))
 	})

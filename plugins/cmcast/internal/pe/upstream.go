@@ -116,8 +116,8 @@ func (v *VRF) rootOf(f *flow) netip.Addr {
 	// Joins may disagree on the RP. The configured one counts, else the lowest.
 	var lowest netip.Addr
 	static := v.config.RPs.Lookup(f.key.Group)
-	for _, c := range f.claims {
-		if (c.kind == ceJoins || c.kind == peJoins) && (!static.IsValid() || c.address == static) &&
+	for c := range f.all {
+		if c.isJoin() && (!static.IsValid() || c.address == static) &&
 			(!lowest.IsValid() || c.address.Less(lowest)) {
 			lowest = c.address
 		}
@@ -175,9 +175,6 @@ func (v *VRF) track(address netip.Addr, wanted bool) {
 // upstream selects the neighbour towards r. Among equal routes it takes the
 // highest address (RFC 6513 §5.1.3), as every PE then does.
 func (v *VRF) upstream(r *root) Upstream {
-	if r == nil {
-		return Upstream{Fault: NoRoute}
-	}
 	afi := mvpn.AFIOf(r.address)
 	if static := v.config.Upstreams.Lookup(r.address); static.IsValid() {
 		hop := NextHop{Gateway: static}

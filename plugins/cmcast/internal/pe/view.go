@@ -45,11 +45,11 @@ func (v *VRF) View(key mvpn.Flow) View {
 	if f.root != nil {
 		view.Root, view.Route = f.root.address, f.root.route
 	}
-	for _, c := range f.claims {
+	for c := range f.all {
 		switch {
 		case c.kind == cePrunes:
 			view.PrunedBy = append(view.PrunedBy, c.from)
-		case c.kind != ceJoins && c.kind != peJoins:
+		case !c.isJoin():
 		case key.IsShared() && c.address != view.Root:
 			view.OtherRPs = append(view.OtherRPs, c.address)
 		case c.kind == ceJoins:
@@ -83,14 +83,20 @@ func (v *VRF) Made(r mvpn.Route) bool {
 	return slices.ContainsFunc(adverts, func(a advert) bool { return a.Family.IsCore() && a.NLRI == nlri })
 }
 
-// Mismatched returns the groups whose joins name an RP that does not count.
-func (v *VRF) Mismatched() []netip.Addr {
-	return slices.SortedFunc(maps.Keys(v.mismatched), netip.Addr.Compare)
+// Mismatched counts the groups whose joins name an RP that does not count, and
+// returns the lowest.
+func (v *VRF) Mismatched() (groups int, lowest netip.Addr) {
+	for group := range v.mismatched {
+		if !lowest.IsValid() || group.Less(lowest) {
+			lowest = group
+		}
+	}
+	return len(v.mismatched), lowest
 }
 
 func (v *VRF) checkRP(f *flow) {
-	if f.key.IsShared() && slices.ContainsFunc(f.claims, func(c claim) bool {
-		return (c.kind == ceJoins || c.kind == peJoins) && (f.root == nil || c.address != f.root.address)
+	if f.key.IsShared() && f.hasAny(func(c claim) bool {
+		return c.isJoin() && (f.root == nil || c.address != f.root.address)
 	}) {
 		v.mismatched[f.key.Group] = struct{}{}
 	} else if f.key.IsShared() {

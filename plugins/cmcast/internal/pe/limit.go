@@ -1,0 +1,104 @@
+package pe
+
+import (
+	"fmt"
+	"net/netip"
+)
+
+// Work grows with each of these, so there is a bound on them, far above real use.
+const (
+	// maxClaimsOfCE is reached only by Shared Tree Joins with different RPs.
+	maxClaimsOfCE   = 8
+	maxClaimsOfCore = 4096
+	maxRemotes      = 4096
+	maxOfRemote     = 64
+)
+
+// A Limit is a reason to ignore a received route.
+type Limit uint8
+
+// The limits.
+const (
+	noLimit Limit = iota
+	FlowLimit
+	RPLimit
+	ClaimLimit
+	RemoteLimit
+	MembershipLimit
+	DestinationLimit
+)
+
+func (l Limit) String() string {
+	return [...]string{
+		FlowLimit:        "flows in the VRF (flow-limit)",
+		RPLimit:          fmt.Sprintf("%d RPs that one CE names for a group", maxClaimsOfCE),
+		ClaimLimit:       fmt.Sprintf("%d MCAST-VPN routes for a flow", maxClaimsOfCore),
+		RemoteLimit:      fmt.Sprintf("%d other PEs in a VPN", maxRemotes),
+		MembershipLimit:  fmt.Sprintf("%d I-PMSI A-D routes of one PE", maxOfRemote),
+		DestinationLimit: fmt.Sprintf("%d tunnel endpoints and VNIs of one PE", maxOfRemote),
+	}[l]
+}
+
+// Excess describes the received routes that are ignored for a limit.
+type Excess struct {
+	Routes int
+	// Latest is the limit that the last of them met.
+	Latest Limit
+	// flows says that some met FlowLimit.
+	flows bool
+}
+
+// Excess returns the routes that are ignored at present.
+func (v *VRF) Excess() Excess { return v.excess }
+
+// HasRoomAgain reports whether a Reset would admit flows that were refused. It
+// waits for a tenth of the limit to be free, as a Reset costs much.
+func (v *VRF) HasRoomAgain() bool {
+	return v.excess.Routes > 0 && v.excess.flows && len(v.flows) <= v.config.FlowLimit-max(1, v.config.FlowLimit/10)
+}
+
+// admits counts a new route as ignored if it meets a limit.
+func (v *VRF) admits(met Limit) bool {
+	if met != noLimit {
+		v.excess = Excess{v.excess.Routes + 1, met, v.excess.flows || met == FlowLimit}
+	}
+	return met == noLimit
+}
+
+// claimLimit takes a nil flow as a new one.
+func (v *VRF) claimLimit(f *flow, c claim) Limit {
+	ofCE, ofCore := 0, 0
+	if f != nil {
+		for other := range f.all {
+			if !other.isOfCE() {
+				ofCore++
+			} else if other.from == c.from {
+				ofCE++
+			}
+		}
+	}
+	switch r := v.remotes[c.from]; {
+	case f == nil && len(v.flows) >= v.config.FlowLimit:
+		return FlowLimit
+	case c.isOfCE() && ofCE >= maxClaimsOfCE:
+		return RPLimit
+	case !c.isOfCE() && ofCore >= maxClaimsOfCore:
+		return ClaimLimit
+	case c.kind != peIsLeaf:
+	case r == nil && len(v.remotes) >= maxRemotes:
+		return RemoteLimit
+	case r != nil && len(r.leaves) >= maxOfRemote && r.leaves[Destination{c.address, c.vni}] == 0:
+		return DestinationLimit
+	}
+	return noLimit
+}
+
+func (v *VRF) membershipLimit(pe netip.Addr) Limit {
+	switch r := v.remotes[pe]; {
+	case r == nil && len(v.remotes) >= maxRemotes:
+		return RemoteLimit
+	case r != nil && len(r.memberships) >= maxOfRemote:
+		return MembershipLimit
+	}
+	return noLimit
+}
