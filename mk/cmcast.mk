@@ -1,10 +1,14 @@
-.PHONY: bench-cmcast
+.PHONY: bench-cmcast chaos-cmcast
+
+# The guest needs no root.
+GUEST_RUN := PILLION_BIN=$(BIN) go run
 
 bench: bench-cmcast
-bench-cmcast:
-	@scripts/install go
-	go test -run '^$$' -bench Joins -benchtime 1x ./plugins/cmcast | awk ' \
-		BEGIN { print "| Through four routers | Seconds | Heap of all four, bytes a route |"; print "|---|---|---|" } \
-		/^BenchmarkJoins\/cmcast/ { printf "| 100,000 joins, cmcast | %.1f | %d |\n", $$3 / 1e9, $$5 } \
-		/^BenchmarkJoins\/gobgp/ { printf "| 100,000 unicast routes, GoBGP | %.1f | %d |\n", $$3 / 1e9, $$5 }' | \
-		scripts/splice docs/benchmarks.md cmcast
+bench-cmcast: build
+	joins=$$(go test -run '^$$' -bench Joins -benchtime 1x ./plugins/cmcast) || { echo "$$joins"; exit 1; }; \
+		delays=$$($(GUEST_RUN) ./integration/cmcast/bench); \
+		{ awk -f plugins/cmcast/bench.awk <<<"$$joins"; echo; echo "$$delays"; } | scripts/splice docs/benchmarks.md cmcast
+
+chaos: chaos-cmcast
+chaos-cmcast: build
+	$(GUEST_RUN) ./integration/cmcast/chaos $(CHAOSFLAGS)

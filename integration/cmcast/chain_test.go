@@ -15,8 +15,8 @@ import (
 	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
 )
 
-// stepLimit bounds the waits of one scenario.
-const stepLimit = 75 * time.Second
+// stepLimit bounds the waits of one scenario. It outlasts a lease of the default length.
+const stepLimit = 150 * time.Second
 
 // A scenario is one step of TestChain.
 type scenario struct {
@@ -89,13 +89,6 @@ func (s scenario) shell(node string, lines ...string) string {
 	return out
 }
 
-// A stream is a sender and its receiver.
-type stream struct {
-	source, group netip.Addr
-	*sender
-	*receiver
-}
-
 func (s scenario) join(at, sender string, source, group netip.Addr) *receiver {
 	s.Helper()
 	r, err := join(s.Node(at), sender, source, group)
@@ -105,7 +98,7 @@ func (s scenario) join(at, sender string, source, group netip.Addr) *receiver {
 		if t := r.count(); t.duplicates > 0 || t.foreign > 0 {
 			s.Errorf("%s got duplicates, or another VRF's packets: %+v", r.name, t)
 		}
-		if s.Failed() && group.Is4() {
+		if s.Failed() {
 			s.Logf("%s: %+v%s", r.name, r.count(), s.diagnose(group))
 		}
 	})
@@ -120,14 +113,6 @@ func (s scenario) send(from string, group netip.Addr) *sender {
 	return sender
 }
 
-// nth returns the nth address after a.
-func nth(a netip.Addr, n int) netip.Addr {
-	for range n {
-		a = a.Next()
-	}
-	return a
-}
-
 // ssmStreams starts the nth SSM flow of each family from src to rcv.
 func (s scenario) ssmStreams(n int) (streams []stream) {
 	s.Helper()
@@ -138,45 +123,14 @@ func (s scenario) ssmStreams(n int) (streams []stream) {
 	return streams
 }
 
-// flowing waits until every stream delivers a second's packets in a row.
 func (s scenario) flowing(streams ...stream) {
 	s.Helper()
-	errs := make(chan error, len(streams))
-	for _, st := range streams {
-		go func() { errs <- st.await(s.ctx, st.sender, 25) }()
-	}
-	for range streams {
-		s.must(<-errs)
-	}
+	s.must(awaitFlowing(s.ctx, streams...))
 }
 
-// quiet waits until a wire carries none of the packets that the streams send in a second.
 func (s scenario) quiet(wire *capture, streams ...stream) {
 	s.Helper()
-	s.eventually(func() error {
-		before := wire.count().data
-		s.sendMore(25, streams...)
-		for _, st := range streams {
-			if n := wire.count().data[st.group] - before[st.group]; n > 0 {
-				return fmt.Errorf("%d packets to %s still cross %s", n, st.group, wire.name)
-			}
-		}
-		return nil
-	})
-}
-
-// sendMore waits until each stream has sent n more packets.
-func (s scenario) sendMore(n int64, streams ...stream) {
-	s.Helper()
-	var targets []int64
-	for _, st := range streams {
-		targets = append(targets, st.sent.Load()+n)
-	}
-	for i, st := range streams {
-		for st.sent.Load() < targets[i] {
-			time.Sleep(packetInterval)
-		}
-	}
+	s.must(awaitQuiet(s.ctx, wire, streams...))
 }
 
 func (s scenario) hops(group netip.Addr, hops ...hop) {
@@ -185,26 +139,6 @@ func (s scenario) hops(group netip.Addr, hops ...hop) {
 		_, err := s.awaitHop(s.ctx, h, group)
 		s.must(err)
 	}
-}
-
-// diagnose returns what each router on the way knows of a group.
-func (s scenario) diagnose(group netip.Addr) string {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	defer cancel()
-	var out strings.Builder
-	word := map[bool]string{true: "ip", false: "ipv6"}[group.Is4()]
-	for _, node := range []string{"r2", "ce2", "pe2", "pe3", "ce3", "pe1", "ce1", "r1"} {
-		script := fmt.Sprintf("pillion cmcast routes %[1]s | grep -v -e ^- -e ^blue; pillion cmcast flows %[1]s; ", group)
-		if node[0] == 'r' {
-			script = ""
-		}
-		if node[0] != 'p' {
-			script += fmt.Sprintf("vtysh -c 'show %[1]s pim neighbor' -c 'show %[1]s pim upstream' -c 'show %[1]s pim join' -c 'show %[1]s mroute' | grep -e %[2]s -e ' 1$' -e ' 0$'", word, group)
-		}
-		text, _ := s.Node(node).Run(ctx, "sh", "-c", "exec 2>&1; "+script)
-		fmt.Fprintf(&out, "\n--- %s, %s\n%s", node, group, text)
-	}
-	return out.String()
 }
 
 // without is the control: with cmcast not enabled nothing arrives, the
@@ -219,7 +153,7 @@ func (s scenario) without() {
 		}
 		return nil
 	})
-	s.sendMore(75, streams...)
+	sendMore(75, streams...)
 	for _, st := range streams {
 		if t := st.count(); t.received > 0 {
 			s.Errorf("%s got %+v", st.name, t)

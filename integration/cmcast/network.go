@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/openconfig/ygot/ygot"
 	"golang.org/x/sync/errgroup"
@@ -28,12 +29,12 @@ type network struct {
 }
 
 // startNetwork starts the sidecars in a running lab, configured but not enabled.
-func startNetwork(ctx context.Context, d design, l *lab.Lab) (*network, error) {
+func startNetwork(ctx context.Context, d design, l *lab.Lab, hostFlags ...string) (*network, error) {
 	n := &network{design: d, Lab: l, conns: map[string]*grpc.ClientConn{}, wires: map[attachment]*capture{}}
 	err := n.onSidecars(func(m *lab.Machine) error {
 		config, err := ygot.Marshal7951(d.config(m.Spec.Name))
 		if err == nil {
-			err = errors.Join(m.StartPillion(ctx, "host"), m.StartPillion(ctx, "cmcast"))
+			err = errors.Join(m.StartPillion(ctx, "host", hostFlags...), m.StartPillion(ctx, "cmcast"))
 		}
 		if err == nil {
 			_, err = m.Pillion(ctx, "set", "/cmcast", string(config))
@@ -162,6 +163,26 @@ func (n *network) routes(ctx context.Context, node string, group netip.Addr) (ro
 		err = nil
 	}
 	return routes, err
+}
+
+// diagnose returns what each router on the way knows of a group.
+func (n *network) diagnose(group netip.Addr) string {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	var out strings.Builder
+	word := map[bool]string{true: "ip", false: "ipv6"}[group.Is4()]
+	for _, node := range []string{"r2", "ce2", "pe2", "pe3", "ce3", "pe1", "ce1", "r1"} {
+		script := fmt.Sprintf("pillion cmcast routes %[1]s | grep -v -e ^- -e ^blue; pillion cmcast flows %[1]s; ", group)
+		if node[0] == 'r' {
+			script = ""
+		}
+		if node[0] != 'p' {
+			script += fmt.Sprintf("vtysh -c 'show %[1]s pim neighbor' -c 'show %[1]s pim upstream' -c 'show %[1]s pim join' -c 'show %[1]s mroute' | grep -e %[2]s -e ' 1$' -e ' 0$'", word, group)
+		}
+		text, _ := n.Node(node).Run(ctx, "sh", "-c", "exec 2>&1; "+script)
+		fmt.Fprintf(&out, "\n--- %s, %s\n%s", node, group, text)
+	}
+	return out.String()
 }
 
 // A hop is a route that a node has received and that counts there.

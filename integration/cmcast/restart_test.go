@@ -8,16 +8,14 @@ import (
 	"net/netip"
 	"strings"
 	"syscall"
-
-	"github.com/pillion-net/pillion/integration/internal/lab"
 )
 
 // restart stops a Pillion daemon, keeps it down for a second's packets, and starts it.
-func (s scenario) restart(node, daemon string, signal syscall.Signal, streams []stream) {
+func (s scenario) restart(node, daemon string, signal syscall.Signal, streams []stream, flags ...string) {
 	s.Helper()
 	s.must(s.Node(node).Stop(s.ctx, signal, daemon))
-	s.sendMore(25, streams...)
-	s.must(s.Node(node).StartPillion(s.ctx, daemon))
+	sendMore(aSecond, streams...)
+	s.must(s.Node(node).StartPillion(s.ctx, daemon, flags...))
 }
 
 // settled waits until no sidecar is restarting.
@@ -43,11 +41,7 @@ func (s scenario) sidecarRestart() {
 		s.hops(group, switchHops...)
 	}
 	s.flowing(streams...)
-	var first []int
-	for _, st := range streams {
-		first = append(first, st.count().next)
-	}
-
+	loss := lossFromNow(streams...)
 	for _, step := range []struct {
 		node   string
 		signal syscall.Signal
@@ -57,14 +51,9 @@ func (s scenario) sidecarRestart() {
 			s.settled(step.node)
 		}
 		s.flowing(streams...)
-		for i, st := range streams {
-			if lost := st.lost(first[i]); lost > 0 {
-				s.Fatalf("%s lost %d packets by the restart of cmcast on %s", st.name, lost, step.node)
-			}
+		if err := loss(); err != nil {
+			s.Fatalf("%v by the restart of cmcast on %s", err, step.node)
 		}
-	}
-	for i, st := range streams {
-		s.Logf("%s: none lost of %d", st.group, st.count().next-first[i])
 	}
 
 	// The restarted sidecars own the state that they took over.
@@ -78,12 +67,11 @@ func (s scenario) sidecarRestart() {
 func (s scenario) pimdRestart() {
 	streams := s.ssmStreams(3)
 	s.flowing(streams...)
-	daemons := []lab.Daemon{lab.Pimd, lab.Pim6d}[:len(s.families)]
 	for _, node := range []string{"ce1", "ce2"} {
-		s.must(s.Node(node).Stop(s.ctx, syscall.SIGKILL, daemons...))
+		s.must(s.Node(node).Stop(s.ctx, syscall.SIGKILL, pimDaemons...))
 		first := streams[0].count().next
-		s.sendMore(10, streams...)
-		s.must(s.Node(node).StartFRR(s.ctx, daemons...))
+		sendMore(10, streams...)
+		s.must(s.Node(node).StartFRR(s.ctx, pimDaemons...))
 		s.flowing(streams...)
 		if streams[0].lost(first) == 0 {
 			s.Errorf("%s forwarded without pimd, so nothing was recovered", node)
@@ -91,15 +79,37 @@ func (s scenario) pimdRestart() {
 	}
 }
 
-// hostRestart kills the host agent of a PE and a CE. Its successor removes the
-// leftovers, and the sidecar sets all up again.
+// hostRestart kills the host agent of a PE and of a CE, then upgrades the PE:
+// both daemons stop, and the plugin starts first. No packet is lost, and the
+// successors own what they adopted. The control kills the holder too.
 func (s scenario) hostRestart() {
 	streams := s.ssmStreams(4)
 	s.flowing(streams...)
+	loss := lossFromNow(streams...)
 	for _, node := range []string{"pe1", "ce2"} {
-		s.restart(node, "host", syscall.SIGKILL, streams)
+		s.restart(node, "host", syscall.SIGKILL, streams, holdMulticast)
 	}
-	s.flowing(append(streams, s.ssmStreams(5)...)...)
+	pe1 := s.Node("pe1")
+	s.must(pe1.Stop(s.ctx, syscall.SIGTERM, "host", "cmcast"))
+	sendMore(aSecond, streams...)
+	s.must(errors.Join(pe1.StartPillion(s.ctx, "cmcast"), pe1.StartPillion(s.ctx, "host")))
+	s.settled("pe1")
+	later := s.ssmStreams(5)
+	s.flowing(append(later, streams...)...)
+	s.must(loss())
+	for _, st := range streams {
+		st.leave()
+	}
+	s.quiet(s.wires[red[0]], streams...)
+
+	loss = lossFromNow(later...)
+	s.must(pe1.Stop(s.ctx, syscall.SIGKILL, "host"))
+	s.must(killHolder(s.ctx, pe1))
+	sendMore(aSecond, later...)
+	s.must(pe1.StartPillion(s.ctx, "host"))
+	if s.flowing(later...); loss() == nil {
+		s.Error("no packet was lost without the holder, so its test shows nothing")
+	}
 }
 
 // ungracefulRestart is the control for sidecarRestart.
@@ -118,23 +128,19 @@ func (s scenario) ungracefulRestart() {
 	}
 }
 
-// pristine fails if a node has any device, filter or qdisc of Pillion's, or a
-// PE any multicast interface.
+// pristine fails if a node has anything of Pillion's in its kernel.
 func (s scenario) pristine(nodes ...string) (err error) {
 	for _, node := range nodes {
-		script := "ip -o link | grep ': pil'; tc qdisc | grep clsact; "
-		if node[0] == 'p' {
-			script += "ip mroute show table all; ip -6 mroute show table all; grep -v ^0 /proc/sys/net/ipv4/conf/all/mc_forwarding; "
-		}
-		if left := s.shell(node, "set +e; "+script+"true"); left != "" {
+		left, failure := footprint(s.ctx, s.Node(node))
+		if s.must(failure); left != "" {
 			err = errors.Join(err, fmt.Errorf("%s has:\n%s", node, left))
 		}
 	}
 	return err
 }
 
-// leavesNothing ends cmcast in the three ways: it is disabled, it hangs until
-// its lease ends, or the host agent stops.
+// leavesNothing ends cmcast in every way: it is disabled; its lease ends, as it
+// hangs or the host agent is dead; or the agent stops without handing over.
 func (s scenario) leavesNothing() {
 	for _, node := range []string{"pe1", "ce1", "pe2", "ce2", "pe3", "ce3"} {
 		if s.pristine(node) == nil {
@@ -143,9 +149,8 @@ func (s scenario) leavesNothing() {
 	}
 	s.shell("ce2", "pillion set /cmcast/config/restart-time 0")
 	s.must(s.awaitSessions(s.ctx))
-	for _, node := range []string{"pe2", "ce2"} {
-		s.must(s.Node(node).Signal(s.ctx, syscall.SIGSTOP, "cmcast"))
-	}
+	s.must(s.Node("pe2").Signal(s.ctx, syscall.SIGSTOP, "cmcast"))
+	s.must(s.Node("ce2").Stop(s.ctx, syscall.SIGKILL, "host"))
 	for _, node := range []string{"pe1", "ce1"} {
 		s.shell(node, "pillion set /cmcast/config/enabled false")
 	}
@@ -155,6 +160,15 @@ func (s scenario) leavesNothing() {
 	}
 	s.must(s.pristine("pe3", "ce3"))
 	s.eventually(func() error { return s.pristine("pe2", "ce2") })
+
+	s.eventually(func() error {
+		for _, node := range []string{"pe1", "ce1", "pe2", "ce2", "pe3", "ce3"} {
+			if len(holders(s.Node(node))) > 0 {
+				return fmt.Errorf("the holder of %s still runs", node)
+			}
+		}
+		return nil
+	})
 
 	// PIM is back on the wire, in both directions.
 	s.eventually(func() error {

@@ -25,7 +25,6 @@ import (
 
 // A family is one IP version's addresses in the lab.
 type family struct {
-	name   string
 	source netip.Addr
 	ssm    netip.Addr
 	// ce2 reaches the RP of viaCore through pe2, as it does the source, and
@@ -35,8 +34,8 @@ type family struct {
 
 var (
 	ip   = netip.MustParseAddr
-	ipv4 = family{"ipv4", ip("10.1.0.10"), ip("232.1.1.1"), ip("239.1.1.1"), ip("239.2.1.1")}
-	ipv6 = family{"ipv6", ip("2001:db8:1::10"), ip("ff3e::8000:1"), ip("ff0e:1::1"), ip("ff0e:2::1")}
+	ipv4 = family{ip("10.1.0.10"), ip("232.1.1.1"), ip("239.1.1.1"), ip("239.2.1.1")}
+	ipv6 = family{ip("2001:db8:1::10"), ip("ff3e::8000:1"), ip("ff0e:1::1"), ip("ff0e:2::1")}
 )
 
 // An attachment is a PE-CE link. It is subnet number net, where the PE is host
@@ -143,6 +142,16 @@ func (a attachment) upwards() []string {
 	return routes(0, a.v4(1), via6, rest)
 }
 
+// downwards leads the site's addresses from the PE to the CE.
+func (a attachment) downwards() []string {
+	return routes(a.site, a.v4(2), a.v6(2), "dev "+a.ce+" vrf "+a.vrf)
+}
+
+// coreRoute leads a PE to the others.
+func coreRoute(pe int) string {
+	return fmt.Sprintf("ip route add 192.0.2.0/24 via 198.51.100.%d", 4*pe+1)
+}
+
 const peLinkLocal = "fe80::1"
 
 // pimRouter runs PIM on ports, and IGMP and MLD too on the one named "hosts".
@@ -174,7 +183,7 @@ func (d design) pimRouter(name string, setup []string, ports ...string) lab.Node
 func (d design) providerEdge(n int) lab.NodeSpec {
 	self := peAddress(n)
 	setup := []string{
-		"ip address add " + self + "/32 dev lo", fmt.Sprintf("ip route add 192.0.2.0/24 via 198.51.100.%d", 4*n+1),
+		"ip address add " + self + "/32 dev lo", coreRoute(n),
 		"echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter", // The tunnels must cope with the strict filter.
 	}
 	var conf, activate strings.Builder
@@ -219,7 +228,7 @@ exit
 			setup = append(setup, "ip address add "+address+" dev "+a.ce)
 		}
 		if a.site != 0 {
-			setup = append(setup, routes(a.site, a.v4(2), a.v6(2), "dev "+a.ce+" vrf "+a.vrf)...)
+			setup = append(setup, a.downwards()...)
 		}
 	}
 	return lab.NodeSpec{Name: peName(n), Setup: setup, FRR: conf.String(), Daemons: daemons(lab.Bgpd)}

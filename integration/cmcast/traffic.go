@@ -39,6 +39,10 @@ type sender struct {
 }
 
 func startSender(from *lab.Machine, group netip.Addr) (*sender, error) {
+	return startSenderEvery(packetInterval, from, group)
+}
+
+func startSenderEvery(interval time.Duration, from *lab.Machine, group netip.Addr) (*sender, error) {
 	var fd int
 	if err := from.InNetwork(func() (err error) {
 		fd, err = openSender(group)
@@ -50,7 +54,7 @@ func startSender(from *lab.Machine, group netip.Addr) (*sender, error) {
 	var running sync.WaitGroup
 	running.Go(func() {
 		defer unix.Close(fd)
-		ticker := time.NewTicker(packetInterval)
+		ticker := time.NewTicker(interval)
 		defer ticker.Stop()
 		for {
 			packet := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(s.sent.Add(1)-1)), markOf(from.Spec.Name))
@@ -87,8 +91,9 @@ func openSender(group netip.Addr) (int, error) {
 
 // A receiver is a member of a group, by IGMP or MLD.
 type receiver struct {
-	name string
-	conn *net.UDPConn
+	name   string
+	conn   *net.UDPConn
+	joined time.Time
 
 	mu    sync.Mutex
 	seen  map[int]bool
@@ -102,6 +107,8 @@ type tally struct {
 	foreign int
 	// next is one past the highest number received.
 	next int
+	// delay is from the join to the first packet.
+	delay time.Duration
 }
 
 // join has a host join a group, from any source if source is the zero Addr.
@@ -109,6 +116,7 @@ func join(at *lab.Machine, sender string, source, group netip.Addr) (*receiver, 
 	r := &receiver{name: fmt.Sprintf("%s's receiver of %s", at.Spec.Name, group), seen: map[int]bool{}}
 	if err := at.InNetwork(func() (err error) {
 		r.conn, err = openReceiver(source, group)
+		r.joined = time.Now()
 		return err
 	}); err != nil {
 		return nil, fmt.Errorf("%s: %w", r.name, err)
@@ -169,7 +177,9 @@ func (r *receiver) read(mark uint32) {
 			r.tally.duplicates++
 		default:
 			r.seen[n], r.tally.next = true, max(r.tally.next, n+1)
-			r.tally.received++
+			if r.tally.received++; r.tally.received == 1 {
+				r.tally.delay = time.Since(r.joined)
+			}
 		}
 		r.mu.Unlock()
 	}

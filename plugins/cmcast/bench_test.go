@@ -1,9 +1,17 @@
 package cmcast_test
 
 import (
+	"bufio"
+	"context"
 	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"os/exec"
 	"runtime"
+	"strings"
 	"testing"
+	"time"
 
 	api "github.com/osrg/gobgp/v3/api"
 	"github.com/osrg/gobgp/v3/pkg/server"
@@ -11,58 +19,146 @@ import (
 	"google.golang.org/protobuf/types/known/anypb"
 
 	"github.com/pillion-net/pillion/internal/daemon/daemontest"
+	"github.com/pillion-net/pillion/plugins/cmcast"
+	"github.com/pillion-net/pillion/sdk"
 )
 
-const benchRoutes = 100_000
+const (
+	benchRoutes = 100_000
+	// routerName is the name under which this program is one router's plugin.
+	routerName = "bench-router"
+)
 
-func liveHeap() float64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&m)
-	return float64(m.HeapAlloc)
+// TestMain lets a benchmark run each plugin as a process. That answers each
+// line of its input with its memory, and ends with its input.
+func TestMain(m *testing.M) {
+	if os.Args[0] != routerName {
+		os.Exit(m.Run())
+	}
+	go func() {
+		for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
+			now := measureMemory()
+			fmt.Println(now.heap, now.peak)
+		}
+		os.Exit(0)
+	}()
+	fmt.Fprintln(os.Stderr, sdk.Run(context.Background(), cmcast.Spec(), os.Args[1:], io.Discard))
+	os.Exit(1)
 }
 
-// BenchmarkJoins passes 100,000 joins through CE, PE, PE and CE on loopback,
-// beside as many unicast routes through four GoBGP servers. The time ends when
-// the last router has them all, and for cmcast when both PEs forward them too.
-// B/flow is the live heap of all four routers together; cmcast's includes its
-// fake hosts. Run it with -benchtime 1x.
+// memory is a process's live heap, and the most that it has had resident, in bytes.
+type memory struct{ heap, peak float64 }
+
+func measureMemory() (m memory) {
+	status, _ := os.ReadFile("/proc/self/status")
+	_, peak, _ := strings.Cut(string(status), "VmHWM:")
+	_, _ = fmt.Sscan(peak, &m.peak)
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return memory{float64(stats.HeapAlloc), m.peak * 1024}
+}
+
+// spawn starts the plugin as a process, and returns how to measure that.
+func (r *router) spawn() func() memory {
+	cmd := exec.CommandContext(r.Context(), "/proc/self/exe", "--run-dir", r.dir, "--state-dir", r.dir)
+	cmd.Args[0], cmd.Stderr = routerName, os.Stderr
+	ask, _ := cmd.StdinPipe()
+	answers, _ := cmd.StdoutPipe()
+	if err := cmd.Start(); err != nil {
+		r.Fatal(err)
+	}
+	r.Cleanup(func() { _ = cmd.Wait() })
+	r.has("/cmcast/config/enabled", "false")
+	return func() (m memory) {
+		fmt.Fprintln(ask)
+		if _, err := fmt.Fscanln(answers, &m.heap, &m.peak); err != nil {
+			r.Fatal(err)
+		}
+		return m
+	}
+}
+
+// BenchmarkJoins passes joins through CE, PE, PE and CE on loopback, beside
+// unicast routes through four GoBGP servers. The time ends when the last router
+// has them all, and for cmcast when both PEs forward them too. Run it with -benchtime 1x.
 func BenchmarkJoins(b *testing.B) {
-	b.Run("cmcast", func(b *testing.B) {
-		for range b.N {
-			b.StopTimer()
-			c, groups := startChain(b), ssmJoins(benchRoutes)
-			before := liveHeap()
-			b.StartTimer()
-			c.tell(groups...)
-			c.forwarding(benchRoutes)
-			c.ce1.says("cmcast peers", fmt.Sprint(" ", benchRoutes, " "))
-			b.StopTimer()
-			c.carrying(benchRoutes)
-			b.ReportMetric((liveHeap()-before)/benchRoutes, "B/flow")
-			runtime.KeepAlive(groups)
+	b.Run(fmt.Sprint("gobgp/", benchRoutes), benchGoBGP)
+	for _, n := range []int{benchRoutes, 10 * benchRoutes} {
+		b.Run(fmt.Sprint("cmcast/", n), func(b *testing.B) { benchChain(b, n) })
+	}
+}
+
+// benchChain reports the growth of the larger PE and of the larger CE.
+func benchChain(b *testing.B, n int) {
+	b.StopTimer()
+	measure := map[*router]func() memory{}
+	c, groups := startChainBy(b, func(r *router) { measure[r] = r.spawn() }), ssmJoins(n)
+	c.pe2.run("set", c.peer(c.pe2, c.ce2)+"/config/route-limit", fmt.Sprint(n))
+	c.ce1.run("set", c.peer(c.ce1, c.pe1)+"/config/route-limit", fmt.Sprint(n))
+	before := map[*router]memory{}
+	for r := range measure {
+		before[r] = measure[r]()
+	}
+	b.StartTimer()
+	c.tell(groups...)
+	c.forwarding(n)
+	c.ce1.says("cmcast peers", fmt.Sprint(" ", n, " "))
+	b.StopTimer()
+	for role, routers := range map[string][]*router{"pe": {c.pe1, c.pe2}, "ce": {c.ce1, c.ce2}} {
+		var most memory
+		for _, r := range routers {
+			now := measure[r]()
+			most = memory{max(most.heap, now.heap-before[r].heap), max(most.peak, now.peak-before[r].peak)}
 		}
-	})
-	b.Run("gobgp", func(b *testing.B) {
-		for range b.N {
-			b.StopTimer()
-			servers, paths := startGoBGPChain(b), unicastPaths(b)
-			before := liveHeap()
-			b.StartTimer()
-			for _, path := range paths {
-				if _, err := servers[0].AddPath(b.Context(), &api.AddPathRequest{Path: path}); err != nil {
-					b.Fatal(err)
-				}
+		b.ReportMetric(most.heap/float64(n), role+"-heap")
+		b.ReportMetric(most.peak/float64(n), role+"-peak")
+	}
+}
+
+// benchGoBGP gives GoBGP its best case: the first server has the routes before
+// its session comes up, and so sends them packed. Memory is the mean of the four.
+func benchGoBGP(b *testing.B) {
+	b.StopTimer()
+	addresses, paths := loopbacks(), unicastPaths(b)
+	servers := startGoBGP(b, addresses)
+	peer := func(i int) {
+		for _, pair := range [][2]int{{i, i + 1}, {i + 1, i}} {
+			self, other := pair[0], pair[1]
+			if err := servers[self].AddPeer(b.Context(), &api.AddPeerRequest{Peer: &api.Peer{
+				Conf:      &api.PeerConf{NeighborAddress: addresses[other].String(), PeerAsn: gobgpAS[other]},
+				Transport: &api.Transport{LocalAddress: addresses[self].String(), RemotePort: gobgpPort, PassiveMode: other > self},
+				Timers:    &api.Timers{Config: &api.TimersConfig{ConnectRetry: 1}},
+			}}); err != nil {
+				b.Fatal(err)
 			}
-			daemontest.Eventually(b, "the routes", func() bool {
-				table, err := servers[3].GetTable(b.Context(), &api.GetTableRequest{Family: paths[0].GetFamily()})
-				return err == nil && table.GetNumDestination() == benchRoutes
-			})
-			b.StopTimer()
-			b.ReportMetric((liveHeap()-before)/benchRoutes, "B/flow")
-			runtime.KeepAlive(paths)
 		}
+		daemontest.Eventually(b, "GoBGP's session", func() (up bool) {
+			err := servers[i+1].ListPeer(b.Context(), &api.ListPeerRequest{Address: addresses[i].String()},
+				func(p *api.Peer) { up = p.GetState().GetSessionState() == api.PeerState_ESTABLISHED })
+			return up && err == nil
+		})
+	}
+	peer(2)
+	peer(1)
+	before := measureMemory()
+	for _, path := range paths {
+		if _, err := servers[0].AddPath(b.Context(), &api.AddPathRequest{Path: path}); err != nil {
+			b.Fatal(err)
+		}
+	}
+	peer(0)
+	b.StartTimer()
+	daemontest.Eventually(b, "the routes", func() bool {
+		time.Sleep(100 * time.Millisecond) // Each look walks its table, and must not slow it down.
+		table, err := servers[3].GetTable(b.Context(), &api.GetTableRequest{Family: paths[0].GetFamily()})
+		return err == nil && table.GetNumDestination() == benchRoutes
 	})
+	b.StopTimer()
+	now := measureMemory()
+	b.ReportMetric((now.heap-before.heap)/4/benchRoutes, "mean-heap")
+	b.ReportMetric((now.peak-before.peak)/4/benchRoutes, "mean-peak")
+	runtime.KeepAlive(paths)
 }
 
 func unicastPaths(b *testing.B) (paths []*api.Path) {
@@ -82,34 +178,20 @@ func unicastPaths(b *testing.B) (paths []*api.Path) {
 	return paths
 }
 
-func startGoBGPChain(b *testing.B) (servers []*server.BgpServer) {
-	const port = 1179
-	a, as := loopbacks(), [4]uint32{65001, 65000, 65000, 65002}
-	for i := range a {
+const gobgpPort = 1179
+
+var gobgpAS = [4]uint32{65001, 65000, 65000, 65002}
+
+func startGoBGP(b *testing.B, addresses [4]netip.Addr) (servers []*server.BgpServer) {
+	for i, address := range addresses {
 		s := server.NewBgpServer()
 		go s.Serve()
 		b.Cleanup(s.Stop)
-		global := &api.Global{Asn: as[i], RouterId: fmt.Sprintf("192.0.2.%d", i+1), ListenPort: port, ListenAddresses: []string{a[i].String()}}
-		err := s.StartBgp(b.Context(), &api.StartBgpRequest{Global: global})
-		for _, other := range []int{i - 1, i + 1} {
-			if err == nil && other >= 0 && other < len(a) {
-				err = s.AddPeer(b.Context(), &api.AddPeerRequest{Peer: &api.Peer{
-					Conf:      &api.PeerConf{NeighborAddress: a[other].String(), PeerAsn: as[other]},
-					Transport: &api.Transport{LocalAddress: a[i].String(), RemotePort: port, PassiveMode: other > i},
-				}})
-			}
-		}
-		if err != nil {
+		global := &api.Global{Asn: gobgpAS[i], RouterId: fmt.Sprintf("192.0.2.%d", i+1), ListenPort: gobgpPort, ListenAddresses: []string{address.String()}}
+		if err := s.StartBgp(b.Context(), &api.StartBgpRequest{Global: global}); err != nil {
 			b.Fatal(err)
 		}
 		servers = append(servers, s)
-	}
-	for _, s := range servers {
-		daemontest.Eventually(b, "GoBGP's sessions", func() bool {
-			up := true
-			err := s.ListPeer(b.Context(), &api.ListPeerRequest{}, func(p *api.Peer) { up = up && p.GetState().GetSessionState() == api.PeerState_ESTABLISHED })
-			return up && err == nil
-		})
 	}
 	return servers
 }

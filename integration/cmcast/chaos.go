@@ -1,0 +1,303 @@
+package cmcast
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pillion-net/pillion/integration/internal/guest"
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/cli"
+)
+
+const (
+	// chaosLimit is ample for the slowest recovery: that of an RP which has told its source to stop registering.
+	chaosLimit = 200 * time.Second
+	// pastAllTimers outlasts chaosSettings, the leases that follow from them, and the holder's patience.
+	pastAllTimers = 40 * time.Second
+	chaosSettings = "/cmcast/config/restart-time 20 /cmcast/config/hold-time 30"
+	// setting is a leaf whose value makes no difference to the lab.
+	setting = "'/cmcast/vrfs/vrf[name=%s]/config/flow-limit'"
+)
+
+// path is the sidecars between source and receiver.
+var path = []string{"ce1", "pe1", "pe2", "ce2"}
+
+// A Chaos inflicts faults on the sidecars' routers, and checks what they leave.
+type Chaos struct {
+	*network
+	// steady flow throughout. During each fault the receiver leaves wanted for unwanted.
+	steady           []stream
+	wanted, unwanted stream
+	// footprints and level are from before the first fault.
+	footprints map[string]string
+	level      map[string]int
+	// settings has each node's last acknowledged value.
+	settings map[string]int
+}
+
+// NewChaos starts the lab, with SSM and ASM flowing in both families. It runs only in the guest.
+func NewChaos(ctx context.Context) (_ *Chaos, err error) {
+	if !guest.Inside() {
+		return nil, errors.New("a fault sets the clock, so this runs only in the guest")
+	}
+	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
+	defer cancel()
+	d := design{red, []family{ipv4, ipv6}}
+	t := d.topology()
+	for i := range t.Nodes { // A file system of its own, for a fault to fill.
+		t.Nodes[i].Setup = append(t.Nodes[i].Setup, "mkdir /var/lib/pillion", "mount -n -t tmpfs -o size=256k lab /var/lib/pillion",
+			"echo 1 >/proc/sys/net/ipv6/conf/all/keep_addr_on_down")
+	}
+	l, err := lab.Start(ctx, t)
+	if err != nil {
+		return nil, err
+	}
+	c := &Chaos{footprints: map[string]string{}, level: map[string]int{}, settings: map[string]int{}}
+	if c.network, err = startNetwork(ctx, d, l, holdMulticast); err != nil {
+		l.Close()
+		return nil, err
+	}
+	if err := c.start(ctx); err != nil {
+		defer c.Close()
+		return nil, fmt.Errorf("%w\n%s", err, l.Logs(10))
+	}
+	return c, nil
+}
+
+func (c *Chaos) start(ctx context.Context) error {
+	if err := errors.Join(c.onSidecars(func(m *lab.Machine) error {
+		_, err := m.Shell(ctx, "pillion set "+chaosSettings)
+		return err
+	}), c.awaitUnicast(ctx), c.enable(ctx)); err != nil {
+		return err
+	}
+	var all []stream
+	for _, flow := range [][2]netip.Addr{
+		{ipv4.source, nth(ipv4.ssm, 1)}, {ipv4.source, nth(ipv4.ssm, 2)},
+		{ipv4.source, ipv4.ssm}, {ipv6.source, ipv6.ssm}, {{}, ipv4.viaCore}, {{}, ipv6.viaCore},
+	} {
+		st := stream{source: flow[0], group: flow[1]}
+		var err error
+		if st.receiver, err = join(c.Node("rcv"), "src", st.source, st.group); err == nil {
+			st.sender, err = startSender(c.Node("src"), st.group)
+		}
+		if err != nil {
+			return err
+		}
+		all = append(all, st)
+	}
+	c.wanted, c.unwanted, c.steady = all[0], all[1], all[2:]
+	if err := awaitFlowing(ctx, all...); err != nil {
+		return err
+	}
+	c.unwanted.leave()
+	// The PIM daemons take a while to finish the switch to the source tree.
+	if err := errors.Join(lab.Sleep(ctx, pastAllTimers), c.awaitForwarding(ctx)); err != nil {
+		return err
+	}
+	for _, node := range path {
+		text, err := c.footprint(ctx, node)
+		if err := errors.Join(err, c.countResources(ctx, node, c.level)); err != nil {
+			return err
+		}
+		c.footprints[node], c.settings[node] = text, 1_000_000
+	}
+	return nil
+}
+
+// Close ends the traffic and the lab.
+func (c *Chaos) Close() {
+	for _, st := range append(c.steady, c.wanted, c.unwanted) {
+		if st.sender != nil {
+			st.stop()
+			st.leave()
+		}
+	}
+	c.close()
+	c.Lab.Close()
+}
+
+// Inflict causes the fault that seed picks, under traffic, and returns what it
+// did. The error says what was amiss once all was quiet again.
+func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
+	defer cancel()
+	random := rand.New(rand.NewPCG(seed, 0))
+	pick := func(nodes []string) string { return nodes[random.IntN(len(nodes))] }
+	// Seeds in a row take the kinds in turn, so that a short run has them all.
+	d := disturbances[seed%uint64(len(disturbances))]
+	node, restarted := pick(d.nodes), pick(slices.Concat(path, make([]string, len(path))))
+	at, lasts := time.Duration(random.IntN(3000))*time.Millisecond, time.Duration(500+random.IntN(6000))*time.Millisecond
+	if random.IntN(5) == 0 {
+		lasts = pastAllTimers
+	}
+	story = fmt.Sprintf("%s on %s for %v", d.name, node, lasts)
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("%w%s\n%s", err, c.diagnose(c.suspect()), c.Node(node).Logs(15))
+		}
+	}()
+
+	loss := lossFromNow(c.steady...)
+	if restarted != "" { // A CE takes 12 s to finish it, so the fault meets every phase.
+		story = fmt.Sprintf("restart the plugin on %s; after %v, %s", restarted, at, story)
+		if err := then(stop(syscall.SIGTERM, "cmcast"), startPlugin)(ctx, c.Node(restarted)); err != nil {
+			return story, err
+		}
+	}
+	if err := errors.Join(lab.Sleep(ctx, at), d.do(ctx, c.Node(node)), c.swap()); err != nil {
+		return story, err
+	}
+	set, value := make(chan struct{}), 1000+random.IntN(1000)
+	go func() {
+		defer close(set)
+		c.set(ctx, node, value)
+	}()
+	err = errors.Join(lab.Sleep(ctx, lasts), d.undo(ctx, c.Node(node)))
+	if <-set; err != nil {
+		return story, err
+	}
+	began := time.Now()
+	if err := c.awaitForwarding(ctx); err != nil {
+		return story, err
+	}
+	story += fmt.Sprintf(": right after %.0f s", time.Since(began).Seconds())
+	if err := errors.Join(c.awaitRest(ctx), awaitFlowing(ctx, c.steady...), lab.Eventually(ctx, func() error { return c.check(ctx, node, restarted) })); err != nil {
+		return story, err
+	}
+	if err := loss(); err == nil {
+		return story + ", none lost", nil
+	} else if d.harm == never && restarted == "" || d.harm == ifLong && restarted == "" && lasts < pastAllTimers {
+		return story, err
+	}
+	return story + ", some lost", nil
+}
+
+// swap has the receiver leave one group and join another.
+func (c *Chaos) swap() error {
+	r, err := join(c.Node("rcv"), "src", c.unwanted.source, c.unwanted.group)
+	if err == nil {
+		c.wanted.leave()
+		c.unwanted.receiver = r
+		c.wanted, c.unwanted = c.unwanted, c.wanted
+	}
+	return err
+}
+
+// suspect returns a group that does not flow, or else the one that should not.
+func (c *Chaos) suspect() netip.Addr {
+	for _, st := range append(c.steady, c.wanted) {
+		if st.count().next < int(st.sent.Load())-aSecond {
+			return st.group
+		}
+	}
+	return c.unwanted.group
+}
+
+func settingOf(node string) string {
+	if strings.HasPrefix(node, "pe") {
+		return fmt.Sprintf(setting, "red")
+	}
+	return fmt.Sprintf(setting, "default")
+}
+
+// set changes the setting, which the fault may prevent. If the command gives up
+// waiting, the plugin may yet carry it out, so nothing is known.
+func (c *Chaos) set(ctx context.Context, node string, value int) {
+	_, err := c.Node(node).Shell(ctx, fmt.Sprintf("pillion set %s %d", settingOf(node), value))
+	if err == nil {
+		c.settings[node] = value
+	} else if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.ExitCode() == cli.ExitUnreachable && c.Node(node).Running("cmcast") {
+		delete(c.settings, node)
+	}
+}
+
+func (c *Chaos) awaitForwarding(ctx context.Context) error {
+	if err := awaitFlowing(ctx, append(c.steady, c.wanted)...); err != nil {
+		return err
+	}
+	return awaitQuiet(ctx, c.wires[red[1]], c.unwanted)
+}
+
+func (c *Chaos) awaitRest(ctx context.Context) error {
+	if err := c.awaitSessions(ctx); err != nil {
+		return err
+	}
+	return awaitQuiet(ctx, c.wires[red[3]], c.steady...)
+}
+
+// footprint is the same whichever of the two groups is wanted.
+func (c *Chaos) footprint(ctx context.Context, node string) (string, error) {
+	text, err := footprint(ctx, c.Node(node))
+	return strings.ReplaceAll(text, c.wanted.group.String(), "wanted"), err
+}
+
+// check asks only the daemons of the nodes that were hit, as that is slow in the
+// guest. A leak elsewhere shows when that node's turn comes.
+func (c *Chaos) check(ctx context.Context, hit ...string) error {
+	for _, st := range append(c.steady, c.wanted) {
+		if t := st.count(); t.duplicates > 0 {
+			return fmt.Errorf("%s got duplicates: %+v", st.name, t)
+		}
+	}
+	now := map[string]int{}
+	for _, node := range path {
+		m := c.Node(node)
+		if got, err := c.footprint(ctx, node); err != nil || got != c.footprints[node] {
+			return errors.Join(fmt.Errorf("the kernel of %s has\n%sand had\n%s", node, got, c.footprints[node]), err)
+		}
+		if n := len(holders(m)); n != 1 {
+			return fmt.Errorf("%s has %d holders", node, n)
+		}
+		if !slices.Contains(hit, node) {
+			continue
+		}
+		got, err := m.Shell(ctx, "pillion get "+settingOf(node))
+		if want, known := c.settings[node]; err != nil || known && strings.TrimSpace(got) != strconv.Itoa(want) {
+			return errors.Join(fmt.Errorf("the setting of %s is %s, want %d", node, got, want), err)
+		}
+		if err := c.countResources(ctx, node, now); err != nil {
+			return err
+		}
+	}
+	for name, was := range c.level {
+		// A connection, or a poll, may be under way.
+		if now[name] > was+4 {
+			return fmt.Errorf("%s went from %d to %d", name, was, now[name])
+		}
+	}
+	return nil
+}
+
+var resourceLine = regexp.MustCompile(`(?m)^(go_goroutines|process_open_fds) (\d+)$`)
+
+// countResources adds to counts the goroutines and descriptors of a node's daemons, and its holder's descriptors.
+func (c *Chaos) countResources(ctx context.Context, node string, counts map[string]int) error {
+	m := c.Node(node)
+	for _, name := range []string{"host", "cmcast"} {
+		out, err := m.Pillion(ctx, "metrics", name)
+		found := resourceLine.FindAllStringSubmatch(out, -1)
+		if len(found) != 2 {
+			return errors.Join(fmt.Errorf("the metrics of %s on %s lack goroutines or descriptors", name, node), err)
+		}
+		for _, line := range found {
+			counts[node+" "+name+" "+line[1]], _ = strconv.Atoi(line[2])
+		}
+	}
+	for _, pid := range holders(m) {
+		open, _ := os.ReadDir(m.Path("/proc/" + pid + "/fd"))
+		counts[node+" holder descriptors"] = len(open)
+	}
+	return nil
+}

@@ -1,0 +1,113 @@
+package cmcast
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+)
+
+const (
+	latencyLimit = 10 * time.Minute
+	// probeInterval is the resolution of a measurement.
+	probeInterval = 500 * time.Microsecond
+)
+
+// pimEverywhere is the lab's path from source to receiver, with pimd on the PEs and P too.
+func (d design) pimEverywhere() (t lab.Topology) {
+	names := []string{"src", "r1", "ce1", "pe1", "p", "pe2", "ce2", "r2", "rcv"}
+	// Link i is subnet i of site 1, where the node nearer the source is host 10.
+	towardsSource := func(i int) []string { return inSite(0, 1, i-1, 10) }
+	for i, name := range names {
+		switch name {
+		case "src":
+			t.Nodes = append(t.Nodes, lab.NodeSpec{Name: name, Setup: inSite(0, 1, 0, 1)})
+		case "rcv":
+			t.Nodes = append(t.Nodes, lab.NodeSpec{Name: name, Setup: towardsSource(i)})
+		default:
+			t.Nodes = append(t.Nodes, d.pimRouter(name, towardsSource(i), portTo(name, names[i-1]), portTo(name, names[i+1])))
+		}
+		if i > 0 {
+			t.Links = append(t.Links, lan(1, i-1, name, portTo(name, names[i-1]), names[i-1], portTo(names[i-1], name), 10))
+		}
+	}
+	return t
+}
+
+func portTo(from, to string) string {
+	switch {
+	case from == "src" || from == "rcv":
+		return hostPort
+	case to == "src" || to == "rcv":
+		return "hosts"
+	}
+	return to
+}
+
+// JoinDelays measures the time from a host's SSM join to its first packet, for
+// n groups, with cmcast and with PIM on every hop. The two labs take turns.
+func JoinDelays(ctx context.Context, n int) (withCmcast, withPIM []time.Duration, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, latencyLimit)
+	defer cancel()
+	d := design{red, []family{ipv4}}
+	native, err := lab.Start(ctx, d.pimEverywhere())
+	if err != nil {
+		return nil, nil, err
+	}
+	defer native.Close()
+	ours, err := lab.Start(ctx, d.topology())
+	if err != nil {
+		return nil, nil, err
+	}
+	defer ours.Close()
+	network, err := startNetwork(ctx, d, ours)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer network.close()
+	if err := errors.Join(network.awaitUnicast(ctx), network.enable(ctx)); err != nil {
+		return nil, nil, err
+	}
+
+	delays := map[*lab.Lab][]time.Duration{}
+	for i := range 1 + n {
+		for _, l := range []*lab.Lab{ours, native} {
+			interval := probeInterval
+			if i == 0 { // The first waits for PIM's neighbours, and does not count.
+				interval = packetInterval
+			}
+			delay, err := joinDelay(ctx, l, nth(ipv4.ssm, i), interval)
+			if err != nil {
+				return nil, nil, fmt.Errorf("%w\n%s", err, l.Logs(5))
+			}
+			delays[l] = append(delays[l], delay)
+		}
+	}
+	return delays[ours][1:], delays[native][1:], nil
+}
+
+func joinDelay(ctx context.Context, l *lab.Lab, group netip.Addr, interval time.Duration) (time.Duration, error) {
+	s, err := startSenderEvery(interval, l.Node("src"), group)
+	if err != nil {
+		return 0, err
+	}
+	defer s.stop()
+	if err := lab.Sleep(ctx, 100*time.Millisecond); err != nil { // For its router to see the source.
+		return 0, err
+	}
+	r, err := join(l.Node("rcv"), "src", ipv4.source, group)
+	if err != nil {
+		return 0, err
+	}
+	defer r.leave()
+	if err := r.await(ctx, s, 1); err != nil {
+		return 0, err
+	}
+	s.stop()
+	r.leave()
+	// The leave has passed through by the next join, which so finds nothing cached.
+	return r.count().delay, lab.Sleep(ctx, 3*time.Second)
+}
