@@ -1,4 +1,4 @@
-.PHONY: bench-fspc chaos-fspc fuzz-fspc
+.PHONY: bench-fspc chaos-fspc random-fspc
 
 bench: bench-fspc
 bench-fspc: ## Time both searches beside gonum's Dijkstra, at 2,500 and 25,000 routers
@@ -11,12 +11,6 @@ chaos-fspc: ## Restart PCEs, cut sessions and withdraw TEDs in the middle of sea
 	@scripts/install go
 	go test -count 1 -v -run Chaos ./plugins/fspc/internal/sim -faults 200 $(TESTFLAGS)
 
-FUZZTIME ?= 1m
-
-fuzz-fspc: ## Check both searches on 3,000 random networks, and fuzz each of fspc's parsers for FUZZTIME
+random-fspc: ## Check both searches against gonum on 3,000 random networks
 	@scripts/install go
 	go test -run Random -timeout 60m ./plugins/fspc/internal/sim -seeds 3000
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzDecode ./wire/pcep
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzTE ./wire/ospf
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzRequest ./plugins/fspc/internal/query
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzAFaultyPeer ./plugins/fspc/internal/search

@@ -24,6 +24,8 @@ const (
 	maxSize   = 64 << 20
 	maxValues = 2_000_000
 	maxDepth  = 100
+	// maxGrowth is how many times its own size YAML's aliases may make a text.
+	maxGrowth = 100
 )
 
 // Place is a place in a text, counted from 1. A part that is not known is 0.

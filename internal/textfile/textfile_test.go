@@ -88,8 +88,13 @@ func TestLimits(t *testing.T) {
 	for i := range 30 {
 		bomb += fmt.Sprintf("a%d: &a%[1]d [*a%d, *a%[2]d]\n", i+1, i)
 	}
-	_, tooMany := parseYAML([]byte(bomb))
-	for want, err := range map[string]error{"1:101: this is nested deeper": tooDeep, "limit of 64 MiB": endless, "more values than the limit": tooMany} {
+	_, doubling := parseYAML([]byte(bomb))
+	_, repeated := parseYAML([]byte("a: &a " + strings.Repeat("x", 10000) + "\nb: [" + strings.Repeat("*a,", 1000) + "]"))
+	_, tooMany := (&jsonParser{budget: budget{maxValues - 1}, text: []byte("[1]"), decoder: json.NewDecoder(strings.NewReader("[1]"))}).value(1)
+	for want, err := range map[string]error{
+		"1:101: this is nested deeper": tooDeep, "limit of 64 MiB": endless, "more values than the limit": tooMany,
+		"aliases expand the text": doubling, "100 times its size": repeated,
+	} {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}

@@ -37,7 +37,7 @@ func parseYAML(text []byte) (*Value, error) {
 	if doc == nil {
 		return nil, &Error{Cause: "it is empty"}
 	}
-	return new(yamlConverter).value(doc, 1)
+	return (&yamlConverter{room: min(maxGrowth*len(text), maxSize)}).value(doc, 1)
 }
 
 // yamlSlips are the usual causes of a syntax error, for which the parser's own words are no help.
@@ -69,13 +69,19 @@ func yamlError(text []byte, err error) error {
 	return &Error{Place: Place{Line: line}, Cause: "bad YAML: " + m[2]}
 }
 
-// yamlConverter expands aliases, which the budget keeps from going on without end.
-type yamlConverter struct{ budget }
+// yamlConverter expands aliases, within bounds.
+type yamlConverter struct {
+	budget
+	room int // how many more bytes the text may come to, written out
+}
 
 func (c *yamlConverter) value(n *yaml.Node, depth int) (*Value, error) {
 	v := &Value{Place: Place{n.Line, n.Column}}
 	if err := c.count(v.Place, depth); err != nil {
 		return nil, err
+	}
+	if c.room -= 1 + len(n.Value); c.room < 0 {
+		return nil, &Error{Place: v.Place, Cause: fmt.Sprintf("aliases expand the text past the limit of %d times its size, or %d MiB", maxGrowth, maxSize>>20)}
 	}
 	if strings.HasPrefix(n.Tag, "!") && !strings.HasPrefix(n.Tag, "!!") {
 		return nil, &Error{Place: v.Place, Cause: "a value that begins with ! needs quotes"}
@@ -105,7 +111,9 @@ func (c *yamlConverter) value(n *yaml.Node, depth int) (*Value, error) {
 
 func (c *yamlConverter) members(v *Value, n *yaml.Node, depth int) error {
 	var merged []*Value
+	taken := map[string]bool{}
 	for pair := range slices.Chunk(n.Content, 2) {
+		c.room -= len(pair[0].Value)
 		member, err := c.value(pair[1], depth+1)
 		switch {
 		case err != nil:
@@ -114,12 +122,12 @@ func (c *yamlConverter) members(v *Value, n *yaml.Node, depth int) error {
 			merged = append(merged, member.Items...)
 		default:
 			member.Name, member.Place = pair[0].Value, Place{pair[0].Line, pair[0].Column}
-			v.Items = append(v.Items, member)
+			v.Items, taken[member.Name] = append(v.Items, member), true
 		}
 	}
 	for _, member := range merged {
-		if v.Find(member.Name) == v {
-			v.Items = append(v.Items, member)
+		if !taken[member.Name] {
+			v.Items, taken[member.Name] = append(v.Items, member), true
 		}
 	}
 	return v.checkNames()

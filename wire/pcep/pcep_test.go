@@ -274,3 +274,23 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+// What is read as a domain or a hop is written as text, and on the wire, that reads the same.
+func FuzzText(f *testing.F) {
+	for _, text := range []string{"as1-area256", "10.0.0.1", "2001:db8::/32", "10.0.0.1#7", "area0.0.0.1", "key9@::1"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if d, err := ParseDomain(text); err == nil {
+			if again, _ := ParseDomain(d.String()); again != d || decodeDomain(d.appendTo(nil)) != d {
+				t.Errorf("%q is %v, and then %v", text, d, again)
+			}
+		}
+		if h, err := ParseHop(text); err == nil {
+			again, _ := ParseHop(h.String())
+			if received, _, _ := cutHop(h.appendTo(nil)); again != h || received != h {
+				t.Errorf("%q is %v, and then %v and %v", text, h, again, received)
+			}
+		}
+	})
+}

@@ -265,7 +265,7 @@ func (l location) check(s scope) ([]Node, error) {
 		for _, n := range set {
 			next = append(next, st.from(n)...)
 		}
-		if set = next; len(set) == 0 {
+		if set = distinct(next); len(set) == 0 {
 			return nil, fmt.Errorf("%q selects nothing in the model", st.name)
 		}
 		if err := checkAll(scope{set[0], s.current}, st.predicates...); err != nil {

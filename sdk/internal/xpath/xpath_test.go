@@ -93,3 +93,20 @@ func TestCheckFindsAMistypedName(t *testing.T) {
 		}
 	}
 }
+
+// Whatever parses can be checked and evaluated, and not() turns its result round.
+func FuzzExpression(f *testing.F) {
+	f.Add(`../peer[name = current()]/cost + 1 > -sum(/top/x:peer/cost) or not(. | ..)`)
+	f.Add(`re-match(concat(., 'a'), "b.") and derived-from(../kind, 'tcp') != 7 mod .5`)
+	f.Add(strings.Repeat("../*/", 40) + ".")
+	f.Fuzz(func(t *testing.T, text string) {
+		e, err := Parse(text)
+		if err != nil || strings.Count(text, "[") > 4 { // each nested predicate multiplies the work, as XPath means it to
+			return
+		}
+		_, _ = e.Check(sample())
+		if negation, err := Parse("not(" + text + ")"); err != nil || negation.True(sample()) == e.True(sample()) {
+			t.Errorf("not(%s): %v", text, err)
+		}
+	})
+}

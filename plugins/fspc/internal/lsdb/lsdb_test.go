@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/wire/ospf"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -168,4 +169,28 @@ func TestInterASLinksAndBadLSAs(t *testing.T) {
 	bad.Age = ospf.MaxAge
 	f.Update(0, bad)
 	f.want(t, whole, links...)
+}
+
+// One LSA of any content, from router 2, leaves a TED that can be built, and in which 1 still reaches 3.
+func FuzzLSA(f *testing.F) {
+	network := func() *fixture {
+		n := &fixture{}
+		n.link(1, 2, 1)
+		n.link(1, 3, 2)
+		n.side(2, ospf.Link{Type: ospf.LinkTransit, ID: id("10.9.0.2"), Data: id("10.9.0.2")}, 1)
+		n.put(ospf.TypeNetwork, id("10.9.0.2"), 2, ospf.NetworkLSA{Routers: []ospf.ID{2, 3}}.Body())
+		n.te(2, ospf.OpaqueInterASTE, word(3, id("10.5.0.2")), word(21, uint32(2)), word(22, ospf.ID(8)), word(6, math.Float32bits(1e9)))
+		return n
+	}
+	for k, body := range network().bodies {
+		f.Add(uint8(k.Type), uint32(k.ID), body)
+	}
+	f.Fuzz(func(t *testing.T, typ uint8, lsID uint32, body []byte) {
+		n := network()
+		n.put(ospf.LSType(typ), ospf.ID(lsID), 2, body)
+		db, _ := n.TED(whole, 1)
+		if g := ted.Build(whole, db, nil); !slices.ContainsFunc(g.Links, func(l ted.Link) bool { return l.Remote == id("10.2.0.2").Addr() }) {
+			t.Errorf("the links are %v", g.Links)
+		}
+	})
 }

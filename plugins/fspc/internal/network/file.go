@@ -15,8 +15,13 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-// fileVersion is the newest file format that this release reads.
-const fileVersion = 1
+const (
+	// fileVersion is the newest file format that this release reads.
+	fileVersion = 1
+	// The work of splitting a file grows with the squares of these.
+	maxDomains       = 4096
+	maxRouterDomains = 256
+)
 
 // Load reads and checks a network file. The path "-" is standard input.
 func Load(path string) (*Network, error) {
@@ -174,6 +179,9 @@ func (f *file) check() (*Network, error) {
 	if len(f.Domains) == 0 {
 		return nil, errors.New(`the file has no "domains"`)
 	}
+	if len(f.Domains) > maxDomains {
+		return nil, fmt.Errorf("the file has %d domains; the limit is %d", len(f.Domains), maxDomains)
+	}
 	n := &Network{Name: f.Name, Nodes: make([]Node, len(f.Nodes))}
 	c := &checker{domains: map[uint32]pcep.Domain{}, nodes: map[netip.Addr]*Node{}}
 	for c.list, c.index = "domains", 0; c.index < len(f.Domains); c.index++ {
@@ -217,6 +225,10 @@ func (c *checker) checkDomain(fd fileDomain, earlier []pcep.Domain) pcep.Domain 
 
 func (c *checker) checkNode(n *Node, fn fileNode) {
 	*n = Node{ID: c.addr("id", fn.ID), Name: fn.Name, Lat: fn.Lat, Lon: fn.Lon}
+	if len(fn.Domains) > maxRouterDomains {
+		c.fail("domains", "%d domains; the limit is %d", len(fn.Domains), maxRouterDomains)
+		return
+	}
 	for _, v := range fn.Domains {
 		if d := c.domain("domains", v); !slices.Contains(n.Domains, d) {
 			n.Domains = append(n.Domains, d)

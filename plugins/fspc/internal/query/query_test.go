@@ -51,3 +51,30 @@ func FuzzRequest(f *testing.F) {
 		}
 	})
 }
+
+// A reply that is accepted is a tree: each segment hangs on the source or on an earlier one.
+func FuzzReply(f *testing.F) {
+	a := netip.MustParseAddr("10.0.0.1")
+	r := Request{Problem: Problem{Source: a, Leaves: []netip.Addr{a.Next().Next(), a.Prev()}, P2MP: true}}
+	r.Groups = []Group{{Type: pcep.LeafAdd, Leaves: r.Leaves}}
+	segment := func(from netip.Addr) pcep.Segment {
+		return pcep.Segment{From: from, To: from.Next(), Link: pcep.AddrHop(from), Domain: pcep.AS(1)}
+	}
+	tree, _ := NewTree(a, r.Leaves, []pcep.Segment{segment(a), segment(a.Next())})
+	failure, _ := Failure(pcep.RP{}, &DomainError{pcep.AS(2), errors.New("down")})
+	f.Add([]byte(r.Reply(pcep.RP{Compressed: true}, tree, true).Objects))
+	f.Add([]byte(failure.Objects))
+	f.Fuzz(func(t *testing.T, objects []byte) {
+		tree, err := r.ParseReply(pcep.Unit{Objects: objects})
+		if err != nil {
+			return
+		}
+		reached := map[netip.Addr]bool{a: true}
+		for _, s := range tree.Segments {
+			if !reached[s.From] || reached[s.To] {
+				t.Fatalf("%+v", tree.Segments)
+			}
+			reached[s.To] = true
+		}
+	})
+}

@@ -32,6 +32,9 @@ func NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep.Segment) (*
 	for _, segments := range lists {
 		for i := range segments {
 			s := &segments[i]
+			if kind := s.Link.Kind; kind != pcep.HopPrefix && kind != pcep.HopUnnumbered && kind != pcep.HopPathKey || s.Domain == (pcep.Domain{}) {
+				return nil, fmt.Errorf("the segment to %v names no link or no domain", s.To)
+			}
 			if other := offered[s.To]; other == nil {
 				offered[s.To] = s
 			} else if other.Cost != s.Cost {

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -380,5 +381,48 @@ func TestUpstream(t *testing.T) {
 		s.say(request(pcep.RP{ID: 1, Step: pcep.Step{Kind: pcep.StepSequential, Patience: 4 * time.Second}}))
 		time.Sleep(20 * time.Second)
 		s.hear("PCNtf #1 252/1; PCNtf #1 252/1; PCRep #1")
+	})
+}
+
+// playback is a connection on which the peer says some bytes and hangs up.
+type playback struct {
+	net.Conn
+	said  bytes.Reader
+	heard bytes.Buffer
+}
+
+func (p *playback) Read(b []byte) (int, error)     { return p.said.Read(b) }
+func (p *playback) Write(b []byte) (int, error)    { return p.heard.Write(b) }
+func (*playback) Close() error                     { return nil }
+func (*playback) SetReadDeadline(time.Time) error  { return nil }
+func (*playback) SetWriteDeadline(time.Time) error { return nil }
+
+// Whatever a peer says, the session ends with the connection, holds nothing, and has sent only whole messages.
+func FuzzConnection(f *testing.F) {
+	for _, messages := range [][]pcep.Message{
+		{open(30, 5), open(30, 120), proposal(20, 80), keepalive, request(pcep.RP{ID: 1}, pcep.ShortestPathTree), {Type: pcep.MsgClose}},
+		{open(30, 120), keepalive, request(pcep.RP{ID: 1, Fragment: true}, pcep.ShortestPathTree), request(pcep.RP{ID: 1}), mandatory(pcep.MsgReply, pcep.RP{ID: 7})},
+		{open(0, 0), keepalive, mandatory(pcep.MsgNotification, pcep.RP{ID: 1}, pcep.Notification{Event: pcep.ClientCancels}), proposal(1, 1)},
+	} {
+		var b []byte
+		for _, m := range messages {
+			b, _ = m.AppendBinary(b)
+		}
+		f.Add(b)
+	}
+	f.Fuzz(func(t *testing.T, said []byte) {
+		conn, cfg := &playback{said: *bytes.NewReader(said)}, &Config{Timers: DefaultTimers()}
+		s := newSession(conn, Peer{}, false, cfg, &recorder{}, &Counters{})
+		if s.handshake(t.Context(), Peer{}, pcep.Open{}) == nil {
+			_ = s.run(t.Context())
+		}
+		if s.held != 0 || len(s.requests) != 0 {
+			t.Errorf("%d bytes and %d requests are still held", s.held, len(s.requests))
+		}
+		for conn.heard.Len() > 0 {
+			if _, err := s.read(&conn.heard, time.Time{}); err != nil {
+				t.Fatal(err)
+			}
+		}
 	})
 }

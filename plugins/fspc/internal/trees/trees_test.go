@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -197,4 +198,27 @@ func TestStoredTrees(t *testing.T) {
 			}
 		})
 	}
+}
+
+// Whatever is taken from a file is stored again so that it reads back whole.
+func FuzzStoredTrees(f *testing.F) {
+	f.Add([]byte(version1))
+	f.Add([]byte(strings.Replace(version1, `"link"`, `"lonk"`, 1)))
+	f.Add([]byte(strings.Replace(version1, `"domain"`, `"enters"`, 1)))
+	dir := f.TempDir()
+	f.Fuzz(func(t *testing.T, content []byte) {
+		from, to := filepath.Join(dir, "from"), filepath.Join(dir, "to")
+		if err := os.WriteFile(from, content, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		s, _ := openStore(from)
+		if s.file.Path = to; len(s.shapes) == 0 {
+			return
+		}
+		saved := s.save(s.shapes)
+		again, err := openStore(to)
+		if saved != nil || err != nil || !maps.EqualFunc(s.shapes, again.shapes, func(a, b *Shape) bool { return a.ID == b.ID }) {
+			t.Errorf("saved with %v, and read back with %v", saved, err)
+		}
+	})
 }
