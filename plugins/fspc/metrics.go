@@ -14,6 +14,7 @@ var (
 	searchesDesc  = describe("searches_total", "Searches that started at this PCE.")
 	failuresDesc  = describe("search_failures_total", "Searches that gave no tree.")
 	fallbacksDesc = describe("search_fallbacks_total", "Searches that went from parallel to sequential.")
+	cacheHitsDesc = describe("cache_hits_total", "Searches that a remembered tree answered, once every domain had confirmed it.")
 	stepsDesc     = describe("steps_total", "Parts of other PCEs' searches that were done or relayed here.")
 	refusedDesc   = describe("refused_connections_total", "Connections from addresses that are neither peers nor clients.")
 	messagesDesc  = describe("messages_total", "PCEP messages.", "direction")
@@ -26,7 +27,7 @@ var (
 type collector struct{ *plugin }
 
 func (collector) Describe(out chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{searchesDesc, failuresDesc, fallbacksDesc, stepsDesc, refusedDesc, messagesDesc, peerUpDesc, usableDesc, linksDesc} {
+	for _, d := range []*prometheus.Desc{searchesDesc, failuresDesc, fallbacksDesc, cacheHitsDesc, stepsDesc, refusedDesc, messagesDesc, peerUpDesc, usableDesc, linksDesc} {
 		out <- d
 	}
 }
@@ -45,6 +46,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	count(searchesDesc, in.Work.Searches.Load())
 	count(failuresDesc, in.Work.Failures.Load())
 	count(fallbacksDesc, in.Work.Fallbacks.Load())
+	count(cacheHitsDesc, in.Work.CacheHits.Load())
 	count(stepsDesc, in.Work.Steps.Load())
 	count(refusedDesc, in.Work.Refused.Load())
 	sent, _ := in.Counters.Sent.Count()

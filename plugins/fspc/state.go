@@ -180,7 +180,7 @@ func traffic(t *session.Traffic) (messages, bytes, requests, replies, errs *uint
 func counters(p *pce.PCE) *model.PillionFspc_Fspc_State_Counters {
 	c := &model.PillionFspc_Fspc_State_Counters{
 		Searches: new(p.Work.Searches.Load()), Failures: new(p.Work.Failures.Load()), Fallbacks: new(p.Work.Fallbacks.Load()),
-		Steps: new(p.Work.Steps.Load()), RefusedConnections: new(p.Work.Refused.Load()), PathKeys: new(uint32(p.Keys().Len())),
+		CacheHits: new(p.Work.CacheHits.Load()), Steps: new(p.Work.Steps.Load()), RefusedConnections: new(p.Work.Refused.Load()), PathKeys: new(uint32(p.Keys().Len())),
 	}
 	c.MessagesSent, c.BytesSent, c.RequestsSent, c.RepliesSent, c.ErrorsSent = traffic(&p.Counters.Sent)
 	c.MessagesReceived, c.BytesReceived, c.RequestsReceived, c.RepliesReceived, c.ErrorsReceived = traffic(&p.Counters.Received)

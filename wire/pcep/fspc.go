@@ -32,7 +32,13 @@ const (
 	StepRound
 	// StepExpand asks a domain for the hops behind the special links that the tree uses.
 	StepExpand
+	// StepConfirm asks a domain for nothing but its Stamp.
+	StepConfirm
 )
+
+// Stamp is the RP TLV with which a PCE marks its answer to a step. Two answers with
+// the same stamp come from the same topology and policy. 0 is no stamp.
+type Stamp uint64
 
 // Step is the RP TLV that holds the draft's F and T flags (§7.1), whose own bits
 // RFC 8306 has since taken.

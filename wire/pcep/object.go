@@ -224,6 +224,7 @@ const (
 	tlvDomain           = 65524
 	tlvReason           = 65525
 	tlvChange           = 65526
+	tlvStamp            = 65527
 )
 
 func beginTLV(b []byte, typ uint16) []byte { return append(be.AppendUint16(b, typ), 0, 0) }
@@ -243,7 +244,7 @@ func tlvMinLen(typ uint16) int {
 	switch typ {
 	case tlvNoPathVector, tlvOverloadDuration, tlvSRCapability, tlvSetupType, tlvSetupTypes:
 		return 4
-	case tlvStep, tlvDomain:
+	case tlvStep, tlvDomain, tlvStamp:
 		return 8
 	case tlvCapability:
 		return 12

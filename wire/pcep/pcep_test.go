@@ -46,6 +46,7 @@ var objects = []struct {
 		RP{ID: 1, Step: Step{StepSequential, true, true, 2, time.Second, []Domain{Area(1, 0)}}, Exact: &Exact{1, 2, 3}},
 		"0210003c 00000000 00000001 fff10010 01c00002 000003e8 00000001 00000000 fff20018 0000000000000001 0000000000000002 0000000000000003",
 	},
+	{RP{ID: 1, Stamp: 5}, "02100018 00000000 00000001 fff70008 0000000000000005"},
 	{NoPath{Unsatisfied: true, Vector: LeavesUnreachable}, "03100010 00800000 00010004 00000080"},
 	{NoPath{ChainBroken: true, Domain: AS(2), Reason: "dead!"}, "03100020 01000000 fff40008 00000002 ffffffff fff50005 6465616421000000"},
 	{EndPoints{Source: ip("10.0.0.1"), Leaves: []netip.Addr{ip("10.0.0.2")}}, "0410000c 0a000001 0a000002"},

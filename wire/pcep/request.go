@@ -29,7 +29,8 @@ type RP struct {
 	Setup         SetupType
 
 	// Step is set between PCEs that take part in a forward search.
-	Step Step
+	Step  Step
+	Stamp Stamp
 	// Exact, if not nil, overrides the float32 values of the request's objects.
 	Exact *Exact
 }
@@ -61,6 +62,9 @@ func (r RP) appendTo(b []byte) []byte {
 	if r.Step.Kind != StepNone {
 		b = endTLV(r.Step.appendTo(beginTLV(b, tlvStep)), len(b))
 	}
+	if r.Stamp != 0 {
+		b = endTLV(be.AppendUint64(beginTLV(b, tlvStamp), uint64(r.Stamp)), len(b))
+	}
 	if r.Exact != nil {
 		b = endTLV(r.Exact.appendTo(beginTLV(b, tlvExact)), len(b))
 	}
@@ -85,6 +89,8 @@ func decodeRP(d []byte) (RP, error) {
 			r.Setup = SetupType(v[3])
 		case tlvStep:
 			r.Step = decodeStep(v)
+		case tlvStamp:
+			r.Stamp = Stamp(be.Uint64(v))
 		case tlvExact:
 			r.Exact = &Exact{be.Uint64(v), be.Uint64(v[8:]), Cost(be.Uint64(v[16:]))}
 		}

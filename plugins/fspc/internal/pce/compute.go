@@ -34,6 +34,9 @@ func (p *PCE) compute(ctx context.Context, r *query.Request, mode search.Mode, h
 	if _, refused := errors.AsType[pcep.Error](err); err != nil && !refused && ctx.Err() == nil {
 		p.fault(netip.Addr{}, fmt.Errorf("search from %v: %w", r.Source, err))
 	}
+	if result.Cached {
+		p.Work.CacheHits.Add(1)
+	}
 	if mode == search.Auto && result.Mode == search.Sequential {
 		p.Work.Fallbacks.Add(1)
 	}

@@ -29,6 +29,8 @@ type Config struct {
 	Session session.Config
 	// NoParallel keeps the PCE from announcing, and answering, parallel rounds.
 	NoParallel bool
+	// NoCache keeps the PCE from remembering trees.
+	NoCache bool
 	// Keys holds the path keys. It may outlive the PCE.
 	Keys *pathkey.Store
 	Log  *slog.Logger
@@ -63,6 +65,8 @@ func DefaultPolicy() Policy {
 type Counters struct {
 	// Searches started here; Failures of them gave no tree; Fallbacks went from parallel to sequential.
 	Searches, Failures, Fallbacks atomic.Uint64
+	// CacheHits counts the searches that a remembered tree answered.
+	CacheHits atomic.Uint64
 	// Steps counts the parts of other PCEs' searches that were done or relayed here.
 	Steps atomic.Uint64
 	// Refused counts connections from addresses that are not allowed.
@@ -77,6 +81,7 @@ type PCE struct {
 	cfg    Config
 	faults faults
 	flood  flood
+	cache  *search.Cache
 
 	// updating serialises changes to current, which searches read without a lock.
 	updating sync.Mutex
@@ -112,6 +117,9 @@ func Start(cfg Config) (*PCE, error) {
 		cfg.Session.Open.Features |= pcep.FeatureParallel
 	}
 	p := &PCE{cfg: cfg}
+	if !cfg.NoCache {
+		p.cache = &search.Cache{}
+	}
 	policy := DefaultPolicy()
 	p.current.Store(&snapshot{
 		Policy: policy, turns: make(chan struct{}, policy.MaxSearches),
@@ -169,11 +177,14 @@ func (p *PCE) SetTED(db ted.Database, distrust error) {
 }
 
 func (p *PCE) rebuild(s *snapshot) {
-	s.graph = ted.Build(p.cfg.Domain, p.db, slices.Collect(maps.Keys(s.addresses)))
+	// An equal graph is kept, and with it the trees that other PCEs have cached.
+	if g := ted.Build(p.cfg.Domain, p.db, slices.Collect(maps.Keys(s.addresses))); !g.Equal(s.graph) {
+		s.graph = g
+	}
 	s.replaced = make(chan struct{})
 	old := p.current.Swap(s)
 	close(old.replaced)
-	if s.distrust == nil && (old.distrust != nil || !old.graph.Equal(s.graph)) {
+	if s.distrust == nil && (old.distrust != nil || old.graph != s.graph) {
 		p.announce()
 	}
 }
@@ -209,7 +220,10 @@ func (p *PCE) awaitGraph() (*ted.Graph, error) {
 func (p *PCE) Keys() *pathkey.Store { return p.cfg.Keys }
 
 func (p *PCE) engine(s *snapshot, up *session.Upstream, hide bool) *search.Engine {
-	return &search.Engine{Domain: p.cfg.Domain, Graph: p.awaitGraph, Peers: peers{p.cfg.Domain, p.Speaker, s.addresses, up}, Keys: p.cfg.Keys, Hide: hide}
+	return &search.Engine{
+		Domain: p.cfg.Domain, Graph: p.awaitGraph, Peers: peers{p.cfg.Domain, p.Speaker, s.addresses, up},
+		Keys: p.cfg.Keys, Hide: hide, Cache: p.cache,
+	}
 }
 
 // peers is search.Peers over real sessions.

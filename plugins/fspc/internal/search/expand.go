@@ -53,13 +53,14 @@ type expansion struct {
 	list     []pcep.Candidate
 	sample   *pcep.Candidate // any one that this domain found
 	segments []pcep.Segment
+	stamp    pcep.Stamp
 	err      error
 }
 
 // expandAll turns the special links of a result path list into a tree of hops.
 // Each domain expands all of its own at once, as one forest: expanded one by one,
 // two equal paths could part and meet again.
-func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, mode Mode) (*query.Tree, error) {
+func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, mode Mode, stamps basis) (*query.Tree, error) {
 	var all []*expansion
 	byDomain := map[pcep.Domain]*expansion{}
 	for i := range found {
@@ -90,7 +91,7 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 			route, x.err = routeTo(x.sample, x.domain, find)
 		}
 		if x.err == nil {
-			x.segments, x.err = e.askExpansion(ctx, p, route, x.list)
+			x.segments, x.stamp, x.err = e.askExpansion(ctx, p, route, x.list)
 		}
 	})
 	parts := make([][]pcep.Segment, 0, len(all))
@@ -102,6 +103,7 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 			return nil, blame(x.domain, errChanged)
 		}
 		parts = append(parts, x.segments)
+		stamps.note(x.domain, x.stamp)
 	}
 	tree, err := query.NewTree(p.Source, p.Leaves, parts...)
 	if err != nil {
@@ -121,15 +123,16 @@ func (x *expansion) agrees() bool {
 	})
 }
 
-func (e *Engine) askExpansion(ctx context.Context, p *query.Problem, route []pcep.Domain, list []pcep.Candidate) ([]pcep.Segment, error) {
+func (e *Engine) askExpansion(ctx context.Context, p *query.Problem, route []pcep.Domain, list []pcep.Candidate) ([]pcep.Segment, pcep.Stamp, error) {
 	if last(route) == e.Domain {
 		return e.expand(p, list)
 	}
 	reply, err := e.relay(ctx, writeStep(p, pcep.Step{Kind: pcep.StepExpand, Route: route}, nil, list))
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	return query.Segments(reply.Objects)
+	segments, err := query.Segments(reply.Objects)
+	return segments, reply.RP.Stamp, err
 }
 
 // relay passes a step down its route.
@@ -149,19 +152,21 @@ func (e *Engine) serveExpansion(ctx context.Context, u pcep.Unit) (pcep.Unit, er
 	if last(u.RP.Step.Route) != e.Domain {
 		return e.relay(ctx, u)
 	}
-	p, list, err := readStep(u)
+	p, list, err := readStep(u, nil)
 	if err != nil {
 		return u, err
 	}
-	segments, err := e.expand(p, list)
-	return query.Answer(u.RP, query.AppendSegments(make(pcep.Objects, 0, 80*len(segments)), segments)), err
+	segments, stamp, err := e.expand(p, list)
+	reply := query.Answer(u.RP, query.AppendSegments(make(pcep.Objects, 0, 80*len(segments)), segments))
+	reply.RP.Stamp = stamp
+	return reply, err
 }
 
 // expand returns this domain's segments: the forest from the entries to the other routers of list.
-func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment, error) {
+func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment, pcep.Stamp, error) {
 	v, err := e.view(p)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	var (
 		seeds []ted.Seed
@@ -194,12 +199,12 @@ func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment
 		if visible[n] {
 			s, err := e.segment(p, v, forest, visible, n)
 			if err != nil {
-				return nil, blame(e.Domain, err)
+				return nil, 0, blame(e.Domain, err)
 			}
 			segments = append(segments, s)
 		}
 	}
-	return segments, nil
+	return segments, e.stamp(v.Graph), nil
 }
 
 var errHiddenSIDs = errors.New("it hides its hops, and an SR path cannot hold a path key")

@@ -40,11 +40,13 @@ type part struct {
 	answered bool
 	asked    bool // in this round
 	offers   []pcep.Candidate
+	stamp    pcep.Stamp
 	// err is why it gave no answer. Its unanswered entries keep their flags.
 	err error
 }
 
-func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate) (found []pcep.Candidate, count int, err error) {
+// parallel returns the result path list, and notes each answer's stamp. It does not ask the silent domains.
+func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate, silent map[pcep.Domain]error, stamps basis) ([]pcep.Candidate, error) {
 	r := rounds{
 		p: p, index: make(map[netip.Addr]int, 2*len(p.Leaves)), best: make([]*pcep.Candidate, len(p.Leaves)),
 		claimed: make([]bool, len(p.Leaves)), parts: map[pcep.Domain]*part{},
@@ -52,17 +54,21 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 	for i, leaf := range p.Leaves {
 		r.best[i], r.index[leaf] = unreached, i
 	}
+	for d, err := range silent {
+		r.part(d).err = err
+		stamps.note(d, 0)
+	}
 	r.improve(&source)
-	for ; ; count++ {
+	for {
 		// Nothing that costs as much as the worst leaf can improve any leaf.
 		worst := r.worstLeaf()
 		asked := r.plan(worst)
 		if len(asked) == 0 {
 			if err := r.failure(worst); err != nil {
-				return nil, count, err
+				return nil, err
 			}
-			found, err = onPaths(r.best[:len(p.Leaves)], r.find)
-			return found, count, blame(e.Domain, err)
+			found, err := onPaths(r.best[:len(p.Leaves)], r.find)
+			return found, blame(e.Domain, err)
 		}
 		round, unclaimed := *p, r.unclaimed(asked)
 		round.Limit = min(p.Limit, worst)
@@ -71,16 +77,17 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 			if !d.answered {
 				leaves = unclaimed
 			}
-			d.offers, d.err = e.askRound(ctx, d, &round, leaves)
+			d.offers, d.stamp, d.err = e.askRound(ctx, d, &round, leaves)
 		})
 		for _, d := range asked {
 			if d.err != nil && ctx.Err() != nil {
-				return nil, count, d.err
+				return nil, d.err
 			}
+			stamps.note(d.domain, d.stamp)
 			r.merge(d)
 		}
 		if ctx.Err() != nil {
-			return nil, count, blame(e.Domain, context.Cause(ctx))
+			return nil, blame(e.Domain, context.Cause(ctx))
 		}
 	}
 }
@@ -108,7 +115,6 @@ func (r *rounds) worstLeaf() pcep.Cost {
 
 // plan gives each domain its changed entries, and returns those that must be asked.
 func (r *rounds) plan(worst pcep.Cost) []*part {
-	const typicalEntries = 8
 	var asked []*part
 	slices.Sort(r.changed)
 	for _, i := range slices.Compact(r.changed) {
@@ -117,18 +123,23 @@ func (r *rounds) plan(worst pcep.Cost) []*part {
 			continue
 		}
 		for _, v := range c.Visits {
-			d := r.parts[v.Domain]
-			if d == nil {
-				d = &part{domain: v.Domain, entries: make([]pcep.Candidate, 0, typicalEntries), entryAt: make(map[netip.Addr]int, typicalEntries)}
-				r.parts[v.Domain] = d
-			}
-			if d.enter(c) && !d.asked && d.err == nil {
+			if d := r.part(v.Domain); d.enter(c) && !d.asked && d.err == nil {
 				d.asked, asked = true, append(asked, d)
 			}
 		}
 	}
 	r.changed = r.changed[:0]
 	return asked
+}
+
+func (r *rounds) part(domain pcep.Domain) *part {
+	const typicalEntries = 8
+	d := r.parts[domain]
+	if d == nil {
+		d = &part{domain: domain, entries: make([]pcep.Candidate, 0, typicalEntries), entryAt: make(map[netip.Addr]int, typicalEntries)}
+		r.parts[domain] = d
+	}
+	return d
 }
 
 // enter records an entry's cost, and reports whether it is news.
@@ -224,33 +235,38 @@ func (r *rounds) failure(worst pcep.Cost) (err error) {
 	return err
 }
 
-func (e *Engine) askRound(ctx context.Context, d *part, p *query.Problem, leaves []netip.Addr) ([]pcep.Candidate, error) {
+func (e *Engine) askRound(ctx context.Context, d *part, p *query.Problem, leaves []netip.Addr) ([]pcep.Candidate, pcep.Stamp, error) {
 	if d.domain == e.Domain {
 		return e.round(p, leaves, d.entries)
 	}
 	reply, err := e.call(ctx, d.domain, writeStep(p, pcep.Step{Kind: pcep.StepRound}, leaves, d.entries))
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	offers, err := reply.Objects.Candidates(room(len(reply.Objects)))
-	return offers, blame(d.domain, err)
+	offers, err := reply.Objects.Candidates(room(nil, len(reply.Objects)))
+	if err != nil {
+		return nil, 0, blame(d.domain, err)
+	}
+	return offers, reply.RP.Stamp, nil
 }
 
 func (e *Engine) serveRound(u pcep.Unit) (pcep.Unit, error) {
-	p, entries, err := readStep(u)
+	p, entries, err := readStep(u, nil)
 	if err != nil {
 		return u, err
 	}
-	offers, err := e.round(p, p.Leaves, entries)
-	return query.Answer(u.RP, make(pcep.Objects, 0, 80*len(offers)).AppendCandidates(offers)), err
+	offers, stamp, err := e.round(p, p.Leaves, entries)
+	reply := query.Answer(u.RP, make(pcep.Objects, 0, 80*len(offers)).AppendCandidates(offers))
+	reply.RP.Stamp = stamp
+	return reply, err
 }
 
 // round is one domain's work in one round: a single Dijkstra from all its entries.
 // It offers what the new entries reach best; the rest it has offered before.
-func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Candidate) ([]pcep.Candidate, error) {
+func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Candidate) ([]pcep.Candidate, pcep.Stamp, error) {
 	v, err := e.view(p)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	seeds, isNew, first := make([]ted.Seed, 0, len(entries)), make([]bool, len(v.Nodes)), true
 	for i := range entries {
@@ -275,5 +291,5 @@ func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Can
 			}
 		}
 	}
-	return offers, nil
+	return offers, e.stamp(v.Graph), nil
 }

@@ -1,6 +1,6 @@
 // Package search owns the two forward searches, and the expansion of their result
 // into a tree. Each PCE runs it on its own domain's graph, and holds nothing
-// between one step and the next.
+// between one step and the next. The source's PCE may remember the tree.
 package search
 
 import (
@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
@@ -60,6 +61,8 @@ type Engine struct {
 	Keys  *pathkey.Store
 	// Hide puts the hops inside this domain behind path keys.
 	Hide bool
+	// Cache, if not nil, remembers the trees of parallel searches.
+	Cache *Cache
 }
 
 // Result is a tree and how it was found.
@@ -67,8 +70,8 @@ type Result struct {
 	*query.Tree
 	// Mode is Sequential or Parallel.
 	Mode Mode
-	// Rounds counts the rounds of a parallel search, the expansion included.
-	Rounds int
+	// Cached says that the tree is that of an earlier search.
+	Cached bool
 }
 
 // attempts is how often a search starts before it gives up on a topology that keeps changing.
@@ -91,21 +94,33 @@ func (e *Engine) Search(ctx context.Context, p *query.Problem, mode Mode) (Resul
 	}
 }
 
-func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (r Result, err error) {
+func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (Result, error) {
 	source := pcep.Candidate{
 		Node: p.Source, Flags: pcep.NodeSource, Via: e.Domain,
 		Visits: []pcep.Visit{{Domain: e.Domain, By: e.Domain}},
 	}
-	var found []pcep.Candidate
-	if r.Mode = mode; mode == Sequential {
-		found, err = e.sequential(ctx, p, source)
-	} else {
-		r.Mode = Parallel
-		found, r.Rounds, err = e.parallel(ctx, p, source)
-		r.Rounds++
+	if mode == Sequential {
+		r := Result{Mode: Sequential}
+		found, err := e.sequential(ctx, p, source)
+		if err == nil {
+			r.Tree, err = e.expandAll(ctx, p, found, Sequential, basis{})
+		}
+		return r, err
+	}
+
+	key := keyOf(p)
+	tree, silent, err := e.recall(ctx, key)
+	r := Result{Tree: tree, Mode: Parallel, Cached: tree != nil}
+	if r.Cached || err != nil {
+		return r, err
+	}
+	stamps := basis{}
+	found, err := e.parallel(ctx, p, source, silent, stamps)
+	if err == nil {
+		r.Tree, err = e.expandAll(ctx, p, found, Parallel, stamps)
 	}
 	if err == nil {
-		r.Tree, err = e.expandAll(ctx, p, found, r.Mode)
+		e.Cache.put(key, r.Tree, stamps)
 	}
 	return r, err
 }
@@ -119,6 +134,9 @@ func (e *Engine) Step(ctx context.Context, from pcep.Domain, u pcep.Unit) (reply
 		reply, err = e.serveRound(u)
 	case pcep.StepExpand:
 		reply, err = e.serveExpansion(ctx, u)
+	case pcep.StepConfirm:
+		reply = query.Answer(u.RP, nil)
+		reply.RP.Stamp, err = e.ownStamp()
 	default:
 		err = pcep.Errorf(pcep.CapabilityNotSupported, "search step %d", u.RP.Step.Kind)
 	}
@@ -156,20 +174,20 @@ func (e *Engine) view(p *query.Problem) (*ted.View, error) {
 	return g.View(&p.Constraints, e.Keys.Reveal), nil
 }
 
-// readStep parses a step: its problem, and its candidates.
-func readStep(u pcep.Unit) (*query.Problem, []pcep.Candidate, error) {
+// readStep parses a step: its problem, and its candidates, for which it may use the room in spare.
+func readStep(u pcep.Unit, spare []pcep.Candidate) (*query.Problem, []pcep.Candidate, error) {
 	p, err := query.ParseStep(u)
 	if err != nil {
 		return nil, nil, err
 	}
-	list, err := u.Objects.Candidates(room(len(u.Objects) - 4*len(p.Leaves)))
+	list, err := u.Objects.Candidates(room(spare, len(u.Objects)-4*len(p.Leaves)))
 	return p, list, err
 }
 
 // room returns an empty list with space for the candidates that some bytes may hold.
-func room(bytes int) []pcep.Candidate {
+func room(spare []pcep.Candidate, bytes int) []pcep.Candidate {
 	const typicalLen = 56
-	return make([]pcep.Candidate, 0, bytes/typicalLen)
+	return slices.Grow(spare[:0], bytes/typicalLen)
 }
 
 // writeStep is the reverse of readStep.

@@ -23,6 +23,8 @@ type fabric struct {
 
 	mu     sync.Mutex
 	graphs map[pcep.Domain]*ted.Graph
+	hiding pcep.Domain
+	cache  *Cache
 }
 
 func newFabric(domains, leaves int) *fabric {
@@ -44,7 +46,7 @@ func (f *fabric) engine(d pcep.Domain) *Engine {
 		defer f.mu.Unlock()
 		return f.graphs[d], nil
 	}
-	return &Engine{Domain: d, Graph: graph, Peers: port{f, d}, Keys: pathkey.NewStore(netip.IPv6Loopback())}
+	return &Engine{Domain: d, Graph: graph, Peers: port{f, d}, Keys: pathkey.NewStore(netip.IPv6Loopback()), Hide: d == f.hiding, Cache: f.cache}
 }
 
 func (f *fabric) search(ctx context.Context, mode Mode) (Result, error) {

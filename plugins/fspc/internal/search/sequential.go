@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync"
 
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
@@ -109,12 +110,18 @@ type frontier struct {
 	at      []int
 	targets []ted.NodeIndex
 	isLeaf  []bool
+	found   int // where find last stopped
 }
+
+// lists holds room for a search's state, which each hand-off reads whole.
+var lists = sync.Pool{New: func() any { return new([]pcep.Candidate) }}
 
 // advance is §5.2. It grafts candidates until the cheapest needs another domain,
 // and returns the step for that domain, or until the search ends, and returns the final reply.
 func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
-	p, list, err := readStep(u)
+	spare := lists.Get().(*[]pcep.Candidate)
+	defer lists.Put(spare)
+	p, list, err := readStep(u, *spare)
 	if err != nil {
 		return u, false, err
 	}
@@ -123,6 +130,7 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 		return u, false, err
 	}
 	f := frontier{View: v, limit: p.Limit, list: list, at: make([]int, len(v.Nodes))}
+	defer func() { *spare = f.list }()
 	f.targets, f.isLeaf = targets(v, p.Leaves)
 	missing := len(p.Leaves)
 	for i := range list {
@@ -190,10 +198,14 @@ func (f *frontier) waitsHere(c *pcep.Candidate) bool {
 	return false
 }
 
+// find looks backwards from its last result, since a node is grafted after the one before it.
 func (f *frontier) find(node netip.Addr) *pcep.Candidate {
-	for i := range f.list {
-		if f.list[i].Node == node {
-			return &f.list[i]
+	for range f.list {
+		if f.found--; f.found < 0 {
+			f.found = len(f.list) - 1
+		}
+		if c := &f.list[f.found]; c.Node == node {
+			return c
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/pcep"
@@ -110,8 +111,12 @@ func (s *Session) startTLS(ctx context.Context, peer Peer) error {
 	return nil
 }
 
-// read reads one message. A zero deadline waits for ever.
+// read reads one message, whose bytes are good until the next call. A zero deadline waits for ever.
 func (s *Session) read(r io.Reader, deadline time.Time) (pcep.Message, error) {
+	if s.message != nil { // a session that waits holds no buffer
+		buffers.Put(s.message)
+		s.message = nil
+	}
 	if err := s.conn.SetReadDeadline(deadline); err != nil {
 		return pcep.Message{}, err
 	}
@@ -125,7 +130,9 @@ func (s *Session) read(r io.Reader, deadline time.Time) (pcep.Message, error) {
 	if err != nil {
 		return pcep.Message{}, err
 	}
-	b := make([]byte, n)
+	s.message = buffers.Get().(*[]byte)
+	*s.message = slices.Grow((*s.message)[:0], n)
+	b := (*s.message)[:n]
 	if _, err := io.ReadFull(r, b[copy(b, s.header[:]):]); err != nil {
 		return pcep.Message{}, err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/pcep"
@@ -52,7 +53,7 @@ func (s *Session) receiveRequests(ctx context.Context, m pcep.Message) error {
 // serve answers in a goroutine of its own. The reader never waits for a request,
 // because a search comes back through PCEs that are still waiting for it.
 func (s *Session) serve(ctx context.Context, request pcep.Unit) {
-	rp, size := request.RP, len(request.Objects)
+	rp, size := request.RP, cap(request.Objects)
 	s.mu.Lock()
 	if _, repeated := s.requests[rp.ID]; repeated { // a resend; the one reply answers both
 		s.mu.Unlock()
@@ -136,7 +137,7 @@ type partial struct {
 
 var errTooManyPartial = fmt.Errorf("more than %d requests or replies left in fragments", MaxPending)
 
-// join adds a fragment, and reports whether its unit is now whole (RFC 8306 §3.13).
+// join adds a copy of a fragment, and reports whether its unit is now whole (RFC 8306 §3.13).
 func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -144,6 +145,7 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 	p := s.partial[key]
 	if p == nil {
 		if !u.RP.Fragment {
+			u.Objects = slices.Clone(u.Objects)
 			return u, true, nil
 		}
 		if len(s.partial) >= MaxPending {
@@ -151,6 +153,9 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 		}
 		p = &partial{unit: pcep.Unit{RP: u.RP, Optional: u.Optional}}
 		p.unit.RP.Fragment = false
+		if len(s.partial) == 0 { // the steps of a search grow slowly
+			p.unit.Objects = make(pcep.Objects, 0, s.lastJoined+s.lastJoined/8)
+		}
 		p.timer = time.AfterFunc(s.cfg.Timers.Fragment, func() { s.expire(typ, p) })
 		s.partial[key] = p
 	}
@@ -169,7 +174,7 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 	if u.RP.Fragment {
 		return whole, false, nil
 	}
-	whole = p.unit
+	whole, s.lastJoined = p.unit, len(p.unit.Objects)
 	s.discard(p)
 	return whole, true, nil
 }

@@ -35,6 +35,8 @@ type Session struct {
 	// Only the goroutine that reads uses these.
 	in                               *bufio.Reader
 	header                           [pcep.HeaderLen]byte
+	message                          *[]byte // from buffers
+	lastJoined                       int     // the length of the last unit that came in fragments
 	unknownMessages, unknownRequests rate
 
 	writing   sync.Mutex

@@ -2,6 +2,7 @@
 /^BenchmarkTree\// {
 	split($1, name, "/")
 	sub(/-[0-9]+$/, "", name[5])
+	gsub(/_/, " ", name[5])
 	delete v
 	for (i = 3; i < NF; i += 2) v[$(i + 1)] = $i
 	if (name[5] == "gonum") peer = v["cpu-ns/op"]

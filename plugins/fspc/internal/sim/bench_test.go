@@ -37,30 +37,56 @@ func BenchmarkTree(b *testing.B) {
 		r := n.Requests[0].Query()
 		size := fmt.Sprintf("%d/%d/%d/", shape.Domains, len(n.Nodes), len(r.Leaves))
 		b.Run(size+"gonum", func(b *testing.B) {
+			// Idle PCEs give it the same heap as the others, and so as few garbage collections.
+			start(b, n, setups["parallel"])
 			g, ids := flatGraph(n, weights(n, r))
 			measure(b, func() { path.DijkstraFrom(ids[r.Source], g) })
 		})
-		for _, name := range []string{"parallel", "sequential"} {
-			b.Run(size+name, func(b *testing.B) {
-				s := start(b, n, setups[name])
-				_, err := s.Connect(b.Context(), r.Source)
-				var o sim.Outcome
-				measure(b, func() {
-					if err == nil {
-						o, err = s.Ask(b.Context(), r)
-					}
-				})
-				if err != nil {
-					b.Fatal(err)
-				}
-				for leaf, want := range shortest(n, r, weights(n, r)) {
-					if o.Cost(leaf).Metric() != want {
-						b.Fatalf("%v costs %d, want %d", leaf, o.Cost(leaf).Metric(), want)
-					}
-				}
-				b.ReportMetric(float64(o.Messages), "messages")
-				b.ReportMetric(float64(o.Bytes), "wire-B")
+		b.Run(size+"parallel", func(b *testing.B) {
+			o := setups["parallel"]
+			o.NoCache = true
+			benchmarkSearch(b, n, start(b, n, o), func() {})
+		})
+		b.Run(size+"parallel,_cached", func(b *testing.B) {
+			benchmarkSearch(b, n, start(b, n, setups["parallel"]), func() {})
+		})
+		b.Run(size+"parallel,_stale", func(b *testing.B) {
+			s, far := start(b, n, setups["parallel"]), n.Domains[0]
+			db := n.Split()[far]
+			benchmarkSearch(b, n, s, func() {
+				db.Links[0].IGP++
+				s.PCEs[far].SetTED(db, nil)
 			})
+			for _, p := range s.PCEs {
+				if p.Work.CacheHits.Load() > 0 {
+					b.Fatal("the change left the tree in the cache")
+				}
+			}
+		})
+		b.Run(size+"sequential", func(b *testing.B) {
+			benchmarkSearch(b, n, start(b, n, setups["sequential"]), func() {})
+		})
+	}
+}
+
+// benchmarkSearch asks for the network's tree, once to warm up and then with a call of change before each time.
+func benchmarkSearch(b *testing.B, n *network.Network, s *sim.Sim, change func()) {
+	r := n.Requests[0].Query()
+	var o sim.Outcome
+	ask := func() {
+		var err error
+		change()
+		if o, err = s.Ask(b.Context(), r); err != nil {
+			b.Fatal(err)
 		}
 	}
+	ask()
+	measure(b, ask)
+	for leaf, want := range shortest(n, r, weights(n, r)) {
+		if o.Cost(leaf).Metric() != want {
+			b.Fatalf("%v costs %d, want %d", leaf, o.Cost(leaf).Metric(), want)
+		}
+	}
+	b.ReportMetric(float64(o.Messages), "messages")
+	b.ReportMetric(float64(o.Bytes), "wire-B")
 }

@@ -64,7 +64,7 @@ func TestAFailedDomainIsNamedOnlyIfItMatters(t *testing.T) {
 					n, o := chain(), o
 					o.Patience = timeout
 					s := start(t, n, o)
-					verify(t, s, n, from11(32, 42), weights(n, from11()))
+					verify(t, s, n, from11(32), weights(n, from11())) // a parallel search now has it in its cache
 					inject(t, s, o)
 					var near sync.WaitGroup
 					near.Go(func() {

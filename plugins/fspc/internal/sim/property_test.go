@@ -118,6 +118,31 @@ func TestRandomNetworksMatchDijkstra(t *testing.T) {
 	})
 }
 
+// One request is asked over and over. Between times nothing changes, or one link does.
+func TestRandomChangesNeverLeaveAStaleTree(t *testing.T) {
+	var hits uint64
+	for seed := range *seeds {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			rng := rand.New(rand.NewPCG(seed, 0))
+			n := randomNetwork(rng)
+			s, r := start(t, n, setups["parallel"]), randomRequest(rng, n)
+			for range 10 {
+				verify(t, s, n, r, weights(n, r))
+				if l := &n.Links[rng.IntN(len(n.Links))]; rng.IntN(3) > 0 {
+					l.TE, l.IGP, l.Groups = [2]uint32{rng.Uint32N(3), rng.Uint32N(30)}, rng.Uint32N(3), rng.Uint32N(8)
+				}
+				s.Load(n)
+			}
+			for _, p := range s.PCEs {
+				hits += p.Work.CacheHits.Load()
+			}
+		})
+	}
+	if hits < *seeds {
+		t.Errorf("only %d answers came from a cache", hits)
+	}
+}
+
 // A tree takes all the bandwidth of its links, the metrics change, and a second
 // request keeps some leaves, removes some, reoptimises the rest and adds more.
 // The answer is the shortest tree that holds the kept paths and reuses the old links' bandwidth.

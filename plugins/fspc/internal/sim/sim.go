@@ -33,6 +33,8 @@ type Options struct {
 	Mesh bool
 	// Hide makes every domain hide its hops from the others.
 	Hide bool
+	// NoCache is each PCE's pce.Config.NoCache.
+	NoCache bool
 	// FragmentSize and Patience, if not 0, replace the sessions' defaults.
 	FragmentSize int
 	Patience     time.Duration
@@ -115,7 +117,7 @@ func Start(n *network.Network, o Options) (_ *Sim, err error) {
 
 // startPCE listens on PCEP's own port, so that a capture decodes, or on any if that is taken.
 func (s *Sim) startPCE(d pcep.Domain, addr netip.Addr, sessions session.Config) error {
-	cfg := pce.Config{Domain: d, Session: sessions}
+	cfg := pce.Config{Domain: d, Session: sessions, NoCache: s.options.NoCache}
 	if s.options.OnChange != nil {
 		cfg.OnChange = func() { s.options.OnChange(d) }
 	}

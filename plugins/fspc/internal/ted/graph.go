@@ -4,6 +4,7 @@ package ted
 
 import (
 	"cmp"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -103,6 +104,8 @@ const NoLink LinkIndex = -1
 // Graph is a Database made ready for searching. It never changes, so searches share it.
 type Graph struct {
 	Domain pcep.Domain
+	// Serial is random, and tells this graph from any other.
+	Serial uint64
 	// Nodes is sorted by ID. Each node's Domains holds only domains that have a PCE.
 	Nodes []Node
 	// Links is sorted by From.
@@ -123,7 +126,7 @@ type Graph struct {
 // Build makes the graph of a domain, whose PCE has the given domains as peers.
 // It leaves out links that start at a foreign router, end where they start, or have no name.
 func Build(self pcep.Domain, db Database, peers []pcep.Domain) *Graph {
-	g := &Graph{Domain: self, index: map[netip.Addr]NodeIndex{}, interfaces: map[netip.Addr]NodeIndex{}}
+	g := &Graph{Domain: self, Serial: rand.Uint64(), index: map[netip.Addr]NodeIndex{}, interfaces: map[netip.Addr]NodeIndex{}}
 	nodes := map[netip.Addr]Node{}
 	for i := range db.Links {
 		l := &db.Links[i]
@@ -214,9 +217,9 @@ func (g *Graph) IsBoundary(n NodeIndex) bool {
 	return g.exit[n] || g.Nodes[n].Foreign || len(g.Nodes[n].Domains) > 0
 }
 
-// Equal reports whether every search gives the same answer on both graphs.
+// Equal reports whether two graphs of a domain differ in nothing but Serial.
 func (g *Graph) Equal(o *Graph) bool {
-	return slices.Equal(g.Links, o.Links) && slices.EqualFunc(g.Nodes, o.Nodes, func(a, b Node) bool {
+	return slices.Equal(g.Links, o.Links) && slices.Equal(g.Unserved, o.Unserved) && slices.EqualFunc(g.Nodes, o.Nodes, func(a, b Node) bool {
 		return a.ID == b.ID && a.Foreign == b.Foreign && slices.Equal(a.Domains, b.Domains)
 	})
 }
