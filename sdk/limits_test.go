@@ -22,6 +22,17 @@ func TestOversizedRequests(t *testing.T) {
 	c.set("/widget/config/hello", "1")
 }
 
+func TestSmallRequestsForTooMuch(t *testing.T) {
+	c := start(t)
+	tabs := &gnmi.TypedValue{Value: &gnmi.TypedValue_StringVal{StringVal: strings.Repeat("\t", 3<<20)}} // each is six bytes of JSON
+	expectError(t, c.try(&gnmi.SetRequest{Update: []*gnmi.Update{{Path: path("/widget/config/note"), Val: tabs}}}), codes.ResourceExhausted, "16 MiB of JSON")
+
+	c.Publish(&widgetState{Notes: []string{strings.Repeat("x", 1<<20)}})
+	_, err := c.getLines(&gnmi.GetRequest{Encoding: gnmi.Encoding_PROTO, Path: slices.Repeat([]*gnmi.Path{path("/widget/state/notes")}, 256)})
+	expectError(t, err, codes.ResourceExhausted, "limit of 256 MiB")
+	c.set("/widget/config/hello", "1")
+}
+
 func TestSubscriptionsAreBoundedAndLeaveNothingBehind(t *testing.T) {
 	c := populated(t)
 	goroutines := runtime.NumGoroutine()

@@ -100,7 +100,7 @@ func (c Caller) names(kind principalKind) []string {
 // identify returns the caller on a Unix connection, or on a TLS one that has shaken hands.
 func identify(conn net.Conn) (Caller, error) {
 	caller := Caller{Address: conn.RemoteAddr()}
-	switch conn := conn.(type) {
+	switch conn := bare(conn).(type) {
 	case *tls.Conn:
 		caller.Chain = conn.ConnectionState().PeerCertificates
 	case *net.UnixConn:
@@ -128,7 +128,7 @@ type authInfo struct{ caller Caller }
 func (authInfo) AuthType() string { return "pillion" }
 
 func (t transport) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	if _, local := conn.(*net.UnixConn); !local {
+	if _, local := bare(conn).(*net.UnixConn); !local {
 		secure := tls.Server(conn, t.certificates.config("h2"))
 		if err := secure.Handshake(); err != nil {
 			t.certificates.health.log.Warn("TLS handshake failed", "from", conn.RemoteAddr().String(), "error", err)

@@ -9,15 +9,10 @@ import (
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
 	"github.com/pillion-net/pillion/internal/endpoint"
 )
-
-// maxConnections bounds the connections on a TCP port, so that strangers cannot
-// use up the descriptors that the daemon's real work needs. More wait to be accepted.
-const maxConnections = 512
 
 // lock creates the directories and keeps a second instance out of both. The
 // kernel drops the locks when the process dies, however it dies.
@@ -80,9 +75,9 @@ func (d *Daemon) listen() (*listeners, error) {
 	}
 	var l listeners
 	var errs [4]error
-	l.local, errs[0] = listenUnix(endpoint.Socket(d.RunDir, d.name), mode)
+	l.local, errs[0] = d.listenUnix(endpoint.Socket(d.RunDir, d.name), mode)
 	if errs[0] == nil {
-		l.localMetrics, errs[1] = listenUnix(endpoint.MetricsSocket(d.RunDir, d.name), mode)
+		l.localMetrics, errs[1] = d.listenUnix(endpoint.MetricsSocket(d.RunDir, d.name), mode)
 	}
 	l.remote, errs[2] = d.listenTCP("--listen", d.settings.listen)
 	l.remoteMetrics, errs[3] = d.listenTCP("--metrics-listen", d.settings.metricsListen)
@@ -93,9 +88,9 @@ func (d *Daemon) listen() (*listeners, error) {
 	return &l, nil
 }
 
-func listenUnix(path string, mode fs.FileMode) (net.Listener, error) {
-	if limit := len(unix.RawSockaddrUnix{}.Path) - 1; len(path) > limit {
-		return nil, fmt.Errorf("the socket path %s is longer than the %d bytes that Linux allows; choose a shorter --run-dir", path, limit)
+func (d *Daemon) listenUnix(path string, mode fs.FileMode) (net.Listener, error) {
+	if longest := len(unix.RawSockaddrUnix{}.Path) - 1; len(path) > longest {
+		return nil, fmt.Errorf("the socket path %s is longer than the %d bytes that Linux allows; choose a shorter --run-dir", path, longest)
 	}
 	// This instance holds the lock, so a socket there is a dead one's.
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -109,7 +104,7 @@ func listenUnix(path string, mode fs.FileMode) (net.Listener, error) {
 		l.Close()
 		return nil, err
 	}
-	return l, nil
+	return limit(l, d.Log), nil
 }
 
 func (d *Daemon) listenTCP(flag, address string) (net.Listener, error) {
@@ -121,5 +116,5 @@ func (d *Daemon) listenTCP(flag, address string) (net.Listener, error) {
 		return nil, fmt.Errorf("%s: %w", flag, err)
 	}
 	d.Log.Info("listening with mutual TLS", "flag", flag, "address", l.Addr().String())
-	return netutil.LimitListener(l, maxConnections), nil
+	return limit(l, d.Log), nil
 }

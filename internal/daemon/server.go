@@ -19,8 +19,10 @@ import (
 const (
 	// stopGrace is how long calls in progress may take once the daemon is stopping.
 	stopGrace = time.Second
-	// maxRequest bounds a request, in bytes. A whole configuration is one request.
-	maxRequest = 16 << 20
+	// MaxRequest bounds a request, in bytes. A whole configuration is one request.
+	MaxRequest = 16 << 20
+	// maxCalls bounds the calls on one connection. HTTP/2 has the client hold back any more.
+	maxCalls = 1024
 )
 
 // serve answers on the listeners until the daemon stops.
@@ -29,8 +31,8 @@ func (d *Daemon) serve(l *listeners) {
 		grpc.Creds(transport{d.certificates}),
 		grpc.ChainUnaryInterceptor(d.interceptUnary),
 		grpc.ChainStreamInterceptor(d.interceptStream),
-		grpc.MaxRecvMsgSize(maxRequest),
-		grpc.MaxConcurrentStreams(1024),
+		grpc.MaxRecvMsgSize(MaxRequest),
+		grpc.MaxConcurrentStreams(maxCalls),
 		grpc.ConnectionTimeout(20 * time.Second),
 		// Find collectors that vanished, and tolerate those that probe often.
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: time.Minute}),

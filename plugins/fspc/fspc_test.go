@@ -3,6 +3,7 @@ package fspc_test
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -262,4 +263,31 @@ func TestRefusals(t *testing.T) {
 		r.says(1, "set "+set, want)
 		r.says(0, "fspc compute 10.0.0.1 10.0.0.2", "10.0.0.2 7 as1")
 	}
+}
+
+func TestTheListsAndFilesAreBounded(t *testing.T) {
+	r := start(t)
+	for list, c := range map[string]struct {
+		limit int
+		entry string // of its number, and that number's two bytes
+	}{
+		"peers/peer":     {1024, `{"config":{"address":"127.0.%[2]d.%[3]d","domain":"as%[1]d","connect":"passive"}}`},
+		"clients/client": {1024, `{"prefix":"127.0.%[2]d.%[3]d/32"}`},
+		"trees/tree":     {4096, `{"name":"t%[1]d","config":{"source":"10.0.0.1","leaves":["10.0.%[2]d.%[3]d"]}}`},
+	} {
+		var entries []string
+		for i := 1; i <= c.limit+1; i++ {
+			entries = append(entries, fmt.Sprintf(c.entry, i, i>>8, i&255))
+		}
+		r.says(1, "set /fspc/"+list+" ["+strings.Join(entries, ",")+"]", fmt.Sprintf("/fspc/%s: it has %d elements, and may have at most %d", list, c.limit+1, c.limit))
+	}
+
+	r.enable("as1")
+	large := filepath.Join(t.TempDir(), "large")
+	if err := errors.Join(os.WriteFile(large, nil, 0o600), os.Truncate(large, 4<<20+1)); err != nil {
+		t.Fatal(err)
+	}
+	r.says(1, fmt.Sprintf(`set /fspc/tls/config {"certificate-file":%[1]q,"key-file":%[1]q,"ca-file":%[1]q}`, large), "is over 4 MiB")
+	r.set("/fspc/config/max-leaves", "1")
+	r.says(1, "fspc compute 10.0.0.1 10.0.0.2 10.0.0.3", "more leaves than the limit of 1")
 }

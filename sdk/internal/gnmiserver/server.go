@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/pillion-net/pillion/internal/endpoint"
 	"github.com/pillion-net/pillion/internal/version"
 	"github.com/pillion-net/pillion/sdk/internal/schema"
 	"github.com/pillion-net/pillion/sdk/internal/store"
@@ -52,7 +53,7 @@ func (s *Server) Capabilities(context.Context, *gnmi.CapabilityRequest) (*gnmi.C
 }
 
 // Get implements §3.3.
-func (s *Server) Get(_ context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse, error) {
+func (s *Server) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse, error) {
 	if err := s.checkOptions(req.GetEncoding(), req.GetUseModels(), req.GetExtension()); err != nil {
 		return nil, err
 	}
@@ -77,10 +78,10 @@ func (s *Server) Get(_ context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse
 	} else if len(paths) > maxPaths {
 		return nil, errTooManyPaths
 	}
-	resp := new(gnmi.GetResponse)
+	resp, size := new(gnmi.GetResponse), 0
 	for _, path := range paths {
 		patterns, err := s.patterns(req.GetPrefix(), path)
-		if err != nil {
+		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return nil, Status(err)
 		}
 		n := &gnmi.Notification{Timestamp: now, Prefix: replyPrefix(req.GetPrefix(), path)}
@@ -89,6 +90,9 @@ func (s *Server) Get(_ context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse
 		}
 		if len(n.Update) == 0 {
 			return nil, status.Errorf(codes.NotFound, "%s: there is no such data", patterns[0])
+		}
+		if size += proto.Size(n); size > endpoint.MaxMessage {
+			return nil, status.Errorf(codes.ResourceExhausted, "the answer is over the limit of %d MiB; ask for less, or use Subscribe", endpoint.MaxMessage>>20)
 		}
 		resp.Notification = append(resp.Notification, n)
 	}
@@ -189,7 +193,7 @@ func Status(err error) error {
 		code = codes.FailedPrecondition
 	case errors.As(err, new(*tree.Error)), errors.Is(err, store.ErrRefused):
 		code = codes.InvalidArgument
-	case errors.Is(err, store.ErrBehind):
+	case errors.Is(err, store.ErrBehind), errors.Is(err, store.ErrTooLarge):
 		code = codes.ResourceExhausted
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 		return status.FromContextError(err).Err()

@@ -28,6 +28,8 @@ const (
 var (
 	// ErrRefused marks the plugin's own objection to a configuration.
 	ErrRefused = errors.New("refused")
+	// ErrTooLarge marks a configuration that could not be sent back in one request, or read from its file.
+	ErrTooLarge = errors.New("the configuration would be too large")
 	// ErrNotApplied marks a valid configuration that the plugin could not put into effect.
 	ErrNotApplied = errors.New("cannot apply the configuration, so the old one stays")
 )
@@ -132,6 +134,7 @@ func (c *Config) Explicit() *tree.Node { return tree.Redact(c.model.Root, c.runn
 // candidate is a configuration that the model and the plugin accept.
 type candidate struct {
 	tree.Config
+	stored  []byte
 	old     tree.Config
 	differs bool // in effect
 	apply   func(context.Context) error
@@ -153,6 +156,9 @@ func (c *Config) withCandidate(ctx context.Context, edit Edit, use func(candidat
 	if next.Config, err = c.model.Complete(explicit); err != nil {
 		return err
 	}
+	if next.stored, err = c.storedForm(next.Explicit); err != nil {
+		return err
+	}
 	effective := c.encode(next.Effective)
 	next.differs = !bytes.Equal(effective, c.encode(next.old.Effective))
 	if next.apply, err = c.prepare(effective); err != nil {
@@ -162,6 +168,18 @@ func (c *Config) withCandidate(ctx context.Context, edit Edit, use func(candidat
 		return err
 	}
 	return use(next)
+}
+
+// storedForm encodes a configuration, which many small Sets may have grown past what one request could.
+func (c *Config) storedForm(explicit *tree.Node) ([]byte, error) {
+	text := c.encode(explicit)
+	if len(text) > daemon.MaxRequest {
+		return nil, fmt.Errorf("%w: the limit is %d MiB of JSON", ErrTooLarge, daemon.MaxRequest>>20)
+	}
+	if _, err := textfile.ParseJSON(text); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrTooLarge, err)
+	}
+	return text, nil
 }
 
 // Preview checks an edit and returns what it would change.
@@ -178,7 +196,7 @@ func (c *Config) Commit(ctx context.Context, edit Edit) error {
 	log := c.log.With("by", daemon.CallerOf(ctx).String())
 	err := c.withCandidate(ctx, edit, func(next candidate) error {
 		applied := false
-		err := c.file.SaveIf(c.encode(next.Explicit), func() error {
+		err := c.file.SaveIf(next.stored, func() error {
 			if applied = next.differs || !c.inEffect; !applied {
 				return nil
 			}

@@ -90,7 +90,7 @@ func (p *PCE) admit(s *snapshot, r *query.Request) (query.Problem, error) {
 	case r.P2MP && !s.AllowP2MP:
 		return problem, pcep.Error{Code: pcep.P2MPNotAllowed}
 	case len(r.Leaves) > s.MaxLeaves:
-		return problem, pcep.Errorf(pcep.P2MPOutOfMemory, "%d leaves; the limit is %d", len(r.Leaves), s.MaxLeaves)
+		return problem, query.TooManyLeaves(s.MaxLeaves)
 	}
 	g, distrust := p.awaitGraph()
 	if distrust != nil {
@@ -134,7 +134,7 @@ func (h handler) Request(ctx context.Context, s *session.Session, u pcep.Unit) (
 		return h.expandKey(u, fromPCE)
 	}
 
-	r, err := query.Parse(u)
+	r, err := query.Parse(u, h.current.Load().MaxLeaves)
 	if err != nil {
 		return u, err
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -24,6 +25,36 @@ func TestLeastBits(t *testing.T) {
 	}
 }
 
+// Leaves are counted as they are read, so that a request for millions is refused after the first few.
+func TestLimitsOfARequest(t *testing.T) {
+	a := netip.MustParseAddr("10.0.0.1")
+	sized := func(leaves, metrics int) pcep.Unit {
+		r := Request{Problem: Problem{Source: a, P2MP: true, Leaves: slices.Repeat([]netip.Addr{a}, leaves)}}
+		for i := range metrics - 1 { // beside the one that is minimised
+			r.Measures = append(r.Measures, Measure{pcep.Metric{Type: pcep.MetricHops, Bound: true, Value: float32(i)}, true})
+		}
+		return r.Unit()
+	}
+	code := func(err error) pcep.Code {
+		e, _ := errors.AsType[pcep.Error](err)
+		return e.Code
+	}
+	if _, err := Parse(sized(10, 32), 10); err != nil {
+		t.Error(err)
+	}
+	if _, err := Parse(sized(10, 33), 10); code(err) != pcep.UnsupportedParameter {
+		t.Errorf("33 metrics: %v", err)
+	}
+	huge := sized(MaxLeaves+1, 1)
+	if _, err := ParseStep(huge); code(err) != pcep.P2MPOutOfMemory {
+		t.Errorf("a step: %v", err)
+	}
+	huge.Objects = huge.Objects.Append(pcep.Object{Class: pcep.ClassMetric, Type: 1}) // malformed, but never reached
+	if _, err := Parse(huge, 10); code(err) != pcep.P2MPOutOfMemory {
+		t.Errorf("a request: %v", err)
+	}
+}
+
 // No client's request makes the parser panic, or fail with an error that PCEP cannot carry.
 func FuzzRequest(f *testing.F) {
 	a := netip.MustParseAddr("10.0.0.1")
@@ -36,7 +67,7 @@ func FuzzRequest(f *testing.F) {
 	f.Add(false, false, []byte((&Request{Problem: Problem{Source: a, Leaves: []netip.Addr{a}}}).Unit().Objects))
 	f.Fuzz(func(t *testing.T, p2mp, reoptimise bool, objects []byte) {
 		rp := pcep.RP{P2MP: p2mp, Compressed: true, Reoptimise: reoptimise}
-		r, err := Parse(pcep.Unit{RP: rp, Objects: objects})
+		r, err := Parse(pcep.Unit{RP: rp, Objects: objects}, MaxLeaves)
 		if _, ok := errors.AsType[pcep.Error](err); ok || errors.Is(err, pcep.ErrMalformed) {
 			return
 		} else if err != nil {

@@ -12,8 +12,17 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-// MaxExclusions is how many XRO subobjects a request may have.
-const MaxExclusions = 1024
+const (
+	// MaxExclusions is how many XRO subobjects a request may have.
+	MaxExclusions = 1024
+	// MaxLeaves is the most leaves that any PCE may allow, and so that a step may have.
+	MaxLeaves = 200_000
+)
+
+// TooManyLeaves returns the refusal of a request with more leaves than a limit.
+func TooManyLeaves(limit int) error {
+	return pcep.Errorf(pcep.P2MPOutOfMemory, "more leaves than the limit of %d", limit)
+}
 
 // Problem is what every PCE in a search must know of the request.
 type Problem struct {
@@ -162,10 +171,13 @@ type parser struct {
 	bandwidth, existing *float32
 	lspa                bool
 	metrics             []Measure
+	// maxLeaves bounds each type's count in leaves.
+	maxLeaves int
+	leaves    [pcep.LeafKeep + 1]int
 }
 
-func parse(u pcep.Unit) (*parser, error) {
-	p := &parser{rp: u.RP}
+func parse(u pcep.Unit, maxLeaves int) (*parser, error) {
+	p := &parser{rp: u.RP, maxLeaves: maxLeaves}
 	p.P2MP, p.NeedSID, p.Limit = u.RP.P2MP, u.RP.Setup == pcep.SetupSR, pcep.Infinite
 	step := u.RP.Step.Kind != pcep.StepNone
 	for o := range u.Objects.All() {
@@ -268,6 +280,9 @@ func (p *parser) addEndPoints(e pcep.EndPoints, mandatory bool) error {
 	case !p.P2MP && len(p.Groups) > 0 && p.Groups[0].Leaves[0] != e.Leaves[0]:
 		return pcep.Errorf(pcep.InconsistentEndPoints, "two destinations for a point-to-point path")
 	}
+	if p.leaves[e.Type] += len(e.Leaves); p.leaves[e.Type] > p.maxLeaves {
+		return TooManyLeaves(p.maxLeaves)
+	}
 	p.Source = e.Source
 	p.Groups = append(p.Groups, Group{Type: e.Type, Leaves: e.Leaves})
 	return nil
@@ -340,7 +355,7 @@ func leastBits(bytes float32) uint64 {
 
 // ParseStep reads the problem from a step of a search.
 func ParseStep(u pcep.Unit) (*Problem, error) {
-	p, err := parse(u)
+	p, err := parse(u, MaxLeaves)
 	if err != nil {
 		return nil, err
 	}
@@ -361,14 +376,14 @@ func ParseStep(u pcep.Unit) (*Problem, error) {
 }
 
 // Parse reads a client's request. The error is a pcep.Error, or wraps pcep.ErrMalformed.
-func Parse(u pcep.Unit) (*Request, error) {
+func Parse(u pcep.Unit, maxLeaves int) (*Request, error) {
 	switch rp := u.RP; {
 	case rp.Bidirectional:
 		return nil, unsupported("a bidirectional path")
 	case rp.Setup > pcep.SetupSR || rp.Setup == pcep.SetupSR && rp.P2MP: // RFC 8408 §4
 		return nil, pcep.Errorf(pcep.UnsupportedSetupType, "type %d; a tree can be RSVP-TE, and a path RSVP-TE or SR", rp.Setup)
 	}
-	p, err := parse(u)
+	p, err := parse(u, maxLeaves)
 	if err != nil {
 		return nil, err
 	}

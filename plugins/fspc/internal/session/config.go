@@ -23,6 +23,8 @@ const (
 	MaxUnitBytes = 16 << 20
 	// maxHeldBytes caps the unanswered requests and the fragments of one session.
 	maxHeldBytes = 128 << 20
+	// maxClientBytes caps those of all the clients together. What they hold takes nothing from a peer.
+	maxClientBytes = 256 << 20
 	// maxUnknown is MAX-UNKNOWN-MESSAGES and MAX-UNKNOWN-REQUESTS, a minute (RFC 5440 §6.9, §7.4.2).
 	maxUnknown = 5
 )

@@ -212,6 +212,9 @@ func (p *peer) connect(ctx context.Context, conn net.Conn, up chan<- *Session) e
 	}
 	defer func() { _ = conn.Close() }()
 	s := newSession(conn, p.Peer, dialled, &sp.cfg, sp.handler, &sp.Counters)
+	if p.client != nil {
+		s.clientBytes = &sp.clientBytes
+	}
 	open := sp.cfg.Open
 	open.Keepalive, open.DeadTimer, open.SessionID = sp.cfg.Timers.Keepalive, sp.cfg.Timers.DeadTimer, uint8(sp.lastSession.Add(1))
 	if err := s.handshake(ctx, p.Peer, open); err != nil {

@@ -59,14 +59,13 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 		s.mu.Unlock()
 		return
 	}
-	if len(s.requests) >= MaxPending || s.held+size > maxHeldBytes {
+	if len(s.requests) >= MaxPending || !s.hold(size) {
 		s.mu.Unlock()
 		s.answerError(rp, ErrOverloaded)
 		return
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	s.requests[rp.ID] = cancel
-	s.held += size
 	s.mu.Unlock()
 
 	s.serving.Go(func() {
@@ -74,7 +73,7 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 		reply, err := s.handler.Request(ctx, s, request)
 		s.mu.Lock()
 		delete(s.requests, rp.ID)
-		s.held -= size
+		s.release(size)
 		s.mu.Unlock()
 		if ctx.Err() != nil {
 			return
@@ -88,6 +87,22 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 		}
 		s.answerError(rp, err)
 	})
+}
+
+// hold counts bytes against the limits, unless they would pass one. The caller holds s.mu, as it does for release.
+func (s *Session) hold(bytes int) bool {
+	s.held += bytes
+	if s.clientBytes != nil && s.clientBytes.Add(int64(bytes)) > maxClientBytes || s.held > maxHeldBytes {
+		s.release(bytes)
+		return false
+	}
+	return true
+}
+
+func (s *Session) release(bytes int) {
+	if s.held -= bytes; s.clientBytes != nil {
+		s.clientBytes.Add(-int64(bytes))
+	}
 }
 
 // answerError tells the peer why a request gets no reply.
@@ -153,7 +168,7 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 		}
 		p = &partial{unit: pcep.Unit{RP: u.RP, Optional: u.Optional}}
 		p.unit.RP.Fragment = false
-		if len(s.partial) == 0 { // the steps of a search grow slowly
+		if len(s.partial) == 0 && s.clientBytes == nil { // the steps of a search grow slowly
 			p.unit.Objects = make(pcep.Objects, 0, s.lastJoined+s.lastJoined/8)
 		}
 		p.timer = time.AfterFunc(s.cfg.Timers.Fragment, func() { s.expire(typ, p) })
@@ -165,12 +180,12 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 	if p.discarded {
 		return whole, false, nil
 	}
-	if n := len(u.Objects); len(p.unit.Objects)+n > MaxUnitBytes || s.held+n > maxHeldBytes {
+	if n := len(u.Objects); len(p.unit.Objects)+n > MaxUnitBytes || !s.hold(n) {
 		s.discard(p)
-		return whole, false, pcep.Errorf(pcep.P2MPOutOfMemory, "the limit is %d MiB for one %v, and %d MiB for a session", MaxUnitBytes>>20, typ, maxHeldBytes>>20)
+		return whole, false, pcep.Errorf(pcep.P2MPOutOfMemory, "the limit is %d MiB for one %v, %d MiB for a session, and %d MiB for all clients",
+			MaxUnitBytes>>20, typ, maxHeldBytes>>20, maxClientBytes>>20)
 	}
 	p.unit.Objects = append(p.unit.Objects, u.Objects...)
-	s.held += len(u.Objects)
 	if u.RP.Fragment {
 		return whole, false, nil
 	}
@@ -182,7 +197,7 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 // discard releases what p holds. The caller holds s.mu.
 func (s *Session) discard(p *partial) {
 	p.timer.Stop()
-	s.held -= len(p.unit.Objects)
+	s.release(len(p.unit.Objects))
 	p.unit.Objects, p.discarded = nil, true
 }
 

@@ -11,6 +11,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/pcep"
@@ -30,7 +31,9 @@ type Session struct {
 	cfg     *Config
 	handler Handler
 	totals  *Counters
-	tcp     net.Conn // conn, without any TLS
+	// clientBytes is what all the clients hold, and nil on a session with a peer.
+	clientBytes *atomic.Int64
+	tcp         net.Conn // conn, without any TLS
 
 	// Only the goroutine that reads uses these.
 	in                               *bufio.Reader

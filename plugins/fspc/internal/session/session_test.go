@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -292,6 +293,38 @@ func TestTooManyUnfinishedRequests(t *testing.T) {
 		s.say(request(pcep.RP{ID: MaxPending + 1, Fragment: true}))
 		s.hear("Close 1; hung up")
 	})
+}
+
+// A session, or the clients together, are 1 MiB short of their cap. Whole requests and fragments both count against it.
+func TestHeldBytes(t *testing.T) {
+	for _, others := range []struct{ session, clients int }{{maxHeldBytes - 1<<20, 0}, {0, maxClientBytes - 1<<20}} {
+		synctest.Test(t, func(t *testing.T) {
+			s := established(t, &recorder{request: neverAnswers})
+			s.mu.Lock()
+			s.held, s.clientBytes = others.session, new(atomic.Int64)
+			s.clientBytes.Store(int64(others.clients))
+			s.mu.Unlock()
+			ask := func(id uint32, more bool) {
+				s.say(request(pcep.RP{ID: id, Fragment: more}, pcep.Object{Class: 99, Type: 1, Data: make([]byte, 1<<15-4)}))
+			}
+			for id := range uint32(32) {
+				ask(id+1, id%2 == 0)
+			}
+			s.hear("")
+			ask(33, false)
+			ask(34, true)
+			s.hear("PCNtf #33 2/1 1/2; PCErr #34 16/1")
+			s.say(pcep.NewMessage(pcep.MsgNotification, pcep.RP{ID: 1}, pcep.RP{ID: 2}, pcep.Notification{Event: pcep.ClientCancels}))
+			s.hear("")
+			ask(35, false)
+			ask(36, true)
+			s.hear("")
+			s.stop()
+			if s.hear("Close 1; hung up"); s.clientBytes.Load() != int64(others.clients) {
+				t.Errorf("the session left %d bytes counted", s.clientBytes.Load()-int64(others.clients))
+			}
+		})
+	}
 }
 
 // One request too many is refused at once, and a cancellation, in either order of its objects, makes room.

@@ -22,6 +22,7 @@ type Speaker struct {
 	listener    *net.TCPListener // nil for a speaker that only dials
 	running     sync.WaitGroup
 	lastSession atomic.Uint32
+	clientBytes atomic.Int64
 
 	// changing serialises Allow and Close, which wait for peers outside mu.
 	changing sync.Mutex

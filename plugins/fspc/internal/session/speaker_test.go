@@ -248,6 +248,18 @@ func TestClientLimit(t *testing.T) {
 	if err := peer.echo(t, server.Addr().Addr()); err != nil {
 		t.Error(err)
 	}
+	if server.clientBytes.Store(maxClientBytes); peer.echo(t, server.Addr().Addr()) != nil {
+		t.Error("what the clients hold kept a peer out")
+	}
+	asker := wire(first)
+	_ = asker.send(request(pcep.RP{ID: 1}, pcep.ShortestPathTree))
+	heard := next(asker)
+	for heard == "Keepalive" {
+		heard = next(asker)
+	}
+	if heard != "PCNtf #1 2/1 1/2" {
+		t.Errorf("with the clients at their cap, one heard %q", heard)
+	}
 	first.Close()
 	daemontest.Eventually(t, "room", func() bool { _, got := another(); return got != "hung up" })
 }

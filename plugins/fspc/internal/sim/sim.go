@@ -8,7 +8,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -141,7 +140,7 @@ func (s *Sim) allow(d pcep.Domain, db ted.Database, everyone []session.Peer) err
 		}
 	}
 	policy := pce.DefaultPolicy()
-	policy.Mode, policy.Hide, policy.MaxLeaves, policy.Timeout = s.options.Mode, s.options.Hide, math.MaxInt, time.Hour
+	policy.Mode, policy.Hide, policy.MaxLeaves, policy.Timeout = s.options.Mode, s.options.Hide, query.MaxLeaves, time.Hour
 	policy.Clients = []session.Clients{{Prefix: netip.PrefixFrom(s.Client, 32)}}
 	policy.Peers = slices.DeleteFunc(slices.Clone(everyone), func(p session.Peer) bool {
 		return p.Domain == d || !s.options.Mesh && !adjacent[p.Domain]
