@@ -70,6 +70,12 @@ func TestTreesFollowThreeFRRDomains(t *testing.T) {
 	must(t, l.Node("a2").Stop(ctx, syscall.SIGKILL, lab.Ospfd))
 	awaitPaths(ctx, t, a1, "10.1.0.1 10.1.0.2 10.1.0.3", "10.1.0.3 30: 9.3", "10.1.0.2 unreachable")
 
+	t.Log("a frozen host agent says nothing, which is not taken for no change")
+	must(t, l.Node("c1").Signal(ctx, syscall.SIGSTOP, "host"))
+	awaitRefusal(ctx, t, a1, request, "domain as65003: its PCE cannot reach the router's OSPF database")
+	must(t, l.Node("c1").Signal(ctx, syscall.SIGCONT, "host"))
+	awaitPaths(ctx, t, a1, "10.1.0.1 10.3.0.1", "10.3.0.1 140: 9.3 7.2 6.1")
+
 	t.Log("without the host agent the TED is not trusted, and it comes back with it")
 	must(t, l.Node("c1").Stop(ctx, syscall.SIGKILL, "host"))
 	awaitRefusal(ctx, t, a1, request, "domain as65003: its PCE cannot reach the router's OSPF database")

@@ -117,7 +117,7 @@ func (p *plugin) start(ctx context.Context, c config) error {
 		if err != nil {
 			return fmt.Errorf("%w; change /fspc/config/listen-address or port", err)
 		}
-		next.topology = &topology{pce: next.PCE, domain: c.fixed.domain, host: p.Host(), changed: p.notify}
+		next.topology = &topology{pce: next.PCE, domain: c.fixed.domain, host: p.Host(), patience: c.fixed.timers.Patience, changed: p.notify}
 	}
 	// Peers first: with a TED and no peers, a search would take this domain for the whole network.
 	err := next.SetPolicy(c.policy)

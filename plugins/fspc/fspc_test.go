@@ -232,7 +232,7 @@ func TestRefusals(t *testing.T) {
 	r.says(1, "set /fspc/config/enabled true", "set /fspc/config/domain first")
 	r.says(1, "set /fspc/config/hide-hops true", "set /fspc/config/pce-id or listen-address first")
 	r.enable("as1")
-	r.awaits("get /fspc/ted/state/problem", "start pillion-host")
+	r.awaits("get /fspc/ted/state/problem", "start or restart pillion-host")
 	r.set("/fspc/ted/config/source", "static", staticLink+"/config/te-metric", "7",
 		"/fspc/peers/peer[address=2001:db8::1]/config", `{"domain":"as2-area0","connect":"passive"}`)
 	busy, err := net.Listen("tcp", r.address()+":0")

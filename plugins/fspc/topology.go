@@ -7,9 +7,12 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
@@ -47,10 +50,12 @@ type learned struct {
 
 // topology follows a source, lays the configured topology over it, and hands the result to the PCE.
 type topology struct {
-	pce     *pce.PCE
-	domain  pcep.Domain
-	host    grpc.ClientConnInterface
-	changed func()
+	pce    *pce.PCE
+	domain pcep.Domain
+	host   grpc.ClientConnInterface
+	// patience is how long the host agent may be silent before its last word is taken for stale.
+	patience time.Duration
+	changed  func()
 
 	// cancel and following belong to the caller of configure and stop.
 	cancel    context.CancelFunc
@@ -79,7 +84,7 @@ func (t *topology) configure(ctx context.Context, c tedConfig) {
 	case model.PillionFspc_Fspc_Ted_Config_Source_ospf:
 		w := &ospfWatch{domain: t.domain, set: t.set}
 		w.lost(errors.New("it has not answered yet"))
-		t.following.Go(func() { w.run(ctx, t.host) })
+		t.following.Go(func() { w.run(ctx, t.host, t.patience) })
 	case model.PillionFspc_Fspc_Ted_Config_Source_file:
 		w := &fileWatch{path: c.file, domain: t.domain, set: t.set}
 		w.check()
@@ -198,23 +203,55 @@ type ospfRouter struct {
 
 const defaultVRF = "default"
 
-func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface) {
+func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, patience time.Duration) {
 	request := &hostv1.OspfWatchRequest{}
 	for _, t := range lsdb.Types {
 		request.LsaTypes = append(request.LsaTypes, uint32(t))
 	}
+	var (
+		probes sync.WaitGroup
+		silent atomic.Bool
+	)
+	defer probes.Wait()
 	_ = hostclient.Watch[hostv1.OspfWatchResponse]{ // it ends only with ctx
 		Open: func(ctx context.Context) (grpc.ServerStreamingClient[hostv1.OspfWatchResponse], error) {
+			ctx, cancel := context.WithCancel(ctx)
+			probes.Go(func() {
+				defer cancel()
+				silent.Store(awaitSilence(ctx, host, patience))
+			})
 			return hostv1.NewOspfServiceClient(host).Watch(ctx, request)
 		},
-		Message: w.message, Lost: w.lost,
+		Message: w.message,
+		Lost: func(err error) {
+			if probes.Wait(); silent.Load() {
+				err = fmt.Errorf("it has not answered for %v", patience)
+			}
+			w.lost(err)
+		},
 	}.Run(ctx)
+}
+
+// awaitSilence returns true once the host agent hangs, which its stream alone would never show, or false when ctx ends.
+func awaitSilence(ctx context.Context, host grpc.ClientConnInterface, patience time.Duration) bool {
+	for ticks := time.Tick(time.Second); ; {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-ticks:
+		}
+		probe, cancel := context.WithTimeout(ctx, patience)
+		_, err := healthpb.NewHealthClient(host).Check(probe, nil)
+		if cancel(); status.Code(err) == codes.DeadlineExceeded {
+			return true
+		}
+	}
 }
 
 func (w *ospfWatch) lost(err error) {
 	w.set(learned{
 		distrust: errors.New("its PCE cannot reach the router's OSPF database"),
-		remedy:   fmt.Sprintf("start pillion-host (%s), or choose another /fspc/ted/config/source", status.Convert(err).Message()),
+		remedy:   fmt.Sprintf("start or restart pillion-host (%s), or choose another /fspc/ted/config/source", status.Convert(err).Message()),
 	})
 }
 
