@@ -36,7 +36,7 @@ func TestOnlyTimestampsReadTheWallClock(t *testing.T) {
 		})
 	}
 	// A file's two times are compared only for being the same.
-	if want := []string{"state.go Format", "state.go UTC", "topology.go ModTime", "topology.go ModTime"}; !slices.Equal(found, want) {
+	if want := []string{"publish.go Format", "publish.go UTC", "topology.go ModTime", "topology.go ModTime"}; !slices.Equal(found, want) {
 		t.Errorf("got %q, want %q", found, want)
 	}
 }

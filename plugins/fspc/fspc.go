@@ -24,7 +24,12 @@ import (
 
 // Spec describes the plugin to the SDK.
 func Spec() sdk.Spec {
-	return sdk.Spec{Name: "fspc", Summary: "Compute shortest trees across domains, over PCEP", Schema: model.Schema, Setup: setup}
+	return sdk.Spec{
+		Name:    "fspc",
+		Summary: "The shortest multicast tree across domains, over PCEP.",
+		Schema:  model.Schema,
+		Setup:   setup,
+	}
 }
 
 type plugin struct {
@@ -34,6 +39,8 @@ type plugin struct {
 	running atomic.Pointer[instance]
 	// changed asks for the state to be published.
 	changed chan struct{}
+	// pings is taken from by the publisher, between rounds in which it takes each of the PCE's locks.
+	pings chan struct{}
 
 	// turn is held by apply and by the shutdown, and guards the rest.
 	turn    chan struct{}
@@ -53,7 +60,7 @@ type instance struct {
 var errDisabled = errors.New("the PCE is disabled; set /fspc/config/domain, then /fspc/config/enabled true")
 
 func setup(sp *sdk.Plugin) error {
-	p := &plugin{Plugin: sp, changed: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
+	p := &plugin{Plugin: sp, changed: make(chan struct{}, 1), pings: make(chan struct{}), turn: make(chan struct{}, 1)}
 	p.keeper = trees.New(filepath.Join(p.StateDir(), "fspc.trees.json"), trees.Hooks{
 		Compute: p.computeTree, Publish: p.publishTree, Withdraw: p.withdrawTree, Stored: p.reportStore,
 	})
@@ -61,6 +68,7 @@ func setup(sp *sdk.Plugin) error {
 	sdk.OnConfig(sp, parse, p.apply)
 	p.Go("trees", p.keeper.Run)
 	p.Go("state", p.publishState)
+	p.Probe("state", p.ping)
 	p.Go("shutdown", func(ctx context.Context) error {
 		<-ctx.Done()
 		p.turn <- struct{}{} // for good: no apply may start another PCE

@@ -144,7 +144,7 @@ func TestComputeAndState(t *testing.T) {
 	a.says(1, compute+" --exclude-node as2", "exclude-nodes: \"as2\" is not allowed")
 	a.says(1, compute+" ::1", "address family")
 	a.says(1, "fspc compute 10.0.0.4 10.0.0.1", "not a router of this PCE's domain")
-	a.says(0, "fspc ted", "10.0.0.1 10.0.0.2 192.0.2.1 1 1 1G 0x0 as2")
+	a.says(0, "fspc ted", "10.0.0.1 10.0.0.2 192.0.2.1 1 1 1G 0x0 - as2")
 	a.awaits("get /fspc/state/counters/searches", "6")
 	a.says(0, "metrics fspc", fmt.Sprintf(`pillion_fspc_peer_up{peer=%q} 1`, b.address()))
 
@@ -172,7 +172,7 @@ func TestComputeAndState(t *testing.T) {
 	a.awaits(compute, "domain as2: no session")
 	a.awaits("get /fspc/errors", "search from 10.0.0.1: domain as2")
 	a.awaits("fspc peers", "connection refused")
-	b.awaits("fspc ted --json", "[]")
+	b.awaits("fspc ted --json", `{"links":[]}`)
 }
 
 // A change in the other domain brings a better tree, beside the current one, which outlives a restart.
@@ -203,7 +203,7 @@ func TestReoptimisation(t *testing.T) {
 	a.says(0, "fspc adopt tv", "tv optimal")
 	a.says(0, "get "+tree+"/state/current/leaves/leaf[address=10.0.0.4]/cost", "306")
 	a.says(0, "delete "+tree, "")
-	a.says(0, "fspc trees --json", "[]")
+	a.says(0, "fspc trees --json", `{"trees":[]}`)
 }
 
 func TestSecuredPeers(t *testing.T) {

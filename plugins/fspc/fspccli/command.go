@@ -2,9 +2,11 @@
 package fspccli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -48,14 +50,14 @@ func (c choice) String() string { return *c.value }
 func (c choice) Type() string   { return "word" }
 
 func (c choice) Set(s string) error {
-	for _, word := range c.words {
-		if s == word {
-			*c.value = s
-			return nil
-		}
+	if !slices.Contains(c.words, s) {
+		return fmt.Errorf("write one of %s", strings.Join(c.words, ", "))
 	}
-	return fmt.Errorf("write one of %s", strings.Join(c.words, ", "))
+	*c.value = s
+	return nil
 }
+
+func orDash(s string) string { return cmp.Or(s, "-") }
 
 // enumWord turns MODE_PARALLEL into parallel.
 func enumWord(v fmt.Stringer) string {

@@ -8,15 +8,11 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc"
 
 	fspcv1 "github.com/pillion-net/pillion/gen/proto/fspc/v1"
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
 )
-
-// maxResponse has room for the largest tree that max-leaves allows.
-const maxResponse = 256 << 20
 
 func computeCommand(env *cli.Env) *cobra.Command {
 	var (
@@ -38,7 +34,7 @@ func computeCommand(env *cli.Env) *cobra.Command {
 		if cmd.Flags().Changed("max-cost") {
 			r.MaxCost = &maxCost
 		}
-		tree, err := service.Compute(cmd.Context(), &r, grpc.MaxCallRecvMsgSize(maxResponse))
+		tree, err := service.Compute(cmd.Context(), &r)
 		if err != nil {
 			return err
 		}
@@ -166,7 +162,7 @@ func adoptCommand(env *cli.Env) *cobra.Command {
 func printVerdicts(cmd *cobra.Command, verdicts ...*fspcv1.Verdict) error {
 	table := cli.NewTable(cmd.OutOrStdout(), "TREE", "STATUS", "BETTER", "ERROR")
 	for _, v := range verdicts {
-		table.Row(v.GetName(), enumWord(v.GetStatus()), v.GetBetterId(), v.GetError())
+		table.Row(v.GetName(), enumWord(v.GetStatus()), orDash(v.GetBetterId()), v.GetError())
 	}
 	return table.Flush()
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -16,8 +17,8 @@ import (
 // row is one line of a table, and its JSON form.
 type row interface{ cells() []any }
 
-// showCommand returns a command that prints part of /fspc as a table, or as a JSON array.
-func showCommand[R row](env *cli.Env, use, short string, headings []string, rows func(*cobra.Command, *model.PillionFspc_Fspc) []R) *cobra.Command {
+// showCommand returns a command that prints part of /fspc as a table, or as JSON with the rows under member.
+func showCommand[R row](env *cli.Env, use, member, short string, headings []string, rows func(*cobra.Command, *model.PillionFspc_Fspc) []R) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error {
 		root := &model.Root{}
 		if err := env.Get(cmd.Context(), "fspc", root, model.Unmarshal); err != nil {
@@ -25,7 +26,7 @@ func showCommand[R row](env *cli.Env, use, short string, headings []string, rows
 		}
 		all := append([]R{}, rows(cmd, root.GetOrCreateFspc())...)
 		if env.JSON {
-			return cli.PrintJSON(cmd.OutOrStdout(), all)
+			return cli.PrintJSON(cmd.OutOrStdout(), map[string][]R{member: all})
 		}
 		table := cli.NewTable(cmd.OutOrStdout(), headings...)
 		for _, r := range all {
@@ -54,12 +55,12 @@ type peerRow struct {
 
 func (r peerRow) cells() []any {
 	security := map[[2]bool]string{{}: "none", {true, false}: "tls", {false, true}: "md5", {true, true}: "tls+md5"}
-	return []any{r.Address, cmp.Or(r.Domain, "(client)"), r.State, r.Since, security[[2]bool{r.TLS, r.MD5}], r.LastError}
+	return []any{r.Address, cmp.Or(r.Domain, "(client)"), r.State, orDash(r.Since), security[[2]bool{r.TLS, r.MD5}], r.LastError}
 }
 
 func peersCommand(env *cli.Env) *cobra.Command {
 	headings := []string{"ADDRESS", "DOMAIN", "STATE", "SINCE", "SECURITY", "LAST ERROR"}
-	return showCommand(env, "peers", "Show the peers and the connected clients", headings, func(_ *cobra.Command, f *model.PillionFspc_Fspc) []peerRow {
+	return showCommand(env, "peers", "peers", "Show the peers and the connected clients", headings, func(_ *cobra.Command, f *model.PillionFspc_Fspc) []peerRow {
 		rows := map[netip.Addr]peerRow{}
 		for key, peer := range f.GetOrCreatePeers().Peer {
 			c, state := peer.GetConfig(), "disabled"
@@ -92,16 +93,16 @@ type linkRow struct {
 }
 
 func (r linkRow) cells() []any {
-	sid, domains := "", fmt.Sprint(r.Domains)
+	sid := "-"
 	if r.SID != 0 {
 		sid = fmt.Sprint(r.SID)
 	}
-	return []any{r.From, r.To, r.Interface, r.TE, r.IGP, (*rate)(&r.Bandwidth), fmt.Sprintf("%#x", r.Groups), sid, domains[1 : len(domains)-1]}
+	return []any{r.From, r.To, r.Interface, r.TE, r.IGP, (*rate)(&r.Bandwidth), fmt.Sprintf("%#x", r.Groups), sid, orDash(strings.Join(r.Domains, " "))}
 }
 
 func tedCommand(env *cli.Env) *cobra.Command {
 	headings := []string{"FROM", "TO", "INTERFACE", "TE", "IGP", "UNRESERVED", "GROUPS", "SID", "LEADS INTO"}
-	return showCommand(env, "ted", "Show the links that searches see in this domain", headings, func(cmd *cobra.Command, f *model.PillionFspc_Fspc) []linkRow {
+	return showCommand(env, "ted", "links", "Show the links that searches see in this domain", headings, func(cmd *cobra.Command, f *model.PillionFspc_Fspc) []linkRow {
 		ted := f.GetOrCreateTed()
 		state := ted.GetState()
 		if state.GetProblem() != "" {
@@ -148,12 +149,12 @@ func (r treeRow) cells() []any {
 	if better != "" {
 		better += fmt.Sprintf(", for %d leaves", r.Improved)
 	}
-	return []any{r.Name, r.Status, reached, r.Current, better, r.Evaluated, r.Error}
+	return []any{r.Name, r.Status, reached, orDash(r.Current), orDash(better), orDash(r.Evaluated), r.Error}
 }
 
 func treesCommand(env *cli.Env) *cobra.Command {
 	headings := []string{"TREE", "STATUS", "REACHES", "CURRENT", "BETTER", "EVALUATED", "ERROR"}
-	return showCommand(env, "trees", "Show the configured trees, and whether there are better ones", headings, func(_ *cobra.Command, f *model.PillionFspc_Fspc) []treeRow {
+	return showCommand(env, "trees", "trees", "Show the configured trees, and whether there are better ones", headings, func(_ *cobra.Command, f *model.PillionFspc_Fspc) []treeRow {
 		var rows []treeRow
 		for _, name := range slices.Sorted(maps.Keys(f.GetOrCreateTrees().Tree)) {
 			tree := f.Trees.Tree[name]

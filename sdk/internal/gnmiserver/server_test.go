@@ -10,22 +10,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/pillion-net/pillion/internal/testplugin/model"
-	"github.com/pillion-net/pillion/sdk/internal/schema"
+	"github.com/pillion-net/pillion/sdk/internal/schema/schematest"
 	"github.com/pillion-net/pillion/sdk/internal/store"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 )
 
 // Any path and value is either refused as the client's fault, or makes a configuration that the plugin can be given.
 func FuzzUpdate(f *testing.F) {
-	generated, err := model.Schema()
-	if err != nil {
-		f.Fatal(err)
-	}
-	compiled, err := schema.Compile(generated)
-	if err != nil {
-		f.Fatal(err)
-	}
-	m := tree.Model{Model: compiled}
+	m := tree.Model{Model: schematest.Widget(f)}
 	const config, peer = `elem {name: "widget"} elem {name: "config"}`, `elem {name: "widget"} elem {name: "peers"} elem {name: "peer" key {key: "address" value: "10.0.0.1"}}`
 	for _, text := range []string{
 		`path {` + config + ` elem {name: "ratio"}} val {decimal_val {digits: 25 precision: 1}}`,

@@ -5,21 +5,13 @@ import (
 	"testing"
 
 	"github.com/pillion-net/pillion/internal/testplugin/model"
-	"github.com/pillion-net/pillion/sdk/internal/schema"
+	"github.com/pillion-net/pillion/sdk/internal/schema/schematest"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 )
 
 // A plugin may publish its whole tree each time. A backlog is charged for what changed, no more and no less.
 func TestABacklogIsBoundedByWhatChanged(t *testing.T) {
-	generated, err := model.Schema()
-	if err != nil {
-		t.Fatal(err)
-	}
-	compiled, err := schema.Compile(generated)
-	if err != nil {
-		t.Fatal(err)
-	}
-	m := tree.Model{Model: compiled}
+	m := tree.Model{Model: schematest.Widget(t)}
 	data, root := NewData(m), new(model.Root)
 	publish := func(entries int, metric uint32) {
 		for i := range uint32(entries) {

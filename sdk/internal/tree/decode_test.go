@@ -6,20 +6,12 @@ import (
 
 	"github.com/pillion-net/pillion/internal/testplugin/model"
 	"github.com/pillion-net/pillion/internal/textfile"
-	"github.com/pillion-net/pillion/sdk/internal/schema"
+	"github.com/pillion-net/pillion/sdk/internal/schema/schematest"
 )
 
 // Whatever is accepted must reach the plugin's structs, and read back the same from the stored form.
 func FuzzConfiguration(f *testing.F) {
-	generated, err := model.Schema()
-	if err != nil {
-		f.Fatal(err)
-	}
-	compiled, err := schema.Compile(generated)
-	if err != nil {
-		f.Fatal(err)
-	}
-	m := Model{compiled}
+	m := Model{schematest.Widget(f)}
 	accept := func(text []byte) (Config, error) {
 		doc, err := textfile.ParseJSON(text)
 		if err != nil {

@@ -82,8 +82,18 @@ func (p *plugin) publishState(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case <-p.changed:
+		case <-p.pings:
 		case <-tick:
 		}
+	}
+}
+
+func (p *plugin) ping(ctx context.Context) error {
+	select {
+	case p.pings <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
@@ -96,7 +106,7 @@ func (p *publisher) publish(in *instance) {
 		problems = map[string]sdk.Problem{}
 	)
 	if in == nil {
-		p.SetSummary("disabled")
+		p.SetSummary("not enabled")
 		p.Withdraw(&model.PillionFspc_Fspc_State_Counters{})
 		p.Withdraw(&model.PillionFspc_Fspc_Ted_State{})
 		p.publishGraph(&ted.Graph{})
