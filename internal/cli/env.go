@@ -13,7 +13,6 @@ import (
 	"maps"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -242,20 +241,4 @@ func (e *Env) Get(ctx context.Context, plugin string, root ygot.GoStruct, unmars
 		}
 	}
 	return err
-}
-
-// Sibling returns the path of another of Pillion's programs: the one beside this program, or else on the PATH.
-func Sibling(program string) (string, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return "", err
-	}
-	if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), program)); err == nil {
-		return path, nil
-	}
-	path, err := exec.LookPath(program)
-	if err != nil {
-		return "", fmt.Errorf("%s is neither in %s nor on the PATH; 'make build' builds it", program, filepath.Dir(self))
-	}
-	return path, nil
 }

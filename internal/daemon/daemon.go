@@ -50,16 +50,15 @@ type Daemon struct {
 	Health   *Health
 	Metrics  *prometheus.Registry
 
-	name          string
-	settings      settings
-	certificates  *certificates // nil without TLS
-	services      []service
-	serverOptions []grpc.ServerOption
-	grants        []Grant
-	starters      []func(context.Context) error
-	cleanups      []func()
-	probes        []probe
-	calls         *prometheus.CounterVec
+	name         string
+	settings     settings
+	certificates *certificates // nil without TLS
+	services     []service
+	grants       []Grant
+	starters     []func(context.Context) error
+	cleanups     []func()
+	probes       []probe
+	calls        *prometheus.CounterVec
 
 	ctx     context.Context // ends when the daemon is to stop
 	group   *errgroup.Group
@@ -195,9 +194,4 @@ func (d *Daemon) AfterStop(cleanup func()) { d.cleanups = append(d.cleanups, cle
 // RegisterService adds a gRPC service, which makes the daemon a [grpc.ServiceRegistrar].
 func (d *Daemon) RegisterService(desc *grpc.ServiceDesc, impl any) {
 	d.services = append(d.services, service{desc, impl})
-}
-
-// AddServerOptions adds options to the gRPC server. Chained interceptors see only admitted calls.
-func (d *Daemon) AddServerOptions(opts ...grpc.ServerOption) {
-	d.serverOptions = append(d.serverOptions, opts...)
 }

@@ -27,17 +27,17 @@ const (
 
 // serve answers on the listeners until the daemon stops.
 func (d *Daemon) serve(l *listeners) {
-	server := grpc.NewServer(append([]grpc.ServerOption{
+	server := grpc.NewServer(
 		grpc.Creds(transport{d.certificates}),
-		grpc.ChainUnaryInterceptor(d.interceptUnary),
-		grpc.ChainStreamInterceptor(d.interceptStream),
+		grpc.UnaryInterceptor(d.interceptUnary),
+		grpc.StreamInterceptor(d.interceptStream),
 		grpc.MaxRecvMsgSize(MaxRequest),
 		grpc.MaxConcurrentStreams(maxCalls),
-		grpc.ConnectionTimeout(20 * time.Second),
+		grpc.ConnectionTimeout(20*time.Second),
 		// Find collectors that vanished, and tolerate those that probe often.
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: time.Minute}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
-	}, d.serverOptions...)...)
+	)
 	for _, s := range d.services {
 		server.RegisterService(s.desc, s.impl)
 	}

@@ -267,7 +267,6 @@ type NoPathVector uint32
 // The reasons for having no path.
 const (
 	PCEUnavailable     NoPathVector = 0x01
-	UnknownDestination NoPathVector = 0x02
 	UnknownSource      NoPathVector = 0x04
 	KeyExpansionFailed NoPathVector = 0x10 // RFC 5520
 	LeavesUnreachable  NoPathVector = 0x80 // RFC 8306 §3.16
