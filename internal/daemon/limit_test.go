@@ -2,9 +2,9 @@ package daemon_test
 
 import (
 	"context"
+	"crypto/tls"
 	"io"
 	"net"
-	"net/http"
 	"testing"
 	"time"
 
@@ -17,40 +17,47 @@ import (
 	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
-// occupy opens connections that say nothing, and returns the last.
-func occupy(t *testing.T, count int, from net.Addr, network, address string) (conn net.Conn) {
+func dial(t *testing.T, from net.Addr, network, address string) net.Conn {
 	t.Helper()
-	for range count {
-		next, err := (&net.Dialer{LocalAddr: from}).Dial(network, address)
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { next.Close() })
-		conn = next
+	conn, err := (&net.Dialer{LocalAddr: from}).Dial(network, address)
+	if err != nil {
+		t.Fatal(err)
 	}
+	t.Cleanup(func() { conn.Close() })
 	return conn
 }
 
 func TestConnectionsOverTCPAreLimited(t *testing.T) {
 	ca := daemontest.NewAuthority(t)
 	d, admin := startRemote(t, ca.Issue(t, "router"), nil), ca.Issue(t, "admin").ClientConfig(ca)
-	from := func(host byte, count int) net.Conn {
-		return occupy(t, count, &net.TCPAddr{IP: net.IPv4(127, 0, 0, host)}, "tcp", d.Logs.Address(t, "--listen"))
+	admin.ServerName, admin.CurvePreferences = "127.0.0.1", []tls.CurveID{tls.CurveP256} // the quickest
+	address := d.Logs.Address(t, "--listen")
+	// Each connection gets as far as HTTP/2's preface and empty settings, so that it is counted, and stays.
+	var last net.Conn
+	from := func(host byte, count int) (admitted int) {
+		for range count {
+			conn := dial(t, &net.TCPAddr{IP: net.IPv4(127, 0, 0, host)}, "tcp", address)
+			if _, err := io.WriteString(tls.Client(conn, admin), "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00"); err == nil {
+				admitted, last = admitted+1, conn
+			}
+		}
+		return admitted
 	}
 	works := func(client gnmi.GNMIClient) bool {
 		_, err := client.Get(t.Context(), nil)
 		return err == nil
 	}
 
-	_, _ = io.Copy(io.Discard, from(2, 257))
+	if n := from(2, 257); n != 256 {
+		t.Errorf("one address had %d connections", n)
+	}
 	d.Logs.Wait(t, "from=127.0.0.2 from_there=256 in_all=256")
 	earlier := connect(t, d, admin)
 	if !works(earlier) {
 		t.Error("one address locked another out")
 	}
-	last := from(3, 255)
-	if works(connect(t, d, admin)) {
-		t.Error("a 513th connection was served")
+	if n := from(3, 256); n != 255 {
+		t.Errorf("with 257 open, %d more were admitted", n)
 	}
 	if !works(earlier) || !works(gnmi.NewGNMIClient(d.Dial(t, "test"))) {
 		t.Error("an open connection, or the local socket, was disturbed")
@@ -63,8 +70,8 @@ func TestConnectionsOverTCPAreLimited(t *testing.T) {
 func TestALocalUsersConnectionsAreLimited(t *testing.T) {
 	d := start(t, nil)
 	served := func() (net.Conn, bool) {
-		conn := occupy(t, 1, nil, "unix", endpoint.MetricsSocket(d.Dir, "test"))
-		_, _ = io.WriteString(conn, http.MethodGet+" / HTTP/1.1\r\nHost: x\r\n\r\n")
+		conn := dial(t, nil, "unix", endpoint.MetricsSocket(d.Dir, "test"))
+		_, _ = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")
 		_, err := conn.Read(make([]byte, 1))
 		return conn, err == nil
 	}
