@@ -103,13 +103,14 @@ func (v *Value) appendJSON(b []byte) []byte {
 
 // AppendQuoted appends s as a JSON string, escaping no more than JSON demands.
 func AppendQuoted(b []byte, s string) []byte {
+	const hexDigits = "0123456789abcdef"
 	b = append(b, '"')
 	for _, r := range s {
 		switch {
 		case r == '"' || r == '\\':
 			b = append(b, '\\', byte(r))
 		case r < ' ':
-			b = fmt.Appendf(b, `\u%04x`, r)
+			b = append(b, '\\', 'u', '0', '0', hexDigits[r>>4], hexDigits[r&15])
 		default:
 			b = utf8.AppendRune(b, r)
 		}
