@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -50,11 +49,22 @@ func NewChaos(ctx context.Context, n *Net) (c *Chaos, err error) {
 	if err := errors.Join(StartPillion(ctx, n.X, "restart-interval", "40"), n.AwaitProtection(ctx)); err != nil {
 		return nil, err
 	}
-	c.level, err = c.resources(ctx)
+	c.level, err = c.X.Resources(ctx, "host", "ospfgr")
 	return c, err
 }
 
 const dropLink, killZebra = "drop a link", "kill zebra"
+
+// overrun changes a route, of a protocol that zebra ignores, until the socket on
+// which the agent follows routes has dropped some news. Its groups tell it apart.
+const overrun = `drops() { awk '$4 == "80000051" { print $9 }' /proc/net/netlink; }
+before=$(drops)
+for round in $(seq 20); do
+	yes 'route add 100.64.0.1 dev eth3 table 9 proto redirect
+route del 100.64.0.1 dev eth3 table 9' | head -n 10000 | ip -batch -
+	[ "$(drops)" = "$before" ] || exit 0
+done
+echo "the agent's socket did not overrun" >&2; exit 1`
 
 // A disturbance is done, and some seconds later undone.
 type disturbance struct {
@@ -106,9 +116,7 @@ func (c *Chaos) disturbances() []disturbance {
 		{"fill the disk", shell("x", "cat /dev/zero >/var/lib/pillion/ballast || true"), shell("x", "rm /var/lib/pillion/ballast")},
 		{"truncate the restart record", then(kill("ospfgr"), truncate("/var/lib/pillion/ospfgr.restart.json")), startPlugin},
 		{"truncate the lease", then(kill("host"), truncate("/run/pillion/shadows.json")), startHost},
-		{"overrun netlink", then(signal("host", syscall.SIGSTOP), shell("x", `seq 0 59999 |
-			awk '{ r = "100.64." int($1 / 256) "." $1 % 256 " dev eth3 table 9"; print "route add " r; print "route del " r }' | ip -batch -`)),
-			signal("host", syscall.SIGCONT)},
+		{"overrun netlink", then(signal("host", syscall.SIGSTOP), shell("x", overrun)), signal("host", syscall.SIGCONT)},
 	}
 	for _, name := range []string{"ospfgr", "host", lab.Ospfd, lab.Zebra} {
 		all = append(all, disturbance{"freeze " + name, signal(name, syscall.SIGSTOP), signal(name, syscall.SIGCONT)})
@@ -127,6 +135,7 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 	at, lasts := time.Duration(random.IntN(18_000))*time.Millisecond, time.Duration(500+random.IntN(6000))*time.Millisecond
 	story = fmt.Sprintf("%s; after %v, %s for %v", fault, at, d.name, lasts)
 
+	earlier, _ := Get(ctx, c.X, "last-restart/state/started")
 	traffic, err := c.StartTraffic(ctx)
 	if err != nil {
 		return story, err
@@ -174,6 +183,9 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 	}
 	main, _ := traffic.Stop()
 	reason, _ := Get(ctx, c.X, "last-restart/state/exit-reason")
+	if started, _ := Get(ctx, c.X, "last-restart/state/started"); started == earlier {
+		reason = "unseen by Pillion"
+	}
 	return fmt.Sprintf("%s: %s, %d lost", story, reason, main.Lost()), c.forgetCrashes(ctx)
 }
 
@@ -250,7 +262,7 @@ func (c *Chaos) check(ctx context.Context) error {
 	if tables, err := c.X.Run(ctx, "nft", "list", "tables"); err != nil || strings.Contains(tables, "pillion") {
 		return errors.Join(fmt.Errorf("x has the nftables %s", tables), err)
 	}
-	now, err := c.resources(ctx)
+	now, err := c.X.Resources(ctx, "host", "ospfgr")
 	for name, was := range c.level {
 		// A connection, or a poll, may be under way.
 		if now[name] > was+4 {
@@ -258,22 +270,4 @@ func (c *Chaos) check(ctx context.Context) error {
 		}
 	}
 	return err
-}
-
-var resourceLine = regexp.MustCompile(`(?m)^(go_goroutines|process_open_fds) (\d+)$`)
-
-// resources returns each daemon's goroutines and descriptors.
-func (c *Chaos) resources(ctx context.Context) (map[string]int, error) {
-	counts := map[string]int{}
-	for _, name := range []string{"host", "ospfgr"} {
-		out, err := c.X.Pillion(ctx, "metrics", name)
-		found := resourceLine.FindAllStringSubmatch(out, -1)
-		if len(found) != 2 {
-			return nil, errors.Join(fmt.Errorf("the metrics of %s lack goroutines or descriptors", name), err)
-		}
-		for _, m := range found {
-			counts[name+" "+m[1]], _ = strconv.Atoi(m[2])
-		}
-	}
-	return counts, nil
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
@@ -23,7 +24,7 @@ import (
 func reaction(ctx context.Context, runs int) (row, error) {
 	const labs = 10
 	var quiet sync.RWMutex // held for a timing, and shared for starting processes
-	var samples []time.Duration
+	var samples, exits []time.Duration
 	var ready sync.WaitGroup
 	ready.Add(labs)
 	g, ctx := errgroup.WithContext(ctx)
@@ -37,9 +38,9 @@ func reaction(ctx context.Context, runs int) (row, error) {
 				ready.Wait()
 				for run := i; run < runs && err == nil; run += labs {
 					quiet.Lock()
-					var took time.Duration
-					took, err = timeCrash(ctx, n)
-					samples = append(samples, took)
+					var took, exit time.Duration
+					took, exit, err = timeCrash(ctx, n)
+					samples, exits = append(samples, took), append(exits, exit)
 					quiet.Unlock()
 					if err == nil {
 						err = startOver(ctx, n, quiet.RLocker())
@@ -52,38 +53,50 @@ func reaction(ctx context.Context, runs int) (row, error) {
 	if err := g.Wait(); err != nil {
 		return row{}, err
 	}
-	return row{fmt.Sprintf("`kill -9` of ospfd to the grace-LSA at the neighbour, %d runs", runs), percentiles(samples), "a dead interval of 4,000 ms"}, nil
+	return row{
+		fmt.Sprintf("`kill -9` of ospfd to the grace-LSA at the neighbour, %d runs", runs), percentiles(samples),
+		"a dead interval of 4,000 ms; the kernel's ending of ospfd: " + percentiles(exits),
+	}, nil
 }
 
-func timeCrash(ctx context.Context, n *rl.Net) (time.Duration, error) {
+// timeCrash returns the times to the grace-LSA, and to the end of the process.
+func timeCrash(ctx context.Context, n *rl.Net) (took, exit time.Duration, _ error) {
 	pid, err := n.X.DaemonPID(ctx, lab.Ospfd)
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
+	pidfd, err := unix.PidfdOpen(pid, 0)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer func() { _ = unix.Close(pidfd) }()
 	var conn net.PacketConn
 	if err := n.Node("r1").InNetwork(func() (err error) {
 		conn, err = net.ListenPacket("ip4:89", "0.0.0.0")
 		return err
 	}); err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	defer conn.Close()
 	// The last lab's crash has its aftermath.
 	if err := lab.Sleep(ctx, 100*time.Millisecond); err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	buffer, start := make([]byte, 2000), time.Now()
 	if err := errors.Join(conn.SetDeadline(start.Add(4*time.Second)), syscall.Kill(pid, syscall.SIGKILL)); err != nil {
-		return 0, err
+		return 0, 0, err
+	}
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); exit = time.Since(start) {
+		_, err = unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, 4000)
 	}
 	for {
 		size, _, err := conn.ReadFrom(buffer)
 		if err != nil {
-			return 0, fmt.Errorf("no grace-LSA: %w", err)
+			return 0, 0, fmt.Errorf("no grace-LSA: %w", err)
 		}
 		if p, _ := ospf.ParsePacket(buffer[:size]); p.Type == ospf.PacketUpdate {
 			if lsas, _ := ospf.ParseUpdate(p.Body); len(lsas) > 0 && lsas[0].IsGrace() && !lsas[0].Flushed() {
-				return time.Since(start), nil
+				return time.Since(start), exit, nil
 			}
 		}
 	}
