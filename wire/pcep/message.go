@@ -144,17 +144,18 @@ func (m Message) Units() (lead Objects, units []Unit, err error) {
 			units[len(units)-1].Objects = part
 		}
 	}
-	for o := range m.Objects.All() {
-		if o.Class == ClassRP && o.Type == 1 {
+	for n := m.Objects.lenAt(0); n > 0; n = m.Objects.lenAt(pos) {
+		if Class(m.Objects[pos]) == ClassRP && m.Objects[pos+1]>>4 == 1 {
+			o, _, _ := m.Objects[pos:].cut()
 			rp, err := decodeRP(o.Data)
 			if err != nil {
 				return nil, nil, err
 			}
 			finish()
 			units = append(units, Unit{RP: rp, Optional: !o.Mandatory})
-			start = pos + o.Len()
+			start = pos + n
 		}
-		pos += o.Len()
+		pos += n
 	}
 	finish()
 	return lead, units, nil
@@ -164,24 +165,22 @@ func (m Message) Units() (lead Objects, units []Unit, err error) {
 // objects, and returns how many it made (RFC 8306 §3.13). An object that is
 // longer than limit gets a message to itself.
 func (u Unit) AppendFragments(b []byte, t MessageType, limit int) ([]byte, int, error) {
-	if u.Objects.Check() != nil {
-		return b, 0, fmt.Errorf("an object of the %v: %w", t, ErrTooLong)
-	}
 	rp := u.RP
 	rp.Fragment = false
 	head := Objects(nil).append(rp, !u.Optional)
 	room := min(limit, MaxMessageLen) - HeaderLen - len(head)
 	rest := u.Objects
 	for count := 1; ; count++ {
-		n := len(rest)
-		if n > room {
-			n = 0
-			for o := range rest.All() {
-				if n > 0 && n+o.Len() > room {
-					break
-				}
-				n += o.Len()
+		n := 0
+		for n < len(rest) {
+			next := rest.lenAt(n)
+			if next == 0 {
+				return b, 0, fmt.Errorf("an object of the %v: %w", t, ErrTooLong)
 			}
+			if n > 0 && n+next > room {
+				break
+			}
+			n += next
 		}
 		total := HeaderLen + len(head) + n
 		if total > MaxMessageLen {

@@ -58,9 +58,6 @@ type Object struct {
 func (o Object) kind() (Class, uint8)     { return o.Class, o.Type }
 func (o Object) appendTo(b []byte) []byte { return append(b, o.Data...) }
 
-// Len returns the object's length on the wire.
-func (o Object) Len() int { return HeaderLen + len(o.Data) }
-
 // Objects is a run of encoded objects.
 type Objects []byte
 
@@ -95,13 +92,21 @@ func endObject(b []byte, start int) []byte {
 	return b
 }
 
+// lenAt returns the length of the object at an offset, or 0 if it is bad.
+func (s Objects) lenAt(at int) int {
+	if len(s)-at < HeaderLen {
+		return 0
+	}
+	if n := int(s[at+2])<<8 | int(s[at+3]); n%4 == 0 && n <= len(s)-at {
+		return n
+	}
+	return 0
+}
+
 // cut returns the first object and the rest.
 func (s Objects) cut() (o Object, rest Objects, ok bool) {
-	if len(s) < HeaderLen {
-		return o, s, false
-	}
-	n := int(be.Uint16(s[2:]))
-	if n < HeaderLen || n%4 != 0 || n > len(s) {
+	n := s.lenAt(0)
+	if n == 0 {
 		return o, s, false
 	}
 	return Object{Class(s[0]), s[1] >> 4, s[1]&flagProcessing != 0, s[HeaderLen:n:n]}, s[n:], true
@@ -109,11 +114,12 @@ func (s Objects) cut() (o Object, rest Objects, ok bool) {
 
 // Check reports whether the objects' lengths add up (RFC 5440 §7.2).
 func (s Objects) Check() error {
-	for len(s) > 0 {
-		var ok bool
-		if _, s, ok = s.cut(); !ok {
-			return malformed("an object of class %d has a bad length", s[0])
+	for at := 0; at < len(s); {
+		n := s.lenAt(at)
+		if n == 0 {
+			return malformed("an object of class %d has a bad length", s[at])
 		}
+		at += n
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"fmt"
+	"runtime"
 	"syscall"
 	"testing"
 	"time"
@@ -20,6 +21,7 @@ func measure(b *testing.B, f func()) {
 		return time.Duration(u.Utime.Nano() + u.Stime.Nano())
 	}
 	b.ReportAllocs()
+	runtime.GC() // of the set-up
 	before := used()
 	for b.Loop() {
 		f()
