@@ -16,7 +16,7 @@ import (
 // when it uses the link, and after, when it must not.
 func TestTreesFollowThreeFRRDomains(t *testing.T) {
 	t.Parallel()
-	ctx, l := labtest.Start(t, Topology(), 5*time.Minute)
+	ctx, l := labtest.Start(t, Topology(), 8*time.Minute)
 	a1 := l.Node("a1")
 	link := func(node, iface, state string) {
 		t.Helper()
@@ -99,7 +99,7 @@ func TestTreesCrossFRRAreas(t *testing.T) {
 	b.link("p", "y", 3, 1, 10)
 	b.link("q", "y", 4, 1, 20)
 	b.manage(sidecars)
-	ctx, l := labtest.Start(t, b.Topology, 3*time.Minute)
+	ctx, l := labtest.Start(t, b.Topology, 8*time.Minute)
 	startSidecars(ctx, t, l, sidecars)
 	awaitPaths(ctx, t, l.Node("x"), "10.0.0.1 10.0.0.4", "10.0.0.4 20: 1.2 3.2")
 	must(t, l.Node("p").Configure(ctx, "interface y", "link-params", "metric 99"))

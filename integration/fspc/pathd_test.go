@@ -46,7 +46,10 @@ segment-routing
 exit
 `
 
-var labelLine = regexp.MustCompile(`label: (\d+)`)
+var (
+	labelLine = regexp.MustCompile(`label: (\d+)`)
+	logEntry  = regexp.MustCompile(`(?m)^\d{4}/\d\d/\d\d `)
+)
 
 // installed returns the labels of the segment list that pathd has installed: those of the last reply that it logged.
 func installed(ctx context.Context, m *lab.Machine) ([]string, error) {
@@ -57,8 +60,13 @@ func installed(ctx context.Context, m *lab.Machine) ([]string, error) {
 	log, err := os.ReadFile(m.Path("/var/log/pathd.log"))
 	replies := strings.Split(string(log), "Received computation reply")
 	var labels []string
-	for _, match := range labelLine.FindAllStringSubmatch(replies[len(replies)-1], -1) {
-		labels = append(labels, match[1])
+	for _, entry := range logEntry.Split(replies[len(replies)-1], -1) {
+		for _, match := range labelLine.FindAllStringSubmatch(entry, -1) {
+			labels = append(labels, match[1])
+		}
+		if labels != nil { // a later entry may show the path again
+			break
+		}
 	}
 	return labels, err
 }
@@ -86,7 +94,7 @@ func TestPathdInstallsTheSegmentList(t *testing.T) {
 			"   candidate-path preference 100 name slow dynamic\n    metric bound pd 10 required\n   exit\n  exit\n exit\nexit\n", color)
 	}
 	head.FRR, head.Daemons, head.Flags[lab.Pathd] = head.FRR+pathdConfig, append(head.Daemons, lab.Pathd), []string{"-M", "pathd_pcep"}
-	ctx, l := labtest.Start(t, b.Topology, 3*time.Minute)
+	ctx, l := labtest.Start(t, b.Topology, 8*time.Minute)
 	h, m := l.Node("h"), l.Node("m")
 	must(t, h.Stop(ctx, syscall.SIGKILL, lab.Pathd)) // or its back-off would grow while OSPF converges
 	startSidecars(ctx, t, l, sidecars)

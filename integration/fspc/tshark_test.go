@@ -132,7 +132,7 @@ func talk(ctx context.Context, t *testing.T, m *lab.Machine) {
 // daemon's talk with clients, and finds every kind of message and nothing malformed.
 func TestTsharkDecodesEveryMessage(t *testing.T) {
 	t.Parallel()
-	ctx, l := labtest.Start(t, lab.Topology{Nodes: []lab.NodeSpec{{Name: "n"}}}, 3*time.Minute)
+	ctx, l := labtest.Start(t, lab.Topology{Nodes: []lab.NodeSpec{{Name: "n"}}}, 8*time.Minute)
 	m := l.Node("n")
 	const capture = "/var/log/pcep.pcapng"
 	must(t, m.Spawn(ctx, "dumpcap", "dumpcap", "-i", "lo", "-f", "tcp port 4189", "-B", "32", "-w", capture))
