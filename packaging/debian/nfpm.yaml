@@ -18,7 +18,6 @@ umask: 0o022
 
 contents:
   - { src: tree/usr, dst: /usr, type: tree }
-  - { src: tree/lib, dst: /lib, type: tree }
   - { src: tree/etc/default/*, dst: /etc/default/, type: config }
 
 scripts:
