@@ -43,6 +43,15 @@ func shell(ctx context.Context, t *testing.T, m *lab.Machine, lines ...string) {
 	must(t, err)
 }
 
+// replacingOspfd returns shell lines that run a command, and require a new ospfd and a good verdict.
+// A `wait` that came before Pillion saw the old one end would give the verdict of an earlier restart.
+func replacingOspfd(command string) []string {
+	return []string{
+		"read -r old </run/frr/ospfd.pid", command,
+		`until read -r new </run/frr/ospfd.pid && [ "$new" != "$old" ]; do sleep 0.5; done`, "pillion ospfgr wait",
+	}
+}
+
 // The shipped lab protects x with nothing more typed. Here watchfrr, and not the test, brings ospfd back.
 func TestOspfgr(t *testing.T) {
 	ctx, l := deploy(t, "ospfgr")
@@ -59,9 +68,9 @@ func TestOspfgr(t *testing.T) {
 		return r.Lost()
 	}
 
-	for _, command := range []string{"pkill -9 ospfd; pillion ospfgr wait", "pillion ospfgr restart"} {
+	for _, command := range []string{"pkill -9 ospfd", "pillion ospfgr restart"} {
 		must(t, restartlab.Await(ctx, n.X, "state/protected", "true"))
-		if lost(command, "old=$(pidof ospfd)", command, `test "$(pidof ospfd)" != "$old"`) != 0 {
+		if lost(command, replacingOspfd(command)...) != 0 {
 			t.Errorf("%s lost packets", command)
 		}
 	}

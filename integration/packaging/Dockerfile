@@ -5,7 +5,7 @@ FROM $BASE
 # The tests have no network, so FRR's package is kept for them to install again.
 RUN export DEBIAN_FRONTEND=noninteractive \
  && apt-get -qq update \
- && apt-get -qq install --no-install-recommends frr iproute2 procps redis-server systemd systemd-sysv >/dev/null \
+ && apt-get -qq install --no-install-recommends frr iproute2 nftables procps redis-server systemd systemd-sysv >/dev/null \
  && cd /opt && apt-get -qq -o APT::Sandbox::User=root download frr && mv frr_*.deb frr.deb \
  && apt-get clean && rm -rf /var/lib/apt/lists/* /usr/sbin/policy-rc.d \
  && systemctl disable redis-server \

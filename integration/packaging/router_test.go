@@ -4,6 +4,7 @@ package packaging_test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"path/filepath"
 	"runtime"
@@ -28,6 +29,11 @@ const (
 
 func packageName(version string) string { return "pillion_" + version + "_" + runtime.GOARCH + ".deb" }
 
+var suite = flag.String("suite", "bookworm", "the Debian release of the images")
+
+// image names what `scripts/image KIND` builds.
+func image(kind string) string { return "pillion-" + kind + ":" + *suite }
+
 var plugins = []string{"ospfgr", "cmcast", "fspc"}
 
 func must(t *testing.T, err error) {
@@ -47,8 +53,8 @@ type router struct {
 	os *lab.Machine
 }
 
-// startRouter returns a converged network that has no Pillion. options are more of `docker run`'s.
-func startRouter(t *testing.T, options ...string) *router {
+// startSystemd boots a Debian that has FRR and no Pillion. options are more of `docker run`'s.
+func startSystemd(t *testing.T, options ...string) *lab.Container {
 	t.Helper()
 	packages, err := filepath.Abs(packageDir)
 	must(t, err)
@@ -56,15 +62,34 @@ func startRouter(t *testing.T, options ...string) *router {
 		"--network", "none", "--cgroupns", "private", "--tmpfs", "/run:exec,mode=755", "--device", "/dev/net/tun",
 		"--cap-add", "SYS_ADMIN", "--cap-add", "NET_ADMIN", "--cap-add", "SYS_NICE", "--cap-add", "SYS_PTRACE",
 		"--security-opt", "apparmor=unconfined", "--volume", packages + ":/packages:ro",
-	}, options, []string{"pillion-systemd:bookworm"})...)
+	}, options, []string{image("systemd")})...)
 	must(t, err)
 	t.Cleanup(remove)
 	booting, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
 	must(t, lab.Eventually(booting, func() error {
-		return container.Command(booting, "systemctl", "is-active", "multi-user.target").Run()
+		if err := container.Command(booting, "systemctl", "is-active", "multi-user.target").Run(); err != nil {
+			return fmt.Errorf("systemd has not booted: %w\n%s", err, container.Output(booting))
+		}
+		return nil
 	}))
+	return container
+}
 
+// logJournal has the end of a machine's journal printed if the test fails.
+func logJournal(t *testing.T, m *lab.Machine) {
+	t.Cleanup(func() {
+		if t.Failed() {
+			journal, _ := m.Run(context.WithoutCancel(t.Context()), "journalctl", "--lines", "150", "--output", "short-precise")
+			t.Log("\n" + journal)
+		}
+	})
+}
+
+// startRouter returns a converged network that has no Pillion. options are as for startSystemd.
+func startRouter(t *testing.T, options ...string) *router {
+	t.Helper()
+	container := startSystemd(t, options...)
 	var conf string
 	design := restartlab.Options{Edit: func(topology *lab.Topology) {
 		x := restartlab.Spec(topology, "x")
@@ -72,14 +97,10 @@ func startRouter(t *testing.T, options ...string) *router {
 	}}
 	ctx, l := labtest.Start(t, restartlab.Topology(design), 20*time.Minute)
 	r := &router{Net: restartlab.Attach(l, design), t: t, ctx: ctx, container: container, os: new(*l.Node("x"))}
-	t.Cleanup(func() {
-		if t.Failed() {
-			journal, _ := r.os.Run(context.WithoutCancel(ctx), "journalctl", "--lines", "150", "--output", "short-precise")
-			t.Log("\n" + journal)
-		}
-	})
+	logJournal(t, r.os)
 	must(t, r.os.WriteFile("/etc/frr/frr.conf", conf))
-	r.sh(restartFRR)
+	// After 20 s watchfrr 8.4 kills its start script, and on a busy machine the daemons then have no configuration.
+	r.sh(`echo 'watchfrr_options="--restart-timeout 90"' >>/etc/frr/daemons`, restartFRR)
 	must(t, r.Converge(ctx))
 	return r
 }
@@ -153,11 +174,9 @@ func (r *router) lossless(what string, lines ...string) {
 func (r *router) graceful(what string, lines ...string) {
 	r.t.Helper()
 	r.awaitProtection()
-	before := r.sh("cat /run/frr/ospfd.pid")
-	r.lossless(what, append(lines, "pillion ospfgr wait")...)
-	if r.sh("cat /run/frr/ospfd.pid") == before {
-		r.t.Fatalf("%s did not restart ospfd", what)
-	}
+	// A `wait` that came before Pillion saw ospfd end would give the verdict of an earlier restart.
+	replaced := `until read -r new </run/frr/ospfd.pid && [ "$new" != ` + r.sh("cat /run/frr/ospfd.pid") + ` ]; do sleep 0.2; done`
+	r.lossless(what, append(lines, replaced, "pillion ospfgr wait")...)
 }
 
 // routing returns all that Pillion might change on a router.
@@ -165,7 +184,7 @@ func (r *router) routing() string {
 	r.t.Helper()
 	return r.sh(
 		"for v in -4 -6; do ip $v route show table all; ip $v rule; done | sed 's/ nhid [0-9]*//'",
-		"ip -brief link", "tc qdisc",
+		"ip -brief link", "tc qdisc", "nft list ruleset",
 		"for link in $(ls /sys/class/net); do tc filter show dev $link ingress; tc filter show dev $link egress; done",
 		"vtysh -c 'show running-config'", "cat /etc/frr/frr.conf /etc/frr/daemons", "systemctl cat frr")
 }

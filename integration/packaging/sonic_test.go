@@ -33,7 +33,7 @@ const databaseConfig = `{
 // extension each in a container with the switch's network. The steps are those of docs/sonic.md.
 func TestSONiCExtension(t *testing.T) {
 	t.Parallel()
-	label, err := lab.Docker(t.Context(), "inspect", "--format", `{{index .Config.Labels "com.azure.sonic.manifest"}}`, "pillion-sonic:bookworm")
+	label, err := lab.Docker(t.Context(), "inspect", "--format", `{{index .Config.Labels "com.azure.sonic.manifest"}}`, image("sonic"))
 	must(t, err)
 	var m manifest
 	must(t, json.Unmarshal([]byte(label), &m))
@@ -77,12 +77,12 @@ func TestSONiCExtension(t *testing.T) {
 	const redis = "redis-cli -s /run/redis/redis.sock "
 	r.await(redis + "-n 4 hset 'DEVICE_METADATA|localhost' frr_mgmt_framework_config true")
 	bgp := start("--pid", "container:"+r.container.Name, "--cap-add", "NET_ADMIN", "--cap-add", "SYS_ADMIN",
-		"--volume", files+":/etc/router:ro", "pillion-router:bookworm")
+		"--volume", files+":/etc/router:ro", image("router"))
 	r.X.Node = bgp
 
 	r.sh(install(older), "install -D -m 644 -t /etc/systemd/system/pillion-host.service.d /usr/share/pillion/sonic/pillion-host.conf",
 		"systemctl daemon-reload", "systemctl restart pillion-host", `test "$(systemctl is-active pillion-ospfgr)" = inactive`)
-	extension := start(append(extensionVolumes, "pillion-sonic:bookworm")...)
+	extension := start(append(extensionVolumes, image("sonic"))...)
 	r.await(frrIsUp)
 	for _, plugin := range plugins {
 		r.await("pillion get /" + plugin + "/config/enabled")

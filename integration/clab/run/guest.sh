@@ -1,8 +1,9 @@
 #!/bin/sh -e
-# In the guest: start Docker, load the router image, and run a test where go test would have.
+# In the guest: start Docker, load the image, and run a test where go test would have.
 # usage: guest.sh DIRECTORY TEST [FLAG]...
 here=$(dirname "$0")
-export PATH="$PATH:$here" PILLION_LAB=containerlab
+export PATH="$PATH:$here"
+[ ! -e "$here/containerlab" ] || export PILLION_LAB=containerlab
 
 # A container's root cannot be pivoted away from the initramfs itself, only from a mount of it.
 if [ ! -e /moved ]; then
@@ -13,7 +14,7 @@ if [ ! -e /moved ]; then
 	exec chroot . "$0" "$@"
 fi
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
-mkdir -p /var/lib/docker /etc/ssh/ssh_config.d /checkout/"$1"
+mkdir -p /var/lib/docker /etc/ssh/ssh_config.d /checkout/integration/"$1"
 mount -t tmpfs docker /var/lib/docker
 echo '127.0.0.1 localhost' >/etc/hosts
 : >/etc/resolv.conf
@@ -28,7 +29,7 @@ docker load --quiet --input "$here/images.tar" || { cat /tmp/docker.log; exit 1;
 rm "$here/images.tar"
 echo "Docker is ready, $(cut -d . -f 1 /proc/uptime) s after the guest's boot"
 
-tar -x -C /checkout -f "$here/labs.tar"
-cd /checkout/"$1"
+tar -x -C /checkout -f "$here/files.tar"
+cd /checkout/integration/"$1"
 shift
 exec "$@"
