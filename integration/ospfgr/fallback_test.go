@@ -194,7 +194,7 @@ func TestNoOpaqueCapability(t *testing.T) {
 	r := build(t, rl.Options{Edit: func(t *lab.Topology) {
 		for _, name := range []string{"x", "r1"} {
 			spec := rl.Spec(t, name)
-			spec.FRR = strings.Replace(spec.FRR, " capability opaque\n", "", 1)
+			spec.FRR = strings.ReplaceAll(spec.FRR, " capability opaque\n", "")
 		}
 	}})
 	r.must(rl.StartPillion(r.ctx, r.X))

@@ -12,10 +12,13 @@ import (
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 )
 
-// startOspfdSlowly has ospfd pause for some Hellos just before a line of its configuration.
-func (r rig) startOspfdSlowly(before string) {
+// crashAndLoadSlowly replaces ospfd with one that pauses for some Hellos just
+// before a line of its configuration.
+func (r rig) crashAndLoadSlowly(before string) {
 	r.t.Helper()
-	first, rest, _ := strings.Cut(r.X.Spec.FRR, before)
+	r.kill(lab.Ospfd)
+	r.await("x", "state/phase", "away")
+	first, rest, _ := strings.Cut(r.out(r.Write()), before)
 	r.must(r.X.WriteFile("/run/first", "configure terminal\n"+first))
 	r.must(r.X.WriteFile("/run/rest", before+rest))
 	r.shell("x", r.X.StartFRRScript(lab.Ospfd)[0], "(cat /run/first; sleep 7; cat /run/rest) | vtysh")
@@ -30,14 +33,9 @@ func TestSlowConfiguration(t *testing.T) {
 		t.Run(fmt.Sprint("mutes=", mutes), func(t *testing.T) {
 			t.Parallel()
 			r := protect(t, rl.Options{Areas: rl.TwoAreas, Right: rl.BroadcastBackup})
-			event := func() (rl.Verdict, error) {
-				r.kill(lab.Ospfd)
-				r.await("x", "state/phase", "away")
-				r.startOspfdSlowly(" capability opaque\n")
-				return r.Verdict(r.ctx, "wait")
-			}
+			crash := func() { r.crashAndLoadSlowly(" capability opaque\n") }
 			if mutes {
-				r.hitless(event)
+				r.hitless(func() (rl.Verdict, error) { crash(); return r.Verdict(r.ctx, "wait") })
 				if tables := r.shell("x", "nft list tables"); tables != "" {
 					t.Errorf("left in the kernel: %s", tables)
 				}
@@ -48,11 +46,11 @@ func TestSlowConfiguration(t *testing.T) {
 			r.must(err)
 			defer traffic.Stop()
 			r.must(traffic.AwaitDelivery(r.ctx))
-			_, err = event()
-			r.must(err)
-			r.must(r.AwaitRest(r.ctx))
-			if main, others := traffic.Stop(); main.Lost()+others.Lost() == 0 || !strings.Contains(r.X.Logs(50), "cannot keep the new ospfd silent") {
-				t.Errorf("lost %d and %d", main.Lost(), others.Lost())
+			crash()
+			// More than can be in flight.
+			r.awaitTrue("packets are lost", func() bool { return traffic.Main.Count().Lost() > 2000 })
+			if !strings.Contains(r.X.Logs(50), "cannot keep the new ospfd silent") {
+				t.Error("the agent did not say that it cannot mute ospfd")
 			}
 		})
 	}
@@ -67,9 +65,7 @@ func TestRouterIDComesLate(t *testing.T) {
 		x.FRR = strings.Replace(x.FRR, "ip router-id "+rl.X+"\n", "", 1)
 	}})
 	r.hitless(func() (rl.Verdict, error) {
-		r.kill(lab.Ospfd)
-		r.await("x", "state/phase", "away")
-		r.startOspfdSlowly(" ospf router-id ")
+		r.crashAndLoadSlowly(" ospf router-id ")
 		return r.Verdict(r.ctx, "wait")
 	})
 }

@@ -87,6 +87,7 @@ func TestVariants(t *testing.T) {
 				v.Root = frr10(t)
 			}
 			r := protect(t, v.Options)
+			r.out(r.Write())
 			r.hitless(r.fault(cmp.Or(v.fault, rl.KillOspfd), true))
 		})
 	}

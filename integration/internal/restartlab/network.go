@@ -30,6 +30,14 @@ func Attach(l *lab.Lab, o Options) *Net {
 	return &Net{Lab: l, X: l.Node("x"), FRR: l.Node("x"), options: o.withDefaults()}
 }
 
+// Write gives x's configuration the order in which FRR's `write` saves it, with
+// `router ospf` after the interfaces, and returns it. A new ospfd then speaks
+// before it takes opaque LSAs, unless Pillion mutes it.
+func (n *Net) Write() (string, error) {
+	conf := strings.Replace(n.FRR.Spec.FRR, preamble(X)+"\n", "", 1)
+	return conf, n.FRR.WriteFile("/etc/frr/frr.conf", conf)
+}
+
 // restartScript is the host agent's restart command in the lab.
 const restartScript = "/run/lab/restart.sh"
 

@@ -117,15 +117,20 @@ type router struct {
 // them too, or a 40 s Wait timer changes the router-LSA in the midst of a test.
 func (r *router) join(iface, area string, more ...string) {
 	r.lines = append(r.lines, "interface "+iface)
-	for _, line := range append([]string{"area " + area, "hello-interval 1", "dead-interval 4"}, more...) {
+	for _, line := range slices.Concat([]string{"hello-interval 1", "dead-interval 4"}, more, []string{"area " + area}) {
 		r.lines = append(r.lines, " ip ospf "+line)
 	}
 	r.lines = append(r.lines, "exit")
 }
 
+// preamble opens a router's configuration. Without it ospfd can form an adjacency
+// before it reads these lines, and FRR 8.4 then may crash.
+func preamble(id string) string {
+	return "router ospf\n ospf router-id " + id + "\n capability opaque\nexit"
+}
+
 func (r *router) spec(o Options) lab.NodeSpec {
-	// ospfd speaks from the line `router ospf` on, under zebra's router ID until it reads its own.
-	conf := []string{"ip router-id " + r.id}
+	conf := []string{"ip router-id " + r.id, preamble(r.id)}
 	if o.Auth == KeyChain {
 		conf = append(conf, "key chain lab", " key 3", "  key-string a-lab-secret", "  cryptographic-algorithm hmac-sha-256", " exit", "exit")
 	}

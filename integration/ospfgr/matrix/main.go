@@ -145,7 +145,8 @@ func (c *cell) measure(ctx context.Context, o rl.Options, logs string) error {
 
 func (c *cell) repeat(ctx context.Context, n *rl.Net, pillion bool) (lost []int, err error) {
 	if pillion {
-		err = n.Ready(ctx, true)
+		_, err = n.Write()
+		err = errors.Join(err, n.Ready(ctx, true))
 	} else {
 		err = n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host")
 	}
