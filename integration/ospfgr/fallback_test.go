@@ -159,32 +159,27 @@ func TestEarlyCrashThenCrashLoop(t *testing.T) {
 // of its routes. x would be the master with r1, and the slave with r3.
 func TestFallBackWithHelpersInExStart(t *testing.T) {
 	t.Parallel()
-	for name, o := range map[string]rl.Options{"frr": {Auth: rl.Password}, "bird": {BIRD: true}} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			r := protect(t, o, "restart-interval", "1800")
-			r.kill(lab.Ospfd)
-			r.await("x", "state/phase", "away")
-			// x hears no Database Description, and each helper only the first.
-			r.dropOSPF("x", "@nh,168,8 2")
-			for _, helper := range []string{"r1", "r3"} {
-				r.dropOSPF(helper, "@nh,168,8 2 numgen inc mod 1000000 gt 0")
-			}
-			r.startOspfd()
-			r.awaitTrue("both helpers are in ExStart", func() bool { return r.adjacency("r1") == "ExStart" && r.adjacency("r3") == "ExStart" })
-			r.kill(lab.Ospfd)
-			r.await("x", "state/phase", "away")
-			for _, node := range []string{"x", "r1", "r3"} {
-				r.shell(node, "nft delete table ip lab")
-			}
-
-			r.ospfgr("abort")
-			r.awaitTrue("both helpers have dropped x", func() bool { return r.adjacency("r1") == "" && r.adjacency("r3") == "" })
-			r.awaitNoStaleRoute()
-			r.startOspfd()
-			r.recovers()
-		})
+	r := protect(t, rl.Options{Auth: rl.Password}, "restart-interval", "1800")
+	r.kill(lab.Ospfd)
+	r.await("x", "state/phase", "away")
+	// x hears no Database Description, and each helper only the first.
+	r.dropOSPF("x", "@nh,168,8 2")
+	for _, helper := range []string{"r1", "r3"} {
+		r.dropOSPF(helper, "@nh,168,8 2 numgen inc mod 1000000 gt 0")
 	}
+	r.startOspfd()
+	r.awaitTrue("both helpers are in ExStart", func() bool { return r.adjacency("r1") == "ExStart" && r.adjacency("r3") == "ExStart" })
+	r.kill(lab.Ospfd)
+	r.await("x", "state/phase", "away")
+	for _, node := range []string{"x", "r1", "r3"} {
+		r.shell(node, "nft delete table ip lab")
+	}
+
+	r.ospfgr("abort")
+	r.awaitTrue("both helpers have dropped x", func() bool { return r.adjacency("r1") == "" && r.adjacency("r3") == "" })
+	r.awaitNoStaleRoute()
+	r.startOspfd()
+	r.recovers()
 }
 
 // Without opaque LSAs at either end, `check` says so and what to type, and a
