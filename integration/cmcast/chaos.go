@@ -22,10 +22,10 @@ import (
 
 const (
 	// chaosLimit is ample for the slowest recovery: that of an RP which has told its source to stop registering.
-	chaosLimit = 200 * time.Second
+	chaosLimit = 150 * time.Second
 	// pastAllTimers outlasts chaosSettings, the leases that follow from them, and the holder's patience.
-	pastAllTimers = 40 * time.Second
-	chaosSettings = "/cmcast/config/restart-time 20 /cmcast/config/hold-time 30"
+	pastAllTimers = 25 * time.Second
+	chaosSettings = "/cmcast/config/restart-time 12 /cmcast/config/hold-time 21"
 	// setting is a leaf whose value makes no difference to the lab.
 	setting = "'/cmcast/vrfs/vrf[name=%s]/config/flow-limit'"
 )
@@ -102,8 +102,7 @@ func (c *Chaos) start(ctx context.Context) error {
 		return err
 	}
 	c.unwanted.leave()
-	// The PIM daemons take a while to finish the switch to the source tree.
-	if err := errors.Join(lab.Sleep(ctx, pastAllTimers), c.awaitForwarding(ctx)); err != nil {
+	if err := errors.Join(c.awaitForwarding(ctx), c.awaitRest(ctx)); err != nil {
 		return err
 	}
 	for _, node := range path {
@@ -173,7 +172,7 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, err err
 		return story, err
 	}
 	story += fmt.Sprintf(": right after %.0f s", time.Since(began).Seconds())
-	if err := errors.Join(c.awaitRest(ctx), awaitFlowing(ctx, c.steady...), lab.Eventually(ctx, func() error { return c.check(ctx, node, restarted) })); err != nil {
+	if err := errors.Join(c.awaitRest(ctx), awaitFlowing(ctx, c.steady...), c.awaitCheck(ctx, node, restarted)); err != nil {
 		return story, err
 	}
 	if err := loss(); err == nil {
@@ -237,10 +236,23 @@ func (c *Chaos) awaitRest(ctx context.Context) error {
 	return awaitQuiet(ctx, c.wires[red[3]], c.steady...)
 }
 
-// footprint is the same whichever of the two groups is wanted.
+// footprint is the same whichever of the two groups is wanted, and whether or
+// not the RP stays on the source trees, which is up to pimd.
 func (c *Chaos) footprint(ctx context.Context, node string) (string, error) {
 	text, err := footprint(ctx, c.Node(node))
-	return strings.ReplaceAll(text, c.wanted.group.String(), "wanted"), err
+	text = strings.ReplaceAll(text, c.wanted.group.String(), "wanted")
+	return copyForRP.ReplaceAllString(text, "$1"), err
+}
+
+var copyForRP = regexp.MustCompile(`(,(?:239\.|ff0e:).* Oifs: tunnel) tunnel`)
+
+// awaitCheck checks a few times only, as each takes the guest long.
+func (c *Chaos) awaitCheck(ctx context.Context, hit ...string) error {
+	for pause := time.Second; ; pause *= 2 {
+		if err := c.check(ctx, hit...); err == nil || pause > pastAllTimers || lab.Sleep(ctx, pause) != nil {
+			return err
+		}
+	}
 }
 
 // check asks only the daemons of the nodes that were hit, as that is slow in the

@@ -102,6 +102,9 @@ func benchChain(b *testing.B, n int) {
 	}
 	b.StartTimer()
 	c.tell(groups...)
+	for !c.pe1.is(func() bool { return len(c.pe1.entries) == n }) { // This may outlast a test's patience.
+		time.Sleep(10 * time.Millisecond)
+	}
 	c.forwarding(n)
 	c.ce1.says("cmcast peers", fmt.Sprint(" ", n, " "))
 	b.StopTimer()
@@ -149,11 +152,14 @@ func benchGoBGP(b *testing.B) {
 	}
 	peer(0)
 	b.StartTimer()
-	daemontest.Eventually(b, "the routes", func() bool {
-		time.Sleep(100 * time.Millisecond) // Each look walks its table, and must not slow it down.
+	for routes := uint64(0); routes < benchRoutes; {
+		time.Sleep(200 * time.Millisecond) // Each look walks its table, and must not slow it down.
 		table, err := servers[3].GetTable(b.Context(), &api.GetTableRequest{Family: paths[0].GetFamily()})
-		return err == nil && table.GetNumDestination() == benchRoutes
-	})
+		if err != nil {
+			b.Fatal(err)
+		}
+		routes = table.GetNumDestination()
+	}
 	b.StopTimer()
 	now := measureMemory()
 	b.ReportMetric((now.heap-before.heap)/4/benchRoutes, "mean-heap")
