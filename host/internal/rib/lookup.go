@@ -15,7 +15,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/links"
 )
 
-// A resolver looks up one batch of addresses, in one view of the links.
+// A resolver looks up addresses in one view of the links.
 type resolver struct {
 	handle *netlink.Handle
 	zebra  Show

@@ -70,6 +70,16 @@ type tracker struct {
 	limit   int
 	// sent holds a hash of the last route sent for each address, or 0.
 	sent map[netip.Addr]uint64
+	// resolver is kept until the links may have changed, as listing them would
+	// take longer than the lookup that a new join waits for.
+	resolver *resolver
+}
+
+func (t *tracker) forgetLinks() {
+	if t.resolver != nil {
+		t.resolver.close()
+		t.resolver = nil
+	}
 }
 
 // Track implements the service.
@@ -81,6 +91,7 @@ func (s Service) Track(stream trackStream) error {
 	}
 	defer watch.Close()
 	t := tracker{service: s, stream: stream, seed: maphash.MakeSeed(), limit: maxTracked}
+	defer t.forgetLinks()
 	requests := inbound.Receive(stream.Context(), stream.Recv)
 	for {
 		var due []netip.Addr
@@ -96,7 +107,9 @@ func (s Service) Track(stream trackStream) error {
 			}
 		case <-watch.Wake():
 			var news rtwatch.News
-			news, err = watch.Take()
+			if news, err = watch.Take(); news.Anything {
+				t.forgetLinks()
+			}
 			for address := range t.sent {
 				if news.Touches(address) {
 					due = append(due, address)
@@ -140,15 +153,16 @@ func (t *tracker) apply(request *hostv1.RibTrackRequest) (added []netip.Addr, _ 
 }
 
 // answer sends the routes that differ from those last sent.
-func (t *tracker) answer(addresses []netip.Addr) error {
-	r, err := t.service.newResolver(t.vrf)
-	if err != nil {
-		return err
+func (t *tracker) answer(addresses []netip.Addr) (err error) {
+	if t.resolver == nil {
+		if t.resolver, err = t.service.newResolver(t.vrf); err != nil {
+			return err
+		}
 	}
-	defer r.close()
+	clear(t.resolver.remotePEs)
 	response := &hostv1.RibTrackResponse{}
 	for _, address := range addresses {
-		route, err := r.lookup(t.stream.Context(), address)
+		route, err := t.resolver.lookup(t.stream.Context(), address)
 		if err != nil {
 			return err
 		}
