@@ -182,6 +182,23 @@ func TestFallBackWithHelpersInExStart(t *testing.T) {
 	r.recovers()
 }
 
+// After the dead interval BIRD goes on helping, but with the adjacency Down, and
+// takes no Update there either.
+func TestFallBackWithBIRDHelpingFromDown(t *testing.T) {
+	t.Parallel()
+	r := protect(t, rl.Options{BIRD: true}, "restart-interval", "1800")
+	r.kill(lab.Ospfd)
+	r.awaitTrue("BIRD has x Down", func() bool { return r.adjacency("r1") == "Down" })
+	routed := func() bool { return r.shell("r1", "ip route show "+rl.StaticPrefix) != "" }
+	if !routed() {
+		t.Fatal("BIRD does not help")
+	}
+	r.ospfgr("abort")
+	r.awaitTrue("BIRD no longer forwards to x", func() bool { return !routed() })
+	r.startOspfd()
+	r.recovers()
+}
+
 // Without opaque LSAs at either end, `check` says so and what to type, and a
 // crash falls back at once.
 func TestNoOpaqueCapability(t *testing.T) {

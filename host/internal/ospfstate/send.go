@@ -1,9 +1,11 @@
 package ospfstate
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/linux"
@@ -72,12 +74,15 @@ func (m *model) graceDatagrams(item *hostv1.OspfSendGraceRequest_Item) ([]linux.
 		d.TTL = 100 // as FRR's
 	}
 	var packets []ospf.Packet
-	// A helper that ospfd left in ExStart drops every Update (RFC 2328 §13), and so
-	// would help to the end of the grace period. In Exchange it takes the flush.
-	if repeated := s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown {
+	// Below Exchange a helper drops every Update (RFC 2328 §13), and so would help to
+	// the end of the grace period. A dying ospfd can leave one in ExStart, and BIRD
+	// goes to Down after the dead interval. So it is brought to Exchange first.
+	if repeated := s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown && v.hello != nil {
 		for id, n := range s.neighbors {
 			if id.address == d.Destination || s.Type == pointToPoint {
-				packets = append(packets, ospf.Packet{Type: ospf.PacketDescription, Body: n.intoExchange(s.routerID, lsa.Options).Body()})
+				packets = append(packets,
+					ospf.Packet{Type: ospf.PacketHello, Body: binary.BigEndian.AppendUint32(slices.Clone(v.hello), uint32(id.routerID))},
+					ospf.Packet{Type: ospf.PacketDescription, Body: n.intoExchange(s.routerID, lsa.Options).Body()})
 			}
 		}
 	}

@@ -24,6 +24,8 @@ type voice struct {
 	packet  ospf.Packet
 	heard   time.Time
 	options ospf.Options // of its Hellos
+	// hello is the body of its last Hello, up to the list of neighbours.
+	hello []byte
 	// names are the last two router IDs that it gave. A starting ospfd may send
 	// a Hello under zebra's choice of ID before it has read its own, and for a
 	// moment a neighbour on a LAN then lists it by that.
@@ -206,7 +208,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 	switch p.Type {
 	case ospf.PacketHello:
 		if hello, err := ospf.ParseHello(p.Body); err == nil {
-			v.options = hello.Options
+			v.options, v.hello = hello.Options, p.Body[:len(p.Body)-4*len(hello.Neighbors)]
 		}
 		return news
 	case ospf.PacketUpdate:
