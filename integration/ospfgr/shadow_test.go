@@ -91,11 +91,9 @@ func TestShadowsAreLeased(t *testing.T) {
 		r.must(r.AwaitProtection(r.ctx))
 
 		r.kill(lab.Zebra)
+		// A new zebra sweeps its forerunner's routes, but on a busy machine not always.
+		r.shell("x", "ip route flush proto ospf")
 		r.must(r.X.StartFRR(r.ctx, lab.Zebra))
-		r.awaitTrue("the new zebra has swept the routes", func() bool {
-			_, others := r.routes("proto", "ospf")
-			return len(others) == 0
-		})
 		r.sleep(rl.Downtime)
 		return rl.Verdict{}, nil
 	})

@@ -27,8 +27,8 @@ type resolver struct {
 }
 
 func (s Service) newResolver(vrfName string) (*resolver, error) {
-	// Listing the links also waits out a link's going down, which the kernel
-	// announces before it removes the routes, and those in silence.
+	// Listing the links also waits out the change that was last announced. The kernel
+	// tells of a route's deletion, or a link's going down, before the routes are gone.
 	names, err := links.Names()
 	if err != nil {
 		return nil, err

@@ -70,8 +70,8 @@ type tracker struct {
 	limit   int
 	// sent holds a hash of the last route sent for each address, or 0.
 	sent map[netip.Addr]uint64
-	// resolver is kept until the links may have changed, as listing them would
-	// take longer than the lookup that a new join waits for.
+	// resolver is kept until the kernel has any news, as making one would take
+	// longer than the lookup that a new join waits for.
 	resolver *resolver
 }
 
@@ -107,9 +107,8 @@ func (s Service) Track(stream trackStream) error {
 			}
 		case <-watch.Wake():
 			var news rtwatch.News
-			if news, err = watch.Take(); news.Anything {
-				t.forgetLinks()
-			}
+			news, err = watch.Take()
+			t.forgetLinks()
 			for address := range t.sent {
 				if news.Touches(address) {
 					due = append(due, address)
