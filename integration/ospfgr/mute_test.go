@@ -3,57 +3,80 @@
 package ospfgr
 
 import (
-	"fmt"
+	"io"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 )
 
-// crashAndLoadSlowly replaces ospfd with one that pauses for some Hellos just
-// before a line of its configuration.
-func (r rig) crashAndLoadSlowly(before string) {
+// crashAndLoad replaces ospfd with one that has its configuration up to a line.
+// The function that it returns enters the rest.
+func (r rig) crashAndLoad(upTo string) (finish func()) {
 	r.t.Helper()
 	r.kill(lab.Ospfd)
 	r.await("x", "state/phase", "away")
-	first, rest, _ := strings.Cut(r.out(r.Write()), before)
-	r.must(r.X.WriteFile("/run/first", "configure terminal\n"+first))
-	r.must(r.X.WriteFile("/run/rest", before+rest))
-	r.shell("x", r.X.StartFRRScript(lab.Ospfd)[0], "(cat /run/first; sleep 7; cat /run/rest) | vtysh")
+	first, rest, _ := strings.Cut(r.out(r.Write()), upTo)
+	r.shell("x", r.X.StartFRRScript(lab.Ospfd)[0])
+	vtysh := r.X.Command(r.ctx, "vtysh")
+	input, err := vtysh.StdinPipe()
+	r.must(err)
+	r.must(vtysh.Start())
+	r.t.Cleanup(func() { _, _ = input.Close(), vtysh.Wait() })
+	enter := func(lines string) {
+		_, err := io.WriteString(input, lines)
+		r.must(err)
+	}
+	enter("configure terminal\n" + first)
+	r.awaitTrue("ospfd has an instance", func() bool { return strings.Contains(r.ask("x", "show ip ospf vrf all json"), "routerId") })
+	return func() { enter(upTo + rest) }
+}
+
+func (r rig) hasAdjacency() bool {
+	return strings.Contains(r.ask("x", "show ip ospf neighbor"), "Full")
+}
+
+// loadsSlowly demands that a pause of some Hellos, just before a line of ospfd's
+// configuration, brings no adjacency and costs no packet.
+func (r rig) loadsSlowly(before string) {
+	r.t.Helper()
+	r.hitless(func() (rl.Verdict, error) {
+		finish := r.crashAndLoad(before)
+		if r.sleep(3 * time.Second); r.hasAdjacency() {
+			r.t.Error("a half-configured ospfd has an adjacency")
+		}
+		finish()
+		return r.Verdict(r.ctx, "wait")
+	})
+	if tables := r.shell("x", "nft list tables"); tables != "" {
+		r.t.Errorf("left in the kernel: %s", tables)
+	}
 }
 
 // On a busy router, or with a long configuration, ospfd runs for a while with
-// part of it. No adjacency may form then. In the control the name of the agent's
-// table is taken, so it cannot mute ospfd, and says so.
+// part of it. In the control the name of the agent's table is taken, so it
+// cannot mute ospfd, and says so.
 func TestSlowConfiguration(t *testing.T) {
 	t.Parallel()
-	for _, mutes := range []bool{true, false} {
-		t.Run(fmt.Sprint("mutes=", mutes), func(t *testing.T) {
-			t.Parallel()
-			r := protect(t, rl.Options{Areas: rl.TwoAreas, Right: rl.BroadcastBackup})
-			crash := func() { r.crashAndLoadSlowly(" capability opaque\n") }
-			if mutes {
-				r.hitless(func() (rl.Verdict, error) { crash(); return r.Verdict(r.ctx, "wait") })
-				if tables := r.shell("x", "nft list tables"); tables != "" {
-					t.Errorf("left in the kernel: %s", tables)
-				}
-				return
-			}
-			r.shell("x", "nft add table ip pillion_ospf")
-			traffic, err := r.StartTraffic(r.ctx)
-			r.must(err)
-			defer traffic.Stop()
-			r.must(traffic.AwaitDelivery(r.ctx))
-			crash()
-			// More than can be in flight.
-			r.awaitTrue("packets are lost", func() bool { return traffic.Main.Count().Lost() > 2000 })
-			if !strings.Contains(r.X.Logs(50), "cannot keep the new ospfd silent") {
-				t.Error("the agent did not say that it cannot mute ospfd")
-			}
-		})
-	}
+	const line = " capability opaque\n"
+	o := rl.Options{Areas: rl.TwoAreas, Right: rl.BroadcastBackup}
+	t.Run("muted", func(t *testing.T) {
+		t.Parallel()
+		protect(t, o).loadsSlowly(line)
+	})
+	t.Run("control", func(t *testing.T) {
+		t.Parallel()
+		r := protect(t, o)
+		r.shell("x", "nft add table ip pillion_ospf")
+		r.crashAndLoad(line)
+		r.awaitTrue("a half-configured ospfd has an adjacency", r.hasAdjacency)
+		if !strings.Contains(r.X.Logs(50), "cannot keep the new ospfd silent") {
+			t.Error("the agent did not say that it cannot mute ospfd")
+		}
+	})
 }
 
 // Without zebra's `ip router-id`, a new ospfd begins under another router ID.
@@ -64,10 +87,7 @@ func TestRouterIDComesLate(t *testing.T) {
 		x := rl.Spec(t, "x")
 		x.FRR = strings.Replace(x.FRR, "ip router-id "+rl.X+"\n", "", 1)
 	}})
-	r.hitless(func() (rl.Verdict, error) {
-		r.crashAndLoadSlowly(" ospf router-id ")
-		return r.Verdict(r.ctx, "wait")
-	})
+	r.loadsSlowly(" ospf router-id ")
 }
 
 // An agent that hangs or dies while it mutes ospfd does not keep it silent.
