@@ -92,7 +92,10 @@ func TestShadowsAreLeased(t *testing.T) {
 
 		r.kill(lab.Zebra)
 		// A new zebra sweeps its forerunner's routes, but on a busy machine not always.
-		r.shell("x", "ip route flush proto ospf")
+		r.shell("x", `ip -4 route show proto ospf | awk '{ print "route del", $1, "proto ospf" }' | ip -batch -`)
+		if _, left := r.routes("proto", "ospf"); len(left) > 0 {
+			t.Errorf("%d routes were not swept", len(left))
+		}
 		r.must(r.X.StartFRR(r.ctx, lab.Zebra))
 		r.sleep(rl.Downtime)
 		return rl.Verdict{}, nil
