@@ -292,20 +292,15 @@ func (c *Chaos) check(ctx context.Context, hit ...string) error {
 	return nil
 }
 
-var resourceLine = regexp.MustCompile(`(?m)^(go_goroutines|process_open_fds) (\d+)$`)
-
 // countResources adds to counts the goroutines and descriptors of a node's daemons, and its holder's descriptors.
 func (c *Chaos) countResources(ctx context.Context, node string, counts map[string]int) error {
 	m := c.Node(node)
-	for _, name := range []string{"host", "cmcast"} {
-		out, err := m.Pillion(ctx, "metrics", name)
-		found := resourceLine.FindAllStringSubmatch(out, -1)
-		if len(found) != 2 {
-			return errors.Join(fmt.Errorf("the metrics of %s on %s lack goroutines or descriptors", name, node), err)
-		}
-		for _, line := range found {
-			counts[node+" "+name+" "+line[1]], _ = strconv.Atoi(line[2])
-		}
+	daemons, err := m.Resources(ctx, "host", "cmcast")
+	if err != nil {
+		return fmt.Errorf("%s: %w", node, err)
+	}
+	for name, count := range daemons {
+		counts[node+" "+name] = count
 	}
 	for _, pid := range holders(m) {
 		open, _ := os.ReadDir(m.Path("/proc/" + pid + "/fd"))
