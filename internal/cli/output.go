@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -40,6 +41,9 @@ func Printable(text string) string {
 	}
 	return text
 }
+
+// OrDash fills a cell that would be empty.
+func OrDash(text string) string { return cmp.Or(text, "-") }
 
 // Table aligns rows in columns.
 type Table struct {

@@ -2,13 +2,13 @@ package cmcast
 
 import (
 	"fmt"
-	"reflect"
 	"slices"
 	"sync/atomic"
 
 	"github.com/openconfig/ygot/ygot"
 
 	model "github.com/pillion-net/pillion/gen/yang/cmcast"
+	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/engine"
@@ -19,25 +19,24 @@ import (
 // A publisher turns the engine's reports into gNMI state, health and metrics.
 type publisher struct {
 	plugin   *sdk.Plugin
-	nodes    map[nodeKey]node
-	problems []sdk.Problem
+	nodes    mirror.Map[nodeKey, ygot.GoStruct]
+	problems mirror.Map[string, sdk.Problem]
 	latest   atomic.Pointer[engine.Report]
 }
 
 // A nodeKey names a state container: /cmcast's, a VRF's or a peer's.
 type nodeKey struct{ vrf, peer string }
 
-type node struct {
-	state ygot.GoStruct
-	keys  []string
+// keys returns those of the lists that enclose it.
+func (k nodeKey) keys() []string {
+	return slices.DeleteFunc([]string{k.vrf, k.peer}, func(key string) bool { return key == "" })
 }
 
 func (p *publisher) publish(r engine.Report) {
 	p.latest.Store(&r)
-	nodes := map[nodeKey]node{{}: {state: &model.PillionCmcast_Cmcast_State{Restarting: &r.Restarting}}}
+	nodes := map[nodeKey]ygot.GoStruct{{}: &model.PillionCmcast_Cmcast_State{Restarting: &r.Restarting}}
 	for _, v := range r.VRFs {
-		state := &model.PillionCmcast_Cmcast_Vrfs_Vrf_State{Flows: new(uint32(v.Flows)), RemotePes: v.RemotePEs, Refused: v.Refused}
-		nodes[nodeKey{vrf: v.Name}] = node{state, []string{v.Name}}
+		nodes[nodeKey{vrf: v.Name}] = &model.PillionCmcast_Cmcast_Vrfs_Vrf_State{Flows: new(uint32(v.Flows)), RemotePes: v.RemotePEs, Refused: v.Refused}
 	}
 	up := 0
 	for _, peer := range r.Peers {
@@ -46,27 +45,15 @@ func (p *publisher) publish(r engine.Report) {
 			up++
 		}
 	}
-	for key, n := range p.nodes {
-		if _, kept := nodes[key]; !kept {
-			p.plugin.Withdraw(n.state, n.keys...)
-		}
-	}
-	for key, n := range nodes {
-		if !reflect.DeepEqual(n, p.nodes[key]) {
-			p.plugin.Publish(n.state, n.keys...)
-		}
-	}
-	p.nodes = nodes
+	p.nodes.UpdateDeep(nodes,
+		func(k nodeKey, state ygot.GoStruct) { p.plugin.Publish(state, k.keys()...) },
+		func(k nodeKey) { p.plugin.Withdraw(p.nodes[k], k.keys()...) })
 
-	for _, old := range p.problems {
-		if !slices.ContainsFunc(r.Problems, func(now sdk.Problem) bool { return now.Subject == old.Subject }) {
-			p.plugin.ClearProblem(old.Subject)
-		}
-	}
+	problems := map[string]sdk.Problem{}
 	for _, problem := range r.Problems {
-		p.plugin.ReportProblem(problem)
+		problems[problem.Subject] = problem
 	}
-	p.problems = r.Problems
+	p.problems.Update(problems, func(_ string, problem sdk.Problem) { p.plugin.ReportProblem(problem) }, p.plugin.ClearProblem)
 
 	summary := "not enabled"
 	if role := map[config.Role]string{config.CE: "CE", config.PE: "PE"}[r.Role]; role != "" {
@@ -94,7 +81,7 @@ func families(afis []mvpn.AFI) (list []model.E_PillionCmcast_Family) {
 	return list
 }
 
-func peerNode(p engine.PeerReport) node {
+func peerNode(p engine.PeerReport) ygot.GoStruct {
 	s := &model.PillionCmcast_Cmcast_CorePeers_CorePeer_State{
 		SessionState: sessionStates[p.State], ActiveFamilies: families(p.Active), MissingFamilies: families(p.Missing),
 		PeerRestarting: &p.Restarting, RoutesReceived: new(uint32(p.Received)), RoutesSent: new(uint32(p.Sent)),
@@ -104,11 +91,11 @@ func peerNode(p engine.PeerReport) node {
 		s.LastError = &p.LastError
 	}
 	if p.VRF == "" {
-		return node{s, []string{p.Address.String()}}
+		return s
 	}
-	return node{&model.PillionCmcast_Cmcast_Vrfs_Vrf_Peers_Peer_State{
+	return &model.PillionCmcast_Cmcast_Vrfs_Vrf_Peers_Peer_State{
 		SessionState: s.SessionState, LastError: s.LastError, ActiveFamilies: s.ActiveFamilies, MissingFamilies: s.MissingFamilies,
 		PeerRestarting: s.PeerRestarting, RoutesReceived: s.RoutesReceived, RoutesSent: s.RoutesSent,
 		EstablishedCount: s.EstablishedCount, MalformedUpdates: s.MalformedUpdates, PimFamilies: families(p.PIM),
-	}, []string{p.VRF, p.Address.String()}}
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
+	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
@@ -25,33 +26,16 @@ const (
 	publishSpacing = 20 * time.Millisecond
 )
 
-// mirror remembers what was published of a list, so that only changed entries cost anything.
-type mirror[K, V comparable] map[K]V
-
-func (m *mirror[K, V]) update(now map[K]V, publish func(K, V), withdraw func(K)) {
-	for k := range *m {
-		if _, still := now[k]; !still {
-			withdraw(k)
-		}
-	}
-	for k, v := range now {
-		if old, had := (*m)[k]; !had || old != v {
-			publish(k, v)
-		}
-	}
-	*m = now
-}
-
 // publisher is the goroutine that publishes all state but the trees'.
 type publisher struct {
 	*plugin
-	peers    mirror[string, peerState]
-	sessions mirror[netip.Addr, sessionState]
-	faults   mirror[uint64, pce.Fault]
+	peers    mirror.Map[string, peerState]
+	sessions mirror.Map[netip.Addr, sessionState]
+	faults   mirror.Map[uint64, pce.Fault]
 	graph    *ted.Graph
-	nodes    mirror[netip.Addr, nodeState]
-	links    mirror[ted.LinkKey, ted.Link]
-	problems mirror[string, sdk.Problem]
+	nodes    mirror.Map[netip.Addr, nodeState]
+	links    mirror.Map[ted.LinkKey, ted.Link]
+	problems mirror.Map[string, sdk.Problem]
 }
 
 type peerState struct {
@@ -135,12 +119,12 @@ func (p *publisher) publish(in *instance) {
 		p.publishTED(in, problems)
 		p.SetSummary(fmt.Sprintf("%v: %d of %d peers up, %d clients, %d links", in.config.fixed.domain, up, len(peers), len(sessions)-up, len(p.links)))
 	}
-	p.peers.update(peers, p.publishPeer, func(key string) { p.Withdraw(&model.PillionFspc_Fspc_Peers_Peer{Address: &key}) })
-	p.sessions.update(sessions, p.publishSession, func(a netip.Addr) {
+	p.peers.Update(peers, p.publishPeer, func(key string) { p.Withdraw(&model.PillionFspc_Fspc_Peers_Peer{Address: &key}) })
+	p.sessions.Update(sessions, p.publishSession, func(a netip.Addr) {
 		p.Withdraw(&model.PillionFspc_Fspc_Sessions_Session{Address: new(a.String())})
 	})
-	p.faults.update(faults, p.publishFault, func(n uint64) { p.Withdraw(&model.PillionFspc_Fspc_Errors_Error{Number: &n}) })
-	p.problems.update(problems, func(subject string, problem sdk.Problem) {
+	p.faults.Update(faults, p.publishFault, func(n uint64) { p.Withdraw(&model.PillionFspc_Fspc_Errors_Error{Number: &n}) })
+	p.problems.Update(problems, func(subject string, problem sdk.Problem) {
 		problem.Subject = subject
 		p.ReportProblem(problem)
 	}, p.ClearProblem)
@@ -251,14 +235,14 @@ func (p *publisher) publishGraph(g *ted.Graph) {
 	for _, l := range g.Links {
 		links[l.Key()] = l
 	}
-	p.nodes.update(nodes, func(id netip.Addr, n nodeState) {
+	p.nodes.Update(nodes, func(id netip.Addr, n nodeState) {
 		state := &model.PillionFspc_Fspc_Ted_Nodes_Node_State{Id: new(id.String()), Foreign: &n.foreign}
 		if n.domains != "" {
 			state.Domains = strings.Fields(n.domains)
 		}
 		p.Publish(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: state.Id, State: state})
 	}, func(id netip.Addr) { p.Withdraw(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: new(id.String())}) })
-	p.links.update(links, func(k ted.LinkKey, l ted.Link) {
+	p.links.Update(links, func(k ted.LinkKey, l ted.Link) {
 		entry := linkEntry(k)
 		entry.State = &model.PillionFspc_Fspc_Ted_Links_Link_State{
 			From: entry.From, To: entry.To, Interface: entry.Interface, RemoteAddress: optionalText(l.Remote),

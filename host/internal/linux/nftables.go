@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// OpenOwnedTable creates a table that only the returned connection may change,
+// openOwnedTable creates a table that only the returned connection may change,
 // and that ends with it. Package nftables cannot ask for that itself.
-func OpenOwnedTable(t *nftables.Table) (*nftables.Conn, error) {
+func openOwnedTable(t *nftables.Table) (*nftables.Conn, error) {
 	const tableFlagOwner = 2
 	attributes, err := netlink.MarshalAttributes([]netlink.Attribute{
 		{Type: unix.NFTA_TABLE_NAME, Data: append([]byte(t.Name), 0)},

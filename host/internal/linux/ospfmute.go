@@ -25,7 +25,7 @@ type OSPFMute struct {
 // OpenOSPFMute mutes nothing yet. It needs CAP_NET_ADMIN, and Linux 5.12 with nftables.
 func OpenOSPFMute() (*OSPFMute, error) {
 	table := &nftables.Table{Name: "pillion_ospf", Family: nftables.TableFamilyIPv4}
-	conn, err := OpenOwnedTable(table)
+	conn, err := openOwnedTable(table)
 	if err != nil {
 		return nil, err
 	}

@@ -2,7 +2,6 @@
 package fspccli
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -24,15 +23,10 @@ func Command(env *cli.Env) *cobra.Command {
 	return cmd
 }
 
-// withService returns the RunE of a command that calls the plugin.
-func withService(env *cli.Env, run func(*cobra.Command, fspcv1.FspcServiceClient, []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		conn, err := env.Dial("fspc")
-		if err != nil {
-			return err
-		}
-		return run(cmd, fspcv1.NewFspcServiceClient(conn), args)
-	}
+type call = cli.Call[fspcv1.FspcServiceClient]
+
+func calling(env *cli.Env, run func(call) error) func(*cobra.Command, []string) error {
+	return cli.Calling(env, "fspc", fspcv1.NewFspcServiceClient, run)
 }
 
 // choices defines a flag that takes one of a few words.
@@ -56,8 +50,6 @@ func (c choice) Set(s string) error {
 	*c.value = s
 	return nil
 }
-
-func orDash(s string) string { return cmp.Or(s, "-") }
 
 // enumWord turns MODE_PARALLEL into parallel.
 func enumWord(v fmt.Stringer) string {

@@ -27,23 +27,23 @@ func computeCommand(env *cli.Env) *cobra.Command {
 		Example: "  pillion fspc compute 10.1.0.1 10.2.0.7 10.3.0.4 --bandwidth 10G --svg tree.svg",
 		Args:    cobra.MinimumNArgs(2),
 	}
-	cmd.RunE = withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
-		r.Source, r.Leaves = args[0], args[1:]
+	cmd.RunE = calling(env, func(c call) error {
+		r.Source, r.Leaves = c.Operands[0], c.Operands[1:]
 		r.Metric = fspcv1.Metric(fspcv1.Metric_value["METRIC_"+strings.ToUpper(metric)])
 		r.Mode = fspcv1.Mode(fspcv1.Mode_value["MODE_"+strings.ToUpper(mode)])
-		if cmd.Flags().Changed("max-cost") {
+		if c.Flags().Changed("max-cost") {
 			r.MaxCost = &maxCost
 		}
-		tree, err := service.Compute(cmd.Context(), &r)
+		tree, err := c.Client.Compute(c.Context(), &r)
 		if err != nil {
 			return err
 		}
-		out, reached := cmd.OutOrStdout(), report.Reached(tree)
-		if env.JSON {
-			err = cli.PrintJSON(out, tree)
+		reached := report.Reached(tree)
+		if c.JSON {
+			err = cli.PrintJSON(c.Out, tree)
 		} else {
-			err = printTree(out, tree)
-			fmt.Fprintf(out, "\n%d of %d leaves, by a %s search in %v\n",
+			err = printTree(c.Out, tree)
+			fmt.Fprintf(c.Out, "\n%d of %d leaves, by a %s search in %v\n",
 				reached, len(tree.GetLeaves()), enumWord(tree.GetMode()), tree.GetElapsed().AsDuration().Round(time.Microsecond))
 		}
 		drawing := report.NewDrawing(nil)
@@ -102,15 +102,15 @@ func expandCommand(env *cli.Env) *cobra.Command {
 	return &cobra.Command{
 		Use: "expand KEY", Short: "Show the hops behind one of this PCE's path keys", Args: cobra.ExactArgs(1),
 		Example: "  pillion fspc expand key4711@192.0.2.1",
-		RunE: withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
-			r, err := service.ExpandKey(cmd.Context(), &fspcv1.ExpandKeyRequest{Key: args[0]})
+		RunE: calling(env, func(c call) error {
+			r, err := c.Client.ExpandKey(c.Context(), &fspcv1.ExpandKeyRequest{Key: c.Operands[0]})
 			if err != nil {
 				return err
 			}
-			if env.JSON {
-				return cli.PrintJSON(cmd.OutOrStdout(), r)
+			if c.JSON {
+				return cli.PrintJSON(c.Out, r)
 			}
-			table := cli.NewTable(cmd.OutOrStdout(), "FROM", "LINK", "TO")
+			table := cli.NewTable(c.Out, "FROM", "LINK", "TO")
 			for hops := r.GetHops(); len(hops) > 2; hops = hops[2:] {
 				table.Row(hops[0], hops[1], hops[2])
 			}
@@ -123,15 +123,15 @@ func reoptimiseCommand(env *cli.Env) *cobra.Command {
 	return &cobra.Command{
 		Use: "reoptimise [TREE...]", Aliases: []string{"reoptimize"}, Short: "Look for better trees now",
 		Long: "Evaluate the named trees of /fspc/trees, or all of them.\nThe exit code is 1 if one of them could not be evaluated.",
-		RunE: withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
-			r, err := service.Reoptimise(cmd.Context(), &fspcv1.ReoptimiseRequest{Names: args})
+		RunE: calling(env, func(c call) error {
+			r, err := c.Client.Reoptimise(c.Context(), &fspcv1.ReoptimiseRequest{Names: c.Operands})
 			if err != nil {
 				return err
 			}
-			if env.JSON {
-				err = cli.PrintJSON(cmd.OutOrStdout(), r)
+			if c.JSON {
+				err = cli.PrintJSON(c.Out, r)
 			} else {
-				err = printVerdicts(cmd, r.GetVerdicts()...)
+				err = printVerdicts(c, r.GetVerdicts()...)
 			}
 			for _, v := range r.GetVerdicts() {
 				if err == nil && v.GetStatus() == fspcv1.TreeStatus_TREE_STATUS_UNKNOWN {
@@ -146,23 +146,23 @@ func reoptimiseCommand(env *cli.Env) *cobra.Command {
 func adoptCommand(env *cli.Env) *cobra.Command {
 	return &cobra.Command{
 		Use: "adopt TREE [ID]", Short: "Make a better tree the current one, once it is signalled", Args: cobra.RangeArgs(1, 2),
-		RunE: withService(env, func(cmd *cobra.Command, service fspcv1.FspcServiceClient, args []string) error {
-			r, err := service.Adopt(cmd.Context(), &fspcv1.AdoptRequest{Name: args[0], Id: strings.Join(args[1:], "")})
+		RunE: calling(env, func(c call) error {
+			r, err := c.Client.Adopt(c.Context(), &fspcv1.AdoptRequest{Name: c.Operands[0], Id: strings.Join(c.Operands[1:], "")})
 			if err != nil {
 				return err
 			}
-			if env.JSON {
-				return cli.PrintJSON(cmd.OutOrStdout(), r)
+			if c.JSON {
+				return cli.PrintJSON(c.Out, r)
 			}
-			return printVerdicts(cmd, r.GetVerdict())
+			return printVerdicts(c, r.GetVerdict())
 		}),
 	}
 }
 
-func printVerdicts(cmd *cobra.Command, verdicts ...*fspcv1.Verdict) error {
-	table := cli.NewTable(cmd.OutOrStdout(), "TREE", "STATUS", "BETTER", "ERROR")
+func printVerdicts(c call, verdicts ...*fspcv1.Verdict) error {
+	table := cli.NewTable(c.Out, "TREE", "STATUS", "BETTER", "ERROR")
 	for _, v := range verdicts {
-		table.Row(v.GetName(), enumWord(v.GetStatus()), orDash(v.GetBetterId()), v.GetError())
+		table.Row(v.GetName(), enumWord(v.GetStatus()), cli.OrDash(v.GetBetterId()), v.GetError())
 	}
 	return table.Flush()
 }

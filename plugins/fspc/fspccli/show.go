@@ -55,7 +55,7 @@ type peerRow struct {
 
 func (r peerRow) cells() []any {
 	security := map[[2]bool]string{{}: "none", {true, false}: "tls", {false, true}: "md5", {true, true}: "tls+md5"}
-	return []any{r.Address, cmp.Or(r.Domain, "(client)"), r.State, orDash(r.Since), security[[2]bool{r.TLS, r.MD5}], r.LastError}
+	return []any{r.Address, cmp.Or(r.Domain, "(client)"), r.State, cli.OrDash(r.Since), security[[2]bool{r.TLS, r.MD5}], r.LastError}
 }
 
 func peersCommand(env *cli.Env) *cobra.Command {
@@ -97,7 +97,7 @@ func (r linkRow) cells() []any {
 	if r.SID != 0 {
 		sid = fmt.Sprint(r.SID)
 	}
-	return []any{r.From, r.To, r.Interface, r.TE, r.IGP, (*rate)(&r.Bandwidth), fmt.Sprintf("%#x", r.Groups), sid, orDash(strings.Join(r.Domains, " "))}
+	return []any{r.From, r.To, r.Interface, r.TE, r.IGP, (*rate)(&r.Bandwidth), fmt.Sprintf("%#x", r.Groups), sid, cli.OrDash(strings.Join(r.Domains, " "))}
 }
 
 func tedCommand(env *cli.Env) *cobra.Command {
@@ -149,7 +149,7 @@ func (r treeRow) cells() []any {
 	if better != "" {
 		better += fmt.Sprintf(", for %d leaves", r.Improved)
 	}
-	return []any{r.Name, r.Status, reached, orDash(r.Current), orDash(better), orDash(r.Evaluated), r.Error}
+	return []any{r.Name, r.Status, reached, cli.OrDash(r.Current), cli.OrDash(better), cli.OrDash(r.Evaluated), r.Error}
 }
 
 func treesCommand(env *cli.Env) *cobra.Command {

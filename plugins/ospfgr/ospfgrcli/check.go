@@ -18,14 +18,14 @@ var labels = map[ospfgrv1.Severity]string{
 }
 
 func check(c call) error {
-	r, err := c.client.Check(c.Context(), &ospfgrv1.CheckRequest{})
+	r, err := c.Client.Check(c.Context(), &ospfgrv1.CheckRequest{})
 	if err != nil {
 		return err
 	}
-	if c.json {
-		err = cli.PrintJSON(c.out, r)
+	if c.JSON {
+		err = cli.PrintJSON(c.Out, r)
 	} else {
-		err = printCheck(c.out, r)
+		err = printCheck(c.Out, r)
 	}
 	if err == nil && !r.GetProtected() {
 		return cli.Exit(cli.ExitFailed)

@@ -3,7 +3,6 @@ package ospfgrcli
 
 import (
 	"fmt"
-	"io"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,13 +11,7 @@ import (
 	"github.com/pillion-net/pillion/internal/cli"
 )
 
-// A call is one run of a subcommand.
-type call struct {
-	*cobra.Command
-	json   bool
-	client ospfgrv1.OspfgrServiceClient
-	out    io.Writer
-}
+type call = cli.Call[ospfgrv1.OspfgrServiceClient]
 
 // Command returns `pillion ospfgr`.
 func Command(env *cli.Env) *cobra.Command {
@@ -26,13 +19,7 @@ func Command(env *cli.Env) *cobra.Command {
 	add := func(use, short string, run func(call) error) {
 		root.AddCommand(&cobra.Command{
 			Use: use, Short: short, Args: cobra.NoArgs,
-			RunE: func(cmd *cobra.Command, _ []string) error {
-				conn, err := env.Dial("ospfgr")
-				if err != nil {
-					return err
-				}
-				return run(call{Command: cmd, json: env.JSON, client: ospfgrv1.NewOspfgrServiceClient(conn), out: cmd.OutOrStdout()})
-			},
+			RunE: cli.Calling(env, "ospfgr", ospfgrv1.NewOspfgrServiceClient, run),
 		})
 	}
 	add("check", "Say what would stop a graceful restart; exit 1 if anything would", check)
@@ -48,30 +35,30 @@ func prepare(c call) error {
 	if err != nil {
 		return err
 	}
-	r, err := c.client.Prepare(c.Context(), &ospfgrv1.PrepareRequest{})
+	r, err := c.Client.Prepare(c.Context(), &ospfgrv1.PrepareRequest{})
 	timeline.stop()
 	switch {
 	case err != nil:
 		return err
-	case c.json:
-		return cli.PrintJSON(c.out, r)
+	case c.JSON:
+		return cli.PrintJSON(c.Out, r)
 	}
-	_, err = fmt.Fprintf(c.out, "Prepared: %d neighbours acknowledged. Restart the routing daemons by %s, or run `pillion ospfgr abort`.\n",
+	_, err = fmt.Fprintf(c.Out, "Prepared: %d neighbours acknowledged. Restart the routing daemons by %s, or run `pillion ospfgr abort`.\n",
 		r.GetNeighbors(), r.GetGraceEnd().AsTime().Local().Format(time.TimeOnly))
 	return err
 }
 
 func abort(c call) error {
-	r, err := c.client.Abort(c.Context(), &ospfgrv1.AbortRequest{})
+	r, err := c.Client.Abort(c.Context(), &ospfgrv1.AbortRequest{})
 	switch {
 	case err != nil:
 		return err
-	case c.json:
-		return cli.PrintJSON(c.out, r)
+	case c.JSON:
+		return cli.PrintJSON(c.Out, r)
 	case r.GetAborted():
-		_, err = fmt.Fprintln(c.out, "Aborted. The neighbours are being told to stop helping.")
+		_, err = fmt.Fprintln(c.Out, "Aborted. The neighbours are being told to stop helping.")
 	default:
-		_, err = fmt.Fprintln(c.out, "No restart is in progress.")
+		_, err = fmt.Fprintln(c.Out, "No restart is in progress.")
 	}
 	return err
 }

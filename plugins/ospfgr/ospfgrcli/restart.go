@@ -33,7 +33,7 @@ type timeline struct {
 func follow(c call) (*timeline, error) {
 	ctx, cancel := context.WithCancel(c.Context())
 	t := &timeline{cancel: cancel, ended: make(chan struct{}), news: make(chan struct{}, 1)}
-	stream, err := c.client.Follow(ctx, &ospfgrv1.FollowRequest{})
+	stream, err := c.Client.Follow(ctx, &ospfgrv1.FollowRequest{})
 	if err == nil {
 		t.first, err = stream.Recv()
 	}
@@ -64,11 +64,11 @@ func (t *timeline) print(ctx context.Context, c call, stream grpc.ServerStreamin
 				return err
 			}
 			time.Sleep(200 * time.Millisecond)
-			if stream, err = c.client.Follow(ctx, &ospfgrv1.FollowRequest{}); err == nil {
+			if stream, err = c.Client.Follow(ctx, &ospfgrv1.FollowRequest{}); err == nil {
 				event, err = stream.Recv()
 			}
 		}
-		if lost = (time.Time{}); event.GetText() != "" && !c.json {
+		if lost = (time.Time{}); event.GetText() != "" && !c.JSON {
 			progress.Event("%s", event.GetText())
 		}
 		t.mu.Lock()
@@ -105,18 +105,18 @@ func (t *timeline) conclude(c call, id uint64) error {
 	v := t.now().GetLast()
 	var err error
 	switch {
-	case c.json && v == nil:
-		err = cli.PrintJSON(c.out, &ospfgrv1.Verdict{ExitReason: "none"})
-	case c.json:
-		err = cli.PrintJSON(c.out, v)
+	case c.JSON && v == nil:
+		err = cli.PrintJSON(c.Out, &ospfgrv1.Verdict{ExitReason: "none"})
+	case c.JSON:
+		err = cli.PrintJSON(c.Out, v)
 	case v == nil:
-		_, err = fmt.Fprintln(c.out, "There has been no restart.")
+		_, err = fmt.Fprintln(c.Out, "There has been no restart.")
 	default:
 		headline := "Not graceful"
 		if v.GetExitReason() == "completed" {
 			headline = "Graceful"
 		}
-		_, err = fmt.Fprintf(c.out, "%s.\n  duration     %.1f s\n  exit reason  %s: %s\n  routes       %d retained, %d changed, %d removed, %d added\n",
+		_, err = fmt.Fprintf(c.Out, "%s.\n  duration     %.1f s\n  exit reason  %s: %s\n  routes       %d retained, %d changed, %d removed, %d added\n",
 			headline, v.GetSeconds(), v.GetExitReason(), v.GetDetail(),
 			v.GetRoutesRetained(), v.GetRoutesChanged(), v.GetRoutesRemoved(), v.GetRoutesAdded())
 	}
@@ -132,7 +132,7 @@ func restart(c call) error {
 		return err
 	}
 	defer t.stop()
-	r, err := c.client.Restart(c.Context(), &ospfgrv1.RestartRequest{})
+	r, err := c.Client.Restart(c.Context(), &ospfgrv1.RestartRequest{})
 	id := r.GetId()
 	if status.Code(err) == codes.Unavailable && t.now().GetCurrentId() != 0 {
 		// The plugin or the host agent restarted, and the restart goes on.

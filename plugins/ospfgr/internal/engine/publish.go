@@ -8,6 +8,7 @@ import (
 	"time"
 
 	model "github.com/pillion-net/pillion/gen/yang/ospfgr"
+	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/helper"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
@@ -25,7 +26,7 @@ type (
 type published struct {
 	state     *stateNode
 	last      *lastRestartNode
-	neighbors map[neighborKey]*neighborNode
+	neighbors mirror.Map[neighborKey, *neighborNode]
 }
 
 type neighborKey struct{ iface, address string }
@@ -101,17 +102,9 @@ func (e *engine) publishNeighbors(now time.Time) (helping int) {
 			}
 		}
 	}
-	for key, node := range e.published.neighbors {
-		if current[key] == nil {
-			e.plugin.Withdraw(node)
-		}
-	}
-	for key, node := range current {
-		if !reflect.DeepEqual(node, e.published.neighbors[key]) {
-			e.plugin.Publish(node)
-		}
-	}
-	e.published.neighbors = current
+	e.published.neighbors.UpdateDeep(current, func(_ neighborKey, n *neighborNode) { e.plugin.Publish(n) }, func(key neighborKey) {
+		e.plugin.Withdraw(&neighborNode{Interface: &key.iface, Address: &key.address})
+	})
 	return helping
 }
 
