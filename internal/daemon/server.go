@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
+
+	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
 const (
@@ -33,6 +35,8 @@ func (d *Daemon) serve(l *listeners) {
 		grpc.StreamInterceptor(d.interceptStream),
 		grpc.MaxRecvMsgSize(MaxRequest),
 		grpc.MaxConcurrentStreams(maxCalls),
+		grpc.StaticConnWindowSize(endpoint.Window),
+		grpc.StaticStreamWindowSize(endpoint.Window),
 		grpc.ConnectionTimeout(20*time.Second),
 		// Find collectors that vanished, and tolerate those that probe often.
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: time.Minute}),

@@ -28,6 +28,10 @@ const Host = "host"
 // MaxMessage bounds a gRPC message, in bytes. A Get of a large tree is one message.
 const MaxMessage = 256 << 20
 
+// Window is the fixed flow-control window of a gRPC connection and of each of its calls, in bytes. To find
+// one by itself, gRPC would follow each lone message with a ping, and so wake both processes once more.
+const Window = 1 << 20
+
 // Ports holds the TCP port of each of Pillion's own plugins, used where an address names none.
 var Ports = map[string]uint16{"ospfgr": 9361, "cmcast": 9362, "fspc": 9363}
 
@@ -49,6 +53,8 @@ func Dial(runDir, name string, opts ...grpc.DialOption) (*grpc.ClientConn, error
 		grpc.WithContextDialer(dial),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithIdleTimeout(0),
+		grpc.WithStaticConnWindowSize(Window),
+		grpc.WithStaticStreamWindowSize(Window),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: 150 * time.Millisecond},
