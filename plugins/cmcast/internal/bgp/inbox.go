@@ -1,6 +1,7 @@
 package bgp
 
 import (
+	"cmp"
 	"errors"
 	"iter"
 	"slices"
@@ -32,7 +33,9 @@ type Inbox struct {
 	// StaleTime bounds the wait for End-of-RIB from a peer that is back.
 	StaleTime time.Duration
 
-	routes   map[Key]Received
+	// A route is in one of the two.
+	fresh, stale table
+
 	session  *Session // the latest, even when it has ended
 	up       bool
 	refused  bool     // the session passed Limit and is on its way down
@@ -54,73 +57,70 @@ func (in *Inbox) Handle(now time.Time, e Event) ([]Change, error) {
 
 	changes := make([]Change, 0, len(e.Update.Routes))
 	for _, r := range e.Update.Routes {
-		old := in.routes[r.Key].Attrs
+		old := cmp.Or(in.fresh.get(r.Key), in.stale.get(r.Key))
+		in.stale.delete(r.Key)
 		switch {
 		case r.Attrs == nil:
-			delete(in.routes, r.Key)
+			in.fresh.delete(r.Key)
 		case old.Equal(r.Attrs):
-			in.routes[r.Key] = Received{Attrs: old}
+			in.fresh.set(r.Key, old)
 		default:
-			in.routes[r.Key] = Received{Attrs: r.Attrs}
+			in.fresh.set(r.Key, r.Attrs)
 		}
 		if !old.Equal(r.Attrs) {
 			changes = append(changes, Change{r.Key, old, r.Attrs})
 		}
 	}
 	if i := slices.Index(in.awaited, e.Update.EndOfRIB); i >= 0 {
-		changes = in.drop(changes, func(k Key, r Received) bool { return r.Stale && k.Family == e.Update.EndOfRIB })
+		changes = drop(changes, &in.stale, func(f Family) bool { return f == e.Update.EndOfRIB })
 		if in.awaited = slices.Delete(in.awaited, i, i+1); len(in.awaited) == 0 {
 			in.deadline = time.Time{}
 		}
 	}
-	if len(in.routes) > in.Limit { // What is stale must not count against the peer.
-		changes = in.drop(changes, isStale)
+	if in.Len() > in.Limit { // What is stale must not count against the peer.
+		changes = drop(changes, &in.stale, everyFamily)
 	}
-	if len(in.routes) > in.Limit {
+	if in.Len() > in.Limit {
 		in.refused = true
-		return in.drop(changes, everything), ErrRouteLimit
+		return drop(changes, &in.fresh, everyFamily), ErrRouteLimit
 	}
 	return changes, nil
 }
 
-func isStale(_ Key, r Received) bool { return r.Stale }
-func everything(Key, Received) bool  { return true }
+func everyFamily(Family) bool { return true }
 
 func (in *Inbox) sessionUp(now time.Time, s *Session) []Change {
-	if in.routes == nil {
-		in.routes = make(map[Key]Received)
-	}
 	in.session, in.up, in.refused = s, true, false
 	in.awaited, in.deadline = slices.Clone(s.Families), time.Time{}
-	changes := in.drop(nil, func(k Key, _ Received) bool {
-		return !slices.Contains(s.Preserved, k.Family) || !slices.Contains(s.Families, k.Family)
-	})
-	if len(in.routes) > 0 {
+	changes := drop(nil, &in.stale, func(f Family) bool { return !slices.Contains(s.Preserved, f) || !slices.Contains(s.Families, f) })
+	if in.Len() > 0 {
 		in.deadline = now.Add(in.StaleTime)
 	}
 	return changes
 }
 
 func (in *Inbox) sessionDown(now time.Time, silent bool) []Change {
-	in.up, in.deadline = false, time.Time{}
+	in.up = false
 	if !silent || in.refused || len(in.session.Graceful) == 0 {
-		return in.drop(nil, everything)
+		return in.Clear()
 	}
 	in.deadline = now.Add(in.session.RestartTime)
-	changes := in.drop(nil, func(k Key, r Received) bool { return r.Stale || !slices.Contains(in.session.Graceful, k.Family) })
-	for k, r := range in.routes {
-		in.routes[k] = Received{Attrs: r.Attrs, Stale: true}
-	}
-	return changes
+	changes := drop(nil, &in.stale, everyFamily)
+	in.fresh, in.stale = nil, in.fresh
+	return drop(changes, &in.stale, func(f Family) bool { return !slices.Contains(in.session.Graceful, f) })
 }
 
-func (in *Inbox) drop(changes []Change, doomed func(Key, Received) bool) []Change {
-	for k, r := range in.routes {
-		if doomed(k, r) {
-			delete(in.routes, k)
-			changes = append(changes, Change{Key: k, Old: r.Attrs})
+// drop takes whole families out of t, and appends their withdrawals to changes.
+func drop(changes []Change, t *table, doomed func(Family) bool) []Change {
+	*t = slices.DeleteFunc(*t, func(ft familyTable) bool {
+		if !doomed(ft.family) {
+			return false
 		}
-	}
+		for nlri, attrs := range ft.routes {
+			changes = append(changes, Change{Key: Key{ft.family, nlri}, Old: attrs})
+		}
+		return true
+	})
 	return changes
 }
 
@@ -130,13 +130,13 @@ func (in *Inbox) Tick(now time.Time) []Change {
 		return nil
 	}
 	in.deadline = time.Time{}
-	return in.drop(nil, isStale)
+	return drop(nil, &in.stale, everyFamily)
 }
 
 // Clear ends any graceful restart of a peer, and drops its routes.
 func (in *Inbox) Clear() []Change {
 	in.deadline = time.Time{}
-	return in.drop(nil, everything)
+	return drop(drop(nil, &in.stale, everyFamily), &in.fresh, everyFamily)
 }
 
 // Session returns the latest session, or nil, and whether it is still up.
@@ -156,14 +156,16 @@ func (in *Inbox) Complete() bool {
 }
 
 // Len returns the number of routes.
-func (in *Inbox) Len() int { return len(in.routes) }
+func (in *Inbox) Len() int { return in.fresh.len() + in.stale.len() }
 
 // All yields the routes, in no order.
 func (in *Inbox) All() iter.Seq2[Key, Received] {
 	return func(yield func(Key, Received) bool) {
-		for k, r := range in.routes {
-			if !yield(k, r) {
-				return
+		for i, t := range []table{in.fresh, in.stale} {
+			for k, attrs := range t.all {
+				if !yield(k, Received{Attrs: attrs, Stale: i == 1}) {
+					return
+				}
 			}
 		}
 	}

@@ -25,7 +25,7 @@ const (
 type Outbox struct {
 	mu     sync.Mutex
 	stage  Stage
-	routes map[Key]*Attrs
+	routes table
 	feeds  []*feed
 }
 
@@ -33,14 +33,14 @@ type Outbox struct {
 type feed struct {
 	families []Family
 	wake     chan struct{}
-	dirty    map[Key]struct{}
+	dirty    table    // has nil for a withdrawal
 	again    []Family // are to be sent whole
 	ended    bool     // End-of-RIB was taken
 }
 
-func (f *feed) mark(k Key) {
-	if slices.Contains(f.families, k.Family) {
-		f.dirty[k] = struct{}{}
+func (f *feed) mark(r Route) {
+	if slices.Contains(f.families, r.Family) {
+		f.dirty.set(r.Key, r.Attrs)
 	}
 }
 
@@ -60,20 +60,17 @@ func (o *Outbox) Apply(routes []Route) {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.routes == nil {
-		o.routes = make(map[Key]*Attrs)
-	}
 	for _, r := range routes {
-		if r.Attrs.Equal(o.routes[r.Key]) && (r.Attrs != nil || o.stage == Complete) {
+		if r.Attrs.Equal(o.routes.get(r.Key)) && (r.Attrs != nil || o.stage == Complete) {
 			continue
 		}
 		if r.Attrs == nil {
-			delete(o.routes, r.Key)
+			o.routes.delete(r.Key)
 		} else {
-			o.routes[r.Key] = r.Attrs
+			o.routes.set(r.Key, r.Attrs)
 		}
 		for _, f := range o.feeds {
-			f.mark(r.Key)
+			f.mark(r)
 		}
 	}
 	o.signal()
@@ -104,22 +101,22 @@ func (o *Outbox) Stage() Stage {
 func (o *Outbox) Len() int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return len(o.routes)
+	return o.routes.len()
 }
 
 // Routes returns the routes, in no order.
 func (o *Outbox) Routes() []Route {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	routes := make([]Route, 0, len(o.routes))
-	for k, attrs := range o.routes {
+	routes := make([]Route, 0, o.routes.len())
+	for k, attrs := range o.routes.all {
 		routes = append(routes, Route{k, attrs})
 	}
 	return routes
 }
 
 func (o *Outbox) attach(families []Family) *feed {
-	f := &feed{families: families, wake: make(chan struct{}, 1), dirty: make(map[Key]struct{}), again: slices.Clone(families)}
+	f := &feed{families: families, wake: make(chan struct{}, 1), again: slices.Clone(families)}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.feeds = append(o.feeds, f)
@@ -150,20 +147,20 @@ func (o *Outbox) take(f *feed) (routes []Route, end bool) {
 	if o.stage == Held {
 		return nil, false
 	}
-	routes = make([]Route, 0, len(f.dirty))
-	for k := range f.dirty {
-		if attrs := o.routes[k]; attrs == nil || !slices.Contains(f.again, k.Family) {
+	routes = make([]Route, 0, f.dirty.len())
+	for k, attrs := range f.dirty.all {
+		if attrs == nil || !slices.Contains(f.again, k.Family) {
 			routes = append(routes, Route{k, attrs})
 		}
 	}
 	if len(f.again) > 0 {
-		for k, attrs := range o.routes {
+		for k, attrs := range o.routes.all {
 			if slices.Contains(f.again, k.Family) {
 				routes = append(routes, Route{k, attrs})
 			}
 		}
 	}
-	f.dirty, f.again = make(map[Key]struct{}), nil
+	f.dirty, f.again = nil, nil
 	end = o.stage == Complete && !f.ended
 	f.ended = f.ended || end
 	return routes, end

@@ -3,10 +3,62 @@ package pe
 import (
 	"net/netip"
 	"slices"
+	"unique"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
+
+// An advert is a route of ours.
+type advert struct {
+	nlri mvpn.NLRI
+	to   unique.Handle[envelope]
+}
+
+// An envelope is the part of an advert that many flows have in common.
+type envelope struct {
+	// ce is zero for the core.
+	ce     netip.Addr
+	family bgp.Family
+	attrs  *bgp.Attrs
+}
+
+// advertise outputs the difference between two lists, and returns the one to keep.
+func (v *VRF) advertise(old, now []advert) []advert {
+	find := func(list []advert, a advert) int {
+		return slices.IndexFunc(list, func(b advert) bool {
+			return a.nlri == b.nlri && a.to.Value().ce == b.to.Value().ce && a.to.Value().family == b.to.Value().family
+		})
+	}
+	for _, a := range old {
+		if find(now, a) < 0 {
+			v.send(a, nil)
+		}
+	}
+	for i, a := range now {
+		attrs := a.to.Value().attrs
+		if j := find(old, a); j >= 0 && old[j].to.Value().attrs.Equal(attrs) {
+			now[i] = old[j] // Its NLRI is shared with the outbox.
+		} else {
+			v.send(a, attrs)
+		}
+	}
+	return now
+}
+
+// send withdraws a if attrs is nil.
+func (v *VRF) send(a advert, attrs *bgp.Attrs) {
+	to := a.to.Value()
+	r := bgp.Route{Key: bgp.Key{Family: to.family, NLRI: a.nlri}, Attrs: attrs}
+	if !to.ce.IsValid() {
+		v.out.ToCore = append(v.out.ToCore, r)
+		return
+	}
+	if v.out.ToCE == nil {
+		v.out.ToCE = map[netip.Addr][]bgp.Route{}
+	}
+	v.out.ToCE[to.ce] = append(v.out.ToCE[to.ce], r)
+}
 
 // An attrsCache lets routes share their attributes, and so their UPDATEs.
 type attrsCache struct {
@@ -56,13 +108,13 @@ func (v *VRF) directed(k directedKey) *bgp.Attrs {
 }
 
 func toCore(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs) advert {
-	return advert{Route: bgp.Route{Key: bgp.Key{Family: bgp.Family{AFI: afi, SAFI: mvpn.SAFI}, NLRI: r.NLRI()}, Attrs: a}}
+	return advert{r.NLRI(), unique.Make(envelope{family: bgp.Family{AFI: afi, SAFI: mvpn.SAFI}, attrs: a})}
 }
 
 // toCE addresses a route to one CE (draft §3.3).
 func (v *VRF) toCE(ce netip.Addr, r mvpn.CRoute) advert {
-	key := bgp.Key{Family: bgp.Family{AFI: mvpn.AFIOf(r.Group), SAFI: v.config.SAFI}, NLRI: r.NLRI()}
-	return advert{ce, bgp.Route{Key: key, Attrs: v.directed(directedKey{target: mvpn.AddressTarget(ce, 0)})}}
+	family := bgp.Family{AFI: mvpn.AFIOf(r.Group), SAFI: v.config.SAFI}
+	return advert{r.NLRI(), unique.Make(envelope{ce, family, v.directed(directedKey{target: mvpn.AddressTarget(ce, 0)})})}
 }
 
 // discoveryRoutes returns the Intra-AS I-PMSI A-D routes (RFC 6514 §9.1.1).

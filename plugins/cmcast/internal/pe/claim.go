@@ -71,7 +71,7 @@ func toggle[T comparable](set *[]T, item T, add bool) bool {
 
 // claim adds or removes a claim, and reports whether it did.
 func (v *VRF) claim(key mvpn.Flow, c claim, add bool) bool {
-	f := v.flows[key]
+	f := v.flows[idOf(key)]
 	if add && !v.admits(v.claimLimit(f, c)) {
 		return false
 	}

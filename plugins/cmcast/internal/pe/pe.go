@@ -9,7 +9,6 @@ package pe
 
 import (
 	"net/netip"
-	"slices"
 	"unique"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
@@ -100,16 +99,16 @@ type flow struct {
 	adverts    []advert
 }
 
-// An advert is a route of ours. It is for a CE, or else for the core.
-type advert struct {
-	ce netip.Addr
-	bgp.Route
-}
+// A flowID is a mvpn.Flow in two thirds of the space. No route has an
+// unspecified or IPv4-mapped address, so it is as exact.
+type flowID [2][16]byte
+
+func idOf(f mvpn.Flow) flowID { return flowID{f.Source.As16(), f.Group.As16()} }
 
 // A VRF is the state machine.
 type VRF struct {
 	config Config
-	flows  map[mvpn.Flow]*flow
+	flows  map[flowID]*flow
 	// sources holds the (S,G) flows of each group that can have a shared tree.
 	sources map[netip.Addr]map[*flow]struct{}
 	dirty   []*flow
@@ -134,7 +133,7 @@ type VRF struct {
 // New returns a VRF with no routes.
 func New(c Config) *VRF {
 	v := &VRF{
-		flows: map[mvpn.Flow]*flow{}, sources: map[netip.Addr]map[*flow]struct{}{},
+		flows: map[flowID]*flow{}, sources: map[netip.Addr]map[*flow]struct{}{},
 		mismatched: map[netip.Addr]struct{}{}, roots: map[netip.Addr]*root{},
 	}
 	v.Reset(c)
@@ -168,7 +167,7 @@ func (v *VRF) takeOutput() Output {
 
 func (v *VRF) newFlow(key mvpn.Flow) *flow {
 	f := &flow{key: key}
-	v.flows[key] = f
+	v.flows[idOf(key)] = f
 	if !key.IsShared() && !mvpn.IsSSM(key.Group) {
 		if v.sources[key.Group] == nil {
 			v.sources[key.Group] = map[*flow]struct{}{}
@@ -179,7 +178,7 @@ func (v *VRF) newFlow(key mvpn.Flow) *flow {
 }
 
 func (v *VRF) forget(f *flow) {
-	delete(v.flows, f.key)
+	delete(v.flows, idOf(f.key))
 	if delete(v.sources[f.key.Group], f); len(v.sources[f.key.Group]) == 0 {
 		delete(v.sources, f.key.Group)
 	}
@@ -226,37 +225,6 @@ func (v *VRF) Flush() Output {
 	}
 	v.dirty = nil
 	return v.takeOutput()
-}
-
-// advertise outputs the difference between two lists, and returns the one to keep.
-func (v *VRF) advertise(old, now []advert) []advert {
-	find := func(list []advert, a advert) int {
-		return slices.IndexFunc(list, func(b advert) bool { return a.ce == b.ce && a.Key == b.Key })
-	}
-	for _, a := range old {
-		if find(now, a) < 0 {
-			v.send(a.ce, bgp.Route{Key: a.Key})
-		}
-	}
-	for i, a := range now {
-		if j := find(old, a); j >= 0 && old[j].Attrs.Equal(a.Attrs) {
-			now[i] = old[j] // Its NLRI is shared with the outbox.
-		} else {
-			v.send(a.ce, a.Route)
-		}
-	}
-	return now
-}
-
-func (v *VRF) send(ce netip.Addr, r bgp.Route) {
-	if !ce.IsValid() {
-		v.out.ToCore = append(v.out.ToCore, r)
-		return
-	}
-	if v.out.ToCE == nil {
-		v.out.ToCE = map[netip.Addr][]bgp.Route{}
-	}
-	v.out.ToCE[ce] = append(v.out.ToCE[ce], r)
 }
 
 // Entries returns all forwarding entries, as of the last Flush.

@@ -62,7 +62,7 @@ func (v *VRF) plan(f *flow) plan {
 		p.adverts = v.joinRoutes(t)
 	}
 	if !f.key.IsShared() {
-		v.planSource(&p, t, v.tree(v.flows[f.key.Shared()]))
+		v.planSource(&p, t, v.tree(v.flows[idOf(f.key.Shared())]))
 	} else if t.joined() {
 		p.forward(t.upstream.slot, t.ces|t.leaves)
 		if t.upstream.isPE() {

@@ -1,7 +1,6 @@
 package pe
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -31,11 +30,17 @@ type View struct {
 }
 
 // Flows returns the flows that have state, in no order.
-func (v *VRF) Flows() []mvpn.Flow { return slices.Collect(maps.Keys(v.flows)) }
+func (v *VRF) Flows() []mvpn.Flow {
+	flows := make([]mvpn.Flow, 0, len(v.flows))
+	for _, f := range v.flows {
+		flows = append(flows, f.key)
+	}
+	return flows
+}
 
 // View describes a flow. Call it only right after a Flush.
 func (v *VRF) View(key mvpn.Flow) View {
-	f := v.flows[key]
+	f := v.flows[idOf(key)]
 	if f == nil {
 		return View{Flow: key}
 	}
@@ -76,11 +81,11 @@ func (v *VRF) View(key mvpn.Flow) View {
 // Made reports whether an MCAST-VPN route of this PE is this VRF's.
 func (v *VRF) Made(r mvpn.Route) bool {
 	adverts := v.discovery
-	if f := v.flows[r.Flow()]; f != nil {
+	if f := v.flows[idOf(r.Flow())]; f != nil {
 		adverts = f.adverts
 	}
 	nlri := r.NLRI()
-	return slices.ContainsFunc(adverts, func(a advert) bool { return a.Family.IsCore() && a.NLRI == nlri })
+	return slices.ContainsFunc(adverts, func(a advert) bool { return a.to.Value().family.IsCore() && a.nlri == nlri })
 }
 
 // Mismatched counts the groups whose joins name an RP that does not count, and

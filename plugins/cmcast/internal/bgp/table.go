@@ -1,0 +1,52 @@
+package bgp
+
+import "github.com/pillion-net/pillion/wire/mvpn"
+
+// A table maps routes to attributes. It has a map for each of its few families,
+// since an NLRI alone is a smaller and faster key than a Key. The zero table is empty.
+type table []familyTable
+
+type familyTable struct {
+	family Family
+	routes map[mvpn.NLRI]*Attrs
+}
+
+// of returns a family's map, which may be nil.
+func (t table) of(f Family) map[mvpn.NLRI]*Attrs {
+	for _, ft := range t {
+		if ft.family == f {
+			return ft.routes
+		}
+	}
+	return nil
+}
+
+func (t table) get(k Key) *Attrs { return t.of(k.Family)[k.NLRI] }
+func (t table) delete(k Key)     { delete(t.of(k.Family), k.NLRI) }
+
+func (t *table) set(k Key, attrs *Attrs) {
+	routes := t.of(k.Family)
+	if routes == nil {
+		routes = map[mvpn.NLRI]*Attrs{}
+		*t = append(*t, familyTable{k.Family, routes})
+	}
+	routes[k.NLRI] = attrs
+}
+
+func (t table) len() (n int) {
+	for _, ft := range t {
+		n += len(ft.routes)
+	}
+	return n
+}
+
+// all yields the routes, in no order.
+func (t table) all(yield func(Key, *Attrs) bool) {
+	for _, ft := range t {
+		for nlri, attrs := range ft.routes {
+			if !yield(Key{ft.family, nlri}, attrs) {
+				return
+			}
+		}
+	}
+}
