@@ -85,6 +85,15 @@ func TestALocalUsersConnectionsAreLimited(t *testing.T) {
 	daemontest.Eventually(t, "room", func() bool { _, ok := served(); return ok })
 }
 
+func TestASilentConnectionIsClosed(t *testing.T) {
+	t.Parallel()
+	conn := dial(t, nil, "unix", endpoint.Socket(start(t, nil).Dir, "test"))
+	_ = conn.SetDeadline(time.Now().Add(daemontest.Patience)) // gRPC's own limit is longer.
+	if _, err := io.ReadAll(conn); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestCallsOnAConnectionAreLimited(t *testing.T) {
 	d := start(t, nil)
 	client := healthpb.NewHealthClient(d.Dial(t, "test"))

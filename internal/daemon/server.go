@@ -34,6 +34,7 @@ func (d *Daemon) serve(l *listeners) {
 		grpc.UnaryInterceptor(d.interceptUnary),
 		grpc.StreamInterceptor(d.interceptStream),
 		grpc.MaxRecvMsgSize(MaxRequest),
+		grpc.ForceServerCodecV2(newCodec()),
 		grpc.MaxConcurrentStreams(maxCalls),
 		grpc.StaticConnWindowSize(endpoint.Window),
 		grpc.StaticStreamWindowSize(endpoint.Window),

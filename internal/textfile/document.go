@@ -149,6 +149,8 @@ func syntaxError(text []byte, err *json.SyntaxError) error {
 		cause = "unexpected character " + strings.TrimPrefix(context, "' ")
 	}
 	switch {
+	case strings.HasSuffix(cause, "exceeded max depth"):
+		cause = tooDeep
 	case strings.HasPrefix(cause, "unexpected end"):
 		cause = "it ends too soon"
 	case (found == '}' || found == ']') && bytes.HasSuffix(bytes.TrimSpace(text[:offset]), []byte(",")):
@@ -167,6 +169,8 @@ func syntaxError(text []byte, err *json.SyntaxError) error {
 	return &Error{Place: placeOf(text, offset), Cause: "bad JSON: " + cause}
 }
 
+var tooDeep = fmt.Sprintf("this is nested deeper than the limit of %d", maxDepth)
+
 // budget holds a document to the limits.
 type budget struct{ values int }
 
@@ -174,7 +178,7 @@ func (b *budget) count(at Place, depth int) error {
 	if b.values++; b.values > maxValues {
 		return &Error{Place: at, Cause: fmt.Sprintf("there are more values than the limit of %d", maxValues)}
 	} else if depth > maxDepth {
-		return &Error{Place: at, Cause: fmt.Sprintf("this is nested deeper than the limit of %d", maxDepth)}
+		return &Error{Place: at, Cause: tooDeep}
 	}
 	return nil
 }

@@ -82,7 +82,7 @@ func TestLimits(t *testing.T) {
 	if _, err := ParseJSON(nested(maxDepth)); err != nil {
 		t.Error(err)
 	}
-	_, tooDeep := ParseJSON(nested(maxDepth + 1))
+	_, deep := ParseJSON(nested(maxDepth + 1))
 	_, endless := Read("/dev/zero")
 	bomb := "a0: &a0 [x, x, x, x]\n"
 	for i := range 30 {
@@ -92,7 +92,7 @@ func TestLimits(t *testing.T) {
 	_, repeated := parseYAML([]byte("a: &a " + strings.Repeat("x", 10000) + "\nb: [" + strings.Repeat("*a,", 1000) + "]"))
 	_, tooMany := (&jsonParser{budget: budget{maxValues - 1}, text: []byte("[1]"), decoder: json.NewDecoder(strings.NewReader("[1]"))}).value(1)
 	for want, err := range map[string]error{
-		"1:101: this is nested deeper": tooDeep, "limit of 64 MiB": endless, "more values than the limit": tooMany,
+		"1:101: this is nested deeper": deep, "limit of 64 MiB": endless, "more values than the limit": tooMany,
 		"aliases expand the text": doubling, "100 times its size": repeated,
 	} {
 		if err == nil || !strings.Contains(err.Error(), want) {

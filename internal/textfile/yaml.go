@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -19,6 +20,9 @@ var yamlErrorPattern = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)`)
 // as written: YAML's guesses would make 7 of the password 007, so the reader's
 // own schema must decide what a scalar is.
 func parseYAML(text []byte) (*Value, error) {
+	if err := countMarks(text); err != nil {
+		return nil, err
+	}
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	var doc *yaml.Node
 	for {
@@ -39,6 +43,30 @@ func parseYAML(text []byte) (*Value, error) {
 		return nil, &Error{Cause: "it is empty"}
 	}
 	return (&yamlConverter{room: min(maxGrowth*len(text), maxSize)}).value(doc, 1)
+}
+
+// countMarks applies maxValues before the parser builds a node for each value.
+// It counts the marks that can introduce one, even in strings and comments. A
+// member of a flow mapping has one of each kind, so the kinds count apart.
+func countMarks(text []byte) error {
+	var flow, block budget
+	for i, c := range text {
+		marks := &flow
+		switch c {
+		case '[', '{', ',':
+		case '-', '?', ':':
+			// Some of YAML's line breaks are not ASCII.
+			if marks = &block; i+1 < len(text) && text[i+1] > ' ' && text[i+1] < utf8.RuneSelf {
+				continue
+			}
+		default:
+			continue
+		}
+		if err := marks.count(Place{}, 0); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // yamlSlips are the usual causes of a syntax error, for which the parser's own words are no help.
@@ -65,6 +93,9 @@ func yamlError(text []byte, err error) error {
 		// Its name may be a password, so give the place instead.
 		at := bytes.Index(text, []byte("*"+strings.TrimSuffix(anchor, "' referenced")))
 		return &Error{Place: placeOf(text, at), Cause: "bad YAML: a value that begins with * needs quotes, or an anchor to refer to"}
+	}
+	if strings.HasPrefix(m[2], "exceeded max depth") {
+		m[2] = tooDeep
 	}
 	line, _ := strconv.Atoi(m[1])
 	return &Error{Place: Place{Line: line}, Cause: "bad YAML: " + m[2]}
