@@ -49,6 +49,8 @@ func TestConfiguration(t *testing.T) {
 	for want, set := range map[string][]string{
 		"only 32 multicast interfaces": tooMany,
 		"at most 1024":                 {"/cmcast/core-peers", `{"core-peer": ` + list(1025, `{"address": "10.9.%[1]d.%[2]d", "config": {"address": "10.9.%[1]d.%[2]d"}}`) + "}"},
+		"vrf: it has 1026 elements":    {"/cmcast/vrfs", `{"vrf": ` + list(1025, `{"name": "v%[1]d-%[2]d", "config": {"name": "v%[1]d-%[2]d"}}`) + "}"},
+		"peer: it has 66 elements":     {red + "/peers", `{"peer": ` + list(65, `{"address": "10.9.%[1]d.%[2]d", "config": {"address": "10.9.%[1]d.%[2]d", "peer-as": 1, "interface": "e%[2]d"}}`) + "}"},
 		"at most 256":                  {red + "/upstreams", `{"upstream": ` + list(257, `{"prefix": "10.%[1]d.%[2]d.0/24", "config": {"prefix": "10.%[1]d.%[2]d.0/24", "neighbor": "10.0.0.2"}}`) + "}"},
 		"at most 64":                   {red + "/config/import-targets", list(65, `"1%d:%d"`)},
 		"at most 16":                   {peer + "/next-hops", list(17, `"10.9.%d.%d"`)},

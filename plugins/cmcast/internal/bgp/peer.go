@@ -29,10 +29,11 @@ var (
 
 // A peer connects to one neighbour, and decides which connection becomes its session.
 type peer struct {
-	local  Local
-	config PeerConfig
-	log    *slog.Logger
-	events chan<- Event
+	local    Local
+	timeouts timeouts
+	config   PeerConfig
+	log      *slog.Logger
+	events   chan<- Event
 
 	ctx     context.Context
 	stop    context.CancelCauseFunc

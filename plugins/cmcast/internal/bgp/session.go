@@ -17,13 +17,16 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-const (
-	openTimeout = 4 * time.Minute // RFC 4271 §8.2.2
-	// sendTimeout ends a session whose peer has stopped reading (RFC 9687).
-	sendTimeout = 8 * time.Minute
-	// farewellTimeout bounds the attempt to deliver a NOTIFICATION.
-	farewellTimeout = time.Second
-)
+// farewellTimeout bounds the attempt to deliver a NOTIFICATION.
+const farewellTimeout = time.Second
+
+// timeouts end the connection of a peer that stalls.
+type timeouts struct{ open, send time.Duration }
+
+var standardTimeouts = timeouts{
+	open: 4 * time.Minute, // RFC 4271 §8.2.2
+	send: 8 * time.Minute, // RFC 9687
+}
 
 // A connection runs the state machine of RFC 4271 §8 from OpenSent on, over one
 // TCP connection. A peer has two of them while a collision is unresolved.
@@ -94,7 +97,7 @@ func (c *connection) hangUp(cause error) {
 func (c *connection) write(messages ...[]byte) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	_ = c.tcp.SetWriteDeadline(time.Now().Add(sendTimeout))
+	_ = c.tcp.SetWriteDeadline(time.Now().Add(c.peer.timeouts.send))
 	buffers := net.Buffers(messages)
 	_, err := buffers.WriteTo(c.tcp)
 	return err
@@ -129,7 +132,7 @@ func (c *connection) openSent(ctx context.Context) (stateFunc, error) {
 	if err := c.write(c.peer.open()); err != nil {
 		return nil, err
 	}
-	kind, body, err := c.read(ctx, openTimeout)
+	kind, body, err := c.read(ctx, c.peer.timeouts.open)
 	if err != nil {
 		return nil, err
 	}
@@ -150,7 +153,7 @@ func (c *connection) openSent(ctx context.Context) (stateFunc, error) {
 func (c *connection) openConfirm(ctx context.Context) (stateFunc, error) {
 	hold := c.session.HoldTime
 	if hold == 0 {
-		hold = openTimeout
+		hold = c.peer.timeouts.open
 	}
 	kind, _, err := c.read(ctx, hold)
 	if err != nil {

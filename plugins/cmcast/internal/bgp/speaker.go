@@ -21,6 +21,7 @@ const limitIdleTime = 30 * time.Second
 // events; sessions wait while that goroutine is busy.
 type Speaker struct {
 	log       *slog.Logger
+	timeouts  timeouts
 	events    chan Event
 	listeners map[listenerKey]*listener
 	accepting sync.WaitGroup
@@ -31,7 +32,7 @@ type Speaker struct {
 
 // NewSpeaker returns a Speaker with no peers.
 func NewSpeaker(log *slog.Logger) *Speaker {
-	return &Speaker{log: log, events: make(chan Event), listeners: make(map[listenerKey]*listener), peers: make(map[PeerID]*peer)}
+	return &Speaker{log: log, timeouts: standardTimeouts, events: make(chan Event), listeners: make(map[listenerKey]*listener), peers: make(map[PeerID]*peer)}
 }
 
 // Events delivers what happens to the peers.
@@ -63,7 +64,7 @@ func (s *Speaker) Configure(c Config) (ended []PeerID, err error) {
 		if s.peers[id] != nil {
 			continue
 		}
-		p := &peer{local: c.Local, config: config, events: s.events, log: s.log.With("peer", id.String())}
+		p := &peer{local: c.Local, timeouts: s.timeouts, config: config, events: s.events, log: s.log.With("peer", id.String())}
 		p.ctx, p.stop = context.WithCancelCause(context.Background())
 		s.peers[id] = p
 		if !config.Passive {

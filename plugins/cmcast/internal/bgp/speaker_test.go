@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -334,6 +335,45 @@ func TestHoldTimer(t *testing.T) {
 	if r.up().HoldTime != 3*time.Second || s.ending() != [2]uint8{4, 0} || r.down().Silent {
 		t.Errorf("got %+v", r.status())
 	}
+}
+
+// stalling returns a rig with shorter timeouts. A peer takes them when it is configured.
+func stalling(t *testing.T, shorter timeouts) *rig {
+	r := newRig(t, nil)
+	r.timeouts = shorter
+	r.config.HoldTime += time.Second
+	r.configure()
+	return r
+}
+
+func TestAPeerThatSendsNoOpenIsDropped(t *testing.T) {
+	r := stalling(t, timeouts{open: 50 * time.Millisecond, send: time.Hour})
+	if got := r.connect().ending(); got != [2]uint8{4, 0} {
+		t.Errorf("it ended with %v", got)
+	}
+}
+
+func TestAPeerThatDoesNotReadIsDropped(t *testing.T) {
+	t.Parallel()
+	r := stalling(t, timeouts{open: time.Hour, send: time.Second})
+	r.establish()
+	for deadline := time.Now().Add(daemontest.Patience); time.Now().Before(deadline); {
+		// Each route has attributes of its own, and so an UPDATE, to fill the sockets sooner.
+		var routes []Route
+		for n := range 1000 {
+			routes = append(routes, Route{Key: joinKey(n)}, Route{joinKey(n), new(*namingAttrs)})
+		}
+		r.peer().Outbox.Apply(routes)
+		select {
+		case e := <-r.Events():
+			if e.Down == nil || !errors.Is(e.Down.Reason, os.ErrDeadlineExceeded) {
+				t.Fatalf("got %+v", e)
+			}
+			return
+		case <-time.After(5 * time.Millisecond):
+		}
+	}
+	t.Error("the session is still up")
 }
 
 func TestMalformedRouteIsWithdrawnAndLogged(t *testing.T) {
