@@ -83,8 +83,8 @@ func (r *router) spawn() func() memory {
 // unicast routes through four GoBGP servers. The time ends when the last router
 // has them all, and for cmcast when both PEs forward them too. Run it with -benchtime 1x.
 func BenchmarkJoins(b *testing.B) {
-	b.Run(fmt.Sprint("gobgp/", benchRoutes), benchGoBGP)
 	for _, n := range []int{benchRoutes, 10 * benchRoutes} {
+		b.Run(fmt.Sprint("gobgp/", n), func(b *testing.B) { benchGoBGP(b, n) })
 		b.Run(fmt.Sprint("cmcast/", n), func(b *testing.B) { benchChain(b, n) })
 	}
 }
@@ -121,9 +121,9 @@ func benchChain(b *testing.B, n int) {
 
 // benchGoBGP gives GoBGP its best case: the first server has the routes before
 // its session comes up, and so sends them packed. Memory is the mean of the four.
-func benchGoBGP(b *testing.B) {
+func benchGoBGP(b *testing.B, n int) {
 	b.StopTimer()
-	addresses, paths := loopbacks(), unicastPaths(b)
+	addresses, paths := loopbacks(), unicastPaths(b, n)
 	servers := startGoBGP(b, addresses)
 	peer := func(i int) {
 		for _, pair := range [][2]int{{i, i + 1}, {i + 1, i}} {
@@ -152,8 +152,8 @@ func benchGoBGP(b *testing.B) {
 	}
 	peer(0)
 	b.StartTimer()
-	for routes := uint64(0); routes < benchRoutes; {
-		time.Sleep(200 * time.Millisecond) // Each look walks its table, and must not slow it down.
+	for routes := uint64(0); routes < uint64(n); {
+		time.Sleep(time.Duration(n) * 2 * time.Microsecond) // Each look walks its table, and must not slow it down.
 		table, err := servers[3].GetTable(b.Context(), &api.GetTableRequest{Family: paths[0].GetFamily()})
 		if err != nil {
 			b.Fatal(err)
@@ -162,12 +162,12 @@ func benchGoBGP(b *testing.B) {
 	}
 	b.StopTimer()
 	now := measureMemory()
-	b.ReportMetric((now.heap-before.heap)/4/benchRoutes, "mean-heap")
-	b.ReportMetric((now.peak-before.peak)/4/benchRoutes, "mean-peak")
+	b.ReportMetric((now.heap-before.heap)/4/float64(n), "mean-heap")
+	b.ReportMetric((now.peak-before.peak)/4/float64(n), "mean-peak")
 	runtime.KeepAlive(paths)
 }
 
-func unicastPaths(b *testing.B) (paths []*api.Path) {
+func unicastPaths(b *testing.B, n int) (paths []*api.Path) {
 	pack := func(m proto.Message) *anypb.Any {
 		packed, err := anypb.New(m)
 		if err != nil {
@@ -177,7 +177,7 @@ func unicastPaths(b *testing.B) (paths []*api.Path) {
 	}
 	family := &api.Family{Afi: api.Family_AFI_IP, Safi: api.Family_SAFI_UNICAST}
 	attributes := []*anypb.Any{pack(&api.OriginAttribute{}), pack(&api.NextHopAttribute{NextHop: "192.0.2.1"})}
-	for i := range benchRoutes {
+	for i := range n {
 		prefix := &api.IPAddressPrefix{Prefix: fmt.Sprintf("10.%d.%d.%d", i>>16, byte(i>>8), byte(i)), PrefixLen: 32}
 		paths = append(paths, &api.Path{Family: family, Nlri: pack(prefix), Pattrs: attributes})
 	}
