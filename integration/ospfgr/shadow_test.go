@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
@@ -119,5 +120,29 @@ func TestShadowsDoNotLeak(t *testing.T) {
 	// A flushed LSA stays listed for a minute.
 	if out := externals(); strings.Contains(out, "Link State ID: 172.") || strings.Contains(out, "Link State ID: 10.") {
 		t.Errorf("x announced a shadow:\n%s", out)
+	}
+}
+
+// A new zebra 8.4 sweeps the routes that a killed one left, and fails an
+// assertion if their shadows go at once.
+func TestANewZebraSurvivesItsSweep(t *testing.T) {
+	t.Parallel()
+	r := protect(t, rl.Options{})
+	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd))
+	const left = "100.64.0.0/16"
+	for round := range 5 {
+		r.kill(lab.Zebra)
+		r.shell("x", `seq 250 | sed 's|.*|route add 100.64.0.& via 10.2.0.2 proto ospf metric 20|' | ip -batch -`)
+		r.sleep(4 * time.Second) // past the hold that any death begins
+		r.out(r.X.Pillion(r.ctx, "ospfgr", "abort"))
+		r.awaitShadows(250, "root", left)
+		r.must(r.X.StartFRR(r.ctx, lab.Zebra))
+		r.sleep(time.Second)
+		if !r.X.Running(lab.Zebra) {
+			t.Fatalf("zebra crashed in round %d", round)
+		}
+		// On a busy machine zebra may not sweep, or may still be sweeping.
+		r.shell("x", "seq 250 | sed 's|.*|route del 100.64.0.& proto ospf|' | ip -force -batch - || true")
+		r.awaitShadows(0, "root", left)
 	}
 }

@@ -30,6 +30,10 @@ const (
 	// relearn is how long a daemon that is back must bring no more of its
 	// routes before the rest count as gone.
 	relearn = 5 * time.Second
+	// sweepTime is how long a new zebra gets to sweep a killed one's routes.
+	// FRR 8.4 queues such a prefix twice if it has a shadow, and fails an
+	// assertion if the shadow too is gone before both turns have come.
+	sweepTime = 3 * time.Second
 )
 
 func isShadow(r linux.Route) bool {
@@ -65,7 +69,9 @@ type mirror struct {
 	protocol linux.Protocol
 	shadows  map[linux.RouteKey]shadow
 	// orphans are the shadows whose route is gone, and since when.
-	orphans    map[linux.RouteKey]time.Time
+	orphans map[linux.RouteKey]time.Time
+	// swept are the shadows that are to go once a new zebra is past its sweep, and when.
+	swept      map[linux.RouteKey]time.Time
 	uncopyable int
 	pending    []linux.RouteChange
 
@@ -73,6 +79,8 @@ type mirror struct {
 	until time.Time
 	// steady has the runs from before the hold, and current the present ones.
 	steady, current runs
+	// observed is when they were last read, and zebraAway when zebra was last absent or new.
+	observed, zebraAway time.Time
 	// back has when each daemon last started or brought a route back.
 	back map[frr.Name]comeback
 	// before has the first path of each route that changed since the hold
@@ -90,6 +98,7 @@ func newMirror() *mirror {
 		protocol: hiddenProtocol, // the safe one, until FRR's configuration is known
 		shadows:  map[linux.RouteKey]shadow{},
 		orphans:  map[linux.RouteKey]time.Time{},
+		swept:    map[linux.RouteKey]time.Time{},
 		back:     map[frr.Name]comeback{},
 	}
 }
@@ -117,7 +126,10 @@ func (m *mirror) observe(now time.Time, current runs) {
 		}
 	}
 	previous := m.current
-	m.current = current
+	m.current, m.observed = current, now
+	if current[frr.Zebra] == 0 || previous != nil && previous[frr.Zebra] != current[frr.Zebra] {
+		m.zebraAway = now
+	}
 	for _, name := range []frr.Name{frr.Ospfd, frr.Zebra} {
 		if was := previous[name]; was != 0 && was != current[name] && m.phase != holding {
 			m.begin(previous)
@@ -146,9 +158,9 @@ func (m *mirror) release(awaitOthers bool) {
 	if awaitOthers && m.phase == following {
 		return
 	}
-	for key := range m.orphans {
+	for key, since := range m.orphans {
 		if !awaitOthers || m.shadows[key].daemon() == frr.Ospfd {
-			m.drop(key)
+			m.retire(key, since)
 		}
 	}
 	m.phase = draining
@@ -159,6 +171,11 @@ func (m *mirror) release(awaitOthers bool) {
 
 // expire removes the orphans that there is no more reason to keep.
 func (m *mirror) expire(now time.Time) {
+	for key, due := range m.swept {
+		if !now.Before(due) {
+			m.drop(key)
+		}
+	}
 	if m.phase == following {
 		return
 	}
@@ -220,16 +237,28 @@ func (m *mirror) set(now time.Time, r linux.Route) {
 		m.queue(r.RouteKey, m.protocol, r.Path)
 	}
 	m.shadows[r.RouteKey] = next
+	delete(m.swept, r.RouteKey)
 }
 
 func (m *mirror) vanish(now time.Time, key linux.RouteKey) {
 	_, shadowed := m.shadows[key]
 	_, orphan := m.orphans[key]
+	_, swept := m.swept[key]
 	switch {
-	case !shadowed || orphan:
+	case !shadowed || orphan || swept:
 	case m.phase == holding:
 		m.orphans[key] = now
 	default:
+		m.retire(key, now)
+	}
+}
+
+// retire removes the shadow of a route that went at that time: at once, unless a new zebra may have swept it.
+func (m *mirror) retire(key linux.RouteKey, since time.Time) {
+	if due := since.Add(sweepTime); since.Before(m.zebraAway.Add(sweepTime)) && m.observed.Before(due) {
+		delete(m.orphans, key)
+		m.swept[key] = due
+	} else {
 		m.drop(key)
 	}
 }
@@ -243,6 +272,7 @@ func (m *mirror) forget(key linux.RouteKey) {
 	m.remember(key)
 	delete(m.shadows, key)
 	delete(m.orphans, key)
+	delete(m.swept, key)
 }
 
 func (m *mirror) remember(key linux.RouteKey) {

@@ -119,6 +119,27 @@ func TestWithdrawalAgainstDeath(t *testing.T) {
 	b.want(t)
 }
 
+// What a new zebra sweeps keeps its shadow for a moment, even if a hold ends then.
+func TestShadowsOutlastASweep(t *testing.T) {
+	b := newBench()
+	for n := range byte(4) {
+		b.add(n, ospf, 1)
+	}
+	delete(b.runs, frr.Zebra)
+	b.pass(0)
+	b.pass(provisionalHold - time.Second)
+	b.runs[frr.Zebra] = 11
+	b.del(0)
+	b.pass(time.Second)
+	b.del(1, 2)
+	b.add(2, ospf, 1)
+	b.want(t, 0, 1, 2, 3)
+	b.pass(sweepTime)
+	b.want(t, 2, 3)
+	b.del(3)
+	b.want(t, 2)
+}
+
 // In a hold, what a surviving daemon withdraws goes, and the rest stays until the end.
 func TestHoldKeepsOnlyWhatWentWithItsDaemon(t *testing.T) {
 	b := newBench()
@@ -149,6 +170,7 @@ func TestReleaseAwaitsOtherProtocols(t *testing.T) {
 	b.add(0, ospf, 1)
 	b.add(1, ospf, 2)
 	b.add(9, ospf, 1)
+	b.pass(sweepTime)
 	b.release(true)
 	b.pass(30 * time.Second)
 	b.want(t, 0, 1, 9, 3, 4, 5)
@@ -193,6 +215,7 @@ func TestShadowsEndUpAsTheRoutes(t *testing.T) {
 		b.pass(0)
 		b.pass(time.Minute)
 		b.reread()
+		b.pass(sweepTime)
 		for k, r := range b.routes {
 			if s := b.kernel[k]; s.Path != r.Path || s.Protocol != b.protocol || !isShadow(s) {
 				t.Fatalf("%v has the shadow %+v", r, s)

@@ -168,13 +168,6 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 		return story, err
 	}
 	if err := lab.Eventually(ctx, func() error {
-		// FRR 8.4's zebra may fail an assertion over the routes that a killed one left.
-		if !c.X.Running(lab.Zebra) {
-			story += ", and the next zebra crashed"
-			if err := c.supervise(ctx, true); err != nil {
-				return err
-			}
-		}
 		// FRR 8.4 may crash some time after a link that had a grace-LSA is back.
 		for _, m := range []*lab.Machine{c.X, c.Node("r1")} {
 			if !m.Running(lab.Ospfd) && d.name == dropLink {
