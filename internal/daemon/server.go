@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
+	"google.golang.org/grpc/tap"
 
 	"github.com/pillion-net/pillion/internal/endpoint"
 )
@@ -29,7 +30,14 @@ const (
 
 // serve answers on the listeners until the daemon stops.
 func (d *Daemon) serve(l *listeners) {
+	methods := map[string]bool{}
 	server := grpc.NewServer(
+		grpc.InTapHandle(func(ctx context.Context, info *tap.Info) (context.Context, error) {
+			if !methods[info.FullMethodName] { // gRPC refuses it unread.
+				return ctx, nil
+			}
+			return ctx, d.screen(CallerOf(ctx), info.FullMethodName)
+		}),
 		grpc.Creds(transport{d.certificates}),
 		grpc.UnaryInterceptor(d.interceptUnary),
 		grpc.StreamInterceptor(d.interceptStream),
@@ -48,6 +56,11 @@ func (d *Daemon) serve(l *listeners) {
 	}
 	healthpb.RegisterHealthServer(server, d.Health.server)
 	reflection.Register(server)
+	for name, service := range server.GetServiceInfo() {
+		for _, method := range service.Methods {
+			methods["/"+name+"/"+method.Name] = true
+		}
+	}
 
 	for _, listener := range []net.Listener{l.local, l.remote} {
 		if listener == nil {
@@ -71,6 +84,19 @@ func (d *Daemon) serve(l *listeners) {
 	if d.certificates != nil {
 		d.Go("certificates", d.certificates.watch)
 	}
+}
+
+// screen refuses a call at its headers. gRPC reads and decodes a request
+// before any interceptor, and a stranger must not cost that much memory.
+func (d *Daemon) screen(caller Caller, method string) error {
+	if d.MayWrite(caller) {
+		return nil
+	}
+	err := d.admit(caller, method)
+	if err != nil {
+		d.calls.WithLabelValues(method, status.Code(err).String()).Inc()
+	}
+	return err
 }
 
 func (d *Daemon) interceptUnary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (resp any, err error) {

@@ -97,6 +97,18 @@ func TestEachIdentityGetsItsRole(t *testing.T) {
 	}
 }
 
+// Had the request been read, its size would be the fault.
+func TestARefusedCallersRequestIsNotRead(t *testing.T) {
+	ca := daemontest.NewAuthority(t)
+	d := startRemote(t, ca.Issue(t, "router"), nil)
+	huge := &gnmi.SetRequest{Prefix: &gnmi.Path{Target: strings.Repeat("x", daemon.MaxRequest)}}
+	for name, want := range map[string]codes.Code{"admin": codes.ResourceExhausted, "monitor": codes.PermissionDenied} {
+		if _, err := connect(t, d, ca.Issue(t, name).ClientConfig(ca)).Set(t.Context(), huge); status.Code(err) != want {
+			t.Errorf("%s: got %v, want %v", name, err, want)
+		}
+	}
+}
+
 func TestCertificatesAreReloaded(t *testing.T) {
 	oldCA, newCA := daemontest.NewAuthority(t), daemontest.NewAuthority(t)
 	served, renewed := oldCA.Issue(t, "router"), newCA.Issue(t, "router")
