@@ -3,7 +3,6 @@ package fspc
 import (
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -13,6 +12,7 @@ import (
 	"time"
 
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
+	"github.com/pillion-net/pillion/internal/endpoint"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
@@ -147,11 +147,10 @@ type secured interface {
 }
 
 func (p *parser) security(path string, c secured, files tlsFiles) session.Security {
-	const maxMD5Key = 80
 	s := session.Security{MD5Key: c.GetMd5Key(), TLS: c.GetTls(), TLSName: c.GetTlsName()}
 	switch {
-	case len(s.MD5Key) > maxMD5Key:
-		p.fail(path+"md5-key", "must be at most %d bytes", maxMD5Key)
+	case len(s.MD5Key) > session.MaxMD5Key:
+		p.fail(path+"md5-key", "must be at most %d bytes", session.MaxMD5Key)
 	case s.TLS && !files.complete():
 		p.fail(path+"tls", "set certificate-file, key-file and ca-file under /fspc/tls/config first")
 	case !s.TLS && s.TLSName != "":
@@ -216,8 +215,8 @@ func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
 	}
 	static := t.GetStatic()
 	nodes := map[netip.Addr]string{}
-	for key, entry := range static.GetNodes().Node {
-		path, nc := "/fspc/ted/static/nodes/node[id="+key+"]/config/", entry.GetConfig()
+	for _, key := range slices.Sorted(maps.Keys(static.GetNodes().Node)) {
+		path, nc := "/fspc/ted/static/nodes/node[id="+key+"]/config/", static.GetNodes().GetNode(key).GetConfig()
 		n := ted.Node{ID: p.addr(path+"id", key), Foreign: nc.GetForeign()}
 		for _, d := range nc.GetDomains() {
 			n.Domains = append(n.Domains, p.domain(path+"domains", d))
@@ -228,9 +227,11 @@ func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
 		c.static.Nodes = append(c.static.Nodes, n)
 	}
 	links := map[ted.LinkKey]string{}
-	for key, entry := range static.GetLinks().Link {
+	for _, key := range slices.SortedFunc(maps.Keys(static.GetLinks().Link), func(a, b model.PillionFspc_Fspc_Ted_Static_Links_Link_Key) int {
+		return cmp.Or(cmp.Compare(a.From, b.From), cmp.Compare(a.To, b.To), cmp.Compare(a.Interface, b.Interface))
+	}) {
 		path := fmt.Sprintf("/fspc/ted/static/links/link[from=%s][to=%s][interface=%s]/config/", key.From, key.To, key.Interface)
-		l := p.link(path, entry)
+		l := p.link(path, static.GetLinks().Link[key])
 		once(p, links, l.Key(), path+"interface", key.Interface)
 		if l.From == l.To || static.GetNodes().GetNode(nodes[l.From]).GetConfig().GetForeign() {
 			p.fail(path+"from", "a link must start at a router of this domain, and end at another")
@@ -238,11 +239,11 @@ func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
 		c.static.Links = append(c.static.Links, l)
 	}
 	interfaces := map[netip.Addr]string{}
-	for key, entry := range static.GetAdjacencySids().AdjacencySid {
+	for _, key := range slices.Sorted(maps.Keys(static.GetAdjacencySids().AdjacencySid)) {
 		path := "/fspc/ted/static/adjacency-sids/adjacency-sid[interface=" + key + "]/config/interface"
 		addr := p.addr(path, key)
 		once(p, interfaces, addr, path, key)
-		c.sids[addr] = entry.GetConfig().GetLabel()
+		c.sids[addr] = static.GetAdjacencySids().GetAdjacencySid(key).GetConfig().GetLabel()
 	}
 	return c
 }
@@ -276,8 +277,8 @@ var treeMetrics = map[model.E_PillionFspc_Fspc_Trees_Tree_Config_Metric]ted.Metr
 
 func (p *parser) trees(list *model.PillionFspc_Fspc_Trees) map[string]trees.Spec {
 	specs := map[string]trees.Spec{}
-	for name, entry := range list.Tree {
-		c := entry.GetConfig()
+	for _, name := range slices.Sorted(maps.Keys(list.Tree)) {
+		c := list.Tree[name].GetConfig()
 		r, err := query.Text{
 			Source: c.GetSource(), Leaves: c.GetLeaves(), MaxCost: c.MaxCost,
 			ExcludeNodes: c.GetExcludeNodes(), ExcludeLinks: c.GetExcludeLinks(), ExcludeDomains: c.GetExcludeDomains(),
@@ -294,14 +295,17 @@ func (p *parser) trees(list *model.PillionFspc_Fspc_Trees) map[string]trees.Spec
 	return specs
 }
 
-// checkFiles reads the files that c names and the running instance, if any, does not.
-func (c config) checkFiles(old *instance) error {
-	if c.fixed.tls.complete() && (old == nil || old.config.fixed.tls != c.fixed.tls) {
+// checkFiles reads the files that c uses and old did not.
+func (c config) checkFiles(old *config) error {
+	if !c.enabled {
+		return nil
+	}
+	if c.fixed.tls.complete() && (!old.enabled || old.fixed.tls != c.fixed.tls) {
 		if _, err := c.fixed.tls.load(); err != nil {
 			return sdk.Invalid("/fspc/tls/config", "%v", err)
 		}
 	}
-	if c.ted.file != "" && (old == nil || old.config.ted.file != c.ted.file || old.config.fixed.domain != c.fixed.domain) {
+	if c.ted.file != "" && (!old.enabled || old.ted.file != c.ted.file || old.fixed.domain != c.fixed.domain) {
 		if _, err := loadPart(c.ted.file, c.fixed.domain); err != nil {
 			return sdk.Invalid("/fspc/ted/config/file", "%v", err)
 		}
@@ -317,7 +321,8 @@ func (f tlsFiles) complete() bool { return f.certificate != "" && f.key != "" &&
 func (f tlsFiles) load() (*tls.Config, error) {
 	const maxSize = 4 << 20
 	var content [3][]byte
-	for i, path := range []string{f.certificate, f.key, f.authorities} {
+	paths := [3]string{f.certificate, f.key, f.authorities}
+	for i, path := range paths {
 		info, err := statRegular(path)
 		if err == nil && info.Size() > maxSize {
 			err = fmt.Errorf("%s is over %d MiB", path, maxSize>>20)
@@ -329,13 +334,9 @@ func (f tlsFiles) load() (*tls.Config, error) {
 			return nil, err
 		}
 	}
-	certificate, err := tls.X509KeyPair(content[0], content[1])
+	certificate, authorities, err := endpoint.ParseTLS(paths, content)
 	if err != nil {
-		return nil, fmt.Errorf("%s and %s: %w", f.certificate, f.key, err)
-	}
-	authorities := x509.NewCertPool()
-	if !authorities.AppendCertsFromPEM(content[2]) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", f.authorities)
+		return nil, err
 	}
 	return &tls.Config{Certificates: []tls.Certificate{certificate}, RootCAs: authorities}, nil
 }

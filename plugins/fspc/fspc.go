@@ -43,8 +43,9 @@ type plugin struct {
 	pings chan struct{}
 
 	// turn is held by apply and by the shutdown, and guards the rest.
-	turn    chan struct{}
-	applied bool
+	turn chan struct{}
+	// accepted is the stored configuration, once apply has seen it.
+	accepted *config
 	// Path keys outlive a restart of the sessions: routers may yet ask for them.
 	keys   *pathkey.Store
 	keysOf netip.Addr
@@ -57,7 +58,7 @@ type instance struct {
 	topology *topology
 }
 
-var errDisabled = errors.New("the PCE is disabled; set /fspc/config/domain, then /fspc/config/enabled true")
+var errDisabled = errors.New("the PCE is not running; set /fspc/config/domain, then /fspc/config/enabled true, or see `pillion status`")
 
 func setup(sp *sdk.Plugin) error {
 	p := &plugin{Plugin: sp, changed: make(chan struct{}, 1), pings: make(chan struct{}), turn: make(chan struct{}, 1)}
@@ -88,14 +89,12 @@ func (p *plugin) apply(ctx context.Context, c config) error {
 	defer p.notify()
 	// A file that is wrong refuses the Set that names it. At the start it only
 	// makes a problem, which ends when the file is mended.
-	old := p.running.Load()
-	if p.applied && c.enabled {
-		if err := c.checkFiles(old); err != nil {
-			return err
-		}
+	if p.accepted == nil {
+		p.accepted = &c
+	} else if err := c.checkFiles(p.accepted); err != nil {
+		return err
 	}
-	p.applied = true
-	if old != nil && (!c.enabled || c.fixed != old.config.fixed) {
+	if old := p.running.Load(); old != nil && (!c.enabled || c.fixed != old.config.fixed) {
 		p.stop()
 	}
 	if c.enabled {
@@ -103,6 +102,7 @@ func (p *plugin) apply(ctx context.Context, c config) error {
 			return err
 		}
 	}
+	p.accepted = &c
 	p.keeper.Configure(c.trees, c.reoptimise)
 	return nil
 }
@@ -113,18 +113,20 @@ func (p *plugin) start(ctx context.Context, c config) error {
 	if old != nil {
 		next.PCE, next.topology = old.PCE, old.topology
 	} else {
-		if p.keys == nil || p.keysOf != c.fixed.id {
-			p.keys, p.keysOf = pathkey.NewStore(c.fixed.id), c.fixed.id
+		keys := p.keys
+		if keys == nil || p.keysOf != c.fixed.id {
+			keys = pathkey.NewStore(c.fixed.id)
 		}
 		var err error
 		next.PCE, err = pce.Start(pce.Config{
-			Domain: c.fixed.domain, NoParallel: c.fixed.noParallel, Keys: p.keys, Log: p.Log(),
+			Domain: c.fixed.domain, NoParallel: c.fixed.noParallel, Keys: keys, Log: p.Log(),
 			Session:  session.Config{Listen: c.fixed.listen, Timers: c.fixed.timers, TLS: c.fixed.tls.load},
 			OnChange: func() { p.keeper.Prompt(trees.Topology) }, OnStatus: p.notify,
 		})
 		if err != nil {
 			return fmt.Errorf("%w; change /fspc/config/listen-address or port", err)
 		}
+		p.keys, p.keysOf = keys, c.fixed.id
 		next.topology = &topology{pce: next.PCE, domain: c.fixed.domain, host: p.Host(), patience: c.fixed.timers.Patience, changed: p.notify}
 	}
 	// Peers first: with a TED and no peers, a search would take this domain for the whole network.

@@ -168,7 +168,7 @@ func TestComputeAndState(t *testing.T) {
 	a.awaits(compute, "10.0.0.4 306")
 
 	b.set("/fspc/config/enabled", "false")
-	b.says(1, compute, "disabled")
+	b.says(1, compute, "not running")
 	a.awaits(compute, "domain as2: no session")
 	a.awaits("get /fspc/errors", "search from 10.0.0.1: domain as2")
 	a.awaits("fspc peers", "connection refused")
@@ -263,6 +263,44 @@ func TestRefusals(t *testing.T) {
 		r.says(1, "set "+set, want)
 		r.says(0, "fspc compute 10.0.0.1 10.0.0.2", "10.0.0.2 7 as1")
 	}
+}
+
+// occupy takes the port after the router's own.
+func (r *router) occupy() (port string, release func()) {
+	r.t.Helper()
+	port = fmt.Sprint(r.pcep.Port() + 1)
+	l, err := net.Listen("tcp", net.JoinHostPort(r.address(), port))
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	r.t.Cleanup(func() { l.Close() })
+	return port, func() { l.Close() }
+}
+
+// A Set is refused while the TED's file is bad. The PCE comes back all the same.
+func TestARefusedSetLeavesThePCERunning(t *testing.T) {
+	a, b, file := pair(t)
+	port, _ := b.occupy()
+	if err := os.Remove(file); err != nil {
+		t.Fatal(err)
+	}
+	b.says(1, "set /fspc/config/port "+port, "change /fspc/config/listen-address or port")
+	saveNetwork(t, file, 50)
+	a.awaits("fspc compute 10.0.0.1 10.0.0.4", "10.0.0.4 321")
+}
+
+func TestAPCEThatCannotStartSaysSo(t *testing.T) {
+	a, _, _ := pair(t)
+	port, release := a.occupy()
+	release()
+	a.set("/fspc/config/port", port, "/fspc/trees/tree[name=tv]/config", `{"source":"10.0.0.1","leaves":["10.0.0.4"]}`)
+	if err := a.Stop(); err != nil {
+		t.Fatal(err)
+	}
+	a.occupy()
+	a.run()
+	a.says(0, "fspc trees", "tv unknown")
+	a.says(1, "fspc compute 10.0.0.1 10.0.0.4", "pillion status")
 }
 
 func TestTheListsAndFilesAreBounded(t *testing.T) {

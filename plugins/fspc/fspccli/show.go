@@ -159,8 +159,9 @@ func treesCommand(env *cli.Env) *cobra.Command {
 		for _, name := range slices.Sorted(maps.Keys(f.GetOrCreateTrees().Tree)) {
 			tree := f.Trees.Tree[name]
 			s := tree.GetOrCreateState()
+			status := cmp.Or(s.GetStatus(), model.PillionFspc_Fspc_Trees_Tree_State_Status_unknown) // A PCE that cannot start has none.
 			r := treeRow{
-				Name: name, Status: s.GetStatus().String(), Current: s.GetCurrent().GetId(), Better: s.GetBetter().GetId(),
+				Name: name, Status: status.String(), Current: s.GetCurrent().GetId(), Better: s.GetBetter().GetId(),
 				Leaves: len(tree.GetConfig().GetLeaves()), Evaluated: s.GetEvaluated(), Error: s.GetError(),
 			}
 			current := s.GetOrCreateCurrent().GetOrCreateLeaves()

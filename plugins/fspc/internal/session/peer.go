@@ -30,8 +30,8 @@ const (
 type peer struct {
 	Peer
 	speaker *Speaker
-	// client is the rule that admitted a client, and nil for a PCE.
-	client *Clients
+	// client is false for a PCE.
+	client bool
 
 	inbound chan net.Conn
 	demand  chan struct{}
@@ -100,7 +100,7 @@ func (p *peer) run(ctx context.Context) {
 			}
 		case err := <-o.current.done:
 			o.ended(ctx, err)
-			if p.client != nil && o.current.done == nil && p.speaker.forget(p) {
+			if p.client && o.current.done == nil && p.speaker.forget(p) {
 				return
 			}
 		}
@@ -212,7 +212,7 @@ func (p *peer) connect(ctx context.Context, conn net.Conn, up chan<- *Session) e
 	}
 	defer func() { _ = conn.Close() }()
 	s := newSession(conn, p.Peer, dialled, &sp.cfg, sp.handler, &sp.Counters)
-	if p.client != nil {
+	if p.client {
 		s.clientBytes = &sp.clientBytes
 	}
 	open := sp.cfg.Open

@@ -1,30 +1,32 @@
 package session
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // freeBind lets a socket listen on an address that the router has yet to configure, as at boot.
-func freeBind(_, _ string, c syscall.RawConn) (failure error) {
-	err := c.Control(func(fd uintptr) { failure = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
-	return cmp.Or(err, failure)
+func freeBind(_, _ string, c syscall.RawConn) error {
+	return rawconn.Control(c, func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
 }
+
+// MaxMD5Key is the longest key that the kernel takes, in bytes.
+const MaxMD5Key = unix.TCP_MD5SIG_MAXKEYLEN
 
 // setMD5 sets the RFC 2385 key for a range of peers on a socket. An empty key removes it.
 func setMD5(c syscall.RawConn, peers netip.Prefix, key string) error {
-	if len(key) > unix.TCP_MD5SIG_MAXKEYLEN {
-		return fmt.Errorf("the TCP-MD5 key for %v is longer than %d bytes", peers, unix.TCP_MD5SIG_MAXKEYLEN)
+	if len(key) > MaxMD5Key {
+		return fmt.Errorf("the TCP-MD5 key for %v is longer than %d bytes", peers, MaxMD5Key)
 	}
-	var failure error
-	err := c.Control(func(fd uintptr) {
-		var family int
-		if family, failure = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_DOMAIN); failure != nil {
-			return
+	err := rawconn.Control(c, func(fd int) error {
+		family, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
+		if err != nil {
+			return err
 		}
 		sig := unix.TCPMD5Sig{Flags: unix.TCP_MD5SIG_FLAG_PREFIX, Prefixlen: uint8(peers.Bits()), Keylen: uint16(len(key))}
 		sig.Addr.Family = uint16(family)
@@ -36,11 +38,11 @@ func setMD5(c syscall.RawConn, peers netip.Prefix, key string) error {
 		case peers.Addr().Is4():
 			copy(sig.Addr.Data[2:], addr[12:])
 		default:
-			return // no IPv6 peer can reach an IPv4 socket
+			return nil // no IPv6 peer can reach an IPv4 socket
 		}
-		failure = unix.SetsockoptTCPMD5Sig(int(fd), unix.IPPROTO_TCP, unix.TCP_MD5SIG_EXT, &sig)
+		return unix.SetsockoptTCPMD5Sig(fd, unix.IPPROTO_TCP, unix.TCP_MD5SIG_EXT, &sig)
 	})
-	if err := cmp.Or(err, failure); err != nil {
+	if err != nil {
 		return fmt.Errorf("set the TCP-MD5 key for %v: %w", peers, err)
 	}
 	return nil

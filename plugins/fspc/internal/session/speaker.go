@@ -96,7 +96,7 @@ func (sp *Speaker) Allow(peers []Peer, clients []Clients) error {
 	for addr, p := range sp.peers {
 		want, isPCE := wanted[addr]
 		rule := sp.rule(addr)
-		if isPCE && p.Peer == want || !isPCE && p.client != nil && rule != nil && rule.Security == p.Security {
+		if isPCE && p.Peer == want || !isPCE && p.client && rule != nil && rule.Security == p.Security {
 			continue
 		}
 		if sp.remove(p); p.stopped != nil {
@@ -105,7 +105,7 @@ func (sp *Speaker) Allow(peers []Peer, clients []Clients) error {
 	}
 	for addr, want := range wanted {
 		if sp.peers[addr] == nil && !sp.closed {
-			if p := sp.add(want, nil); want.Connect == Always {
+			if p := sp.add(want, false); want.Connect == Always {
 				sp.wake(p)
 			}
 		}
@@ -182,12 +182,12 @@ func (sp *Speaker) rule(addr netip.Addr) *Clients {
 	return nil
 }
 
-func (sp *Speaker) add(cfg Peer, client *Clients) *peer {
+func (sp *Speaker) add(cfg Peer, client bool) *peer {
 	p := &peer{
 		Peer: cfg, speaker: sp, client: client,
 		inbound: make(chan net.Conn, 4), demand: make(chan struct{}, 1), settled: make(chan struct{}),
 	}
-	if sp.peers[cfg.Addr.Addr()] = p; client != nil {
+	if sp.peers[cfg.Addr.Addr()] = p; client {
 		sp.clients++
 	}
 	return p
@@ -207,7 +207,7 @@ func (sp *Speaker) wake(p *peer) {
 }
 
 func (sp *Speaker) remove(p *peer) {
-	if delete(sp.peers, p.Addr.Addr()); p.client != nil {
+	if delete(sp.peers, p.Addr.Addr()); p.client {
 		sp.clients--
 	}
 	if p.stop != nil {
@@ -262,7 +262,7 @@ func (sp *Speaker) admit(conn net.Conn) error {
 		if sp.clients >= MaxClients {
 			return fmt.Errorf("%d clients are connected, which is the limit", MaxClients)
 		}
-		p = sp.add(Peer{Addr: netip.AddrPortFrom(addr, 0), Connect: Passive, Security: rule.Security}, rule)
+		p = sp.add(Peer{Addr: netip.AddrPortFrom(addr, 0), Connect: Passive, Security: rule.Security}, true)
 	}
 	sp.wake(p)
 	select {
@@ -314,7 +314,7 @@ type Status struct {
 func (p *peer) status() Status {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return Status{p.Addr.Addr(), p.client != nil, p.Connect, p.state, p.session, p.lastErr}
+	return Status{p.Addr.Addr(), p.client, p.Connect, p.state, p.session, p.lastErr}
 }
 
 // Status describes every peer and every connected client, in no order.
