@@ -12,6 +12,8 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 LDFLAGS := -X github.com/pillion-net/pillion/internal/version.stamp=$(VERSION)
 BIN := $(CURDIR)/bin
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
+# For a lab in the QEMU guest, which needs no root.
+GUEST_RUN := PILLION_BIN=$(BIN) go run
 
 # Extra arguments for `go test`, as in `make integration PKG=./integration/ospfgr TESTFLAGS='-v -run Crash'`.
 TESTFLAGS ?=
@@ -38,6 +40,7 @@ unit: ## Run the unit tests under the race detector
 integration: build ## Run the end-to-end tests, as root
 	@scripts/install lab test
 	go build -o $(CURDIR)/.tools/bin/ github.com/openconfig/gnmi/cmd/gnmi_cli
+	go build -C examples/reach -o $(CURDIR)/.tools/bin/pillion-reach
 	go test -tags integration -count 1 -p 1 -parallel 16 -timeout 30m \
 		-exec "$(AS_ROOT) env 'PATH=$(CURDIR)/.tools/bin:$$PATH' 'PILLION_BIN=$(BIN)'" $(TESTFLAGS) $(or $(PKG),./integration/...)
 

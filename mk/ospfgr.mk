@@ -10,7 +10,7 @@ matrix: build ## Measure loss by FRR release, fault, network and authentication 
 
 vrf: build ## Crash ospfd in a VRF, inside QEMU
 	@scripts/install lab test
-	PILLION_BIN=$(BIN) go run ./integration/ospfgr/vrf
+	$(GUEST_RUN) ./integration/ospfgr/vrf
 
 bench: bench-ospfgr ## Measure each figure beside its peer, and write docs/benchmarks.md
 bench-ospfgr: build
@@ -27,4 +27,4 @@ chaos-ospfgr: build
 chaos: chaos-ospfgr-clock
 chaos-ospfgr-clock: build
 	@scripts/install lab test
-	PILLION_BIN=$(BIN) go run ./integration/ospfgr/chaos -clock -labs 1 -faults 12 $(CHAOSFLAGS)
+	$(GUEST_RUN) ./integration/ospfgr/chaos -clock -labs 1 -faults 12 $(CHAOSFLAGS)

@@ -21,7 +21,8 @@ import (
 // apply puts a parsed configuration into effect: once at the start, after the
 // tasks have begun and before the plugin is ready, and then for each Set that
 // changes something. Its context ends when the plugin stops. If it fails, the
-// Set is refused and apply is called again with the configuration before.
+// Set is refused and apply is called again with the last configuration that
+// it accepted, if there was one.
 //
 // No two calls of these functions overlap. If either fails at the start, the
 // plugin runs on and reports the problem, so that a Set can mend it.

@@ -1,6 +1,7 @@
 package cmcast
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,6 +51,9 @@ func Demo(env *cli.Env) *cobra.Command {
 			"If this machine cannot route multicast, the lab starts itself inside QEMU.",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
+			if err := cmp.Or(lab.NeedBinary("pillion-host"), lab.NeedBinary("pillion-cmcast")); err != nil {
+				return err
+			}
 			why := guest.Needed(command.Context())
 			if why == "" {
 				return runDemo(command, env.JSON)

@@ -6,7 +6,6 @@ import (
 	"log"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/pillion-net/pillion/integration/internal/guest"
@@ -30,22 +29,6 @@ func MainInGuest(run func(context.Context) error) {
 	os.Exit(code)
 }
 
-// rerunInGuest runs this program again in a guest, beside the programs that
-// the lab needs, and returns its exit status.
 func rerunInGuest(ctx context.Context, args []string, stdout, stderr io.Writer) (int, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return 0, err
-	}
-	dir, err := lab.BinDir()
-	if err != nil {
-		return 0, err
-	}
-	c := guest.Command{Program: self, Args: args, Stdout: stdout, Stderr: stderr}
-	for _, name := range []string{"pillion", "pillion-host", "pillion-cmcast"} {
-		if filepath.Base(self) != name {
-			c.Beside = append(c.Beside, filepath.Join(dir, name))
-		}
-	}
-	return guest.Run(ctx, c)
+	return lab.RerunInGuest(ctx, "cmcast", guest.Command{Args: args, Stdout: stdout, Stderr: stderr})
 }

@@ -6,8 +6,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"slices"
-	"strings"
 	"testing"
 
 	"github.com/pillion-net/pillion/integration/internal/guest"
@@ -21,9 +19,7 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	fmt.Println("running inside QEMU, as", why)
-	// The guest has none of this machine's files.
-	args := slices.DeleteFunc(os.Args[1:], func(a string) bool { return strings.HasPrefix(a, "-test.testlogfile") })
-	code, err := rerunInGuest(ctx, args, os.Stdout, os.Stderr)
+	code, err := rerunInGuest(ctx, os.Args[1:], os.Stdout, os.Stderr)
 	if err != nil {
 		fmt.Println(err)
 		code = 1

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 const (
@@ -144,14 +145,9 @@ func openReceiver(source, group netip.Addr) (*net.UDPConn, error) {
 		member, level, allGroups = netipv4.NewPacketConn(conn), unix.IPPROTO_IP, unix.IP_MULTICAST_ALL
 	}
 	// Go binds to every address, so ask for this socket's group only.
-	raw, err := conn.SyscallConn()
-	if err == nil {
-		var set error
-		err = raw.Control(func(fd uintptr) {
-			set = errors.Join(unix.SetsockoptInt(int(fd), level, allGroups, 0), unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20))
-		})
-		err = errors.Join(err, set)
-	}
+	err = rawconn.With(conn, func(fd int) error {
+		return errors.Join(unix.SetsockoptInt(fd, level, allGroups, 0), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20))
+	})
 	if err == nil && source.IsValid() {
 		err = member.JoinSourceSpecificGroup(port, address, &net.UDPAddr{IP: source.AsSlice()})
 	} else if err == nil {

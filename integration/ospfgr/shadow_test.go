@@ -88,6 +88,7 @@ func TestShadowsAreLeased(t *testing.T) {
 		}
 		r.kill("host")
 		r.awaitShadows(0)
+		r.await("x", "state/shadow-routes", "0")
 		r.must(rl.StartHost(r.ctx, r.X))
 		r.must(r.AwaitProtection(r.ctx))
 
@@ -104,6 +105,23 @@ func TestShadowsAreLeased(t *testing.T) {
 	if result.Lost() != 0 {
 		t.Errorf("lost packets: %+v", result)
 	}
+}
+
+// The kernel does not announce the sysctl that `check` asks for.
+func TestHiddenNextHopsAreMendedAsCheckSays(t *testing.T) {
+	t.Parallel()
+	const sysctl = " >/proc/sys/net/ipv4/nexthop_compat_mode"
+	r := build(t, rl.Options{})
+	r.shell("x", "echo 0"+sysctl)
+	r.must(r.Converge(r.ctx))
+	r.must(rl.StartPillion(r.ctx, r.X))
+	r.awaitTrue("check names the sysctl", func() bool {
+		report, err := r.X.Pillion(r.ctx, "ospfgr", "check")
+		return err != nil && strings.Contains(report, "nexthop_compat_mode=1")
+	})
+	r.shell("x", "echo 1"+sysctl)
+	r.must(r.AwaitProtection(r.ctx))
+	r.awaitShadows(203)
 }
 
 // With `redistribute kernel`, no shadow is announced, in a restart or when a
@@ -141,8 +159,13 @@ func TestANewZebraSurvivesItsSweep(t *testing.T) {
 		if !r.X.Running(lab.Zebra) {
 			t.Fatalf("zebra crashed in round %d", round)
 		}
-		// On a busy machine zebra may not sweep, or may still be sweeping.
-		r.shell("x", "seq 250 | sed 's|.*|route del 100.64.0.& proto ospf|' | ip -force -batch - || true")
-		r.awaitShadows(0, "root", left)
+		// On a busy machine zebra may not sweep, or may still be writing its routes.
+		r.eventually(func() error {
+			r.shell("x", "ip route show root "+left+` proto ospf | awk '{ print "route del", $1, "proto ospf" }' | ip -force -batch - || true`)
+			if shadows, others := r.routes("root", left); len(shadows)+len(others) > 0 {
+				return fmt.Errorf("%d shadows and %d routes are left", len(shadows), len(others))
+			}
+			return nil
+		})
 	}
 }

@@ -5,10 +5,12 @@ package sdk_test
 import (
 	"errors"
 	"fmt"
+	"go/build"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -24,11 +26,16 @@ import (
 const example = "../../examples/reach"
 
 func TestTheExampleIsASmallModuleThatUsesOnlyTheSDK(t *testing.T) {
-	out := router{t: t}.run(0, exec.Command("go", "list", "-C", example, "-buildvcs=false", "-f", `{{.Module.Path}} {{join .Imports " "}}`, "./..."),
-		"example.com/reach ", "github.com/pillion-net/pillion/sdk")
-	for name := range strings.FieldsSeq(out) {
-		if within, ours := strings.CutPrefix(name, "github.com/pillion-net/pillion/"); ours && !strings.HasPrefix(within, "sdk") {
-			t.Errorf("it imports %s", name)
+	router{t: t}.run(0, exec.Command("head", "-n", "1", example+"/go.mod"), "module example.com/reach")
+	for _, dir := range []string{example, example + "/model"} {
+		pkg, err := build.ImportDir(dir, 0)
+		if err != nil || dir == example && !slices.Contains(pkg.Imports, "github.com/pillion-net/pillion/sdk") {
+			t.Fatalf("%s imports %v; %v", dir, pkg.Imports, err)
+		}
+		for _, name := range pkg.Imports {
+			if within, ours := strings.CutPrefix(name, "github.com/pillion-net/pillion/"); ours && !strings.HasPrefix(within, "sdk") {
+				t.Errorf("%s imports %s", dir, name)
+			}
 		}
 	}
 	if source, err := os.ReadFile(example + "/main.go"); err != nil || strings.Count(string(source), "\n") > 120 {

@@ -42,9 +42,8 @@ func run(m *testing.M) (_ int, err error) {
 	if err := os.CopyFS(bin, os.DirFS(os.Getenv("PILLION_BIN"))); err != nil {
 		return 0, err
 	}
-	build := exec.Command("go", "build", "-C", example, "-buildvcs=false", "-o", filepath.Join(bin, "pillion-reach"))
-	if out, err := build.CombinedOutput(); err != nil {
-		return 0, fmt.Errorf("build the example: %w\n%s", err, out)
+	if out, err := exec.Command("sh", "-ec", `cp "$(command -v pillion-reach)" "$0"`, bin).CombinedOutput(); err != nil {
+		return 0, fmt.Errorf("find the example, which make integration builds: %w\n%s", err, out)
 	}
 	if out, err := exec.Command("chmod", "-R", "a+rX", bin).CombinedOutput(); err != nil {
 		return 0, fmt.Errorf("%w: %s", err, out)

@@ -14,6 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/peer"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // Caller is who is at the other end of a connection: a local process as the
@@ -104,15 +106,8 @@ func identify(conn net.Conn) (Caller, error) {
 	case *tls.Conn:
 		caller.Chain = conn.ConnectionState().PeerCertificates
 	case *net.UnixConn:
-		raw, err := conn.SyscallConn()
-		if err != nil {
-			return Caller{}, err
-		}
-		var sockErr error
-		err = raw.Control(func(fd uintptr) {
-			caller.Process, sockErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-		})
-		if err = errors.Join(err, sockErr); err != nil {
+		var err error
+		if caller.Process, err = rawconn.Peer(conn); err != nil {
 			return Caller{}, err
 		}
 	}

@@ -5,11 +5,12 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"fmt"
 	"os"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
 const (
@@ -40,7 +41,8 @@ func loadCertificates(files tlsFiles, health *Health) (*certificates, error) {
 
 func (c *certificates) reload() (err error) {
 	var content [3][]byte
-	for i, path := range []string{c.files.certFile, c.files.keyFile, c.files.caFile} {
+	paths := [3]string{c.files.certFile, c.files.keyFile, c.files.caFile}
+	for i, path := range paths {
 		if content[i], err = os.ReadFile(path); err != nil {
 			return err
 		}
@@ -48,13 +50,9 @@ func (c *certificates) reload() (err error) {
 	if c.authorities != nil && slices.EqualFunc(content[:], c.content[:], bytes.Equal) {
 		return nil
 	}
-	pair, err := tls.X509KeyPair(content[0], content[1])
+	pair, authorities, err := endpoint.ParseTLS(paths, content)
 	if err != nil {
-		return fmt.Errorf("%s and %s: %w", c.files.certFile, c.files.keyFile, err)
-	}
-	authorities := x509.NewCertPool()
-	if !authorities.AppendCertsFromPEM(content[2]) {
-		return fmt.Errorf("%s holds no PEM certificate", c.files.caFile)
+		return err
 	}
 	c.content, c.pair, c.authorities = content, pair, authorities
 	c.health.log.Info("certificates loaded", "expires", pair.Leaf.NotAfter)

@@ -90,12 +90,12 @@ func Read(path string) (text []byte, err error) {
 	} else if len(text) > maxSize {
 		return nil, &Error{File: DisplayName(path), Cause: fmt.Sprintf("it is larger than the limit of %d MiB", maxSize>>20)}
 	}
-	text, err = Decode(text)
+	text, err = decode(text)
 	return text, inFile(path, err)
 }
 
-// Decode returns the content of a file as UTF-8 with LF line ends.
-func Decode(content []byte) ([]byte, error) {
+// decode returns the content of a file as UTF-8 with LF line ends.
+func decode(content []byte) ([]byte, error) {
 	text := content
 	if name, enc := wideEncoding(content); enc != nil {
 		// The decoder replaces what is malformed, so see whether the text encodes back.

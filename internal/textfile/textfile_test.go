@@ -134,7 +134,7 @@ func FuzzDocument(f *testing.F) {
 	f.Add([]byte("a: &x [1, {b: ~}]\nc: *x\n"))
 	f.Add([]byte(`"  two\nlines "`))
 	f.Fuzz(func(t *testing.T, content []byte) {
-		text, err := Decode(content)
+		text, err := decode(content)
 		if err != nil {
 			return
 		}

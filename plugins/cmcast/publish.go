@@ -48,12 +48,7 @@ func (p *publisher) publish(r engine.Report) {
 	p.nodes.UpdateDeep(nodes,
 		func(k nodeKey, state ygot.GoStruct) { p.plugin.Publish(state, k.keys()...) },
 		func(k nodeKey) { p.plugin.Withdraw(p.nodes[k], k.keys()...) })
-
-	problems := map[string]sdk.Problem{}
-	for _, problem := range r.Problems {
-		problems[problem.Subject] = problem
-	}
-	p.problems.Update(problems, func(_ string, problem sdk.Problem) { p.plugin.ReportProblem(problem) }, p.plugin.ClearProblem)
+	p.problems.Update(r.Problems, func(_ string, problem sdk.Problem) { p.plugin.ReportProblem(problem) }, p.plugin.ClearProblem)
 
 	summary := "not enabled"
 	if role := map[config.Role]string{config.CE: "CE", config.PE: "PE"}[r.Role]; role != "" {

@@ -1,8 +1,6 @@
 package ospf
 
 import (
-	"encoding/binary"
-	"fmt"
 	"math"
 	"net/netip"
 )
@@ -79,7 +77,7 @@ func ParseTE(body []byte) (TE, error) {
 		case t.Type == teRouterAddress && len(t.Value) == 4:
 			te.RouterAddress = netip.AddrFrom4([4]byte(t.Value))
 		case t.Type == teRouterAddress:
-			return TE{}, fmt.Errorf("%w: a router address of %d bytes", ErrMalformed, len(t.Value))
+			return TE{}, malformed("a router address of %d bytes", len(t.Value))
 		case t.Type == teLink:
 			l, err := parseTELink(t.Value)
 			if err != nil {
@@ -106,36 +104,36 @@ func parseTELink(b []byte) (TELink, error) {
 			continue
 		}
 		if len(v) < size || len(v)%size != 0 {
-			return TELink{}, fmt.Errorf("%w: link sub-TLV %d of %d bytes", ErrMalformed, t.Type, len(v))
+			return TELink{}, malformed("link sub-TLV %d of %d bytes", t.Type, len(v))
 		}
 		switch t.Type {
 		case teLinkType:
 			l.Type = LinkType(v[0])
 		case teLinkID:
-			l.ID = ID(binary.BigEndian.Uint32(v))
+			l.ID = ID(be.Uint32(v))
 		case teLocal:
 			l.Local = teAddresses(v)
 		case teRemote:
 			l.Remote = teAddresses(v)
 		case teMetric:
-			l.Metric, l.HasMetric = binary.BigEndian.Uint32(v), true
+			l.Metric, l.HasMetric = be.Uint32(v), true
 		case teMaximum, teReservable, teUnreserved:
 			if t.Type < bandwidth {
 				continue
 			}
 			bandwidth = t.Type
 			for priority := range l.Unreserved {
-				f := math.Float32frombits(binary.BigEndian.Uint32(v[4*priority%size:]))
+				f := math.Float32frombits(be.Uint32(v[4*priority%size:]))
 				if l.Unreserved[priority] = f; f < 0 || math.IsNaN(float64(f)) {
-					return TELink{}, fmt.Errorf("%w: a bandwidth of %v", ErrMalformed, f)
+					return TELink{}, malformed("a bandwidth of %v", f)
 				}
 			}
 		case teGroups:
-			l.Groups = binary.BigEndian.Uint32(v)
+			l.Groups = be.Uint32(v)
 		case teIdentifiers:
-			l.LocalID, l.RemoteID = binary.BigEndian.Uint32(v), binary.BigEndian.Uint32(v[4:])
+			l.LocalID, l.RemoteID = be.Uint32(v), be.Uint32(v[4:])
 		case teRemoteAS:
-			l.RemoteAS = binary.BigEndian.Uint32(v)
+			l.RemoteAS = be.Uint32(v)
 		case teRemoteASBR, teRemoteASBRSix:
 			if !l.RemoteASBR.Is4() {
 				l.RemoteASBR, _ = netip.AddrFromSlice(v[:size])
@@ -185,7 +183,7 @@ func ParseAdjacencySIDs(body []byte) ([]AdjacencySID, error) {
 			continue
 		}
 		if len(link.Value) < linkLen {
-			return nil, fmt.Errorf("%w: an Extended Link TLV of %d bytes", ErrMalformed, len(link.Value))
+			return nil, malformed("an Extended Link TLV of %d bytes", len(link.Value))
 		}
 		subs, err := ParseTLVs(link.Value[linkLen:])
 		if err != nil {
@@ -193,14 +191,14 @@ func ParseAdjacencySIDs(body []byte) ([]AdjacencySID, error) {
 		}
 		for _, t := range subs {
 			v := t.Value
-			sid := AdjacencySID{LinkID: ID(binary.BigEndian.Uint32(link.Value[4:])), LinkData: ID(binary.BigEndian.Uint32(link.Value[8:]))}
+			sid := AdjacencySID{LinkID: ID(be.Uint32(link.Value[4:])), LinkData: ID(be.Uint32(link.Value[8:]))}
 			switch {
 			case t.Type == lan && len(v) == 11:
-				sid.Neighbor = ID(binary.BigEndian.Uint32(v[4:]))
+				sid.Neighbor = ID(be.Uint32(v[4:]))
 			case t.Type != adjacency || len(v) != 7:
 				continue
 			}
-			sid.Label, sid.Protected = binary.BigEndian.Uint32(v[len(v)-4:])&0xfffff, v[0]&flagBackup != 0
+			sid.Label, sid.Protected = be.Uint32(v[len(v)-4:])&0xfffff, v[0]&flagBackup != 0
 			sids = append(sids, sid)
 		}
 	}

@@ -12,9 +12,8 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 var errHidden = errors.New("FRR runs in a PID namespace that pillion-host cannot see into")
@@ -71,16 +70,8 @@ func attach(ctx context.Context, name Name, root, runDir string) (*Daemon, error
 }
 
 func peerPID(conn *net.UnixConn) (int, error) {
-	raw, err := conn.SyscallConn()
+	peer, err := rawconn.Peer(conn)
 	if err != nil {
-		return 0, err
-	}
-	var peer *unix.Ucred
-	var peerErr error
-	err = raw.Control(func(fd uintptr) {
-		peer, peerErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-	})
-	if err := errors.Join(err, peerErr); err != nil {
 		return 0, err
 	}
 	if peer.Pid == 0 {

@@ -211,3 +211,14 @@ func FuzzAnswers(f *testing.F) {
 		_, _, _ = readAPIMessage(strings.NewReader(string(b)))
 	})
 }
+
+func TestAPIAddress(t *testing.T) {
+	for args, want := range map[string]string{
+		"ospfd -a -A 10.0.0.9": "127.0.0.1", "ospfd -a -l 0.0.0.0": "127.0.0.1", "ospfd -a -l 10.0.0.1": "10.0.0.1", "ospfd -l10.0.0.1 -a": "10.0.0.1",
+		"ospfd --apiserver --apiserver_addr 10.0.0.1": "10.0.0.1", "ospfd -da --apiserver_addr=10.0.0.1": "10.0.0.1",
+	} {
+		if got, on := apiAddress(strings.Fields(args)); got.Addr().String() != want || !on {
+			t.Errorf("%s: got %v, %v", args, got, on)
+		}
+	}
+}

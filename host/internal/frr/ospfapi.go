@@ -34,12 +34,19 @@ const (
 )
 
 // APIAddress returns where ospfd serves its OSPF API, if it was started with it.
-func (d *Daemon) APIAddress() (netip.AddrPort, bool) {
-	args := d.process.Arguments()
+func (d *Daemon) APIAddress() (netip.AddrPort, bool) { return apiAddress(d.process.Arguments()) }
+
+func apiAddress(args []string) (netip.AddrPort, bool) {
 	address := netip.AddrFrom4([4]byte{127, 0, 0, 1})
-	if i := slices.IndexFunc(args, func(a string) bool { return a == "-l" || a == "--apiserver_addr" }); i >= 0 && i+1 < len(args) {
-		if a, err := netip.ParseAddr(args[i+1]); err == nil && !a.IsUnspecified() {
-			address = a
+	for i, arg := range args {
+		for _, flag := range []string{"--apiserver_addr=", "--apiserver_addr", "-l"} {
+			value, found := strings.CutPrefix(arg, flag)
+			if value == "" && i+1 < len(args) {
+				value = args[i+1]
+			}
+			if a, err := netip.ParseAddr(value); found && err == nil && !a.IsUnspecified() {
+				address = a
+			}
 		}
 	}
 	return netip.AddrPortFrom(address, apiPort), slices.ContainsFunc(args, func(a string) bool {

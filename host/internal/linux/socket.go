@@ -7,6 +7,8 @@ import (
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // A socket is a non-blocking descriptor under the runtime's poller.
@@ -32,13 +34,7 @@ func openSocket(domain, kind, protocol int, setup func(fd int) error) (*socket, 
 }
 
 // do calls f with the descriptor, and never waits.
-func (s *socket) do(f func(fd int) error) error {
-	var inner error
-	if err := s.raw.Control(func(fd uintptr) { inner = f(int(fd)) }); err != nil {
-		return err
-	}
-	return inner
-}
+func (s *socket) do(f func(fd int) error) error { return rawconn.Control(s.raw, f) }
 
 // growReceiveBuffer passes the system's limit if this process may.
 func growReceiveBuffer(fd, size int) error {

@@ -7,9 +7,10 @@ import (
 	"io"
 	"net"
 	"os"
-	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 const (
@@ -47,35 +48,21 @@ type channel struct {
 
 // newChannel refuses the process of another user, as plugins may write to the run directory.
 func newChannel(conn *net.UnixConn) (*channel, error) {
-	err := withDescriptor(conn, func(fd int) error {
-		peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
-		if err == nil && int(peer.Uid) != os.Geteuid() {
-			return fmt.Errorf("the other side runs as user %d", peer.Uid)
-		}
-		return err
-	})
+	peer, err := rawconn.Peer(conn)
+	if err == nil && int(peer.Uid) != os.Geteuid() {
+		err = fmt.Errorf("the other side runs as user %d", peer.Uid)
+	}
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return &channel{UnixConn: conn}, nil
 }
 
-// withDescriptor calls f with the descriptor of an open file or socket.
-func withDescriptor(c syscall.Conn, f func(fd int) error) error {
-	raw, err := c.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var inner error
-	err = raw.Control(func(fd uintptr) { inner = f(int(fd)) })
-	return errors.Join(err, inner)
-}
-
 func (c *channel) send(v verb, r record) error {
 	data, err := json.Marshal(message{protocolVersion, v, r})
 	var fds []int
 	for _, file := range r.files { // The caller keeps them open.
-		err = errors.Join(err, withDescriptor(file, func(fd int) error { fds = append(fds, fd); return nil }))
+		err = errors.Join(err, rawconn.With(file, func(fd int) error { fds = append(fds, fd); return nil }))
 	}
 	if err != nil {
 		return err

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"os/exec"
 	"sync"
 	"syscall"
 	"time"
@@ -32,18 +31,7 @@ func newCustody(socket string) *custody {
 	return &custody{address: &net.UnixAddr{Net: "unixpacket", Name: socket}, start: startHolder, ids: map[uint64]bool{}}
 }
 
-func startHolder(listener *os.File) error {
-	cmd := &exec.Cmd{
-		Path: "/proc/self/exe", Args: []string{HolderName},
-		ExtraFiles:  []*os.File{listener},
-		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-	}
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	go func() { _ = cmd.Wait() }()
-	return nil
-}
+func startHolder(listener *os.File) error { return linux.StartCopy(HolderName, listener) }
 
 func (c *custody) dial() error {
 	conn, err := net.DialUnix(c.address.Net, nil, c.address)

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"net"
 	"os"
-	"os/signal"
-	"syscall"
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/linux"
@@ -38,9 +36,7 @@ type holding struct {
 
 // RunHolder is the holder's main. It inherits its listening socket.
 func RunHolder() error {
-	_ = os.WriteFile("/proc/self/comm", []byte(HolderName), 0)
-	// What stops the agent must not stop the process that stands in for it.
-	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
+	linux.BecomeCopy(HolderName)
 	inherited, err := net.FileListener(os.NewFile(3, "listener"))
 	listener, ok := inherited.(*net.UnixListener)
 	if !ok {

@@ -9,6 +9,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // Socket options of <linux/mroute.h>, which <linux/mroute6.h> numbers alike.
@@ -103,7 +105,7 @@ func (m *mroute) set(option int, value []byte) error {
 	if m.ipv6 {
 		level = unix.IPPROTO_IPV6
 	}
-	return withDescriptor(m.file, func(fd int) error { return unix.SetsockoptString(fd, level, option, string(value)) })
+	return rawconn.With(m.file, func(fd int) error { return unix.SetsockoptString(fd, level, option, string(value)) })
 }
 
 // vifctl lays out a struct vifctl or mif6ctl.

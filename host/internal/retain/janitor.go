@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
-	"os/signal"
 	"path/filepath"
 	"syscall"
 	"time"
@@ -60,23 +58,15 @@ func ensureJanitor(runDir string) error {
 		return err
 	}
 	defer lock.Close()
-	cmd := &exec.Cmd{
-		Path: "/proc/self/exe", Args: []string{JanitorName, runDir},
-		ExtraFiles:  []*os.File{lock},
-		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-	}
-	if err := cmd.Start(); err != nil {
+	if err := linux.StartCopy(JanitorName, lock, runDir); err != nil {
 		return fmt.Errorf("start the janitor: %w", err)
 	}
-	go func() { _ = cmd.Wait() }()
 	return nil
 }
 
 // RunJanitor waits for the lease in runDir to end, and removes every shadow.
 func RunJanitor(runDir string) error {
-	_ = os.WriteFile("/proc/self/comm", []byte(JanitorName), 0)
-	// What stops the agent must not stop the process that cleans up after it.
-	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
+	linux.BecomeCopy(JanitorName)
 	for {
 		l, err := leaseFile(runDir).Load()
 		if errors.Is(err, statefile.ErrNewer) {

@@ -258,6 +258,9 @@ func (k *Keeper) upkeep() {
 		return
 	}
 	k.commit()
+	if m.uncopyable > 0 { // The sysctl that mends this is not announced.
+		k.rereadIn(time.Second + 10*k.rereadCost)
+	}
 	if protocol, move := k.nextProtocol(); move && protocol != m.protocol {
 		k.rereadIn(0)
 	}

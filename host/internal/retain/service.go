@@ -119,7 +119,7 @@ func (k *Keeper) status() *hostv1.FibStatus {
 	case m.uncopyable > 0:
 		s.Problem = fmt.Sprintf("the kernel hides the next hops of %d routes; run `sysctl -w net.ipv4.nexthop_compat_mode=1`", m.uncopyable)
 	case k.hardware != nil && linux.Protocol(k.protocol.Load()) == hiddenProtocol:
-		s.Problem = "with `redistribute kernel` or `default-information originate`, shadows are hidden from zebra, and so from the ASIC"
+		s.Problem = "with `redistribute kernel` or `table`, `ip import-table` or `default-information originate`, shadows are hidden from zebra, and so from the ASIC"
 	default:
 		s.Synced = true
 	}

@@ -100,7 +100,7 @@ func gateway(hop *netlink.NexthopInfo) net.IP {
 // findRemotePEs asks zebra for the BGP next hops of an MPLS VPN route, as the
 // kernel knows only the first hop towards them.
 func (r *resolver) findRemotePEs(ctx context.Context, prefix string, ipv6 bool) []*hostv1.RibNextHop {
-	if hops, ok := r.remotePEs[prefix]; ok || r.zebra == nil {
+	if hops, ok := r.remotePEs[prefix]; ok {
 		return hops
 	}
 	command := "show ip route "

@@ -33,7 +33,6 @@ type Show func(ctx context.Context, command string) ([]byte, error)
 // Service is the RibService.
 type Service struct {
 	hostv1.UnimplementedRibServiceServer
-	// Zebra may be nil.
 	Zebra Show
 }
 

@@ -12,8 +12,6 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
-	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/pillion-net/pillion/integration/internal/guest"
@@ -108,11 +106,9 @@ func (n needs) runInGuest(ctx context.Context, test []string) (int, error) {
 		return 0, fmt.Errorf("pack the test's files: %w: %s", err, out)
 	}
 
-	// The guest has none of this machine's files.
-	flags := slices.DeleteFunc(test[1:], func(a string) bool { return strings.HasPrefix(a, "-test.testlogfile") })
 	return guest.Run(ctx, guest.Command{
 		Program:  script,
-		Args:     append([]string{filepath.Base(here), filepath.Base(test[0])}, flags...),
+		Args:     append([]string{filepath.Base(here), filepath.Base(test[0])}, test[1:]...),
 		Beside:   append(programs, test[0], images, files),
 		Packages: []string{"docker.io", "docker-cli", "tar", "iputils-ping"}, MemoryMiB: 4096,
 		Stdout: os.Stdout, Stderr: os.Stderr,

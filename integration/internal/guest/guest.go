@@ -36,6 +36,9 @@ const (
 	kernelOptions = "console=ttyS0 quiet panic=-1 norandmaps mitigations=off no_timer_check tsc=reliable cryptomgr.notests init_on_alloc=0"
 )
 
+// Inside reports whether this process runs in a guest, whose kernel and clock are the lab's own.
+func Inside() bool { return os.Getenv(modeVariable) == "inside" }
+
 // Needed says why the multicast lab cannot run right here, or returns "".
 func Needed(ctx context.Context) string {
 	switch os.Getenv(modeVariable) {
@@ -67,11 +70,10 @@ func Needed(ctx context.Context) string {
 
 // A Command is a program to run in a guest.
 type Command struct {
-	// Program is a static executable on this machine.
+	// Program is a static executable, or a script, on this machine.
 	Program string
 	Args    []string
-	// Beside lists more static executables. They and Program share one
-	// directory in the guest.
+	// Beside lists more files. They and Program share one directory in the guest.
 	Beside []string
 	// Packages lists Debian packages to add to the guest's own.
 	Packages []string
@@ -154,7 +156,8 @@ func boot(ctx context.Context, kernel string, initrd *os.File, memoryMiB int, po
 // the console, c's two outputs and c's exit status.
 func initScript(c Command) string {
 	argv := []string{binDir + "/" + filepath.Base(c.Program)}
-	argv = append(argv, c.Args...)
+	// go test names a file of this machine, which the guest does not have.
+	argv = slices.DeleteFunc(append(argv, c.Args...), func(a string) bool { return strings.HasPrefix(a, "-test.testlogfile") })
 	for i, a := range argv {
 		argv[i] = "'" + strings.ReplaceAll(a, "'", `'\''`) + "'"
 	}

@@ -9,7 +9,8 @@ import (
 	"io"
 	"net"
 	"strings"
-	"syscall"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // A Daemon is one of FRR's programs.
@@ -101,13 +102,9 @@ func (m *Machine) DaemonPID(ctx context.Context, d Daemon) (pid int, _ error) {
 		return 0, fmt.Errorf("%s: %w", m.Spec.Name, err)
 	}
 	defer conn.Close()
-	raw, err := conn.SyscallConn()
+	peer, err := rawconn.Peer(conn)
 	if err == nil {
-		err = raw.Control(func(fd uintptr) {
-			if peer, err := syscall.GetsockoptUcred(int(fd), syscall.SOL_SOCKET, syscall.SO_PEERCRED); err == nil {
-				pid = int(peer.Pid)
-			}
-		})
+		pid = int(peer.Pid)
 	}
 	if pid <= 1 {
 		return 0, errors.Join(fmt.Errorf("%s: no process serves the socket of %s", m.Spec.Name, d), err)

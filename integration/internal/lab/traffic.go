@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // A Flow is a running stream of numbered UDP packets.
@@ -65,14 +67,7 @@ func (m *Machine) listenUDP() (conn *net.UDPConn, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: open a UDP socket: %w", m.Spec.Name, err)
 	}
-	raw, err := conn.SyscallConn()
-	if err == nil {
-		var setErr error
-		err = raw.Control(func(fd uintptr) {
-			setErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 32<<20)
-		})
-		err = errors.Join(err, setErr)
-	}
+	err = rawconn.With(conn, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 32<<20) })
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: size the UDP socket: %w", m.Spec.Name, err), conn.Close())
 	}

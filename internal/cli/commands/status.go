@@ -210,7 +210,7 @@ func (s survey) print(w io.Writer) error {
 		if p.running() {
 			up = max(time.Since(p.Started), 0).Round(time.Second).String()
 		}
-		plugins.Row(p.Name, p.Health, enabled, up, cmp.Or(p.Version, "-"), p.Summary)
+		plugins.Row(p.Name, p.Health, enabled, up, cli.OrDash(p.Version), p.Summary)
 	}
 	if err := errors.Join(host.Row("").Flush(), plugins.Flush()); err != nil {
 		return err

@@ -66,10 +66,7 @@ type simulated struct {
 }
 
 func (s simulation) run(ctx context.Context, n *network.Network, stdout, stderr io.Writer) error {
-	mode, err := search.ParseMode(s.mode)
-	if err != nil {
-		return err
-	}
+	mode := map[string]search.Mode{"auto": search.Auto, "sequential": search.Sequential, "parallel": search.Parallel}[s.mode]
 	running, err := sim.Start(n, sim.Options{Mode: mode, Hide: s.hide, Mesh: s.sessions == "mesh" || s.sessions == "" && mode != search.Sequential})
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package ospfgrcli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -67,6 +68,9 @@ func (t *timeline) print(ctx context.Context, c call, stream grpc.ServerStreamin
 			if stream, err = c.Client.Follow(ctx, &ospfgrv1.FollowRequest{}); err == nil {
 				event, err = stream.Recv()
 			}
+		}
+		if id := t.now().GetCurrentId(); !lost.IsZero() && id != 0 && event.GetCurrentId() != id && event.GetLast().GetId() < id {
+			return errors.New("the plugin came back without its record of the restart; run `pillion ospfgr check`")
 		}
 		if lost = (time.Time{}); event.GetText() != "" && !c.JSON {
 			progress.Event("%s", event.GetText())

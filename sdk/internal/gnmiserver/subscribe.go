@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/pillion-net/pillion/internal/inbound"
 	"github.com/pillion-net/pillion/sdk/internal/store"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 )
@@ -150,26 +151,15 @@ func (s *session) synchronize(now store.Snapshot) error {
 	return s.stream.Send(&gnmi.SubscribeResponse{Response: &gnmi.SubscribeResponse_SyncResponse{SyncResponse: true}})
 }
 
-// polls yields nil for each poll that the client sends, and then why there are no more.
-func (s *session) polls(ctx context.Context) <-chan error {
-	polls := make(chan error)
-	go func() {
-		for {
-			req, err := s.stream.Recv()
-			if err == nil && (req.GetPoll() == nil || s.list.GetMode() != gnmi.SubscriptionList_POLL) {
-				err = status.Error(codes.InvalidArgument, "only polls may follow the subscription list, and only in POLL mode")
-			}
-			select {
-			case polls <- err:
-			case <-ctx.Done():
-				return
-			}
-			if err != nil {
-				return
-			}
+// polls yields each poll that the client sends, and then why there are no more.
+func (s *session) polls(ctx context.Context) <-chan inbound.Result[*gnmi.Poll] {
+	return inbound.Receive(ctx, func() (*gnmi.Poll, error) {
+		req, err := s.stream.Recv()
+		if err == nil && (req.GetPoll() == nil || s.list.GetMode() != gnmi.SubscriptionList_POLL) {
+			err = status.Error(codes.InvalidArgument, "only polls may follow the subscription list, and only in POLL mode")
 		}
-	}()
-	return polls
+		return req.GetPoll(), err
+	})
 }
 
 func (s *session) poll(ctx context.Context) error {
@@ -180,11 +170,11 @@ func (s *session) poll(ctx context.Context) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case err := <-polls:
-			if errors.Is(err, io.EOF) {
+		case r := <-polls:
+			if errors.Is(r.Err, io.EOF) {
 				return nil
-			} else if err != nil {
-				return err
+			} else if r.Err != nil {
+				return r.Err
 			}
 		}
 	}
@@ -210,9 +200,9 @@ func (s *session) follow(ctx context.Context) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case err := <-requests:
-			if !errors.Is(err, io.EOF) { // a client may close its side and keep listening
-				return err
+		case r := <-requests:
+			if !errors.Is(r.Err, io.EOF) { // a client may close its side and keep listening
+				return r.Err
 			}
 		case <-subscriber.Wake():
 		case <-timer.C:

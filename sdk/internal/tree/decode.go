@@ -69,10 +69,7 @@ func (d *Decoder) node(path Path, v *textfile.Value) (*Node, error) {
 }
 
 func (d *Decoder) inner(path Path, v *textfile.Value) (*Node, error) {
-	at := Step{Schema: d.Root}
-	if len(path) > 0 {
-		at = path[len(path)-1]
-	}
+	at := d.last(path)
 	if v.Kind != textfile.Object {
 		return nil, path.Errorf("expected an object, with any of %s", schema.Names(at.Schema.Children))
 	}

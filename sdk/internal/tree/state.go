@@ -60,11 +60,15 @@ func keyOf(key *schema.Node, entry reflect.Value) schema.Value {
 
 // State copies the state in a generated struct, which is the node at path. It leaves out configuration and secrets.
 func (m Model) State(path Path, v ygot.GoStruct) (*Node, error) {
-	at := Step{Schema: m.Root}
-	if len(path) > 0 {
-		at = path[len(path)-1]
+	return stateOf(m.last(path), reflect.ValueOf(v))
+}
+
+// last returns a path's last step, or one for the root.
+func (m Model) last(path Path) Step {
+	if len(path) == 0 {
+		return Step{Schema: m.Root}
 	}
-	return stateOf(at, reflect.ValueOf(v))
+	return path[len(path)-1]
 }
 
 func stateOf(at Step, v reflect.Value) (*Node, error) {

@@ -10,6 +10,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
 // networkControl is DSCP CS6.
@@ -25,12 +27,6 @@ func network(ipv6 bool) string {
 		return "tcp6"
 	}
 	return "tcp4"
-}
-
-func control(raw syscall.RawConn, f func(fd int) error) error {
-	var inner error
-	err := raw.Control(func(fd uintptr) { inner = f(int(fd)) })
-	return errors.Join(err, inner)
 }
 
 // prepare binds a new socket to its VRF and marks its packets.
@@ -64,7 +60,7 @@ func setPassword(fd int, peer netip.Addr, password string) error {
 func dial(ctx context.Context, p *PeerConfig) (*net.TCPConn, error) {
 	address := p.ID.Address
 	d := net.Dialer{Timeout: connectTimeout, Control: func(_, _ string, raw syscall.RawConn) error {
-		return control(raw, func(fd int) error {
+		return rawconn.Control(raw, func(fd int) error {
 			if err := prepare(fd, p.ID.VRF, address.Is6()); err != nil || p.Password == "" {
 				return err
 			}
@@ -98,7 +94,7 @@ type listener struct {
 func listen(k listenerKey, passwords map[netip.Addr]string) (*listener, error) {
 	l := &listener{passwords: make(map[netip.Addr]string)}
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		return errors.Join(l.rekey(raw, passwords), control(raw, func(fd int) error {
+		return errors.Join(l.rekey(raw, passwords), rawconn.Control(raw, func(fd int) error {
 			// Without SO_REUSEPORT the default VRF's socket would shut out the others.
 			return errors.Join(prepare(fd, k.vrf, k.ipv6), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1))
 		}))
@@ -118,7 +114,7 @@ func listen(k listenerKey, passwords map[netip.Addr]string) (*listener, error) {
 
 // rekey makes passwords the listener's TCP-MD5 keys.
 func (l *listener) rekey(raw syscall.RawConn, passwords map[netip.Addr]string) error {
-	return control(raw, func(fd int) error {
+	return rawconn.Control(raw, func(fd int) error {
 		for peer := range l.passwords {
 			if passwords[peer] == "" {
 				if err := setPassword(fd, peer, ""); err != nil {
@@ -146,7 +142,7 @@ func boundDevice(tcp *net.TCPConn) (device string, err error) {
 	if err != nil {
 		return "", err
 	}
-	err = control(raw, func(fd int) (err error) {
+	err = rawconn.Control(raw, func(fd int) (err error) {
 		device, err = unix.GetsockoptString(fd, unix.SOL_SOCKET, unix.SO_BINDTODEVICE)
 		return err
 	})

@@ -39,7 +39,7 @@ type edgeKey struct {
 // An edgeConfig is what an edge cannot change without starting over.
 type edgeConfig struct {
 	link      string
-	linkIndex uint32
+	linkIndex uint32 // only compared: a link that is made anew starts the edge over
 	neighbor  ce.Config
 }
 

@@ -281,7 +281,11 @@ func (s Service) explainSite(ctx context.Context, x *explanation, site *siteView
 		return
 	}
 	if x.in, x.out = entry.GetInLink(), entry.GetOutLinks(); len(x.out) == 0 {
-		x.say("forwarding", false, "the PIM daemon has no entry with an outgoing interface; see `show ip mroute` in vtysh")
+		command := map[mvpn.AFI]string{mvpn.IPv4: "show ip mroute", mvpn.IPv6: "show ipv6 mroute"}[mvpn.AFIOf(x.flow.Group)]
+		if config.Device(x.vrf) != "" {
+			command += " vrf " + x.vrf
+		}
+		x.say("forwarding", false, "the PIM daemon has no entry with an outgoing interface; see `%s` in vtysh", command)
 	} else {
 		x.say("forwarding", true, "from %s to %s", x.in, list(x.out))
 	}

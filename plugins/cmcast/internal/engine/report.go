@@ -27,7 +27,8 @@ type Report struct {
 	Restarting bool
 	Peers      []PeerReport
 	VRFs       []VRFReport
-	Problems   []sdk.Problem
+	// Problems are by subject.
+	Problems map[string]sdk.Problem
 }
 
 // A PeerReport is the state of a peer.
@@ -55,7 +56,7 @@ type VRFReport struct {
 
 // report returns the present state.
 func (e *Engine) report(now time.Time) Report {
-	r := Report{Role: e.config.Role, Restarting: e.startup.restarting}
+	r := Report{Role: e.config.Role, Restarting: e.startup.restarting, Problems: map[string]sdk.Problem{}}
 	if e.config.Role == config.Off {
 		return r
 	}
@@ -75,7 +76,7 @@ func (e *Engine) report(now time.Time) Report {
 }
 
 func (r *Report) problem(subject, remedy, format string, args ...any) {
-	r.Problems = append(r.Problems, sdk.Problem{Subject: subject, Detail: fmt.Sprintf(format, args...), Remedy: remedy})
+	r.Problems[subject] = sdk.Problem{Subject: subject, Detail: fmt.Sprintf(format, args...), Remedy: remedy}
 }
 
 // describe returns an error without gRPC's wrapping.

@@ -107,6 +107,10 @@ func (s Service) ResetPeer(ctx context.Context, request *cmcastv1.ResetPeerReque
 				found = append(found, id)
 			}
 		}
+		// No VRF names a core peer, so it goes before any CE with its address.
+		if core := (bgp.PeerID{Address: address}); request.GetVrf() == "" && slices.Contains(found, core) && e.peers[core].IsCore() {
+			found = []bgp.PeerID{core}
+		}
 		switch {
 		case len(found) == 0:
 			return status.Errorf(codes.NotFound, "no peer that can have a session has the address %q; see `pillion cmcast peers`", request.GetAddress())

@@ -39,7 +39,6 @@ func Load(path string) (*Network, error) {
 // file is a network as JSON holds it. Members that it does not name are ignored.
 type file struct {
 	Version  int           `json:"version"`
-	Name     string        `json:"name"`
 	Domains  []fileDomain  `json:"domains"`
 	Nodes    []fileNode    `json:"nodes"`
 	Links    []fileLink    `json:"links"`
@@ -54,7 +53,6 @@ type fileDomain struct {
 
 type fileNode struct {
 	ID      value   `json:"id"`
-	Name    string  `json:"name"`
 	Domains []value `json:"domains"`
 	Lat     float64 `json:"lat"`
 	Lon     float64 `json:"lon"`
@@ -182,7 +180,7 @@ func (f *file) check() (*Network, error) {
 	if len(f.Domains) > maxDomains {
 		return nil, fmt.Errorf("the file has %d domains; the limit is %d", len(f.Domains), maxDomains)
 	}
-	n := &Network{Name: f.Name, Nodes: make([]Node, len(f.Nodes))}
+	n := &Network{Nodes: make([]Node, len(f.Nodes))}
 	c := &checker{domains: map[uint32]pcep.Domain{}, nodes: map[netip.Addr]*Node{}}
 	for c.list, c.index = "domains", 0; c.index < len(f.Domains); c.index++ {
 		n.Domains = append(n.Domains, c.checkDomain(f.Domains[c.index], n.Domains))
@@ -224,7 +222,7 @@ func (c *checker) checkDomain(fd fileDomain, earlier []pcep.Domain) pcep.Domain 
 }
 
 func (c *checker) checkNode(n *Node, fn fileNode) {
-	*n = Node{ID: c.addr("id", fn.ID), Name: fn.Name, Lat: fn.Lat, Lon: fn.Lon}
+	*n = Node{ID: c.addr("id", fn.ID), Lat: fn.Lat, Lon: fn.Lon}
 	if len(fn.Domains) > maxRouterDomains {
 		c.fail("domains", "%d domains; the limit is %d", len(fn.Domains), maxRouterDomains)
 		return

@@ -2,7 +2,6 @@ package network
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"math/rand/v2"
 	"net/netip"
@@ -24,7 +23,7 @@ type Shape struct {
 // Generate makes a connected network of ASes, side by side on a grid, with metrics
 // that follow distance. The same seed gives the same network.
 func Generate(seed uint64, shape Shape) *Network {
-	g := generator{Network: &Network{Name: "generated"}, Rand: rand.New(rand.NewPCG(seed, 0))}
+	g := generator{Network: &Network{}, Rand: rand.New(rand.NewPCG(seed, 0))}
 	columns := int(math.Ceil(math.Sqrt(float64(shape.Domains))))
 	crossings := cmp.Or(shape.Crossings, 3)
 	routers := func(d int) []Node { return g.Nodes[d*shape.Routers : (d+1)*shape.Routers] }
@@ -60,9 +59,9 @@ func (g generator) addDomain(number, column, row, routers int) {
 	first := len(g.Nodes)
 	for i := range routers {
 		n := Node{
-			ID:   netip.AddrFrom4([4]byte{10, byte(number + 1), byte((i + 1) >> 8), byte(i + 1)}),
-			Name: fmt.Sprintf("d%d-r%d", number+1, i+1), Domains: []pcep.Domain{domain},
-			Lon: float64(column) + 0.85*g.Float64(), Lat: -0.6 * (float64(row) + 0.85*g.Float64()),
+			ID:      netip.AddrFrom4([4]byte{10, byte(number + 1), byte((i + 1) >> 8), byte(i + 1)}),
+			Domains: []pcep.Domain{domain},
+			Lon:     float64(column) + 0.85*g.Float64(), Lat: -0.6 * (float64(row) + 0.85*g.Float64()),
 		}
 		for _, near := range nearest(g.Nodes[first:], n, 2) {
 			g.link(n, near, domain)

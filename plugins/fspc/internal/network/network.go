@@ -14,7 +14,6 @@ import (
 
 // Network is a checked network.
 type Network struct {
-	Name     string
 	Domains  []pcep.Domain
 	Nodes    []Node
 	Links    []Link
@@ -24,7 +23,6 @@ type Network struct {
 // Node is a router.
 type Node struct {
 	ID      netip.Addr
-	Name    string
 	Domains []pcep.Domain
 	// Lat and Lon place it on a drawing.
 	Lat, Lon float64

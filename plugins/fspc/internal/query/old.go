@@ -13,9 +13,9 @@ type oldHop struct {
 	kept   bool
 }
 
-// SetOldRoutes fills in Old and Kept from the routes of Groups. Each hop is
+// setOldRoutes fills in Old and Kept from the routes of Groups. Each hop is
 // given once: a branch starts at the last hop that it shares with an earlier one.
-func (r *Request) SetOldRoutes() error {
+func (r *Request) setOldRoutes() error {
 	type edge struct {
 		parent *oldHop
 		hop    pcep.Hop

@@ -390,7 +390,7 @@ func Parse(u pcep.Unit, maxLeaves int) (*Request, error) {
 	if err := p.sortLeaves(); err != nil {
 		return nil, err
 	}
-	if err := p.SetOldRoutes(); err != nil {
+	if err := p.setOldRoutes(); err != nil {
 		return nil, err
 	}
 	return &p.Request, nil

@@ -131,16 +131,6 @@ func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.
 	return routes
 }
 
-// Group returns the tree as the old leaves of a later request.
-func (t *Tree) Group(typ pcep.LeafType) Group {
-	g := Group{Type: typ, Leaves: t.Reached}
-	class := pcep.ClassRRO
-	for _, hops := range t.Routes(t.Reached, map[netip.Addr]bool{}) {
-		g.Routes, class = append(g.Routes, pcep.Route{Class: class, Hops: hops}), pcep.ClassSRRO
-	}
-	return g
-}
-
 // Measure returns a metric's sum over the tree or, for the metric of a path, its highest value at a leaf.
 func (t *Tree) Measure(typ pcep.MetricType) uint64 {
 	metric, sum, _ := metricOf(typ)

@@ -6,7 +6,6 @@ package search
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -28,16 +27,6 @@ const (
 )
 
 func (m Mode) String() string { return [...]string{"auto", "sequential", "parallel"}[m] }
-
-// ParseMode reads what String writes.
-func ParseMode(s string) (Mode, error) {
-	for m := Auto; m <= Parallel; m++ {
-		if s == m.String() {
-			return m, nil
-		}
-	}
-	return 0, fmt.Errorf("%q is not a mode; write sequential, parallel or auto", s)
-}
 
 // ErrNoSession is wrapped by Peers.Call when it could not send the step at all.
 var ErrNoSession = errors.New("no session with its PCE")

@@ -33,7 +33,7 @@ func (e *engine) perform(ctx context.Context) {
 			// When a lost host is back, the machine asks again for what it still needs.
 			_, preparing := a.(restart.PrepareDaemon)
 			if essential(a) && (preparing || status.Code(err) != codes.Unavailable) &&
-				e.restarter.Abort(time.Now(), restart.HostFailure, status.Convert(err).Message()) == nil {
+				e.restarter.Abort(time.Now(), restart.HostFailure, status.Convert(err).Message()) {
 				break // The rest was for the restart that has just ended.
 			}
 		}

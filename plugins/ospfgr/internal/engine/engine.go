@@ -145,6 +145,9 @@ func (e *engine) step(ctx context.Context) {
 		stop := e.helper.Step(now, e.config.helper, e.router, e.changes)
 		e.options.want(*e.config, e.router, stop)
 	}
+	if e.router == nil && e.restarter.Record().Current == nil {
+		e.fib = restart.FIB{} // Outside a restart, shadows do not outlive the agent.
+	}
 	e.changes = nil
 	e.publish(now)
 }

@@ -77,7 +77,7 @@ func (s service) abort(ctx context.Context, id uint64, detail string) {
 	defer cancel()
 	_ = s.do(ctx, func(now time.Time) {
 		if s.awaitsStop(id) {
-			_ = s.restarter.Abort(now, restart.Aborted, detail)
+			s.restarter.Abort(now, restart.Aborted, detail)
 		}
 	})
 }
@@ -168,6 +168,6 @@ func (s service) checkRestartCommand(ctx context.Context) error {
 func (s service) Abort(ctx context.Context, _ *ospfgrv1.AbortRequest) (*ospfgrv1.AbortResponse, error) {
 	r := &ospfgrv1.AbortResponse{}
 	return r, s.do(ctx, func(now time.Time) {
-		r.Aborted = s.restarter.Abort(now, restart.Aborted, "aborted by "+sdk.Caller(ctx)) == nil
+		r.Aborted = s.restarter.Abort(now, restart.Aborted, "aborted by "+sdk.Caller(ctx))
 	})
 }

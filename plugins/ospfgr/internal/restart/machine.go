@@ -1,7 +1,6 @@
 package restart
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -172,16 +171,13 @@ func (m *Machine) Prepare(now time.Time) (id uint64, _ error) {
 	return e.ID, nil
 }
 
-// ErrNotRestarting is Abort's error when there is nothing to abort.
-var ErrNotRestarting = errors.New("no restart is in progress")
-
-// Abort ends the restart in progress, and falls back to a normal one.
-func (m *Machine) Abort(now time.Time, reason Reason, detail string) error {
+// Abort ends the restart in progress, and falls back to a normal one. It reports whether there was one.
+func (m *Machine) Abort(now time.Time, reason Reason, detail string) bool {
 	if m.record.Current == nil {
-		return ErrNotRestarting
+		return false
 	}
 	m.exit(now, reason, detail)
-	return nil
+	return true
 }
 
 func (m *Machine) begin(now time.Time, kind Kind, phase Phase, run router.Run, b Baseline) *Episode {
