@@ -73,6 +73,8 @@ type Options struct {
 	Auth        Auth
 	Areas       Areas
 	Externals   int
+	// Hello is in seconds, and 1 unless set. The dead interval is four times it.
+	Hello int
 	// Root is the Debian tree of the routers. Empty means this machine's.
 	Root string
 	// BIRD makes r1 run BIRD. It takes a point-to-point left link and one area.
@@ -90,6 +92,7 @@ type Options struct {
 func (o Options) withDefaults() Options {
 	o.Left, o.Right = cmp.Or(o.Left, PointToPoint), cmp.Or(o.Right, BroadcastDR)
 	o.Auth, o.Areas, o.Externals = cmp.Or(o.Auth, NoAuth), cmp.Or(o.Areas, OneArea), cmp.Or(o.Externals, 200)
+	o.Hello = cmp.Or(o.Hello, 1)
 	return o
 }
 
@@ -110,6 +113,7 @@ func External(n int) netip.Prefix {
 // A router gathers a node's configuration.
 type router struct {
 	name, id           string
+	hello              int
 	setup, lines, ospf []string
 }
 
@@ -117,7 +121,7 @@ type router struct {
 // them too, or a 40 s Wait timer changes the router-LSA in the midst of a test.
 func (r *router) join(iface, area string, more ...string) {
 	r.lines = append(r.lines, "interface "+iface)
-	for _, line := range slices.Concat([]string{"hello-interval 1", "dead-interval 4"}, more, []string{"area " + area}) {
+	for _, line := range slices.Concat([]string{fmt.Sprint("hello-interval ", r.hello), fmt.Sprint("dead-interval ", 4*r.hello)}, more, []string{"area " + area}) {
 		r.lines = append(r.lines, " ip ospf "+line)
 	}
 	r.lines = append(r.lines, "exit")
@@ -193,7 +197,7 @@ func (s side) build(t *lab.Topology, o Options) {
 	case BroadcastBackup:
 		theirs = append(theirs, "priority 20")
 	case BroadcastOther:
-		r4 := &router{name: "r4", id: R4, ospf: []string{helperLine}}
+		r4 := &router{name: "r4", id: R4, hello: o.Hello, ospf: []string{helperLine}}
 		r4.join("eth1", s.area, append(slices.Clone(theirs), "priority 10")...)
 		theirs = append(theirs, "priority 20")
 		t.Nodes = append(t.Nodes, r4.spec(o), lab.NodeSpec{Name: "lan", Setup: []string{
@@ -214,9 +218,9 @@ const helperLine = "graceful-restart helper enable"
 // Topology describes the network.
 func Topology(o Options) lab.Topology {
 	o = o.withDefaults()
-	r1 := &router{name: "r1", id: R1, ospf: []string{helperLine}}
-	x := &router{name: "x", id: X, ospf: []string{"redistribute static"}, lines: []string{"ip route " + StaticPrefix + " 10.2.0.2"}}
-	r3 := &router{name: "r3", id: R3, ospf: []string{helperLine, "redistribute kernel"}}
+	r1 := &router{name: "r1", id: R1, hello: o.Hello, ospf: []string{helperLine}}
+	x := &router{name: "x", id: X, hello: o.Hello, ospf: []string{"redistribute static"}, lines: []string{"ip route " + StaticPrefix + " 10.2.0.2"}}
+	r3 := &router{name: "r3", id: R3, hello: o.Hello, ospf: []string{helperLine, "redistribute kernel"}}
 	// Kernel routes, since staticd is slow to load many.
 	r3.setup = []string{fmt.Sprintf(
 		`n=0; while [ $n -lt %d ]; do echo "route add 172.$((16 + n / 65536)).$((n / 256 %% 256)).$((n %% 256))/32 via 10.3.0.2"; n=$((n + 1)); done | ip -batch -`,
@@ -243,7 +247,7 @@ func Topology(o Options) lab.Topology {
 	case NSSA:
 		x.ospf, r1.ospf = append(x.ospf, "area 1 nssa no-summary"), append(r1.ospf, "area 1 nssa")
 	case VirtualLink:
-		const timers = " hello-interval 1 dead-interval 4"
+		timers := fmt.Sprintf(" hello-interval %d dead-interval %d", o.Hello, 4*o.Hello)
 		x.ospf, r1.ospf = append(x.ospf, "area 1 virtual-link "+R1+timers), append(r1.ospf, "area 1 virtual-link "+X+timers)
 		for _, line := range authLines[o.Auth] {
 			x.ospf, r1.ospf = append(x.ospf, "area 1 virtual-link "+R1+" "+line), append(r1.ospf, "area 1 virtual-link "+X+" "+line)
@@ -256,14 +260,14 @@ func Topology(o Options) lab.Topology {
 	side{network: o.Left, xPort: "eth1", subnet: 12, area: leftArea, x: x, peer: r1, peerPort: "eth2", peerOctet: 1}.build(&t, o)
 	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
 	for i := range o.MoreNeighbors {
-		addBIRD(&t, x, i, o.Auth)
+		addBIRD(&t, x, i, o)
 	}
 	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
 	if o.VRF {
 		moveToVRF(Spec(&t, "x"))
 	}
 	if o.BIRD {
-		*Spec(&t, "r1") = birdSpec("r1", R1, o.Auth)
+		*Spec(&t, "r1") = birdSpec("r1", R1, o)
 	}
 	if o.Edit != nil {
 		o.Edit(&t)

@@ -36,9 +36,11 @@ func main() {
 		{"withdrawal", withdrawal},
 		{"shadow", func(ctx context.Context) (row, error) { return shadowing(ctx, 100_000) }},
 		{"shadow10", func(ctx context.Context) (row, error) { return shadowing(ctx, 1_000_000) }},
-		{"routes", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 10_000, 0) }},
-		{"routes10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 100_000, 0) }},
-		{"neighbours", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 98) }},
+		{"routes", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 10_000, 0, 1) }},
+		{"routes10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 100_000, 0, 1) }},
+		{"routes100", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 1_000_000, 0, 10) }},
+		{"neighbours", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 98, 1) }},
+		{"neighbours10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 998, 10) }},
 	} {
 		if *only != "" && !slices.Contains(strings.Split(*only, ","), b.name) {
 			continue

@@ -82,12 +82,13 @@ func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _
 }
 
 // crashAtScale kills ospfd on a router with many routes, or many more neighbours.
-func crashAtScale(ctx context.Context, routes, more int) (row, error) {
+// It stays away for twice the dead interval.
+func crashAtScale(ctx context.Context, routes, more, hello int) (row, error) {
 	var with, without rl.Result
 	var memory float64
-	err := inLab(ctx, rl.Options{Externals: routes, MoreNeighbors: more}, func(n *rl.Net) (err error) {
+	err := inLab(ctx, rl.Options{Externals: routes, MoreNeighbors: more, Hello: hello}, func(n *rl.Net) (err error) {
 		crash := func(pillion bool) (rl.Result, error) {
-			return n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, rl.KillOspfd, rl.Downtime, pillion) })
+			return n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, rl.KillOspfd, time.Duration(hello)*rl.Downtime, pillion) })
 		}
 		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {
 			return err
@@ -105,7 +106,7 @@ func crashAtScale(ctx context.Context, routes, more int) (row, error) {
 		return err
 	})
 	return row{
-		fmt.Sprintf("Crash with %d externals and %d neighbours", routes, more+2),
+		fmt.Sprintf("Crash with %d externals and %d neighbours, dead interval %d s", routes, more+2, 4*hello),
 		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak", with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory),
 		fmt.Sprintf("FRR alone: %d lost", without.Lost()),
 	}, err
