@@ -34,7 +34,7 @@ test: ## Run the unit tests, then the end-to-end tests
 
 unit: ## Run the unit tests under the race detector
 	@scripts/install go test
-	CGO_ENABLED=1 go test -race -timeout 20m $(TESTFLAGS) $(or $(PKG),./...)
+	CGO_ENABLED=1 go test -race -timeout 20m $(or $(PKG),./...) $(TESTFLAGS)
 
 # Only the test programs run as root, so the build cache stays the user's own.
 integration: build ## Run the end-to-end tests, as root
@@ -42,7 +42,7 @@ integration: build ## Run the end-to-end tests, as root
 	go build -o $(CURDIR)/.tools/bin/ github.com/openconfig/gnmi/cmd/gnmi_cli
 	go build -C examples/reach -o $(CURDIR)/.tools/bin/pillion-reach
 	go test -tags integration -count 1 -p 1 -parallel 16 -timeout 30m \
-		-exec "$(AS_ROOT) env 'PATH=$(CURDIR)/.tools/bin:$$PATH' 'PILLION_BIN=$(BIN)'" $(TESTFLAGS) $(or $(PKG),./integration/...)
+		-exec "$(AS_ROOT) env 'PATH=$(CURDIR)/.tools/bin:$$PATH' 'PILLION_BIN=$(BIN)'" $(or $(PKG),./integration/...) $(TESTFLAGS)
 
 demo: build ## Kill ospfd under traffic, with and without Pillion
 	@scripts/install lab

@@ -291,6 +291,12 @@ func TestTCPMD5(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			probe, err := net.ListenPacket("udp", net.JoinHostPort(c.client, "0"))
+			if errors.Is(err, syscall.EADDRNOTAVAIL) {
+				t.Skipf("this machine has no %s, as is usual in a Docker container", c.client)
+			} else if err == nil {
+				probe.Close()
+			}
 			server, from := listen(t, c.listen), netip.MustParseAddr(c.client)
 			to := netip.AddrPortFrom(netip.MustParseAddr(c.server), server.Addr().Port())
 			rule := Clients{netip.PrefixFrom(from, from.BitLen()-4).Masked(), Security{MD5Key: "right"}}
