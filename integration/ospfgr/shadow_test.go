@@ -148,8 +148,13 @@ func TestANewZebraSurvivesItsSweep(t *testing.T) {
 	r := protect(t, rl.Options{})
 	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd))
 	const left = "100.64.0.0/16"
-	for round := range 5 {
+	// A zebra that starts as a second ends sweeps only some routes, and puts back any other that is deleted.
+	killAndClear := func() {
 		r.kill(lab.Zebra)
+		r.shell("x", "ip route show root "+left+` proto ospf | awk '{ print "route del", $1, "proto ospf" }' | ip -batch -`)
+	}
+	for round := range 5 {
+		killAndClear()
 		r.shell("x", `seq 250 | sed 's|.*|route add 100.64.0.& via 10.2.0.2 proto ospf metric 20|' | ip -batch -`)
 		r.sleep(4 * time.Second) // past the hold that any death begins
 		r.out(r.X.Pillion(r.ctx, "ospfgr", "abort"))
@@ -159,13 +164,7 @@ func TestANewZebraSurvivesItsSweep(t *testing.T) {
 		if !r.X.Running(lab.Zebra) {
 			t.Fatalf("zebra crashed in round %d", round)
 		}
-		// On a busy machine zebra may not sweep, or may still be writing its routes.
-		r.eventually(func() error {
-			r.shell("x", "ip route show root "+left+` proto ospf | awk '{ print "route del", $1, "proto ospf" }' | ip -force -batch - || true`)
-			if shadows, others := r.routes("root", left); len(shadows)+len(others) > 0 {
-				return fmt.Errorf("%d shadows and %d routes are left", len(shadows), len(others))
-			}
-			return nil
-		})
 	}
+	killAndClear()
+	r.awaitShadows(0, "root", left)
 }

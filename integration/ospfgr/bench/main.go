@@ -22,26 +22,41 @@ import (
 // A row is one line of the table.
 type row struct{ work, pillion, beside string }
 
-func main() {
-	runs := flag.Int("runs", 100, "crashes to time")
-	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
-	flag.Parse()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	table := "| Work | Pillion | Beside |\n|---|---|---|\n"
-	for _, b := range []struct {
-		name string
-		run  func(context.Context) (row, error)
-	}{
-		{"reaction", func(ctx context.Context) (row, error) { return reaction(ctx, *runs) }},
+type benchmark struct {
+	name string
+	run  func(context.Context) (row, error)
+}
+
+func usual(runs int) []benchmark {
+	return []benchmark{
+		{"reaction", func(ctx context.Context) (row, error) { return reaction(ctx, runs) }},
 		{"withdrawal", withdrawal},
 		{"shadow", func(ctx context.Context) (row, error) { return shadowing(ctx, 100_000) }},
 		{"shadow10", func(ctx context.Context) (row, error) { return shadowing(ctx, 1_000_000) }},
 		{"routes", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 10_000, 0, 1) }},
 		{"routes10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 100_000, 0, 1) }},
-		{"routes100", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 1_000_000, 0, 10) }},
 		{"neighbours", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 98, 1) }},
-		{"neighbours10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 998, 10) }},
-	} {
+	}
+}
+
+// tenfold has OSPF's default timers, which leave FRR time for its own work.
+var tenfold = []benchmark{
+	{"routes100", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 1_000_000, 0, 10) }},
+	{"neighbours10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 998, 10) }},
+}
+
+func main() {
+	runs := flag.Int("runs", 100, "crashes to time")
+	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
+	large := flag.Bool("large", false, "run the crashes at ten times the size instead")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	table := "| Work | Pillion | Beside |\n|---|---|---|\n"
+	benchmarks := usual(*runs)
+	if *large {
+		benchmarks = tenfold
+	}
+	for _, b := range benchmarks {
 		if *only != "" && !slices.Contains(strings.Split(*only, ","), b.name) {
 			continue
 		}
