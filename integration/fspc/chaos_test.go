@@ -48,6 +48,8 @@ type fault struct {
 	cut *costs
 	// isolates is set if other PCEs lose touch with this one. If it is the source's, it will name them.
 	isolates bool
+	// cutsOff is set if it runs on meanwhile. It cannot tell its own link's fault from the next PCE's, to which it passes a sequential search.
+	cutsOff bool
 }
 
 type step func(context.Context, *lab.Machine) error
@@ -94,8 +96,8 @@ func faultsOf(p pce) []fault {
 		{name: "kill the host agent", do: kill("host"), undo: start("host")},
 		{name: "freeze the host agent", do: signal("host", syscall.SIGSTOP), undo: signal("host", syscall.SIGCONT)},
 		{name: "kill both", do: then(kill("host"), kill("fspc")), undo: then(start("fspc"), start("host")), isolates: true},
-		{name: "drop the link to the other PCEs", do: shell("ip link set mgmt down"), undo: shell("ip link set mgmt up"), isolates: true},
-		{name: "lose a quarter of their packets", do: shell(lose), undo: shell("nft delete table ip lab"), isolates: true},
+		{name: "drop the link to the other PCEs", do: shell("ip link set mgmt down"), undo: shell("ip link set mgmt up"), isolates: true, cutsOff: true},
+		{name: "lose a quarter of their packets", do: shell(lose), undo: shell("nft delete table ip lab"), isolates: true, cutsOff: true},
 		{name: "drop the link to " + link.name, do: shell("ip link set " + link.name + " down"), undo: shell("ip link set " + link.name + " up"), cut: &link.costs},
 		{name: "truncate the stored trees", do: then(kill("fspc"), shell("truncate -s 17 /var/lib/pillion/fspc.trees.json")), undo: start("fspc"), isolates: true},
 		{name: "truncate the configuration", do: then(kill("fspc"), shell(refuses)), undo: then(shell("cat /run/saved >"+config), start("fspc")), isolates: true},
@@ -174,6 +176,7 @@ func (c *chaos) inflict(ctx context.Context, seed uint64) (story string, _ error
 				case strings.Contains(err.Error(), "domain "+victim.domain+":"):
 					named[i]++
 				case f.isolates && victim.node == "a1": // the client's own PCE is gone, or cannot tell who is
+				case f.cutsOff && mode == fspcv1.Mode_MODE_SEQUENTIAL && strings.Contains(err.Error(), ": its PCE at "):
 				default:
 					return fmt.Errorf("%v: %w", mode, err)
 				}
