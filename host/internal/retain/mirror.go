@@ -68,8 +68,7 @@ const (
 type mirror struct {
 	protocol linux.Protocol
 	shadows  map[linux.RouteKey]shadow
-	// orphans are the shadows whose route is gone, and since when.
-	orphans map[linux.RouteKey]time.Time
+	orphans  orphans
 	// swept are the shadows that are to go once a new zebra is past its sweep, and when.
 	swept      map[linux.RouteKey]time.Time
 	uncopyable int
@@ -97,7 +96,7 @@ func newMirror() *mirror {
 	return &mirror{
 		protocol: hiddenProtocol, // the safe one, until FRR's configuration is known
 		shadows:  map[linux.RouteKey]shadow{},
-		orphans:  map[linux.RouteKey]time.Time{},
+		orphans:  orphans{},
 		swept:    map[linux.RouteKey]time.Time{},
 		back:     map[frr.Name]comeback{},
 	}
@@ -158,8 +157,11 @@ func (m *mirror) release(awaitOthers bool) {
 	if awaitOthers && m.phase == following {
 		return
 	}
-	for key, since := range m.orphans {
-		if !awaitOthers || m.shadows[key].daemon() == frr.Ospfd {
+	for name, routes := range m.orphans {
+		if awaitOthers && name != frr.Ospfd {
+			continue
+		}
+		for key, since := range routes {
 			m.retire(key, since)
 		}
 	}
@@ -183,11 +185,15 @@ func (m *mirror) expire(now time.Time) {
 		m.release(false)
 		return
 	}
-	for key, since := range m.orphans {
-		name := m.shadows[key].daemon()
+	for name, routes := range m.orphans {
 		restarted := m.steady[name] != m.current[name] || m.steady[frr.Zebra] != m.current[frr.Zebra] || m.current[name] == 0
-		if restarted && m.phase == draining && m.hasRelearnt(now, name) || !restarted && now.Sub(since) >= linger {
-			m.drop(key)
+		if restarted && (m.phase != draining || !m.hasRelearnt(now, name)) {
+			continue
+		}
+		for key, since := range routes {
+			if restarted || now.Sub(since) >= linger {
+				m.drop(key)
+			}
 		}
 	}
 	if m.phase == draining && len(m.orphans) == 0 {
@@ -228,8 +234,8 @@ func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
 
 func (m *mirror) set(now time.Time, r linux.Route) {
 	old, next := m.shadows[r.RouteKey], shadow{path: r.Path, owner: r.Protocol}
-	if _, orphan := m.orphans[r.RouteKey]; orphan {
-		delete(m.orphans, r.RouteKey)
+	if m.orphans.has(old.daemon(), r.RouteKey) {
+		m.orphans.remove(old.daemon(), r.RouteKey)
 		m.back[next.daemon()] = comeback{at: now, hasRoutes: true}
 	}
 	if old.path != r.Path {
@@ -241,13 +247,12 @@ func (m *mirror) set(now time.Time, r linux.Route) {
 }
 
 func (m *mirror) vanish(now time.Time, key linux.RouteKey) {
-	_, shadowed := m.shadows[key]
-	_, orphan := m.orphans[key]
+	s, shadowed := m.shadows[key]
 	_, swept := m.swept[key]
 	switch {
-	case !shadowed || orphan || swept:
+	case !shadowed || m.orphans.has(s.daemon(), key) || swept:
 	case m.phase == holding:
-		m.orphans[key] = now
+		m.orphans.add(s.daemon(), key, now)
 	default:
 		m.retire(key, now)
 	}
@@ -256,7 +261,7 @@ func (m *mirror) vanish(now time.Time, key linux.RouteKey) {
 // retire removes the shadow of a route that went at that time: at once, unless a new zebra may have swept it.
 func (m *mirror) retire(key linux.RouteKey, since time.Time) {
 	if due := since.Add(sweepTime); since.Before(m.zebraAway.Add(sweepTime)) && m.observed.Before(due) {
-		delete(m.orphans, key)
+		m.orphans.remove(m.shadows[key].daemon(), key)
 		m.swept[key] = due
 	} else {
 		m.drop(key)
@@ -270,8 +275,8 @@ func (m *mirror) drop(key linux.RouteKey) {
 
 func (m *mirror) forget(key linux.RouteKey) {
 	m.remember(key)
+	m.orphans.remove(m.shadows[key].daemon(), key)
 	delete(m.shadows, key)
-	delete(m.orphans, key)
 	delete(m.swept, key)
 }
 
@@ -346,14 +351,4 @@ func (m *mirror) outcome() (o outcome) {
 	}
 	o.retained = len(m.shadows) - o.changed - o.added
 	return o
-}
-
-// missing counts the orphans.
-func (m *mirror) missing() (ospf, other int) {
-	for key := range m.orphans {
-		if m.shadows[key].daemon() == frr.Ospfd {
-			ospf++
-		}
-	}
-	return ospf, len(m.orphans) - ospf
 }
