@@ -24,6 +24,15 @@ type lease struct {
 	Holding bool `json:"holding"`
 }
 
+// newLease returns a lease from now, which outlasts any hold.
+func newLease(holding bool, holdEnd time.Time) lease {
+	length := agentLease
+	if holding {
+		length = max(time.Until(holdEnd), agentLease)
+	}
+	return lease{Until: linux.Uptime() + length, Holding: holding}
+}
+
 func leaseFile(runDir string) statefile.File[lease] {
 	return statefile.File[lease]{Path: filepath.Join(runDir, "shadows.json"), Version: 1}
 }

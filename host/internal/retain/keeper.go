@@ -18,8 +18,10 @@ const (
 	agentLease = 3 * time.Second
 	// adoptionLease is how long a new agent keeps shadows for a plugin that has yet to call.
 	adoptionLease = 10 * time.Second
-	maxLease      = time.Minute
-	maxHold       = 1900 * time.Second
+	// maxLabour is how long one piece of work may take before the agent counts as hung.
+	maxLabour = 2 * time.Minute
+	maxLease  = time.Minute
+	maxHold   = 1900 * time.Second
 
 	upkeepInterval = 250 * time.Millisecond
 	configInterval = 2 * time.Second
@@ -158,15 +160,37 @@ func (k *Keeper) stop() {
 }
 
 func (k *Keeper) renew(m *mirror) error {
-	l := lease{Until: linux.Uptime() + agentLease}
-	if m.phase != following {
-		l = lease{Until: linux.Uptime() + max(time.Until(m.until), agentLease), Holding: true}
-	}
-	if err := leaseFile(k.runDir).Save(l); err != nil {
+	if err := leaseFile(k.runDir).Save(newLease(m.phase != following, m.until)); err != nil {
 		return fmt.Errorf("record the shadows' lease: %w", err)
 	}
 	k.renewed = time.Now()
 	return ensureJanitor(k.runDir)
+}
+
+// labour begins work that may take seconds on a large table, and returns its
+// end. Meanwhile the Keeper can neither renew its own lease nor hear the plugin
+// renew its, so the first is renewed for it, and the second stands still.
+func (k *Keeper) labour() (end func()) {
+	start, held, until := time.Now(), k.mirror.phase != following, k.mirror.until
+	quit, done := make(chan struct{}), make(chan struct{})
+	long := time.AfterFunc(upkeepInterval, func() {
+		defer close(done)
+		for time.Since(start) < maxLabour {
+			_ = leaseFile(k.runDir).Save(newLease(held, until)) // The next upkeep meets any error.
+			select {
+			case <-quit:
+				return
+			case <-time.After(agentLease / 4):
+			}
+		}
+	})
+	return func() {
+		if !long.Stop() {
+			close(quit)
+			<-done
+			k.leaseEnd = k.leaseEnd.Add(time.Since(start))
+		}
+	}
 }
 
 func (k *Keeper) readConfig(ctx context.Context) {
@@ -216,6 +240,7 @@ func (k *Keeper) rereadIn(d time.Duration) {
 }
 
 func (k *Keeper) reread() {
+	defer k.labour()()
 	start := time.Now()
 	k.rereadAt, k.problem = time.Time{}, nil
 	var t tables
@@ -233,10 +258,17 @@ func (k *Keeper) reread() {
 	now := time.Now()
 	k.mirror.observe(now, k.frr.Runs())
 	k.mirror.reconcile(now, t)
-	k.commit()
+	k.write()
 }
 
 func (k *Keeper) commit() {
+	if len(k.mirror.pending) > 0 {
+		defer k.labour()()
+		k.write()
+	}
+}
+
+func (k *Keeper) write() {
 	if err := k.routes.Apply(k.mirror.take()); err != nil {
 		k.fail(err)
 	}

@@ -60,7 +60,7 @@ func main() {
 		if *only != "" && !slices.Contains(strings.Split(*only, ","), b.name) {
 			continue
 		}
-		limited, cancel := context.WithTimeout(ctx, 20*time.Minute)
+		limited, cancel := context.WithTimeout(ctx, 40*time.Minute)
 		r, err := b.run(limited)
 		if cancel(); err != nil {
 			log.Fatalf("%s: %v", b.name, err)

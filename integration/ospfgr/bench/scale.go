@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"strings"
 	"syscall"
 	"time"
@@ -99,6 +100,7 @@ func crashAtScale(ctx context.Context, routes, more, hello int) (row, error) {
 		if memory, _, err = usage(ctx, n.X); err != nil {
 			return err
 		}
+		log.Printf("with Pillion: %+v, %.0f MB; now without", with, memory)
 		if err := n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host"); err != nil {
 			return err
 		}
