@@ -89,7 +89,9 @@ func crashAtScale(ctx context.Context, routes, more, hello int) (row, error) {
 	var memory float64
 	err := inLab(ctx, rl.Options{Externals: routes, MoreNeighbors: more, Hello: hello}, func(n *rl.Net) (err error) {
 		crash := func(pillion bool) (rl.Result, error) {
-			return n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, rl.KillOspfd, time.Duration(hello)*rl.Downtime, pillion) })
+			return n.Measure(ctx, nil, func() (rl.Verdict, error) {
+				return n.Inflict(ctx, rl.KillOspfd, time.Duration(hello)*rl.Downtime, pillion)
+			})
 		}
 		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {
 			return err

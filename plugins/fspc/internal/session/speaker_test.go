@@ -293,7 +293,7 @@ func TestTCPMD5(t *testing.T) {
 			t.Parallel()
 			probe, err := net.ListenPacket("udp", net.JoinHostPort(c.client, "0"))
 			if errors.Is(err, syscall.EADDRNOTAVAIL) {
-				t.Skipf("this machine has no %s, as is usual in a Docker container", c.client)
+				t.Fatalf("this machine has no %s; give a container --sysctl net.ipv6.conf.lo.disable_ipv6=0", c.client)
 			} else if err == nil {
 				probe.Close()
 			}
