@@ -1,4 +1,4 @@
-.PHONY: matrix vrf bench bench-ospfgr chaos chaos-ospfgr chaos-ospfgr-clock
+.PHONY: matrix vrf bench bench-ospfgr bench-ospfgr-large chaos chaos-ospfgr chaos-ospfgr-clock
 
 # As in `make matrix MATRIXFLAGS='-rounds 3 -only "10.3 kill-ospfd"'`.
 MATRIXFLAGS ?=
@@ -16,6 +16,11 @@ bench: bench-ospfgr ## Measure each figure beside its peer, and write docs/bench
 bench-ospfgr: build
 	@scripts/install lab test
 	$(LAB_RUN) ./integration/ospfgr/bench | scripts/splice docs/benchmarks.md ospfgr
+
+bench: bench-ospfgr-large
+bench-ospfgr-large: build
+	@scripts/install lab test
+	$(LAB_RUN) ./integration/ospfgr/bench -large | scripts/splice docs/benchmarks.md ospfgr-large
 
 # As in `make chaos CHAOSFLAGS='-seed 57 -faults 1'`.
 CHAOSFLAGS ?=

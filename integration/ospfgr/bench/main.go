@@ -27,22 +27,26 @@ type benchmark struct {
 	run  func(context.Context) (row, error)
 }
 
+func crash(o rl.Options) func(context.Context) (row, error) {
+	return func(ctx context.Context) (row, error) { return crashAtScale(ctx, o) }
+}
+
 func usual(runs int) []benchmark {
 	return []benchmark{
 		{"reaction", func(ctx context.Context) (row, error) { return reaction(ctx, runs) }},
 		{"withdrawal", withdrawal},
 		{"shadow", func(ctx context.Context) (row, error) { return shadowing(ctx, 100_000) }},
 		{"shadow10", func(ctx context.Context) (row, error) { return shadowing(ctx, 1_000_000) }},
-		{"routes", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 10_000, 0, 1) }},
-		{"routes10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 100_000, 0, 1) }},
-		{"neighbours", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 98, 1) }},
+		{"routes", crash(rl.Options{Externals: 10_000, Hello: 1})},
+		{"routes10", crash(rl.Options{Externals: 100_000, Hello: 1})},
+		{"neighbours", crash(rl.Options{Externals: 200, MoreNeighbors: 98, Hello: 1})},
 	}
 }
 
 // tenfold has OSPF's default timers, which leave FRR time for its own work.
 var tenfold = []benchmark{
-	{"routes100", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 1_000_000, 0, 10) }},
-	{"neighbours10", func(ctx context.Context) (row, error) { return crashAtScale(ctx, 200, 998, 10) }},
+	{"routes100", crash(rl.Options{Externals: 1_000_000, Hello: 10})},
+	{"neighbours10", crash(rl.Options{Externals: 200, MoreNeighbors: 998, PerStubArea: 20, Hello: 10})},
 }
 
 func main() {

@@ -84,13 +84,13 @@ func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _
 
 // crashAtScale kills ospfd on a router with many routes, or many more neighbours.
 // It stays away for twice the dead interval.
-func crashAtScale(ctx context.Context, routes, more, hello int) (row, error) {
+func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 	var with, without rl.Result
 	var memory float64
-	err := inLab(ctx, rl.Options{Externals: routes, MoreNeighbors: more, Hello: hello}, func(n *rl.Net) (err error) {
+	err := inLab(ctx, o, func(n *rl.Net) (err error) {
 		crash := func(pillion bool) (rl.Result, error) {
 			return n.Measure(ctx, nil, func() (rl.Verdict, error) {
-				return n.Inflict(ctx, rl.KillOspfd, time.Duration(hello)*rl.Downtime, pillion)
+				return n.Inflict(ctx, rl.KillOspfd, time.Duration(o.Hello)*rl.Downtime, pillion)
 			})
 		}
 		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {
@@ -110,7 +110,7 @@ func crashAtScale(ctx context.Context, routes, more, hello int) (row, error) {
 		return err
 	})
 	return row{
-		fmt.Sprintf("Crash with %d externals and %d neighbours, dead interval %d s", routes, more+2, 4*hello),
+		fmt.Sprintf("Crash with %d externals and %d neighbours, dead interval %d s", o.Externals, o.MoreNeighbors+2, 4*o.Hello),
 		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak", with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory),
 		fmt.Sprintf("FRR alone: %d lost", without.Lost()),
 	}, err
