@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -52,6 +53,9 @@ func essential(a restart.Action) bool {
 func (e *engine) performOne(ctx context.Context, action restart.Action) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
+	if e.restarter.Retaining() {
+		defer e.renewMeanwhile(ctx)()
+	}
 	switch a := action.(type) {
 	case restart.Send:
 		_, err = e.host.SendGrace(ctx, sendRequest(a))
@@ -78,6 +82,24 @@ func (e *engine) performOne(ctx context.Context, action restart.Action) (err err
 		e.tell("restart ended, " + string(v.Reason) + ": " + v.Detail)
 	}
 	return err
+}
+
+// renewMeanwhile keeps the shadows' lease until stop is called. An action may
+// wait for a busy routing daemon for longer than the lease lasts.
+func (e *engine) renewMeanwhile(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var renewing sync.WaitGroup
+	renewing.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(idleTick):
+				_, _ = e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(fibLease)})
+			}
+		}
+	})
+	return func() { cancel(); renewing.Wait() }
 }
 
 func until(t time.Time) *durationpb.Duration {

@@ -18,6 +18,8 @@ const (
 	// stragglersFor is how long a completed restart waits for more of its
 	// routes. It covers an LSA held back by MinLSInterval, then lost once.
 	stragglersFor = 11 * time.Second
+	// routeTime is added for each missing route: the daemon installs none until it has calculated them all.
+	routeTime = 200 * time.Microsecond
 )
 
 // resume picks an episode up after the plugin or the host has restarted.
@@ -229,7 +231,7 @@ func (m *Machine) stepSettling(now time.Time, e *Episode) {
 	}
 	wait := settleFor
 	if e.Reason == Completed && m.missing > 0 {
-		wait = stragglersFor
+		wait = stragglersFor + time.Duration(m.missing)*routeTime
 	}
 	if now.Sub(m.since) >= wait {
 		m.do(Release{AwaitOtherProtocols: true})

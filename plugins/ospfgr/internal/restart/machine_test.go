@@ -435,3 +435,21 @@ func TestAnyOrderEndsClean(t *testing.T) {
 		}
 	})
 }
+
+// The more routes are missing, the longer the daemon may take over the first of them.
+func TestALargeTableIsAwaitedLonger(t *testing.T) {
+	for missing, wantOver := range map[int]bool{10: true, 200_000: false} {
+		s := newSim(t)
+		s.m.Configure(s.c)
+		s.pass(10 * time.Second)
+		s.crash()
+		s.fib.MissingOSPF = missing
+		s.resync()
+		if s.pass(2 * stragglersFor); (len(s.verdicts) > 0) != wantOver {
+			t.Errorf("with %d routes missing, the verdicts are %+v", missing, s.verdicts)
+		}
+		if s.pass(time.Minute); len(s.verdicts) != 1 || s.verdicts[0].Reason != Completed {
+			t.Errorf("with %d routes missing, the verdicts end as %+v", missing, s.verdicts)
+		}
+	}
+}
