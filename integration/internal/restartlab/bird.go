@@ -2,7 +2,6 @@ package restartlab
 
 import (
 	"fmt"
-	"strconv"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
 )
@@ -13,9 +12,8 @@ var birdAuthentication = map[Auth]string{
 	KeyChain: `authentication cryptographic; password "a-lab-secret" { id 3; algorithm hmac sha256; };`,
 }
 
-// birdSpec describes a BIRD router whose eth2 leads to x. Any area but the backbone is a stub.
-func birdSpec(name, id string, area int, o Options) lab.NodeSpec {
-	stub := map[bool]string{true: "no", false: "yes"}[area == 0]
+// birdSpec describes a BIRD router whose eth2 leads to x.
+func birdSpec(name, id string, o Options) lab.NodeSpec {
 	timers := fmt.Sprintf("hello %d; dead %d; wait %[2]d; ", o.Hello, 4*o.Hello)
 	return lab.NodeSpec{Name: name, Setup: []string{`cat >/run/bird.conf <<'END'
 log "/var/log/bird.log" all;
@@ -25,7 +23,7 @@ protocol kernel { ipv4 { export all; }; }
 protocol ospf v2 {
 	debug { events };
 	graceful restart aware;
-	area ` + fmt.Sprintf("%d { stub %s;", area, stub) + `
+	area 0 {
 		interface "eth1" { stub; };
 		interface "eth2" { type ptp; ` + timers + birdAuthentication[o.Auth] + ` };
 	};
@@ -36,15 +34,9 @@ END`, "bird -c /run/bird.conf -s /run/bird.ctl >/var/log/bird-start.log 2>&1 </d
 // addBIRD gives x its n'th further neighbour.
 func addBIRD(t *lab.Topology, x *router, n int, o Options) {
 	name, subnet := fmt.Sprintf("b%d", n), fmt.Sprintf("10.%d.%d.", 100+n/256, n%256)
-	area := 0
-	if o.PerStubArea > 0 {
-		if area = 10 + n/o.PerStubArea; n%o.PerStubArea == 0 {
-			x.ospf = append(x.ospf, fmt.Sprintf("area %d stub no-summary", area))
-		}
-	}
-	x.join(name, strconv.Itoa(area), append([]string{"network point-to-point"}, authLines[o.Auth]...)...)
+	x.join(name, "0", append([]string{"network point-to-point"}, authLines[o.Auth]...)...)
 	// Linux lets one socket join only 20 groups, and ospfd joins one on each interface.
 	x.setup = []string{"echo 4096 >/proc/sys/net/ipv4/igmp_max_memberships"}
-	t.Nodes = append(t.Nodes, birdSpec(name, subnet+"1", area, o))
+	t.Nodes = append(t.Nodes, birdSpec(name, subnet+"1", o))
 	t.Links = append(t.Links, lab.Link{A: lab.At("x", name, subnet+"2/24"), B: lab.At(name, "eth2", subnet+"1/24")})
 }

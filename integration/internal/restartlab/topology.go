@@ -81,8 +81,6 @@ type Options struct {
 	BIRD bool
 	// MoreNeighbors adds BIRD routers, each on a point-to-point link to x.
 	MoreNeighbors int
-	// PerStubArea, if set, puts them into totally stubby areas, so many in each.
-	PerStubArea int
 	// VRF puts all of x into a VRF, which takes a kernel that has them.
 	VRF bool
 	// OSPF holds more lines for `router ospf`, by node.
@@ -269,7 +267,7 @@ func Topology(o Options) lab.Topology {
 		moveToVRF(Spec(&t, "x"))
 	}
 	if o.BIRD {
-		*Spec(&t, "r1") = birdSpec("r1", R1, 0, o)
+		*Spec(&t, "r1") = birdSpec("r1", R1, o)
 	}
 	if o.Edit != nil {
 		o.Edit(&t)
