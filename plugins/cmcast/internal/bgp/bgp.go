@@ -174,9 +174,8 @@ type Update struct {
 	Fault error
 }
 
-// Down reports the end of a session.
+// Down reports the end of a session. The reason is in the peer's Status.
 type Down struct {
-	Reason error
 	// Silent says that no NOTIFICATION passed, so the peer may be restarting.
 	Silent bool
 }

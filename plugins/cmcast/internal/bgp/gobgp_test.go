@@ -53,7 +53,7 @@ func TestSessionWithGoBGP(t *testing.T) {
 	if err := gobgp.ShutdownPeer(t.Context(), &api.ShutdownPeerRequest{Address: loopback.String()}); err != nil {
 		t.Fatal(err)
 	}
-	if down := r.down(); down.Silent {
-		t.Errorf("GoBGP's Cease came as %v", down.Reason)
+	if r.down().Silent {
+		t.Errorf("GoBGP's Cease came as %s", r.status().LastError)
 	}
 }

@@ -232,7 +232,7 @@ func (p *peer) finish(c *connection, reason error) {
 
 	if wasUp {
 		p.log.Info("BGP session is down", "why", reason)
-		p.emit(Event{Down: &Down{Reason: reason, Silent: !notified || collision}})
+		p.emit(Event{Down: &Down{Silent: !notified || collision}})
 		p.mu.Lock()
 		p.current, p.status.Since = nil, time.Now()
 		p.mu.Unlock()

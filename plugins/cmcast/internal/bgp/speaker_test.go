@@ -254,8 +254,8 @@ func TestRestartingSpeakerHoldsBack(t *testing.T) {
 	outbox.SetStage(Complete)
 	b.table(cmcast6)
 	a.Close(true)
-	if down := b.down(); !down.Silent {
-		t.Errorf("a restart ended with %v", down.Reason)
+	if !b.down().Silent {
+		t.Errorf("a restart ended with %s", b.status().LastError)
 	}
 }
 
@@ -366,8 +366,8 @@ func TestAPeerThatDoesNotReadIsDropped(t *testing.T) {
 		r.peer().Outbox.Apply(routes)
 		select {
 		case e := <-r.Events():
-			if e.Down == nil || !errors.Is(e.Down.Reason, os.ErrDeadlineExceeded) {
-				t.Fatalf("got %+v", e)
+			if why := r.status().LastError; e.Down == nil || !strings.Contains(why, os.ErrDeadlineExceeded.Error()) {
+				t.Fatalf("got %+v; last error: %s", e, why)
 			}
 			return
 		case <-time.After(5 * time.Millisecond):
@@ -508,8 +508,8 @@ func TestNewConnectionWhileEstablished(t *testing.T) {
 	r := newRig(t, nil)
 	old := r.establish()
 	r.connect().send(openFrom("192.0.2.2", func(l *Local) { l.RestartTime = 0 }), keepalive)
-	if down := r.down(); !down.Silent || old.ending() != [2]uint8{} {
-		t.Errorf("the old session ended with %v", down.Reason)
+	if !r.down().Silent || old.ending() != [2]uint8{} {
+		t.Errorf("the old session ended with %s", r.status().LastError)
 	}
 	r.up()
 	third := r.connect()
