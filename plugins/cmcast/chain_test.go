@@ -253,6 +253,20 @@ func TestCommands(t *testing.T) {
 	c.carrying(2)
 }
 
+// A CE in another VRF has the core peer's address. With --vrf the address means
+// the CE, which has no session, and without it the core peer.
+func TestResetOfACorePeerThatSharesACEsAddress(t *testing.T) {
+	t.Parallel()
+	c := startChain(t)
+	shared := c.pe1.address.String()
+	c.pe2.run("set", "/cmcast/vrfs/vrf[name=other]", fmt.Sprintf(`{"name": "other", "config": {"name": "other", "id": 2, "import-targets": ["65000:2"]},
+		"peers": {"peer": [{"address": "%[1]s", "config": {"address": "%[1]s", "peer-as": 7, "interface": "eth2"}}]}}`, shared))
+	c.pe2.says("cmcast reset --soft --vrf other "+shared, "has no session with the route refresh capability")
+	c.pe2.has(c.peer(c.pe2, c.pe1)+"/state/established-count", "1")
+	c.pe2.run("cmcast", "reset", shared)
+	c.pe2.has(c.peer(c.pe2, c.pe1)+"/state/established-count", "2")
+}
+
 // Each router restarts in turn, and no other notices in its forwarding.
 func TestRestartsDisturbNothing(t *testing.T) {
 	t.Parallel()

@@ -73,7 +73,9 @@ func (h *fakeHost) is(holds func() bool) bool {
 
 func (h *fakeHost) WatchLinks(_ *hostv1.WatchLinksRequest, stream grpc.ServerStreamingServer[hostv1.WatchLinksResponse]) error {
 	for up := true; ; {
-		links := []*hostv1.Link{{Name: uplink, Index: 2, Up: up, Mtu: 1500}, {Name: "eth2", Index: 3, Up: true, Vrf: "other"}}
+		links := []*hostv1.Link{
+			{Name: uplink, Index: 2, Up: up, Mtu: 1500}, {Name: "eth2", Index: 3, Up: true, Vrf: "other"}, {Name: "other", Index: 4, Up: true, IsVrf: true},
+		}
 		if err := stream.Send(&hostv1.WatchLinksResponse{Links: links}); err != nil {
 			return err
 		}
