@@ -15,7 +15,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	"github.com/pillion-net/pillion/internal/cli"
 )
@@ -46,11 +45,8 @@ type Chaos struct {
 	settings map[string]int
 }
 
-// NewChaos starts the lab, with SSM and ASM flowing in both families. It runs only in the guest.
+// NewChaos starts the lab, with SSM and ASM flowing in both families.
 func NewChaos(ctx context.Context) (_ *Chaos, err error) {
-	if !guest.Inside() {
-		return nil, errors.New("a fault sets the clock, so this runs only in the guest")
-	}
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
 	d := design{red, []family{ipv4, ipv6}}

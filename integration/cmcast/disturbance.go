@@ -2,11 +2,13 @@ package cmcast
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"syscall"
 
+	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 )
 
@@ -67,7 +69,7 @@ var disturbances = []disturbance{
 		`seq 250 | sed 's|.*|100.64.0.& dev lo table 9|; s|.*|route add &\nroute del &\nroute add &\nroute del &|' | ip -batch -`, "ip route del "+cutOff,
 		"grep -qE '^[0-9a-f]+ +0 +[0-9]+ +[0-9a-f]+ +[0-9]+ +[0-9]+ +[0-9]+ +[0-9]+ +[1-9]' /proc/net/netlink", // It did overrun.
 	)), send(syscall.SIGCONT, "host")},
-	{"step the clock ahead, then back", path, never, shell("date -s '+2 days'"), shell("date -s '-3 days'")},
+	{"step the clock ahead, then back", path, never, stepClock("+2 days"), stepClock("-3 days")},
 }
 
 func then(steps ...step) step {
@@ -92,6 +94,16 @@ func send(signal syscall.Signal, names ...string) step {
 
 func stop(signal syscall.Signal, names ...string) step {
 	return func(ctx context.Context, m *lab.Machine) error { return m.Stop(ctx, signal, names...) }
+}
+
+// stepClock refuses outside the guest, where a node's clock is the machine's.
+func stepClock(by string) step {
+	return func(ctx context.Context, m *lab.Machine) error {
+		if !guest.Inside() {
+			return errors.New("this fault sets the clock, so it runs only in the guest: set PILLION_GUEST=always")
+		}
+		return shell("date -s '"+by+"'")(ctx, m)
+	}
 }
 
 func startPlugin(ctx context.Context, m *lab.Machine) error { return m.StartPillion(ctx, "cmcast") }

@@ -1,0 +1,18 @@
+//go:build integration
+
+package cmcast
+
+import "testing"
+
+// A short run of `make chaos-cmcast`, with faults that TestChain lacks: a full
+// disk, a PE-CE link that drops while a plugin restarts, and a netlink overrun.
+func TestChaos(t *testing.T) {
+	c, err := NewChaos(t.Context())
+	must(t, err)
+	defer c.Close()
+	for _, seed := range []uint64{13, 27, 49} {
+		story, err := c.Inflict(t.Context(), seed)
+		t.Logf("seed %d: %s", seed, story)
+		must(t, err)
+	}
+}
