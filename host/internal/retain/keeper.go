@@ -243,7 +243,7 @@ func (k *Keeper) reread() {
 	defer k.labour()()
 	start := time.Now()
 	k.rereadAt, k.problem = time.Time{}, nil
-	var t tables
+	t := newTables(len(k.mirror.shadows))
 	if err := k.routes.Each(t.add); err != nil {
 		k.fail(err)
 		return

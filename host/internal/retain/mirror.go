@@ -5,6 +5,7 @@ package retain
 
 import (
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
@@ -43,18 +44,6 @@ func isShadow(r linux.Route) bool {
 // runs identifies the present run of each daemon.
 type runs = map[frr.Name]uint64
 
-type shadow struct {
-	path  linux.Path
-	owner linux.Protocol // of its route; 0 if adopted without one
-}
-
-func (s shadow) daemon() frr.Name {
-	if name, ok := frr.RouteOwner(s.owner); ok {
-		return name
-	}
-	return frr.Ospfd
-}
-
 type phase int
 
 const (
@@ -67,10 +56,7 @@ const (
 // queue changes, which take hands to the caller.
 type mirror struct {
 	protocol linux.Protocol
-	shadows  map[linux.RouteKey]shadow
-	orphans  orphans
-	// swept are the shadows that are to go once a new zebra is past its sweep, and when.
-	swept      map[linux.RouteKey]time.Time
+	shadowSet
 	uncopyable int
 	pending    []linux.RouteChange
 
@@ -94,11 +80,9 @@ type comeback struct {
 
 func newMirror() *mirror {
 	return &mirror{
-		protocol: hiddenProtocol, // the safe one, until FRR's configuration is known
-		shadows:  map[linux.RouteKey]shadow{},
-		orphans:  orphans{},
-		swept:    map[linux.RouteKey]time.Time{},
-		back:     map[frr.Name]comeback{},
+		protocol:  hiddenProtocol, // the safe one, until FRR's configuration is known
+		shadowSet: newShadowSet(),
+		back:      map[frr.Name]comeback{},
 	}
 }
 
@@ -157,12 +141,11 @@ func (m *mirror) release(awaitOthers bool) {
 	if awaitOthers && m.phase == following {
 		return
 	}
-	for name, routes := range m.orphans {
-		if awaitOthers && name != frr.Ospfd {
-			continue
-		}
-		for key, since := range routes {
-			m.retire(key, since)
+	if len(m.orphans) > 0 {
+		for key, s := range m.shadows {
+			if s.standing == orphaned && (!awaitOthers || s.daemon() == frr.Ospfd) {
+				m.retire(key, s)
+			}
 		}
 	}
 	m.phase = draining
@@ -171,27 +154,27 @@ func (m *mirror) release(awaitOthers bool) {
 	}
 }
 
-// expire removes the orphans that there is no more reason to keep.
+// expire removes the shadows that there is no more reason to keep.
 func (m *mirror) expire(now time.Time) {
-	for key, due := range m.swept {
-		if !now.Before(due) {
-			m.drop(key)
-		}
-	}
-	if m.phase == following {
-		return
-	}
-	if !now.Before(m.until) {
+	if m.phase != following && !now.Before(m.until) {
 		m.release(false)
-		return
 	}
-	for name, routes := range m.orphans {
-		restarted := m.steady[name] != m.current[name] || m.steady[frr.Zebra] != m.current[frr.Zebra] || m.current[name] == 0
-		if restarted && (m.phase != draining || !m.hasRelearnt(now, name)) {
-			continue
+	// wait has how long each daemon's orphans are kept, unless that is indefinitely.
+	wait := map[frr.Name]time.Duration{}
+	for name := range m.orphans {
+		if m.steady[name] == m.current[name] && m.steady[frr.Zebra] == m.current[frr.Zebra] && m.current[name] != 0 {
+			wait[name] = linger
+		} else if m.phase == draining && m.hasRelearnt(now, name) {
+			wait[name] = 0
 		}
-		for key, since := range routes {
-			if restarted || now.Sub(since) >= linger {
+	}
+	if len(wait) > 0 || m.swept > 0 {
+		for key, s := range m.shadows {
+			keep, limited := sweepTime, s.standing == swept
+			if s.standing == orphaned {
+				keep, limited = wait[s.daemon()]
+			}
+			if limited && s.alone(now) >= keep {
 				m.drop(key)
 			}
 		}
@@ -234,35 +217,34 @@ func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
 
 func (m *mirror) set(now time.Time, r linux.Route) {
 	old, next := m.shadows[r.RouteKey], shadow{path: r.Path, owner: r.Protocol}
-	if m.orphans.has(old.daemon(), r.RouteKey) {
-		m.orphans.remove(old.daemon(), r.RouteKey)
+	if old.standing == orphaned {
 		m.back[next.daemon()] = comeback{at: now, hasRoutes: true}
 	}
 	if old.path != r.Path {
 		m.remember(r.RouteKey)
 		m.queue(r.RouteKey, m.protocol, r.Path)
 	}
-	m.shadows[r.RouteKey] = next
-	delete(m.swept, r.RouteKey)
+	m.put(r.RouteKey, next)
 }
 
 func (m *mirror) vanish(now time.Time, key linux.RouteKey) {
 	s, shadowed := m.shadows[key]
-	_, swept := m.swept[key]
-	switch {
-	case !shadowed || m.orphans.has(s.daemon(), key) || swept:
-	case m.phase == holding:
-		m.orphans.add(s.daemon(), key, now)
-	default:
-		m.retire(key, now)
+	if !shadowed || s.standing != backed {
+		return
+	}
+	if s.lost = momentOf(now); m.phase == holding {
+		s.standing = orphaned
+		m.put(key, s)
+	} else {
+		m.retire(key, s)
 	}
 }
 
-// retire removes the shadow of a route that went at that time: at once, unless a new zebra may have swept it.
-func (m *mirror) retire(key linux.RouteKey, since time.Time) {
-	if due := since.Add(sweepTime); since.Before(m.zebraAway.Add(sweepTime)) && m.observed.Before(due) {
-		m.orphans.remove(m.shadows[key].daemon(), key)
-		m.swept[key] = due
+// retire removes a shadow whose route has gone: at once, unless a new zebra may have swept the route.
+func (m *mirror) retire(key linux.RouteKey, s shadow) {
+	if alone := s.alone(m.observed); alone < sweepTime && m.observed.Add(-alone).Before(m.zebraAway.Add(sweepTime)) {
+		s.standing = swept
+		m.put(key, s)
 	} else {
 		m.drop(key)
 	}
@@ -275,9 +257,7 @@ func (m *mirror) drop(key linux.RouteKey) {
 
 func (m *mirror) forget(key linux.RouteKey) {
 	m.remember(key)
-	m.orphans.remove(m.shadows[key].daemon(), key)
-	delete(m.shadows, key)
-	delete(m.swept, key)
+	m.remove(key)
 }
 
 func (m *mirror) remember(key linux.RouteKey) {
@@ -288,6 +268,12 @@ func (m *mirror) remember(key linux.RouteKey) {
 
 // tables is what a reading of the kernel's tables found.
 type tables struct{ routes, shadows []linux.Route }
+
+// newTables has room for about that many routes and their shadows, as growing would leave much garbage.
+func newTables(size int) tables {
+	size += size / 16
+	return tables{routes: make([]linux.Route, 0, size), shadows: make([]linux.Route, 0, size)}
+}
 
 func (t *tables) add(r linux.Route) {
 	if _, ours := frr.RouteOwner(r.Protocol); ours {
@@ -300,11 +286,6 @@ func (t *tables) add(r linux.Route) {
 // reconcile starts again from what the kernel has. It adopts unknown shadows,
 // and moves all to the present protocol.
 func (m *mirror) reconcile(now time.Time, t tables) {
-	routed := make(map[linux.RouteKey]bool, len(t.routes))
-	for _, r := range t.routes {
-		routed[r.RouteKey] = r.Path != linux.Path{}
-	}
-	installed := make(map[linux.RouteKey]bool, len(t.shadows))
 	for _, r := range t.shadows {
 		if r.Protocol != m.protocol || r.Path == (linux.Path{}) {
 			// zebra would not notice a replacement by a route that it ignores.
@@ -314,23 +295,30 @@ func (m *mirror) reconcile(now time.Time, t tables) {
 			}
 			m.queue(r.RouteKey, m.protocol, r.Path)
 		}
-		installed[r.RouteKey] = true
-		m.shadows[r.RouteKey] = shadow{path: r.Path, owner: m.shadows[r.RouteKey].owner}
+		s := m.shadows[r.RouteKey]
+		s.path, s.installed = r.Path, true
+		m.shadows[r.RouteKey] = s
 	}
-	for key := range m.shadows {
-		if !installed[key] {
+	routes := slices.DeleteFunc(t.routes, func(r linux.Route) bool { return r.Path == linux.Path{} })
+	m.uncopyable = len(t.routes) - len(routes)
+	for _, r := range routes {
+		if s, shadowed := m.shadows[r.RouteKey]; shadowed {
+			s.routed = true
+			m.shadows[r.RouteKey] = s
+		}
+	}
+	for key, s := range m.shadows {
+		installed, routed := s.installed, s.routed
+		s.installed, s.routed = false, false
+		if m.shadows[key] = s; !installed {
 			m.forget(key)
-		} else if !routed[key] {
+		} else if !routed {
 			m.vanish(now, key)
 		}
 	}
-	m.uncopyable = 0
-	for _, r := range t.routes {
-		if routed[r.RouteKey] && r.Path != (linux.Path{}) {
-			m.set(now, r)
-		} else {
-			m.uncopyable++
-		}
+	m.pending = slices.Grow(m.pending, max(len(routes)-len(m.shadows), 0))
+	for _, r := range routes {
+		m.set(now, r)
 	}
 }
 

@@ -221,8 +221,8 @@ func TestShadowsEndUpAsTheRoutes(t *testing.T) {
 				t.Fatalf("%v has the shadow %+v", r, s)
 			}
 		}
-		if len(b.kernel) != len(b.routes) || len(b.orphans) != 0 {
-			t.Fatalf("%d shadows and %d orphans for %d routes", len(b.kernel), len(b.orphans), len(b.routes))
+		if len(b.kernel) != len(b.routes) || len(b.orphans) != 0 || b.swept != 0 {
+			t.Fatalf("%d shadows, orphans %v and %d swept for %d routes", len(b.kernel), b.orphans, b.swept, len(b.routes))
 		}
 	})
 }

@@ -105,7 +105,7 @@ func (k *Keeper) status() *hostv1.FibStatus {
 	if m == nil {
 		return &hostv1.FibStatus{}
 	}
-	ospf, other := m.orphans.count()
+	ospf, other := m.missing()
 	o := m.outcome()
 	s := &hostv1.FibStatus{
 		Shadows: uint32(len(m.shadows)), MissingOspf: uint32(ospf), MissingOther: uint32(other),

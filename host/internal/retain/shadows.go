@@ -1,0 +1,91 @@
+package retain
+
+import (
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+// A standing is the reason for a shadow.
+type standing uint8
+
+const (
+	backed   standing = iota // its route is there
+	orphaned                 // its route went during a hold
+	swept                    // it is to go once a new zebra is past its sweep
+)
+
+// A moment is a time in milliseconds, which wraps after 49 days.
+type moment uint32
+
+var epoch = time.Now()
+
+func momentOf(t time.Time) moment { return moment(t.Sub(epoch).Milliseconds()) }
+
+// A shadow takes 16 bytes, and is all that is kept for a route.
+type shadow struct {
+	path     linux.Path
+	lost     moment         // when its route went
+	owner    linux.Protocol // of its route; 0 if adopted without one
+	standing standing
+	// installed and routed are reconcile's marks, and false outside it.
+	installed, routed bool
+}
+
+func (s shadow) daemon() frr.Name {
+	if name, ok := frr.RouteOwner(s.owner); ok {
+		return name
+	}
+	return frr.Ospfd
+}
+
+// alone is how long the shadow has been without its route.
+func (s shadow) alone(now time.Time) time.Duration {
+	return time.Duration(momentOf(now)-s.lost) * time.Millisecond
+}
+
+// A shadowSet counts the shadows that have no route, so that a tick can tell
+// without a walk that none is due. Only put and remove may change a standing or an owner.
+type shadowSet struct {
+	shadows map[linux.RouteKey]shadow
+	// orphans is by the route's daemon, and has no entry of 0.
+	orphans map[frr.Name]int
+	swept   int
+}
+
+func newShadowSet() shadowSet {
+	return shadowSet{shadows: map[linux.RouteKey]shadow{}, orphans: map[frr.Name]int{}}
+}
+
+func (set *shadowSet) put(key linux.RouteKey, s shadow) {
+	set.count(set.shadows[key], -1)
+	set.count(s, +1)
+	set.shadows[key] = s
+}
+
+func (set *shadowSet) remove(key linux.RouteKey) {
+	set.count(set.shadows[key], -1)
+	delete(set.shadows, key)
+}
+
+func (set *shadowSet) count(s shadow, n int) {
+	switch s.standing {
+	case orphaned:
+		name := s.daemon()
+		if set.orphans[name] += n; set.orphans[name] == 0 {
+			delete(set.orphans, name)
+		}
+	case swept:
+		set.swept += n
+	case backed:
+	}
+}
+
+// missing counts the orphans.
+func (set *shadowSet) missing() (ospf, other int) {
+	for _, n := range set.orphans {
+		other += n
+	}
+	return set.orphans[frr.Ospfd], other - set.orphans[frr.Ospfd]
+}
