@@ -2,6 +2,7 @@ package restart
 
 import (
 	"fmt"
+	"maps"
 	"math/bits"
 	"slices"
 	"time"
@@ -34,19 +35,17 @@ type Baseline struct {
 // survey takes the baseline of a running router.
 func survey(r *router.Router) Baseline {
 	var b Baseline
-	own := map[router.Scope]ospf.RouterLSA{}
+	own := ownLinks{}
 	// FRR takes the links' grace-LSAs for one, and needs about ln(n) rounds to find the most recent of n.
 	retransmissions := 5 + 2*bits.Len(uint(len(r.Interfaces)/4))
 	for _, i := range r.Interfaces {
-		if _, ok := own[i.Scope]; !ok {
-			own[i.Scope], _ = r.LSDB.RouterLSA(i.Scope, i.RouterID)
-		}
+		links := own.of(r.LSDB, i)
 		for _, n := range i.Neighbors {
 			if n.State != router.Full {
 				continue
 			}
 			b.Helpers = append(b.Helpers, n.ID)
-			if a, ok := listed(r.LSDB, own[i.Scope], i, n.ID); ok {
+			if a, ok := listed(r.LSDB, links, i, n.ID); ok {
 				b.Adjacencies = append(b.Adjacencies, a)
 			}
 			// A Wait timer, a dead interval more, and some lost packets.
@@ -62,13 +61,27 @@ func survey(r *router.Router) Baseline {
 	return b
 }
 
-// listed finds a neighbour in our own LSAs (RFC 3623 §2.2(1)).
-func listed(db *router.LSDB, own ospf.RouterLSA, i router.Interface, n router.NeighborID) (Adjacency, bool) {
-	local := ospf.IDFromAddr(i.ID.Address)
-	for _, l := range own.Links {
-		if l.Data != local && l.Data != ospf.ID(i.Index) {
-			continue
+// ownLinks has the links of our own router-LSAs, by their Link Data.
+type ownLinks map[router.Scope]map[ospf.ID][]ospf.Link
+
+// of returns those of an interface. An unnumbered one is named by its index (RFC 2328 §12.4.1.1).
+func (o ownLinks) of(db *router.LSDB, i router.Interface) []ospf.Link {
+	byData := o[i.Scope]
+	if byData == nil {
+		own, _ := db.RouterLSA(i.Scope, i.RouterID)
+		byData = make(map[ospf.ID][]ospf.Link)
+		for _, l := range own.Links {
+			byData[l.Data] = append(byData[l.Data], l)
 		}
+		o[i.Scope] = byData
+	}
+	return slices.Concat(byData[ospf.IDFromAddr(i.ID.Address)], byData[ospf.ID(i.Index)])
+}
+
+// listed finds a neighbour in our own LSAs (RFC 3623 §2.2(1)).
+func listed(db *router.LSDB, links []ospf.Link, i router.Interface, n router.NeighborID) (Adjacency, bool) {
+	local := ospf.IDFromAddr(i.ID.Address)
+	for _, l := range links {
 		a := Adjacency{Neighbor: n, Scope: i.Scope, Self: i.RouterID, Link: l.Type}
 		switch l.Type {
 		case ospf.LinkPointToPoint, ospf.LinkVirtual:
@@ -144,12 +157,22 @@ func (b Baseline) awaited(r *router.Router) (missing []router.NeighborID) {
 // allParallel reports whether each awaited neighbour is Full over another link
 // in its area. FRR leaves restarting mode then, and the traffic has a way.
 func (b Baseline) allParallel(awaited []router.NeighborID) bool {
-	for _, a := range b.Adjacencies {
-		if slices.Contains(awaited, a.Neighbor) && !slices.ContainsFunc(b.Adjacencies, func(other Adjacency) bool {
-			return other.Neighbor.RouterID == a.Neighbor.RouterID && other.Scope == a.Scope && !slices.Contains(awaited, other.Neighbor)
-		}) {
-			return false
-		}
+	type peer struct {
+		router.Scope
+		id ospf.ID
 	}
-	return true
+	missing, reached := setOf(awaited), map[peer]bool{}
+	for _, a := range b.Adjacencies {
+		p := peer{a.Scope, a.Neighbor.RouterID}
+		reached[p] = reached[p] || !missing[a.Neighbor]
+	}
+	return !slices.Contains(slices.Collect(maps.Values(reached)), false)
+}
+
+func setOf(ids []router.NeighborID) map[router.NeighborID]bool {
+	set := make(map[router.NeighborID]bool, len(ids))
+	for _, id := range ids {
+		set[id] = true
+	}
+	return set
 }

@@ -96,8 +96,12 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 	}
 
 	numbers := numbering{router: r, last: sequence, links: map[ospf.ID]int{}}
+	byInterface := map[router.InterfaceID][]router.NeighborID{}
+	for _, id := range f.waiting {
+		byInterface[id.Interface] = append(byInterface[id.Interface], id)
+	}
 	for _, i := range r.Interfaces {
-		waiting := slices.DeleteFunc(slices.Clone(f.waiting), func(id router.NeighborID) bool { return id.Interface != i.ID })
+		waiting := byInterface[i.ID]
 		if len(waiting) == 0 || !i.LinkUp {
 			continue
 		}

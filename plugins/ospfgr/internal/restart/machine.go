@@ -129,8 +129,9 @@ func (m *Machine) stepFlood(now time.Time) {
 	if sequence != m.record.Sequence {
 		m.do(Save{})
 	}
+	still := setOf(m.flood.waiting)
 	for _, n := range waiting {
-		if !slices.Contains(m.flood.waiting, n) {
+		if !still[n] {
 			delete(m.doubted, n)
 			m.note("%s acknowledged the grace-LSA", n)
 		}

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"slices"
 	"time"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
@@ -78,6 +79,7 @@ func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
 	for _, i := range p.GetInterfaces() {
 		r.Interfaces = append(r.Interfaces, decodeInterface(i))
 	}
+	slices.SortFunc(r.Interfaces, func(a, b Interface) int { return a.ID.compare(b.ID) })
 	return r
 }
 
@@ -100,6 +102,7 @@ func decodeInterface(p *hostv1.OspfInterface) Interface {
 			Grace: decodeLSA(n.GetGraceLsa()), Helping: n.GetHelping(), HelperNote: n.GetHelperNote(),
 		})
 	}
+	slices.SortFunc(i.Neighbors, func(a, b Neighbor) int { return a.ID.compare(b.ID) })
 	return i
 }
 

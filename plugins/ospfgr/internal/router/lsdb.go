@@ -22,20 +22,38 @@ type lsaKey struct {
 
 func keyOf(s Scope, k ospf.Key) lsaKey { return lsaKey{unique.Make(s.VRF), s.Area, k} }
 
+// A decoded is a router- or network-LSA, decoded once since each step reads it for each neighbour.
+type decoded struct {
+	ospf.LSA
+	router  ospf.RouterLSA
+	network ospf.NetworkLSA
+}
+
+func decode(l ospf.LSA) decoded {
+	d := decoded{LSA: l}
+	if d.Body = bytes.Clone(l.Body); l.Type == ospf.TypeRouter {
+		d.router, _ = ospf.ParseRouterLSA(d.Body)
+	} else {
+		d.network, _ = ospf.ParseNetworkLSA(d.Body)
+	}
+	return d
+}
+
 // An LSDB has the router- and network-LSAs whole, and of the others, which may
 // be very many, only enough to tell a change from a refresh.
 type LSDB struct {
 	// Changed is when an LSA's content last changed.
 	Changed time.Time
 
-	whole   map[lsaKey]ospf.LSA
-	digests map[lsaKey]uint64
+	whole map[lsaKey]decoded
+	// digests is by a hash of the key. Two of a million collide once in 30 million runs.
+	digests map[uint64]uint64
 	seed    maphash.Seed
 }
 
 // NewLSDB returns an empty LSDB.
 func NewLSDB() *LSDB {
-	return &LSDB{whole: map[lsaKey]ospf.LSA{}, digests: map[lsaKey]uint64{}, seed: maphash.MakeSeed()}
+	return &LSDB{whole: map[lsaKey]decoded{}, digests: map[uint64]uint64{}, seed: maphash.MakeSeed()}
 }
 
 // Install takes a new instance, and reports whether its content changed (RFC
@@ -46,22 +64,23 @@ func (db *LSDB) Install(s Scope, l ospf.LSA, complete bool) (changed bool) {
 	key := keyOf(s, l.Key)
 	if l.Type == ospf.TypeRouter || l.Type == ospf.TypeNetwork {
 		old, known := db.whole[key]
-		l.Body = bytes.Clone(l.Body)
-		if db.whole[key] = l; l.Flushed() {
+		if l.Flushed() {
 			// Kept as a mark: that a neighbour withdrew it is news to a restarting router.
-			db.whole[key] = ospf.LSA{Header: l.Header}
+			db.whole[key] = decoded{LSA: ospf.LSA{Header: l.Header}}
 			return known && !old.Flushed()
 		}
-		return !known || !l.SameContent(old)
+		db.whole[key] = decode(l)
+		return !known || !l.SameContent(old.LSA)
 	}
 
-	old, known := db.digests[key]
+	hash := maphash.Comparable(db.seed, key)
+	old, known := db.digests[hash]
 	if l.Flushed() {
-		delete(db.digests, key)
+		delete(db.digests, hash)
 		return known || !complete
 	}
 	digest := maphash.Bytes(db.seed, l.Body) ^ uint64(l.Options)
-	db.digests[key] = digest
+	db.digests[hash] = digest
 	if !known {
 		return complete || l.Sequence == ospf.InitialSequence
 	}
@@ -72,16 +91,14 @@ func (db *LSDB) Install(s Scope, l ospf.LSA, complete bool) (changed bool) {
 // decoded, is known and has no links.
 func (db *LSDB) RouterLSA(s Scope, id ospf.ID) (_ ospf.RouterLSA, known bool) {
 	l, known := db.whole[keyOf(s, ospf.Key{Type: ospf.TypeRouter, ID: id, AdvertisingRouter: id})]
-	r, _ := ospf.ParseRouterLSA(l.Body)
-	return r, known
+	return l.router, known
 }
 
 // NetworkLSA returns the LSA that a Designated Router made for its address.
 // One that was flushed, or cannot be decoded, is known and has no routers.
 func (db *LSDB) NetworkLSA(s Scope, address, designated ospf.ID) (_ ospf.NetworkLSA, known bool) {
 	l, known := db.whole[keyOf(s, ospf.Key{Type: ospf.TypeNetwork, ID: address, AdvertisingRouter: designated})]
-	n, _ := ospf.ParseNetworkLSA(l.Body)
-	return n, known
+	return l.network, known
 }
 
 // Len is the number of LSAs.

@@ -3,8 +3,10 @@
 package router
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -30,7 +32,8 @@ type Exit struct {
 	Orderly, Flushed bool
 }
 
-// A Router is the state of OSPF on this router at one moment.
+// A Router is the state of OSPF on this router at one moment. Its interfaces,
+// and the neighbours of each, are in the order of their IDs.
 type Router struct {
 	Daemon     Daemon
 	Run        Run
@@ -54,10 +57,8 @@ func (r *Router) Ended(run Run) bool { return r.Daemon == Down || r.Run != run }
 
 // Interface returns the interface of that ID, or nil.
 func (r *Router) Interface(id InterfaceID) *Interface {
-	for i := range r.Interfaces {
-		if r.Interfaces[i].ID == id {
-			return &r.Interfaces[i]
-		}
+	if at, found := slices.BinarySearchFunc(r.Interfaces, id, func(i Interface, id InterfaceID) int { return i.ID.compare(id) }); found {
+		return &r.Interfaces[at]
 	}
 	return nil
 }
@@ -68,10 +69,8 @@ func (r *Router) Neighbor(id NeighborID) (*Interface, *Neighbor) {
 	if i == nil {
 		return nil, nil
 	}
-	for n := range i.Neighbors {
-		if i.Neighbors[n].ID == id {
-			return i, &i.Neighbors[n]
-		}
+	if at, found := slices.BinarySearchFunc(i.Neighbors, id, func(n Neighbor, id NeighborID) int { return n.ID.compare(id) }); found {
+		return i, &i.Neighbors[at]
 	}
 	return i, nil
 }
@@ -80,6 +79,10 @@ func (r *Router) Neighbor(id NeighborID) (*Interface, *Neighbor) {
 type InterfaceID struct {
 	Name    string     `json:"name"`
 	Address netip.Addr `json:"address"`
+}
+
+func (a InterfaceID) compare(b InterfaceID) int {
+	return cmp.Or(cmp.Compare(a.Name, b.Name), a.Address.Compare(b.Address))
 }
 
 // A Scope is an area of one VRF's instance.
@@ -127,6 +130,11 @@ type NeighborID struct {
 }
 
 func (n NeighborID) String() string { return fmt.Sprintf("%s on %s", n.RouterID, n.Interface.Name) }
+
+// compare orders the neighbours of one interface.
+func (n NeighborID) compare(other NeighborID) int {
+	return cmp.Or(cmp.Compare(n.RouterID, other.RouterID), n.Address.Compare(other.Address))
+}
 
 // A NeighborState is one of RFC 2328 §10.1.
 type NeighborState int
