@@ -18,6 +18,8 @@ import (
 
 const (
 	steadyPoll = time.Second
+	// pollPerNeighbor lengthens it past 200 neighbours, as ospfd describes each in every poll.
+	pollPerNeighbor = 5 * time.Millisecond
 	// restartPoll is for when ospfd is away or resynchronising.
 	restartPoll = 100 * time.Millisecond
 	// leastPoll is the least pause between polls, however busy the wire is.
@@ -127,10 +129,7 @@ func (o *Observer) drain() (more bool) {
 	}
 	if news || missed {
 		o.wake()
-		select {
-		case o.poke <- struct{}{}:
-		default:
-		}
+		signal(o.poke)
 	}
 	return more
 }
@@ -178,6 +177,7 @@ func (o *Observer) follow(parent context.Context, d *frr.Daemon) {
 			m.ended(d.Orderly())
 			for w := range o.watchers {
 				w.restart()
+				signal(w.urgent)
 			}
 		})
 	}

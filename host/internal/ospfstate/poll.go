@@ -34,7 +34,7 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 	if !p.hasStateFile {
 		p.hasStateFile = p.frr.HasStateFile()
 	}
-	pause := steadyPoll
+	pause := max(steadyPoll, time.Duration(len(status.Neighbors))*pollPerNeighbor)
 	p.update(func(m *model) {
 		m.hasStateFile = p.hasStateFile
 		m.polled(time.Now(), status)

@@ -17,6 +17,9 @@ const (
 	maxWatchers = 64
 	// batchBytes keeps a message well under gRPC's limit.
 	batchBytes = 128 << 10
+	// restPerNeighbor spaces a watcher's messages. Each describes every neighbour,
+	// and every neighbour causes some, so their cost would grow with the square.
+	restPerNeighbor = 200 * time.Microsecond
 )
 
 // A watcher owes its reader the present state of what changed, and so holds no
@@ -25,8 +28,9 @@ type watcher struct {
 	types    [ospf.TypeOpaqueAS + 1]bool
 	snapshot bool
 	dirty    map[lsaKey]struct{}
-	wake     chan struct{}
-	last     *hostv1.OspfRouter
+	// wake is for any change, and urgent for those that may not wait out a rest.
+	wake, urgent chan struct{}
+	last         *hostv1.OspfRouter
 }
 
 func (w *watcher) wants(key lsaKey) bool { return int(key.Type) < len(w.types) && w.types[key.Type] }
@@ -47,11 +51,24 @@ func (o *Observer) lsaChanged(key lsaKey) {
 
 func (o *Observer) wake() {
 	for w := range o.watchers {
-		select {
-		case w.wake <- struct{}{}:
-		default:
-		}
+		signal(w.wake)
 	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func (o *Observer) neighbors() (n int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, s := range o.model.segments {
+		n += len(s.neighbors)
+	}
+	return n
 }
 
 // next returns what w is owed, or nil if it is up to date.
@@ -108,7 +125,7 @@ type Service struct {
 // Watch implements hostv1.OspfServiceServer.
 func (s Service) Watch(req *hostv1.OspfWatchRequest, stream grpc.ServerStreamingServer[hostv1.OspfWatchResponse]) error {
 	o, ctx := s.Observer, stream.Context()
-	w := &watcher{wake: make(chan struct{}, 1)}
+	w := &watcher{wake: make(chan struct{}, 1), urgent: make(chan struct{}, 1)}
 	w.restart()
 	for _, t := range req.GetLsaTypes() {
 		if t < 1 || t > uint32(ospf.TypeOpaqueAS) {
@@ -134,7 +151,14 @@ func (s Service) Watch(req *hostv1.OspfWatchRequest, stream grpc.ServerStreaming
 		for r := o.next(w); r != nil; r = o.next(w) {
 			if err := stream.Send(r); err != nil {
 				return err
+			} else if r.GetSynced() {
+				break
 			}
+		}
+		select {
+		case <-ctx.Done():
+		case <-w.urgent:
+		case <-time.After(time.Duration(o.neighbors()) * restPerNeighbor):
 		}
 		select {
 		case <-ctx.Done():
