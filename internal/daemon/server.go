@@ -87,7 +87,8 @@ func (d *Daemon) serve(l *listeners) {
 }
 
 // screen refuses a call at its headers. gRPC reads and decodes a request
-// before any interceptor, and a stranger must not cost that much memory.
+// before any interceptor, and a stranger must not cost that much memory. call
+// admits it again, as the request may come long after its headers.
 func (d *Daemon) screen(caller Caller, method string) error {
 	if d.MayWrite(caller) {
 		return nil
