@@ -2,6 +2,7 @@ package restartlab
 
 import (
 	"fmt"
+	"strconv"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
 )
@@ -12,31 +13,56 @@ var birdAuthentication = map[Auth]string{
 	KeyChain: `authentication cryptographic; password "a-lab-secret" { id 3; algorithm hmac sha256; };`,
 }
 
-// birdSpec describes a BIRD router whose eth2 leads to x.
-func birdSpec(name, id string, o Options) lab.NodeSpec {
-	timers := fmt.Sprintf("hello %d; dead %d; wait %[2]d; ", o.Hello, 4*o.Hello)
-	return lab.NodeSpec{Name: name, Setup: []string{`cat >/run/bird.conf <<'END'
-log "/var/log/bird.log" all;
-router id ` + id + `;
-protocol device {}
-protocol kernel { ipv4 { export all; }; }
-protocol ospf v2 {
-	debug { events };
-	graceful restart aware;
-	area 0 {
-		interface "eth1" { stub; };
-		interface "eth2" { type ptp; ` + timers + birdAuthentication[o.Auth] + ` };
-	};
-}
-END`, "bird -c /run/bird.conf -s /run/bird.ctl >/var/log/bird-start.log 2>&1 </dev/null"}}
+// A birdRouter is one of BIRD's OSPF instances, with a point-to-point link to x.
+type birdRouter struct {
+	id, port string
+	area     int // any but the backbone is a stub
 }
 
-// addBIRD gives x its n'th further neighbour.
-func addBIRD(t *lab.Topology, x *router, n int, o Options) {
-	name, subnet := fmt.Sprintf("b%d", n), fmt.Sprintf("10.%d.%d.", 100+n/256, n%256)
-	x.join(name, "0", append([]string{"network point-to-point"}, authLines[o.Auth]...)...)
-	// Linux lets one socket join only 20 groups, and ospfd joins one on each interface.
-	x.setup = []string{"echo 4096 >/proc/sys/net/ipv4/igmp_max_memberships"}
-	t.Nodes = append(t.Nodes, birdSpec(name, subnet+"1", o))
-	t.Links = append(t.Links, lab.Link{A: lab.At("x", name, subnet+"2/24"), B: lab.At(name, "eth2", subnet+"1/24")})
+// birdSpec describes a node with one BIRD process.
+func birdSpec(name string, o Options, routers ...birdRouter) lab.NodeSpec {
+	conf := `log "/var/log/bird.log" all;
+router id ` + routers[0].id + `;
+protocol device {}
+protocol kernel { ipv4 { export all; }; }
+`
+	for _, r := range routers {
+		conf += fmt.Sprintf(`protocol ospf v2 {
+	router id %s;
+	debug { events };
+	graceful restart aware;
+	area %d {
+		stub %s;
+		interface "eth1" { stub; };
+		interface "%s" { type ptp; hello %d; dead %d; wait %[6]d; %s };
+	};
+}
+`, r.id, r.area, map[bool]string{true: "no", false: "yes"}[r.area == 0], r.port, o.Hello, 4*o.Hello, birdAuthentication[o.Auth])
+	}
+	return lab.NodeSpec{Name: name, Setup: []string{
+		"cat >/run/bird.conf <<'END'\n" + conf + "END", "bird -c /run/bird.conf -s /run/bird.ctl >/var/log/bird-start.log 2>&1 </dev/null",
+	}}
+}
+
+// addNeighbors gives x its further neighbours. Those of one stub area share a node.
+func addNeighbors(t *lab.Topology, x *router, o Options) {
+	perNode := max(o.PerStubArea, 1)
+	for first := 0; first < o.MoreNeighbors; first += perNode {
+		node, area := fmt.Sprintf("b%d", first), 0
+		if o.PerStubArea > 0 {
+			// Before its interfaces, or ospfd fills it with summaries and flushes them over and over.
+			area = 10 + first/perNode
+			x.lines = append(x.lines, "router ospf", fmt.Sprintf(" area %d stub no-summary", area), "exit")
+		}
+		var routers []birdRouter
+		for n := first; n < min(first+perNode, o.MoreNeighbors); n++ {
+			port, subnet := fmt.Sprintf("b%d", n), fmt.Sprintf("10.%d.%d.", 100+n/256, n%256)
+			x.join(port, strconv.Itoa(area), append([]string{"network point-to-point"}, authLines[o.Auth]...)...)
+			t.Links = append(t.Links, lab.Link{A: lab.At("x", port, subnet+"2/24"), B: lab.At(node, port, subnet+"1/24")})
+			routers = append(routers, birdRouter{id: subnet + "1", port: port, area: area})
+		}
+		t.Nodes = append(t.Nodes, birdSpec(node, o, routers...))
+		// Linux lets one socket join only 20 groups, and ospfd joins one on each interface.
+		x.setup = []string{"echo 4096 >/proc/sys/net/ipv4/igmp_max_memberships"}
+	}
 }

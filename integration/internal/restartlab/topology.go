@@ -81,6 +81,8 @@ type Options struct {
 	BIRD bool
 	// MoreNeighbors adds BIRD routers, each on a point-to-point link to x.
 	MoreNeighbors int
+	// PerStubArea, if set, puts them into totally stubby areas, so many in each.
+	PerStubArea int
 	// VRF puts all of x into a VRF, which takes a kernel that has them.
 	VRF bool
 	// OSPF holds more lines for `router ospf`, by node.
@@ -259,15 +261,13 @@ func Topology(o Options) lab.Topology {
 	r3.join("eth2", "0", "passive")
 	side{network: o.Left, xPort: "eth1", subnet: 12, area: leftArea, x: x, peer: r1, peerPort: "eth2", peerOctet: 1}.build(&t, o)
 	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
-	for i := range o.MoreNeighbors {
-		addBIRD(&t, x, i, o)
-	}
+	addNeighbors(&t, x, o)
 	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
 	if o.VRF {
 		moveToVRF(Spec(&t, "x"))
 	}
 	if o.BIRD {
-		*Spec(&t, "r1") = birdSpec("r1", R1, o)
+		*Spec(&t, "r1") = birdSpec("r1", o, birdRouter{id: R1, port: "eth2"})
 	}
 	if o.Edit != nil {
 		o.Edit(&t)

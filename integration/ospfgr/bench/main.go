@@ -46,12 +46,13 @@ func usual(runs int) []benchmark {
 // tenfold has OSPF's default timers, which leave FRR time for its own work.
 var tenfold = []benchmark{
 	{"routes100", crash(rl.Options{Externals: 1_000_000, Hello: 10})},
+	{"neighbours10", crash(rl.Options{Externals: 200, MoreNeighbors: 998, PerStubArea: 20, Hello: 10})},
 }
 
 func main() {
 	runs := flag.Int("runs", 100, "crashes to time")
 	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
-	large := flag.Bool("large", false, "run the crash with a million routes instead")
+	large := flag.Bool("large", false, "run the crashes at ten times the size instead")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	table := "| Work | Pillion | Beside |\n|---|---|---|\n"

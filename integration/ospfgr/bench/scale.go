@@ -87,6 +87,7 @@ func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _
 func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 	var with, without rl.Result
 	var memory float64
+	var cpu time.Duration
 	err := inLab(ctx, o, func(n *rl.Net) (err error) {
 		crash := func(pillion bool) (rl.Result, error) {
 			return n.Measure(ctx, nil, func() (rl.Verdict, error) {
@@ -96,13 +97,19 @@ func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {
 			return err
 		}
+		_, before, err := usage(ctx, n.X)
+		if err != nil {
+			return err
+		}
+		log.Print("converged")
 		if with, err = crash(true); err != nil {
 			return err
 		}
-		if memory, _, err = usage(ctx, n.X); err != nil {
+		if memory, cpu, err = usage(ctx, n.X); err != nil {
 			return err
 		}
-		log.Printf("with Pillion: %+v, %.0f MB; now without", with, memory)
+		cpu -= before
+		log.Printf("with Pillion: %+v, %.0f MB, %v of CPU; now without", with, memory, cpu)
 		if err := n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host"); err != nil {
 			return err
 		}
@@ -111,7 +118,8 @@ func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 	})
 	return row{
 		fmt.Sprintf("Crash with %d externals and %d neighbours, dead interval %d s", o.Externals, o.MoreNeighbors+2, 4*o.Hello),
-		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak", with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory),
+		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak, %.1f s of CPU",
+			with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory, cpu.Seconds()),
 		fmt.Sprintf("FRR alone: %d lost", without.Lost()),
 	}, err
 }
