@@ -173,13 +173,16 @@ func (o *Observer) follow(parent context.Context, d *frr.Daemon) {
 		}
 	}
 	if parent.Err() == nil {
-		o.update(func(m *model) {
-			m.ended(d.Orderly())
-			for w := range o.watchers {
-				w.restart()
-				signal(w.urgent)
-			}
-		})
+		o.update(func(*model) { o.ended(d.Orderly()) })
+	}
+}
+
+// ended is called under the lock.
+func (o *Observer) ended(orderly bool) {
+	o.model.ended(orderly)
+	for w := range o.watchers {
+		w.restart()
+		signal(w.urgent)
 	}
 }
 

@@ -27,9 +27,11 @@ type bench struct {
 	kernel map[linux.RouteKey]linux.Route // its shadows
 }
 
+// newBench starts a second before a moment wraps.
 func newBench() *bench {
 	b := &bench{
-		mirror: newMirror(), now: time.Unix(1e9, 0), runs: runs{frr.Zebra: 1, frr.Ospfd: 2, frr.Staticd: 3, "bgpd": 4},
+		mirror: newMirror(), now: epoch.Add(1<<32*time.Millisecond - time.Second),
+		runs:   runs{frr.Zebra: 1, frr.Ospfd: 2, frr.Staticd: 3, "bgpd": 4},
 		routes: map[linux.RouteKey]linux.Route{}, kernel: map[linux.RouteKey]linux.Route{},
 	}
 	b.pass(0)

@@ -46,7 +46,8 @@ func usual(runs int) []benchmark {
 // tenfold has OSPF's default timers, which leave FRR time for its own work.
 var tenfold = []benchmark{
 	{"routes100", crash(rl.Options{Externals: 1_000_000, Hello: 10})},
-	{"neighbours10", crash(rl.Options{Externals: 200, MoreNeighbors: 998, PerStubArea: 20, Hello: 10})},
+	{"stubs", crash(rl.Options{Externals: 200, MoreNeighbors: 98, PerStubArea: 20, Hello: 10})},
+	{"stubs10", crash(rl.Options{Externals: 200, MoreNeighbors: 998, PerStubArea: 20, Hello: 10})},
 }
 
 func main() {

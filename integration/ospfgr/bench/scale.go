@@ -101,7 +101,6 @@ func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 		if err != nil {
 			return err
 		}
-		log.Print("converged")
 		if with, err = crash(true); err != nil {
 			return err
 		}
@@ -116,8 +115,12 @@ func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 		without, err = crash(false)
 		return err
 	})
+	where := ""
+	if o.PerStubArea > 0 {
+		where = " in stub areas"
+	}
 	return row{
-		fmt.Sprintf("Crash with %d externals and %d neighbours, dead interval %d s", o.Externals, o.MoreNeighbors+2, 4*o.Hello),
+		fmt.Sprintf("Crash with %d externals and %d neighbours%s, dead interval %d s", o.Externals, o.MoreNeighbors+2, where, 4*o.Hello),
 		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak, %.1f s of CPU",
 			with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory, cpu.Seconds()),
 		fmt.Sprintf("FRR alone: %d lost", without.Lost()),

@@ -45,6 +45,32 @@ func TestChangeAgainstRefresh(t *testing.T) {
 	expect("an external that the host never saw before", lsa(ospf.TypeExternal, 9, 7, 0, 1), false)
 }
 
+// The host API promises no order.
+func TestEveryNeighborIsFound(t *testing.T) {
+	reported := &hostv1.OspfRouter{}
+	for _, name := range []string{"eth2", "eth10", "eth1"} {
+		for _, address := range []uint32{9, 8} {
+			reported.Interfaces = append(reported.Interfaces, &hostv1.OspfInterface{
+				Id:        &hostv1.OspfInterfaceId{Name: name, Address: address},
+				Neighbors: []*hostv1.OspfNeighbor{{RouterId: 3, Address: 1}, {RouterId: 1, Address: 5}, {RouterId: 1, Address: 4}},
+			})
+		}
+	}
+	r, _ := new(Feed).Apply(time.Now(), &hostv1.OspfWatchResponse{Synced: true, Router: reported})
+	for _, i := range reported.GetInterfaces() {
+		for _, n := range i.GetNeighbors() {
+			id := NeighborID{InterfaceID{i.GetId().GetName(), ospf.ID(i.GetId().GetAddress()).Addr()}, ospf.ID(n.GetRouterId()), ospf.ID(n.GetAddress()).Addr()}
+			if _, found := r.Neighbor(id); found == nil || found.ID != id {
+				t.Errorf("%v gave %+v", id, found)
+			}
+			id.RouterID = 2
+			if on, found := r.Neighbor(id); on == nil || found != nil {
+				t.Errorf("%v gave %+v on %+v", id, found, on)
+			}
+		}
+	}
+}
+
 // The plugin's enumerations are converted from the host API's by number.
 func TestNumbersMatchTheHostAPI(t *testing.T) {
 	for got, want := range map[*int]int{
