@@ -243,8 +243,8 @@ func (k *Keeper) reread() {
 	defer k.labour()()
 	start := time.Now()
 	k.rereadAt, k.problem = time.Time{}, nil
-	t := newTables(len(k.mirror.shadows))
-	if err := k.routes.Each(t.add); err != nil {
+	t, err := k.mirror.read(k.routes.Each)
+	if err != nil {
 		k.fail(err)
 		return
 	}
@@ -252,8 +252,8 @@ func (k *Keeper) reread() {
 
 	if protocol, move := k.nextProtocol(); move {
 		k.mirror.protocol = protocol
-	} else if len(t.shadows) > 0 {
-		k.mirror.protocol = t.shadows[0].Protocol
+	} else if t.protocol != 0 {
+		k.mirror.protocol = t.protocol
 	}
 	now := time.Now()
 	k.mirror.observe(now, k.frr.Runs())

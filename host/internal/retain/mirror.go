@@ -5,7 +5,6 @@ package retain
 
 import (
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
@@ -263,62 +262,6 @@ func (m *mirror) forget(key linux.RouteKey) {
 func (m *mirror) remember(key linux.RouteKey) {
 	if _, known := m.before[key]; !known && m.phase == holding {
 		m.before[key] = m.shadows[key].path
-	}
-}
-
-// tables is what a reading of the kernel's tables found.
-type tables struct{ routes, shadows []linux.Route }
-
-// newTables has room for about that many routes and their shadows, as growing would leave much garbage.
-func newTables(size int) tables {
-	size += size / 16
-	return tables{routes: make([]linux.Route, 0, size), shadows: make([]linux.Route, 0, size)}
-}
-
-func (t *tables) add(r linux.Route) {
-	if _, ours := frr.RouteOwner(r.Protocol); ours {
-		t.routes = append(t.routes, r)
-	} else if isShadow(r) {
-		t.shadows = append(t.shadows, r)
-	}
-}
-
-// reconcile starts again from what the kernel has. It adopts unknown shadows,
-// and moves all to the present protocol.
-func (m *mirror) reconcile(now time.Time, t tables) {
-	for _, r := range t.shadows {
-		if r.Protocol != m.protocol || r.Path == (linux.Path{}) {
-			// zebra would not notice a replacement by a route that it ignores.
-			m.queue(r.RouteKey, r.Protocol, linux.Path{})
-			if r.Path == (linux.Path{}) {
-				continue
-			}
-			m.queue(r.RouteKey, m.protocol, r.Path)
-		}
-		s := m.shadows[r.RouteKey]
-		s.path, s.installed = r.Path, true
-		m.shadows[r.RouteKey] = s
-	}
-	routes := slices.DeleteFunc(t.routes, func(r linux.Route) bool { return r.Path == linux.Path{} })
-	m.uncopyable = len(t.routes) - len(routes)
-	for _, r := range routes {
-		if s, shadowed := m.shadows[r.RouteKey]; shadowed {
-			s.routed = true
-			m.shadows[r.RouteKey] = s
-		}
-	}
-	for key, s := range m.shadows {
-		installed, routed := s.installed, s.routed
-		s.installed, s.routed = false, false
-		if m.shadows[key] = s; !installed {
-			m.forget(key)
-		} else if !routed {
-			m.vanish(now, key)
-		}
-	}
-	m.pending = slices.Grow(m.pending, max(len(routes)-len(m.shadows), 0))
-	for _, r := range routes {
-		m.set(now, r)
 	}
 }
 

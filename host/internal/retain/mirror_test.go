@@ -1,6 +1,7 @@
 package retain
 
 import (
+	"io"
 	"maps"
 	"testing"
 	"time"
@@ -79,14 +80,19 @@ func (b *bench) pass(d time.Duration) {
 	b.commit()
 }
 
-func (b *bench) reread() {
-	var t tables
-	for _, table := range []map[linux.RouteKey]linux.Route{b.routes, b.kernel} {
-		for _, r := range table {
-			t.add(r)
+// reread lists all routes, then gives that result.
+func (b *bench) reread(result error) {
+	t, err := b.read(func(visit func(linux.Route)) error {
+		for _, table := range []map[linux.RouteKey]linux.Route{b.routes, b.kernel} {
+			for _, r := range table {
+				visit(r)
+			}
 		}
+		return result
+	})
+	if err == nil {
+		b.reconcile(b.now, t)
 	}
-	b.reconcile(b.now, t)
 	b.commit()
 }
 
@@ -193,6 +199,16 @@ func TestReleaseAwaitsOtherProtocols(t *testing.T) {
 	}
 }
 
+// A reading that fails leaves no mark by which the next would overlook a lost shadow.
+func TestAFailedReadingIsForgotten(t *testing.T) {
+	b := newBench()
+	b.add(1, ospf, 1)
+	b.reread(io.ErrUnexpectedEOF)
+	clear(b.kernel)
+	b.reread(nil)
+	b.want(t, 1)
+}
+
 // Whatever happens, even unannounced, once the hold is over and the tables are
 // read again, the shadows are exactly the routes.
 func TestShadowsEndUpAsTheRoutes(t *testing.T) {
@@ -211,12 +227,13 @@ func TestShadowsEndUpAsTheRoutes(t *testing.T) {
 			"hold":         func(*rapid.T) { b.hold(b.now.Add(time.Minute)) },
 			"release":      func(t *rapid.T) { b.release(rapid.Bool().Draw(t, "await")); b.commit() },
 			"pass":         func(*rapid.T) { b.pass(2 * time.Second) },
-			"reread":       func(*rapid.T) { b.reread() },
-			"new protocol": func(*rapid.T) { b.protocol = visibleProtocol + hiddenProtocol - b.protocol; b.reread() },
+			"reread":       func(*rapid.T) { b.reread(nil) },
+			"fail to read": func(*rapid.T) { b.reread(io.ErrUnexpectedEOF) },
+			"new protocol": func(*rapid.T) { b.protocol = visibleProtocol + hiddenProtocol - b.protocol; b.reread(nil) },
 		})
 		b.pass(0)
 		b.pass(time.Minute)
-		b.reread()
+		b.reread(nil)
 		b.pass(sweepTime)
 		for k, r := range b.routes {
 			if s := b.kernel[k]; s.Path != r.Path || s.Protocol != b.protocol || !isShadow(s) {

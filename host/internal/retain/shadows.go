@@ -29,8 +29,15 @@ type shadow struct {
 	lost     moment         // when its route went
 	owner    linux.Protocol // of its route; 0 if adopted without one
 	standing standing
-	// installed and routed are reconcile's marks, and false outside it.
-	installed, routed bool
+	// installed, the protocol that it has in the kernel, and routed are marks
+	// of a reading of the tables, and zero outside one.
+	installed linux.Protocol
+	routed    bool
+}
+
+func (s shadow) unmarked() shadow {
+	s.installed, s.routed = 0, false
+	return s
 }
 
 func (s shadow) daemon() frr.Name {
