@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync"
 	"syscall"
 	"time"
 
@@ -19,39 +18,37 @@ import (
 )
 
 // reaction times kill -9 of ospfd to the grace-LSA's arrival at a neighbour.
-// Each run takes a whole restart, so some labs share them. While one is timed,
-// no other starts a process: each stands for a router with its own processors.
+// Each run takes a whole restart, so some labs share them, in rounds: all are at
+// rest, each crashes in turn, then all restart. Each stands for a router with
+// its own processors, so one that has crashed is frozen while the rest are timed.
 func reaction(ctx context.Context, runs int) (row, error) {
-	const labs = 10
-	var quiet sync.RWMutex // held for a timing, and shared for starting processes
-	var samples, exits []time.Duration
-	var ready sync.WaitGroup
-	ready.Add(labs)
-	g, ctx := errgroup.WithContext(ctx)
-	for i := range labs {
-		g.Go(func() error {
-			isReady := sync.OnceFunc(ready.Done)
-			defer isReady()
-			return inLab(ctx, rl.Options{Right: rl.PointToPoint}, func(n *rl.Net) error {
-				err := n.Ready(ctx, true)
-				isReady()
-				ready.Wait()
-				for run := i; run < runs && err == nil; run += labs {
-					quiet.Lock()
-					var took, exit time.Duration
-					took, exit, err = timeCrash(ctx, n)
-					samples, exits = append(samples, took), append(exits, exit)
-					quiet.Unlock()
-					if err == nil {
-						err = startOver(ctx, n, quiet.RLocker())
-					}
-				}
-				return err
-			})
-		})
+	o, nets := rl.Options{Right: rl.PointToPoint}, make([]*rl.Net, min(runs, 10))
+	for i := range nets {
+		l, err := lab.Start(ctx, rl.Topology(o))
+		if err != nil {
+			return row{}, err
+		}
+		defer l.Close()
+		nets[i] = rl.Attach(l, o)
 	}
-	if err := g.Wait(); err != nil {
-		return row{}, err
+	var samples, exits []time.Duration
+	ready := func(n *rl.Net) error { return n.Ready(ctx, true) }
+	for len(samples) < runs {
+		var g errgroup.Group
+		for _, n := range nets {
+			g.Go(func() error { return withLogs(n, ready(n)) })
+		}
+		if err := g.Wait(); err != nil {
+			return row{}, err
+		}
+		for _, n := range nets[:min(len(nets), runs-len(samples))] {
+			took, exit, err := timeCrash(ctx, n)
+			if err := errors.Join(err, lab.Sleep(ctx, 100*time.Millisecond), n.X.Signal(ctx, syscall.SIGSTOP, "host", "ospfgr")); err != nil {
+				return row{}, withLogs(n, err)
+			}
+			samples, exits = append(samples, took), append(exits, exit)
+		}
+		ready = func(n *rl.Net) error { return startOver(ctx, n) }
 	}
 	return row{
 		fmt.Sprintf("`kill -9` of ospfd to the grace-LSA at the neighbour, %d runs", runs), percentiles(samples),
@@ -79,7 +76,7 @@ func timeCrash(ctx context.Context, n *rl.Net) (took, exit time.Duration, _ erro
 	}
 	defer conn.Close()
 	// The last lab's crash has its aftermath.
-	if err := lab.Sleep(ctx, 100*time.Millisecond); err != nil {
+	if err := lab.Sleep(ctx, 200*time.Millisecond); err != nil {
 		return 0, 0, err
 	}
 	buffer, start := make([]byte, 2000), time.Now()
@@ -103,31 +100,17 @@ func timeCrash(ctx context.Context, n *rl.Net) (took, exit time.Duration, _ erro
 }
 
 // startOver ends the restart, and has the plugin forget it, or it would see a crash loop.
-func startOver(ctx context.Context, n *rl.Net, busy sync.Locker) error {
-	// Each step is given its time beforehand, so that it does not hold the others up.
-	for _, step := range []struct {
-		after time.Duration
-		do    func() error
-	}{
-		{time.Second, func() error { return n.X.StartFRR(ctx, lab.Ospfd) }},
-		{14 * time.Second, func() error {
-			_, errWait := n.Verdict(ctx, "wait")
-			errStop := n.X.Stop(ctx, syscall.SIGTERM, "ospfgr")
-			_, err := n.X.Run(ctx, "rm", "/var/lib/pillion/ospfgr.restart.json")
-			return errors.Join(errWait, errStop, err, n.X.StartPillion(ctx, "ospfgr"))
-		}},
-		{3 * time.Second, func() error { return n.AwaitProtection(ctx) }},
-	} {
-		if err := lab.Sleep(ctx, step.after); err != nil {
-			return err
-		}
-		busy.Lock()
-		err := step.do()
-		if busy.Unlock(); err != nil {
-			return err
-		}
+func startOver(ctx context.Context, n *rl.Net) error {
+	if err := errors.Join(n.X.Signal(ctx, syscall.SIGCONT, "host", "ospfgr"), n.X.StartFRR(ctx, lab.Ospfd)); err != nil {
+		return err
 	}
-	return nil
+	_, errWait := n.Verdict(ctx, "wait")
+	errStop := n.X.Stop(ctx, syscall.SIGTERM, "ospfgr")
+	_, errRemove := n.X.Run(ctx, "rm", "/var/lib/pillion/ospfgr.restart.json")
+	if err := errors.Join(errWait, errStop, errRemove, n.X.StartPillion(ctx, "ospfgr")); err != nil {
+		return err
+	}
+	return errors.Join(n.AwaitRest(ctx), n.AwaitProtection(ctx))
 }
 
 // withdrawal times how much longer than its route a shadow forwards, beside the

@@ -85,7 +85,11 @@ func inLab(ctx context.Context, o rl.Options, f func(*rl.Net) error) error {
 	}
 	defer l.Close()
 	n := rl.Attach(l, o)
-	if err := f(n); err != nil {
+	return withLogs(n, f(n))
+}
+
+func withLogs(n *rl.Net, err error) error {
+	if err != nil {
 		return fmt.Errorf("%w\n%s", err, n.X.Logs(15))
 	}
 	return nil
