@@ -53,7 +53,7 @@ var tenfold = []benchmark{
 func main() {
 	runs := flag.Int("runs", 100, "crashes to time")
 	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
-	large := flag.Bool("large", false, "run the crashes at ten times the size instead")
+	large := flag.Bool("large", false, "run the largest crashes instead")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	table := "| Work | Pillion | Beside |\n|---|---|---|\n"
