@@ -69,11 +69,11 @@ func (f *FRR) Run(ctx context.Context) error {
 	scanned := sync.OnceFunc(func() { close(f.scanned) })
 	lastSeen := map[Name]time.Time{}
 	for {
+		_, changed := f.Daemon(Ospfd)
 		for _, d := range f.scan(ctx) {
 			watchers.Go(func() { f.follow(ctx, d) })
 		}
 		scanned()
-		_, changed := f.Daemon(Ospfd)
 		pause, running := lazy, f.Names()
 		for _, name := range []Name{Zebra, Ospfd} {
 			if slices.Contains(running, name) {
@@ -86,8 +86,6 @@ func (f *FRR) Run(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case <-changed:
-			// A daemon has ended. Its watchers are in a hurry, and no successor is so quick.
-			time.Sleep(eager)
 		case <-time.After(pause):
 		}
 	}

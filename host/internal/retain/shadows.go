@@ -16,7 +16,7 @@ const (
 	swept                    // it is to go once a new zebra is past its sweep
 )
 
-// A moment is a time in milliseconds, which wraps after 49 days.
+// A moment is a time in milliseconds. It wraps, and so serves for differences of up to 24 days.
 type moment uint32
 
 var epoch = time.Now()
@@ -49,7 +49,7 @@ func (s shadow) daemon() frr.Name {
 
 // alone is how long the shadow has been without its route.
 func (s shadow) alone(now time.Time) time.Duration {
-	return time.Duration(momentOf(now)-s.lost) * time.Millisecond
+	return time.Duration(int32(momentOf(now)-s.lost)) * time.Millisecond
 }
 
 // A shadowSet counts the shadows that have no route, so that a tick can tell
