@@ -1,8 +1,9 @@
 package ospfstate
 
 import (
+	"encoding/binary"
+	"slices"
 	"time"
-	"unique"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -20,29 +21,48 @@ const (
 	incompleteFor = 30 * time.Minute
 )
 
-type lsaKey struct {
-	vrf  unique.Handle[string]
+// A scope is where an LSA is flooded.
+type scope struct {
+	vrf  string
 	area ospf.ID
+}
+
+// An lsaKey and an lsaEntry are small, since there may be one for each route.
+type lsaKey struct {
+	scope uint32 // an index into the lsdb's scopes
 	ospf.Key
 }
 
-// An lsaEntry is small, since there may be one for each route.
-type lsaEntry struct {
-	raw   string
-	since time.Duration // from the lsdb's epoch
+// An lsaEntry is the time of an LSA's arrival, from the lsdb's epoch, and then the LSA.
+type lsaEntry string
+
+const sinceLen = 8
+
+func newEntry(since time.Duration, l ospf.LSA) lsaEntry {
+	return lsaEntry(append(binary.BigEndian.AppendUint64(nil, uint64(since)), l.Bytes()...))
+}
+
+func (e lsaEntry) since() time.Duration {
+	return time.Duration(binary.BigEndian.Uint64([]byte(e[:sinceLen])))
+}
+
+func (e lsaEntry) header() ospf.Header {
+	h, _ := ospf.ParseHeader([]byte(e[sinceLen:][:ospf.HeaderLen])) // newEntry encoded it.
+	return h
 }
 
 func (e lsaEntry) size() int {
-	if e.raw == "" {
+	if e == "" {
 		return 0
 	}
-	return entryBytes + len(e.raw)
+	return entryBytes + len(e) - sinceLen
 }
 
 // An lsdb holds the most recent instance of each LSA but the link-local ones,
 // whichever source it came from.
 type lsdb struct {
 	entries      map[lsaKey]lsaEntry
+	scopes       []scope
 	epoch, swept time.Time
 	changed      func(lsaKey)
 	// room is in bytes. refused is when an LSA last found none.
@@ -60,21 +80,24 @@ func (db *lsdb) get(now time.Time, key lsaKey) (ospf.LSA, bool) {
 	if !ok {
 		return ospf.LSA{}, false
 	}
-	raw := []byte(e.raw)
-	h, _ := ospf.ParseHeader(raw) // install encoded it.
-	return ospf.LSA{Header: h.Aged(int(db.held(now, e) / time.Second)), Body: raw[ospf.HeaderLen:]}, true
+	return ospf.LSA{Header: e.header().Aged(int(db.held(now, e) / time.Second)), Body: []byte(e[sinceLen+ospf.HeaderLen:])}, true
 }
 
-func (db *lsdb) held(now time.Time, e lsaEntry) time.Duration { return now.Sub(db.epoch) - e.since }
+func (db *lsdb) held(now time.Time, e lsaEntry) time.Duration { return now.Sub(db.epoch) - e.since() }
 
 func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 	if l.Type == ospf.TypeOpaqueLink {
 		return
 	}
-	key := lsaKey{vrf: unique.Make(l.VRF), area: l.Area, Key: l.Key}
+	s := scope{l.VRF, l.Area}
 	if l.Type.ASScope() {
-		key.area = 0
+		s.area = 0
 	}
+	at := slices.Index(db.scopes, s)
+	if at < 0 {
+		at, db.scopes = len(db.scopes), append(db.scopes, s)
+	}
+	key := lsaKey{uint32(at), l.Key}
 	if old, ok := db.get(now, key); ok && l.Compare(old.Header) <= 0 {
 		reused := old.Flushed() && !l.Flushed() && db.held(now, db.entries[key]) > reusableAfter
 		if !reused {
@@ -85,7 +108,7 @@ func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 }
 
 func (db *lsdb) put(now time.Time, key lsaKey, l ospf.LSA) {
-	e := lsaEntry{raw: string(l.Bytes()), since: now.Sub(db.epoch)}
+	e := newEntry(now.Sub(db.epoch), l)
 	growth := e.size() - db.entries[key].size()
 	if growth > db.room {
 		db.refused = now
@@ -107,8 +130,7 @@ func (db *lsdb) sweep(now time.Time) {
 	}
 	db.swept = now
 	for key, e := range db.entries {
-		h, _ := ospf.ParseHeader([]byte(e.raw[:ospf.HeaderLen]))
-		switch held := db.held(now, e); {
+		switch h, held := e.header(), db.held(now, e); {
 		case h.Flushed() && held > flushedFor:
 			delete(db.entries, key)
 			db.room += e.size()

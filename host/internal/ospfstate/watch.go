@@ -95,7 +95,8 @@ func (o *Observer) next(w *watcher) *hostv1.OspfWatchResponse {
 			return r
 		}
 		delete(w.dirty, key)
-		r.Lsas = append(r.Lsas, &hostv1.OspfLsa{Vrf: key.vrf.Value(), Area: uint32(key.area), Lsa: l.Bytes()})
+		s := o.model.lsdb.scopes[key.scope]
+		r.Lsas = append(r.Lsas, &hostv1.OspfLsa{Vrf: s.vrf, Area: uint32(s.area), Lsa: l.Bytes()})
 		size += int(l.Length) + 32
 	}
 	if size > 0 {
