@@ -131,25 +131,12 @@ func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) 
 	if len(b.Helpers) == 0 {
 		fs.add(Passing, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
 	}
-	listed, otherLAN := make(map[router.NeighborID]*Adjacency, len(b.Adjacencies)), map[router.InterfaceID]bool{}
-	for at, a := range b.Adjacencies {
-		listed[a.Neighbor] = &b.Adjacencies[at]
-		if a.Designated != 0 && a.Designated != a.Self {
-			otherLAN[a.Neighbor.Interface] = true
-		}
-	}
+	own := newListing(b, r.LSDB)
 	for _, i := range r.Interfaces {
 		for _, n := range i.Neighbors {
 			switch {
 			case n.State == router.Full:
-				fs = append(fs, m.checkHelper(now, i, n)...)
-				if a := listed[n.ID]; a != nil {
-					if why := a.contradiction(r.LSDB); why != "" {
-						fs.add(Passing, n.ID, "", "%s yet", why)
-					}
-				} else if !otherLAN[i.ID] { // There, only the Designated Router is listed.
-					fs.add(Passing, n.ID, "", "this router's LSAs do not list the adjacency yet")
-				}
+				fs = append(fs, m.checkHelper(now, own, i, n)...)
 			case n.State >= router.ExStart:
 				fs.add(Passing, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
 			}
@@ -158,7 +145,26 @@ func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) 
 	return fs
 }
 
-func (m *Machine) checkHelper(now time.Time, i router.Interface, n router.Neighbor) (fs Findings) {
+// A listing finds the neighbours in our own LSAs.
+type listing struct {
+	db          *router.LSDB
+	adjacencies map[router.NeighborID]*Adjacency
+	// otherLAN has the interfaces on another router's LAN, where only the Designated Router is listed.
+	otherLAN map[router.InterfaceID]bool
+}
+
+func newListing(b Baseline, db *router.LSDB) listing {
+	l := listing{db, make(map[router.NeighborID]*Adjacency, len(b.Adjacencies)), map[router.InterfaceID]bool{}}
+	for at, a := range b.Adjacencies {
+		l.adjacencies[a.Neighbor] = &b.Adjacencies[at]
+		if a.Designated != 0 && a.Designated != a.Self {
+			l.otherLAN[a.Neighbor.Interface] = true
+		}
+	}
+	return l
+}
+
+func (m *Machine) checkHelper(now time.Time, own listing, i router.Interface, n router.Neighbor) (fs Findings) {
 	if !n.Opaque {
 		fs.add(Blocking, n.ID, "on that router (FRR): router ospf, capability opaque, graceful-restart helper enable",
 			"it does not take opaque LSAs, so it cannot help")
@@ -174,6 +180,14 @@ func (m *Machine) checkHelper(now time.Time, i router.Interface, n router.Neighb
 	if need := i.Lockout + i.Dead; i.Lockout > 0 && need >= m.config.Interval {
 		fs.add(Blocking, n.ID, fmt.Sprintf("pillion set /ospfgr/config/restart-interval %d", min((2*need)/time.Second, 1800)),
 			"it would reject a new daemon's packets for %v, as the cryptographic sequence number is ahead of the clock", i.Lockout)
+	}
+
+	if a := own.adjacencies[n.ID]; a != nil {
+		if why := a.contradiction(own.db); why != "" {
+			fs.add(Passing, n.ID, "", "%s yet", why)
+		}
+	} else if !own.otherLAN[i.ID] {
+		fs.add(Passing, n.ID, "", "this router's LSAs do not list the adjacency yet")
 	}
 	if n.Retransmissions > 0 {
 		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)
