@@ -43,7 +43,7 @@ func TestTopologyChangeEndsTheRestart(t *testing.T) {
 			timers := "show thread timers"
 			if name == "a link goes down" {
 				// An FRR 8.4 neighbour crashes when a link on which it holds a grace-LSA comes back.
-				o.Root, timers = frr10(t), "show event timers"
+				o.Root, timers = tree(t, rl.FRR10), "show event timers"
 			}
 			r := protect(t, o, "restart-interval", "1800")
 			r.kill(lab.Ospfd)

@@ -84,7 +84,7 @@ func TestVariants(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			if v.frr10 {
-				v.Root = frr10(t)
+				v.Root = tree(t, rl.FRR10)
 			}
 			r := protect(t, v.Options)
 			r.out(r.Write())

@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
@@ -40,14 +39,14 @@ func protect(t *testing.T, o rl.Options, settings ...string) rig {
 	return r
 }
 
-// frr10 returns a tree with Debian 13's FRR.
-func frr10(t *testing.T) string {
+// tree returns the value of Options.Root for a release of FRR.
+func tree(t *testing.T, release rl.Release) string {
 	t.Helper()
-	tree, err := guest.Tree(t.Context(), t.Output())
+	root, err := release.Root(t.Context(), t.Output())
 	if err != nil {
 		t.Fatal(err)
 	}
-	return tree
+	return root
 }
 
 func (r rig) must(err error) {

@@ -104,7 +104,7 @@ func TestFPMSeesNoDeletion(t *testing.T) {
 				x.FRR = "fpm address 127.0.0.1\nno fpm use-next-hop-groups\n" + x.FRR
 			}}
 			if c.frr10 {
-				o.Root = frr10(t)
+				o.Root = tree(t, rl.FRR10)
 			}
 			r := build(t, o)
 			asic := r.listenFPM()

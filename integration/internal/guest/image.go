@@ -46,10 +46,10 @@ func (i image) kernel() string { return filepath.Join(string(i), "vmlinuz") }
 func (i image) root() string   { return filepath.Join(string(i), "root") }
 func (i image) tree() string   { return filepath.Join(string(i), "tree.cpio") }
 
-// Tree returns the guest's root directory, unpacked, for a lab on this machine's
-// kernel that wants Debian 13's FRR. Nothing may be written to it.
-func Tree(ctx context.Context, progress io.Writer) (string, error) {
-	img, err := findImage(ctx, "trixie", packages, progress)
+// Tree returns a guest's root directory, unpacked, for a lab on this machine's
+// kernel that wants the FRR of a Debian suite. Nothing may be written to it.
+func Tree(ctx context.Context, suite string, progress io.Writer) (string, error) {
+	img, err := findImage(ctx, suite, packages, progress)
 	return img.root(), err
 }
 

@@ -19,7 +19,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/internal/lab"
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 )
@@ -70,7 +69,7 @@ func main() {
 }
 
 func run(ctx context.Context, rounds, parallel int, only []string, logs string) error {
-	tree, err := guest.Tree(ctx, os.Stderr)
+	tree, err := rl.FRR10.Root(ctx, os.Stderr)
 	if err != nil {
 		return err
 	}

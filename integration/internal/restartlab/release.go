@@ -1,0 +1,34 @@
+package restartlab
+
+import (
+	"context"
+	"io"
+
+	"github.com/pillion-net/pillion/integration/internal/guest"
+)
+
+// A Release is one of FRR, as Debian packages it.
+type Release string
+
+// The releases.
+const (
+	// FRR8 is Debian 12's, which this machine is expected to have.
+	FRR8 Release = "8.4"
+	// FRR10 is Debian 13's.
+	FRR10 Release = "10.3"
+	// Newest is that of Debian's testing suite.
+	Newest Release = "newest"
+)
+
+// Releases lists them all, from the oldest.
+var Releases = []Release{FRR8, FRR10, Newest}
+
+var suites = map[Release]string{FRR10: "trixie", Newest: "forky"}
+
+// Root returns the value of Options.Root for the release. The first call fetches its packages.
+func (r Release) Root(ctx context.Context, progress io.Writer) (string, error) {
+	if r == FRR8 {
+		return "", nil
+	}
+	return guest.Tree(ctx, suites[r], progress)
+}
