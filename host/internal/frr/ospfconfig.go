@@ -2,8 +2,6 @@ package frr
 
 import (
 	"context"
-	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -76,28 +74,6 @@ func parseSpeechLines(config string) ConfigLines {
 		}
 	}
 	return lines
-}
-
-// ExportsKernel reports whether any daemon could announce a route of the
-// kernel's, by the saved configuration or by ospfd's running one. known is
-// false if ospfd did not answer.
-func (f *FRR) ExportsKernel(ctx context.Context) (exports, known bool) {
-	root, reachable := f.Root()
-	if !reachable {
-		return false, false
-	}
-	files, _ := filepath.Glob(filepath.Join(root, "etc/frr/*.conf"))
-	for _, file := range files {
-		if text, _ := os.ReadFile(file); exportsLine.Match(text) {
-			return true, true
-		}
-	}
-	d, _ := f.Daemon(Ospfd)
-	if d == nil {
-		return false, false
-	}
-	c, err := d.OSPFConfig(ctx)
-	return c.ExportsKernel, err == nil
 }
 
 // RouterLine returns the line that enters the configuration of a VRF's instance.
