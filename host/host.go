@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -48,15 +49,16 @@ func Main() {
 
 type agent struct {
 	frrRunDir      string
-	restartCommand string
+	restartCommand ospfrestart.Command
 	holdMulticast  bool
 	access         access.Policy
 }
 
 func (a *agent) flags(flags *pflag.FlagSet) {
-	flags.StringVar(&a.frrRunDir, "frr-run-dir", frr.DefaultRunDir, "`directory` of FRR's vty sockets, as FRR sees it")
-	flags.StringVar(&a.restartCommand, "restart-command", defaultRestartCommand(),
+	flags.StringVar(&a.frrRunDir, "frr-run-dir", frr.DefaultRunDir, "`directory` of FRR's vty sockets, as FRR sees it; an instance with -N is found within it")
+	flags.StringVar(&a.restartCommand.Line, "restart-command", defaultRestartCommand(),
 		"shell `command` with which 'pillion ospfgr restart' restarts the routing daemons")
+	flags.DurationVar(&a.restartCommand.Timeout, "restart-timeout", 5*time.Minute, "how long the restart command may run; 0 is no limit")
 	flags.BoolVar(&a.holdMulticast, "hold-multicast", underSystemd(),
 		"on a stop, leave multicast forwarding to pillion-holder for the next agent; not where that stops too, as in a container")
 	a.access.AddFlags(flags)
@@ -75,7 +77,7 @@ func defaultRestartCommand() string {
 	if sonic.Present() {
 		return "systemctl restart bgp"
 	}
-	return "systemctl restart frr"
+	return "systemctl restart frr${FRR_PATHSPACE:+@$FRR_PATHSPACE}"
 }
 
 func (a *agent) setup(d *daemon.Daemon) error {
@@ -117,7 +119,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 		probeFRR(router, a.frrRunDir),
 		probeSONiC,
 		probeOSPF(router),
-		probeRestartCommand(a.restartCommand),
+		probeRestartCommand(a.restartCommand.Line),
 		probeFIB,
 		probeMulticast(router),
 	}})

@@ -3,8 +3,11 @@ package host
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
+	"path"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -52,7 +55,11 @@ func probeFRR(router *frr.FRR, runDir string) probe {
 				info.RouterOsVersion, _ = d.Version(ctx) // A hung daemon shows in the other probes.
 			}
 		}
-		if err := router.Problem(); err != nil {
+		if err := router.Problem(); errors.Is(err, frr.ErrOtherNetwork) {
+			info.Findings = append(info.Findings, &hostv1.Finding{
+				Problem: err.Error(), Remedy: "start pillion-host in FRR's namespace, as with `ip netns exec`",
+			})
+		} else if err != nil {
 			info.Findings = append(info.Findings, &hostv1.Finding{
 				Problem: fmt.Sprintf("FRR cannot be reached: %v", err),
 				Remedy:  "run pillion-host as root, outside any container",
@@ -114,6 +121,7 @@ func probeOSPF(router *frr.FRR) probe {
 		}
 		grant(info, ability)
 		grant(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(status.Instances, router.HasStateFile())...)
+		info.Findings = append(info.Findings, restartCaveats(ctx, router)...)
 
 		if _, on := d.APIAddress(); on {
 			grant(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB)
@@ -125,6 +133,25 @@ func probeOSPF(router *frr.FRR) probe {
 			Optional: true,
 		})
 	}
+}
+
+// restartCaveats returns what can spoil a graceful restart, this router's or a neighbour's, but takes no ability away.
+func restartCaveats(ctx context.Context, router *frr.FRR) (caveats []*hostv1.Finding) {
+	add := func(problem, remedy string) {
+		caveats = append(caveats, &hostv1.Finding{Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Problem: problem, Remedy: remedy, Optional: true})
+	}
+	file := path.Join("/etc/frr", router.Pathspace(), "frr.conf")
+	if lines, err := router.UnsavedHelperLines(ctx); err != nil {
+		add(fmt.Sprintf("it is not known whether a reload of FRR would end its help for a neighbour: %v", err), "check that "+file+" can be read")
+	} else if len(lines) > 0 {
+		add("a reload of FRR would remove helper options that are not saved, and so could end its help for a neighbour",
+			"add to "+file+":\n"+strings.Join(lines, "\n"))
+	}
+	if router.SharesStateFile() {
+		add("this release of FRR has one state file for all instances, so an ospfd that starts during another's restart can spoil both",
+			"restart one instance at a time, or use FRR 10 or later")
+	}
+	return caveats
 }
 
 func probeRestartCommand(command string) probe {

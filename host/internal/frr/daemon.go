@@ -16,7 +16,11 @@ import (
 	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
-var errHidden = errors.New("FRR runs in a PID namespace that pillion-host cannot see into")
+var (
+	errHidden = errors.New("FRR runs in a PID namespace that pillion-host cannot see into")
+	// ErrOtherNetwork means that the daemons are another router's.
+	ErrOtherNetwork = errors.New("FRR runs in another network namespace than pillion-host")
+)
 
 // A Daemon is one run of one of FRR's programs.
 type Daemon struct {
@@ -50,6 +54,10 @@ func attach(ctx context.Context, name Name, root, runDir string) (*Daemon, error
 	process, err := linux.OpenProcess(pid)
 	if err != nil {
 		return nil, err
+	}
+	if process.InOtherNetwork() {
+		process.Close()
+		return nil, ErrOtherNetwork
 	}
 	if root != "/" {
 		root = fmt.Sprintf("/proc/%d/root", pid)

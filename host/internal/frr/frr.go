@@ -14,6 +14,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/linux"
@@ -32,16 +33,18 @@ const (
 // DefaultRunDir is where FRR's packages put its sockets.
 const DefaultRunDir = "/run/frr"
 
-// FRR follows one installation of FRR, in this file system or in a container
-// that shares this network namespace.
+// FRR follows the instance of FRR that runs in this network namespace, in this
+// file system or in a container.
 type FRR struct {
-	runDir  string
 	log     *slog.Logger
 	scanned chan struct{}
 
 	mu      sync.Mutex
 	root    string // the path to FRR's root directory, or "" if it is out of reach
 	located time.Time
+	// followed is settled once attached is set, with its first daemon.
+	followed instance
+	attached bool
 	// stateFiles has each state file of ospfd's that was ever seen, by its name in FRR's root.
 	stateFiles map[string]fs.FileInfo
 	daemons    map[Name]*Daemon
@@ -49,10 +52,11 @@ type FRR struct {
 	problem    error
 }
 
-// New returns an FRR that finds nothing until it runs. runDir is as FRR sees it.
+// New returns an FRR that finds nothing until it runs. runDir is as FRR sees
+// it, and has the sockets of the instance, or a named instance's directory.
 func New(runDir string, log *slog.Logger) *FRR {
 	return &FRR{
-		runDir: runDir, log: log, scanned: make(chan struct{}),
+		followed: instanceAt(runDir), log: log, scanned: make(chan struct{}),
 		root: "/", daemons: map[Name]*Daemon{}, changed: make(chan struct{}), stateFiles: map[string]fs.FileInfo{},
 	}
 }
@@ -68,6 +72,9 @@ func (f *FRR) Run(ctx context.Context) error {
 	defer watchers.Wait()
 	scanned := sync.OnceFunc(func() { close(f.scanned) })
 	lastSeen := map[Name]time.Time{}
+	if _, certain := f.instance(); !certain {
+		lastSeen[Zebra] = time.Now() // Until it is found, no state file can be written.
+	}
 	for {
 		_, changed := f.Daemon(Ospfd)
 		for _, d := range f.scan(ctx) {
@@ -99,7 +106,7 @@ func (f *FRR) scan(ctx context.Context) []*Daemon {
 	var found []*Daemon
 	var problem error
 	if root, reachable := f.Root(); reachable {
-		found, problem = f.attachAll(ctx, root)
+		found, problem = f.attachInstance(ctx, root)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -118,7 +125,7 @@ func (f *FRR) locate() {
 	}
 	f.located = time.Now()
 	switch root, found := linux.FindRoot(string(Zebra)); {
-	case found && sameFile(filepath.Join(root, f.runDir), f.runDir):
+	case found && sameFile(filepath.Join(root, f.followed.runDir), f.followed.runDir):
 		f.root = "/"
 	case found:
 		f.root = root
@@ -136,8 +143,8 @@ func sameFile(a, b string) bool {
 	return errX == nil && errY == nil && os.SameFile(x, y)
 }
 
-func (f *FRR) attachAll(ctx context.Context, root string) (found []*Daemon, problem error) {
-	entries, err := os.ReadDir(filepath.Join(root, f.runDir))
+func (f *FRR) attachAll(ctx context.Context, root, runDir string) (found []*Daemon, problem error) {
+	entries, err := os.ReadDir(filepath.Join(root, runDir))
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, err
 	}
@@ -147,8 +154,8 @@ func (f *FRR) attachAll(ctx context.Context, root string) (found []*Daemon, prob
 		if d, _ := f.Daemon(name); !isVty || d != nil {
 			continue
 		}
-		d, err := attach(ctx, name, root, f.runDir)
-		if errors.Is(err, fs.ErrPermission) || errors.Is(err, errHidden) {
+		d, err := attach(ctx, name, root, runDir)
+		if errors.Is(err, fs.ErrPermission) || errors.Is(err, errHidden) || errors.Is(err, ErrOtherNetwork) {
 			problem = err
 		}
 		if err != nil {
@@ -159,6 +166,9 @@ func (f *FRR) attachAll(ctx context.Context, root string) (found []*Daemon, prob
 			// The process that led here may have been a parent that has since ended.
 			if f.daemons[name] = d; name == Zebra {
 				f.root = d.root
+			}
+			if !f.attached || name == Zebra || name == Ospfd {
+				f.followed, f.attached = instance{runDir, pathspaceOf(d.process.Arguments())}, true
 			}
 		})
 		found = append(found, d)
@@ -211,6 +221,18 @@ func (f *FRR) Runs() map[Name]uint64 {
 		}
 	}
 	return runs
+}
+
+// InProcessGroup reports whether any running daemon is in that process group.
+func (f *FRR) InProcessGroup(group int) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, d := range f.daemons {
+		if its, err := syscall.Getpgid(d.process.PID); err == nil && its == group {
+			return true
+		}
+	}
+	return false
 }
 
 // Root returns the path to FRR's root directory. A container's is out of reach

@@ -89,8 +89,8 @@ func TestLSAsEncodeToFRRsChecksum(t *testing.T) {
 
 func TestStateFileKeepsWhatItDoesNotKnow(t *testing.T) {
 	dir := t.TempDir()
-	f, path := New(dir, slog.Default()), filepath.Join(dir, "ospfd-gr.json")
-	f.stateFiles, f.root, f.runDir = map[string]os.FileInfo{}, dir, "/"
+	f, path := New("/", slog.Default()), filepath.Join(dir, "ospfd-gr.json")
+	f.root = dir
 	state := RestartState{VRFs: []string{"default"}, Until: time.Unix(77, 0)}
 	if err := f.WriteRestartState(state); !errors.Is(err, ErrNoStateFile) {
 		t.Fatalf("with no file: %v", err)

@@ -53,26 +53,49 @@ func (d *Daemon) OriginateExternals(ctx context.Context) error {
 var (
 	// ErrNoStateFile means that ospfd keeps its restart state in no known place.
 	ErrNoStateFile = errors.New("ospfd's graceful-restart state file was not found")
-	// ErrOutOfReach means that FRR's container does not run.
+	// ErrOutOfReach means that FRR's container does not run, or that it is not
+	// known yet which instance is this router's.
 	ErrOutOfReach = errors.New("FRR's files are out of reach")
 )
 
 // HasStateFile reports whether ospfd's state file is known.
 func (f *FRR) HasStateFile() bool { return len(f.findStateFiles()) > 0 }
 
-// findStateFiles returns the files in which a starting ospfd looks for a restart
-// in progress: that of FRR 8 and 9, that of FRR 10 and later, or both after an
-// upgrade. ospfd creates its own as soon as it has an instance. One that was
-// seen and is gone, as in a new container, is still returned.
+// stateFile is where ospfd looks first for a restart in progress, from FRR 10 on.
+func (i instance) stateFile() string { return filepath.Join("/var/lib/frr", i.pathspace, "ospfd.json") }
+
+// fallbackStateFile is where it looks if there is no stateFile, as after an upgrade.
+func (i instance) fallbackStateFile() string { return filepath.Join(i.runDir, "ospfd-gr.json") }
+
+// oldStateFile is where FRR 8 and 9 look, whatever the instance's name.
+func (i instance) oldStateFile() string { return filepath.Join(i.defaultRunDir(), "ospfd-gr.json") }
+
+// findStateFiles returns the state files that this instance's ospfd has made,
+// which it does as soon as it has an OSPF instance. One that was seen and is
+// gone, as in a new container, is still returned.
 func (f *FRR) findStateFiles() map[string]fs.FileInfo {
+	i, certain := f.instance()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, name := range []string{filepath.Join(f.runDir, "ospfd-gr.json"), "/var/lib/frr/ospfd.json"} {
-		if info, err := os.Lstat(filepath.Join(f.root, name)); f.root != "" && err == nil && info.Mode().IsRegular() {
+	see := func(name string) {
+		if info, err := os.Lstat(filepath.Join(f.root, name)); certain && f.root != "" && err == nil && info.Mode().IsRegular() {
 			f.stateFiles[name] = info
 		}
 	}
+	see(i.stateFile())
+	if _, upgraded := f.stateFiles[i.stateFile()]; !upgraded || i.pathspace == "" {
+		see(i.oldStateFile())
+	}
 	return maps.Clone(f.stateFiles)
+}
+
+// forgetOldStateFile leaves that file to the other instances, unless it is found to be in use again.
+func (f *FRR) forgetOldStateFile() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if _, upgraded := f.stateFiles[f.followed.stateFile()]; upgraded {
+		delete(f.stateFiles, f.followed.oldStateFile())
+	}
 }
 
 // A RestartState is what a starting ospfd is told. If Until has passed, it
@@ -82,7 +105,7 @@ type RestartState struct {
 	Until time.Time
 }
 
-// WriteRestartState sets what the next ospfd is told.
+// WriteRestartState sets what the next ospfd is told, which may be of another release.
 func (f *FRR) WriteRestartState(s RestartState) error {
 	return f.editStateFiles(func(instances map[string]instanceState) {
 		for _, vrf := range s.VRFs {
@@ -96,6 +119,7 @@ func (f *FRR) WriteRestartState(s RestartState) error {
 
 // ClearRestartState leaves the next ospfd to start as it would by itself.
 func (f *FRR) ClearRestartState() error {
+	defer f.forgetOldStateFile()
 	return f.editStateFiles(func(instances map[string]instanceState) {
 		for vrf, state := range instances {
 			if state["timestamp"] != nil {
@@ -111,29 +135,47 @@ type instanceState map[string]json.RawMessage
 func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
 	files := f.findStateFiles()
 	root, reachable := f.Root()
-	if !reachable {
+	i, certain := f.instance()
+	if !reachable || !certain {
 		return ErrOutOfReach
-	} else if len(files) == 0 {
+	}
+	// The socket is of FRR's user, whose ID may differ in the next release's container.
+	socket, socketErr := os.Lstat(filepath.Join(root, i.runDir, string(Zebra)+".vty"))
+	if _, known := files[i.fallbackStateFile()]; !known && socketErr == nil {
+		files[i.fallbackStateFile()] = socket
+	}
+	if len(files) == 0 {
 		return ErrNoStateFile
 	}
 	var errs []error
-	for name, info := range files {
+	written := false
+	for name, like := range files {
 		path := filepath.Join(root, name)
-		if err := editStateFile(path, info, edit); root != "/" && err != nil && !f.isRoot(root) {
+		if _, err := os.Lstat(path); err != nil && socketErr == nil {
+			like = socket
+		}
+		switch err := editStateFile(path, like, edit); {
+		case err == nil:
+			written = true
+		case root != "/" && !exists(filepath.Join(root, i.runDir)):
 			return ErrOutOfReach // The container has ended this moment.
-		} else if err != nil {
+		case !errors.Is(err, fs.ErrNotExist): // An older release has no /var/lib/frr.
 			errs = append(errs, fmt.Errorf("write %s: %w", path, err))
 		}
+	}
+	if !written && len(errs) == 0 {
+		return ErrNoStateFile
 	}
 	return errors.Join(errs...)
 }
 
-func (f *FRR) isRoot(root string) bool {
-	_, err := os.Stat(filepath.Join(root, f.runDir))
+func exists(path string) bool {
+	_, err := os.Stat(path)
 	return err == nil
 }
 
 // editStateFile replaces the file atomically, with the owner and mode of info.
+// It makes no file that would have nothing to say.
 func editStateFile(path string, info fs.FileInfo, edit func(map[string]instanceState)) error {
 	// FRR's user owns the directory, so no link in it may lead a write elsewhere.
 	dir, err := os.OpenRoot(filepath.Dir(path))
@@ -157,6 +199,9 @@ func editStateFile(path string, info fs.FileInfo, edit func(map[string]instanceS
 		instances = map[string]instanceState{}
 	}
 	edit(instances)
+	if old == nil && len(instances) == 0 {
+		return nil
+	}
 	if file["instances"], err = json.Marshal(instances); err != nil {
 		return err
 	}
@@ -174,7 +219,7 @@ func editStateFile(path string, info fs.FileInfo, edit func(map[string]instanceS
 
 func createLike(dir *os.Root, name string, like fs.FileInfo, content []byte) error {
 	_ = dir.Remove(name) // A crash may have left it.
-	file, err := dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, like.Mode().Perm())
+	file, err := dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, like.Mode().Perm()&0o644)
 	if err != nil {
 		return err
 	}

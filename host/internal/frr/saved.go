@@ -10,10 +10,11 @@ import (
 // file, as the agent reaches it.
 func (f *FRR) ConfigDir() (path string, reachable bool) {
 	root, reachable := f.Root()
-	if !reachable {
+	i, certain := f.instance()
+	if !reachable || !certain {
 		return "", false
 	}
-	return filepath.Join(root, "etc/frr"), true
+	return filepath.Join(root, "etc/frr", i.pathspace), true
 }
 
 // ExportsKernel reports whether any daemon could announce a route of the

@@ -92,6 +92,15 @@ func (p *Process) Arguments() []string {
 	return strings.Split(strings.TrimSuffix(string(b), "\x00"), "\x00")
 }
 
+// InOtherNetwork reports whether the process is known to be in another network
+// namespace. Each has its own files in /proc/net, which unlike /proc/PID/ns take
+// no privilege to look at.
+func (p *Process) InOtherNetwork() bool {
+	own, errOwn := os.Stat("/proc/self/net/dev")
+	its, errIts := os.Stat(fmt.Sprintf("/proc/%d/net/dev", p.PID))
+	return errOwn == nil && errIts == nil && !os.SameFile(own, its)
+}
+
 // Close releases the handle.
 func (p *Process) Close() {
 	_, _ = p.pidfd.Close(), p.stat.Close()

@@ -2,11 +2,13 @@ package ospfrestart
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
@@ -14,6 +16,15 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 )
+
+// A Command restarts the routing daemons.
+type Command struct {
+	// Line is for the shell, or empty if there is no command. FRR_PATHSPACE has
+	// the name of FRR's instance, as FRR's own scripts expect.
+	Line string
+	// Timeout is 0 for no limit.
+	Timeout time.Duration
+}
 
 // NoCommand describes the lack of a restart command.
 func NoCommand() *hostv1.Finding {
@@ -27,7 +38,7 @@ func NoCommand() *hostv1.Finding {
 
 // RunRestartCommand implements hostv1.OspfRestartServiceServer.
 func (s *Service) RunRestartCommand(ctx context.Context, _ *hostv1.RunRestartCommandRequest) (*hostv1.RunRestartCommandResponse, error) {
-	if s.command == "" {
+	if s.command.Line == "" {
 		return nil, status.Error(codes.FailedPrecondition, NoCommand().GetProblem())
 	}
 	if !s.commandRuns.TryLock() {
@@ -58,14 +69,41 @@ func (s *Service) runCommand() error {
 	output := os.NewFile(uintptr(fd), "restart-output")
 	defer output.Close()
 
-	s.log.Info("running the restart command", "command", s.command)
-	cmd := exec.Command("/bin/sh", "-c", s.command)
+	s.log.Info("running the restart command", "command", s.command.Line)
+	cmd := exec.Command("/bin/sh", "-c", s.command.Line)
+	cmd.Env = append(os.Environ(), "FRR_PATHSPACE="+s.frr.Pathspace())
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = output, output, &syscall.SysProcAttr{Setsid: true}
-	if err = cmd.Run(); err == nil {
+	if err = cmd.Start(); err == nil {
+		err = s.await(cmd)
+	}
+	if err == nil {
 		return nil
 	}
 	const tail = 2000
 	size, _ := output.Seek(0, io.SeekCurrent)
 	text, _ := io.ReadAll(io.NewSectionReader(output, max(size-tail, 0), tail))
 	return status.Errorf(codes.Aborted, "the restart command failed (%v): %s", err, strings.ToValidUTF8(strings.TrimSpace(string(text)), "?"))
+}
+
+// await waits for the command. One that takes too long is killed with its
+// children, unless a routing daemon is among them.
+func (s *Service) await(cmd *exec.Cmd) error {
+	var timeout <-chan time.Time
+	if s.command.Timeout > 0 {
+		timeout = time.After(s.command.Timeout)
+	}
+	ended := make(chan error, 1)
+	go func() { ended <- cmd.Wait() }()
+	select {
+	case err := <-ended:
+		return err
+	case <-timeout:
+	}
+	fate := "killed"
+	if s.frr.InProcessGroup(cmd.Process.Pid) {
+		fate = "left running, as an FRR daemon is part of it"
+	} else if err := syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL); err != nil {
+		fate = "not killed: " + err.Error()
+	}
+	return fmt.Errorf("it ran for longer than the --restart-timeout of %v, and was %s", s.command.Timeout, fate)
 }

@@ -27,7 +27,7 @@ type Service struct {
 
 	frr      *frr.FRR
 	observer *ospfstate.Observer
-	command  string
+	command  Command
 	log      *slog.Logger
 
 	commandRuns sync.Mutex
@@ -43,8 +43,8 @@ type Service struct {
 	wake       chan struct{}
 }
 
-// New returns a Service whose restart command is a shell line, or empty for none.
-func New(f *frr.FRR, o *ospfstate.Observer, command, stateDir string, log *slog.Logger) *Service {
+// New returns a Service.
+func New(f *frr.FRR, o *ospfstate.Observer, command Command, stateDir string, log *slog.Logger) *Service {
 	return &Service{
 		frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1),
 		muter:     &muter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},

@@ -8,6 +8,9 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
+	"path"
+	"slices"
 	"strings"
 
 	"github.com/pillion-net/pillion/internal/rawconn"
@@ -33,23 +36,45 @@ func (m *Machine) AllFRR() []Daemon {
 	return append([]Daemon{Zebra}, m.Spec.Daemons...)
 }
 
+// pathspace returns the name of the node's instance of FRR, which is "" unless
+// zebra's flags have "-N", NAME. The other daemons and vtysh get that flag too.
+func (m *Machine) pathspace() string {
+	if at := slices.Index(m.Spec.Flags[Zebra], "-N"); at >= 0 {
+		return m.Spec.Flags[Zebra][at+1]
+	}
+	return ""
+}
+
+func (m *Machine) pathspaceFlags() []string {
+	if m.pathspace() == "" {
+		return nil
+	}
+	return []string{"-N", m.pathspace()}
+}
+
+// frrRunFile returns the name, in the node, of a file beside FRR's sockets.
+func (m *Machine) frrRunFile(name string) string { return path.Join("/run/frr", m.pathspace(), name) }
+
 // StartFRRScript returns shell lines that start daemons and load their
 // configuration as Debian's init script does, with its flags, but with no
 // watchfrr: a scenario decides when a daemon comes back.
 func (m *Machine) StartFRRScript(daemons ...Daemon) []string {
 	var start, load []string
+	boot := strings.Join(append([]string{"vtysh", "-b"}, m.pathspaceFlags()...), " ")
 	for _, d := range daemons {
 		flags := []string{"-d", "-F", "traditional", "-A", "127.0.0.1", "--log", "file:/var/log/" + d + ".log"}
 		if d == Zebra {
 			flags = append(flags, "-s", "90000000")
+		} else {
+			flags = append(flags, m.pathspaceFlags()...)
 		}
 		flags = append(flags, m.Spec.Flags[d]...)
 		start = append(start, fmt.Sprintf("/usr/lib/frr/%s %s >>/var/log/frr-start.log 2>&1 </dev/null",
 			d, strings.Join(flags, " ")))
-		load = append(load, "vtysh -b -d "+d)
+		load = append(load, boot+" -d "+d)
 	}
 	if len(daemons) > 1 {
-		load = []string{"vtysh -b"}
+		load = []string{boot}
 	}
 	return append(start, load...)
 }
@@ -62,7 +87,7 @@ func (m *Machine) StartFRR(ctx context.Context, daemons ...Daemon) error {
 
 // Vtysh runs commands in one vtysh.
 func (m *Machine) Vtysh(ctx context.Context, commands ...string) (string, error) {
-	var args []string
+	args := m.pathspaceFlags()
 	for _, c := range commands {
 		args = append(args, "-c", c)
 	}
@@ -73,7 +98,7 @@ func (m *Machine) Vtysh(ctx context.Context, commands ...string) (string, error)
 // a vtysh, which matters when many labs poll side by side.
 func (m *Machine) Ask(ctx context.Context, d Daemon, command string) (string, error) {
 	var dialer net.Dialer
-	conn, err := dialer.DialContext(ctx, "unix", m.Path("/run/frr/"+d+".vty"))
+	conn, err := dialer.DialContext(ctx, "unix", m.Path(m.frrRunFile(d+".vty")))
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", m.Spec.Name, err)
 	}
@@ -97,7 +122,7 @@ func (m *Machine) Ask(ctx context.Context, d Daemon, command string) (string, er
 // DaemonPID returns a daemon's process ID as this process sees it.
 func (m *Machine) DaemonPID(ctx context.Context, d Daemon) (pid int, _ error) {
 	var dialer net.Dialer
-	conn, err := dialer.DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: m.Path("/run/frr/" + d + ".vty")})
+	conn, err := dialer.DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: m.Path(m.frrRunFile(d + ".vty"))})
 	if err != nil {
 		return 0, fmt.Errorf("%s: %w", m.Spec.Name, err)
 	}
@@ -132,10 +157,14 @@ func ShowJSON[T any](ctx context.Context, m *Machine, command string) (T, error)
 }
 
 func (m *Machine) bootFRR(ctx context.Context) error {
-	if err := m.WriteFile("/etc/frr/frr.conf", m.Spec.FRR); err != nil {
+	dir := path.Join("/etc/frr", m.pathspace())
+	if err := os.MkdirAll(m.Path(dir), 0o755); err != nil {
 		return err
 	}
-	if err := m.WriteFile("/etc/frr/vtysh.conf", "service integrated-vtysh-config\n"); err != nil {
+	if err := m.WriteFile(dir+"/frr.conf", m.Spec.FRR); err != nil {
+		return err
+	}
+	if err := m.WriteFile(dir+"/vtysh.conf", "service integrated-vtysh-config\n"); err != nil {
 		return err
 	}
 	_, err := m.Shell(ctx, append([]string{

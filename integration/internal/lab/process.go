@@ -59,7 +59,7 @@ func (m *Machine) pids(names []string) ([]string, error) {
 	for i, name := range names {
 		b, err := os.ReadFile(m.Path("/run/lab/" + name + ".pid"))
 		if err != nil {
-			b, err = os.ReadFile(m.Path("/run/frr/" + name + ".pid"))
+			b, err = os.ReadFile(m.Path(m.frrRunFile(name + ".pid")))
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%s: %s was never started: %w", m.Spec.Name, name, err)
