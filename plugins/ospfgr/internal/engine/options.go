@@ -16,8 +16,9 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// optionsRefresh is how soon options that someone changed by hand are put back.
-const optionsRefresh = 10 * time.Second
+// optionsRefresh is how soon options that someone changed are put back. A
+// reload of the router's configuration removes them, and until then nobody is helped.
+const optionsRefresh = 2 * time.Second
 
 // An optionsWriter keeps the daemon's own helper options in line with the
 // policy. It has a goroutine of its own, as a slow daemon must not delay the engine.

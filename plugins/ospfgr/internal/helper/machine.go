@@ -3,7 +3,6 @@ package helper
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
@@ -50,10 +49,34 @@ type neighbor struct {
 	grace   ospf.Header // the last instance judged
 	refused bool        // that instance, as opposed to helped and then not
 	decided time.Time
+	restart restart
 	// changed is set from a change of topology until it has acknowledged every LSA.
 	changed bool
-	// hostHelped is whether the daemon helped at the last step.
+	// lastChange is when the topology last seemed to change while it was helped.
+	lastChange time.Time
+	// hostHelped is whether the daemon helped at the last step, and state the adjacency then.
 	hostHelped bool
+	state      router.NeighborState
+}
+
+// A restart is what is certain about a neighbour's present one.
+type restart struct {
+	// began is when it was first helped, or zero.
+	began time.Time
+	// end and reason are those of its grace-LSA. end is zero if that is not known.
+	end    time.Time
+	reason ospf.RestartReason
+	// withdrew is set once this router has withdrawn an LSA during the help.
+	withdrew bool
+}
+
+// until is when the help must end.
+func (r restart) until(p Policy) time.Time {
+	limit := r.began.Add(p.Longest)
+	if r.end.IsZero() || !r.began.IsZero() && limit.Before(r.end) {
+		return limit
+	}
+	return r.end
 }
 
 // A Machine judges every neighbour. The zero Machine is ready for use.
@@ -79,13 +102,14 @@ func (m *Machine) Step(now time.Time, p Policy, r *router.Router, changes []rout
 			if !known {
 				// Help that began before this machine did passed the daemon's checks.
 				n = &neighbor{hostHelped: seen.Helping}
-				n.Helping = seen.Helping
+				if seen.Helping {
+					n.help(now, p)
+				}
 			}
 			present[seen.ID] = n
-			changed := slices.ContainsFunc(changes, func(c router.Change) bool { return floodsTo(c, i, seen.ID) })
-			n.changed = changed || n.changed && seen.Retransmissions > 0
-			n.step(now, p, r, seen, changed)
-			if n.compare(now, seen) {
+			n.noteChanges(now, i, seen, changes)
+			n.step(now, p, r, seen)
+			if n.compare(now, p, seen) {
 				stop = append(stop, seen.ID)
 			}
 		}
@@ -106,7 +130,30 @@ func floodsTo(c router.Change, i router.Interface, n router.NeighborID) bool {
 	return c.Area == i.Area
 }
 
-func (n *neighbor) step(now time.Time, p Policy, r *router.Router, seen router.Neighbor, changed bool) {
+// noteChanges comes before a grace-LSA of the same step, which may have followed the changes.
+func (n *neighbor) noteChanges(now time.Time, i router.Interface, seen router.Neighbor, changes []router.Change) {
+	n.changed = n.changed && seen.Retransmissions > 0
+	for _, c := range changes {
+		if !floodsTo(c, i, seen.ID) {
+			continue
+		}
+		if n.changed = true; !n.Helping {
+			return
+		}
+		n.lastChange = now
+		// A router- or network-LSA goes only with a change that the daemon does see.
+		if c.Withdrawn && c.AdvertisingRouter == i.RouterID && c.Type != ospf.TypeRouter && c.Type != ospf.TypeNetwork {
+			n.restart.withdrew = true
+		}
+	}
+}
+
+func (n *neighbor) step(now time.Time, p Policy, r *router.Router, seen router.Neighbor) {
+	// A neighbour need not flush its grace-LSA, and a flush may be missed.
+	if !n.Helping && !n.hostHelped && (!now.Before(n.restart.end) || seen.State == router.Full && n.state != router.Full) {
+		n.restart = restart{}
+	}
+	n.state = seen.State
 	if g := seen.Grace; g != nil {
 		news := g.Sequence != n.grace.Sequence || g.Checksum != n.grace.Checksum || g.Flushed() != n.grace.Flushed()
 		// The daemon judges a refused LSA again each time that it is repeated.
@@ -114,82 +161,118 @@ func (n *neighbor) step(now time.Time, p Policy, r *router.Router, seen router.N
 		if n.grace = g.Header; news || again {
 			n.receive(now, p, r, seen)
 		}
-	} else if n.grace = (ospf.Header{}); n.Helping && n.Until.IsZero() && !seen.Helping {
-		n.Helping = false // Its grace-LSA was never seen, so the daemon's word stands.
+	} else if n.grace != (ospf.Header{}) {
+		// A new host agent has not seen it, nor whether another restart has followed.
+		n.grace, n.restart = ospf.Header{}, restart{}
 	}
 	if !n.Helping {
 		return
 	}
-	switch refusal := p.refusal(seen.ID.RouterID, n.Requested); {
+	n.help(now, p)
+	switch objection := n.objection(now, p, seen.ID.RouterID); {
 	case r.Daemon != router.Running:
 		n.exit(now, Restarting)
-	case !n.Until.IsZero() && !now.Before(n.Until):
-		n.exit(now, TimedOut) // §3.2(2)
-	case changed && p.Strict:
+	case objection != "":
+		n.exit(now, objection)
+	case seen.Helping:
+	case p.Strict && now.Sub(n.lastChange) <= hostLag:
 		n.exit(now, TopologyChanged) // §3.2(3)
-	case refusal != "" && (refusal != ReasonNotAllowed || !n.Until.IsZero()):
-		n.exit(now, refusal)
+	case n.restart.end.IsZero():
+		n.exit(now, "") // Its grace-LSA was never seen, so the daemon's word stands.
 	}
+}
+
+// objection returns the reason, if any, to end help that the daemon gives.
+func (n *neighbor) objection(now time.Time, p Policy, id ospf.ID) Reason {
+	r := n.restart
+	switch refusal := p.refusal(id, r.reason); {
+	case refusal != "" && (refusal != ReasonNotAllowed || !r.end.IsZero()):
+		return refusal // §3.1(4)
+	case !r.began.IsZero() && !now.Before(r.until(p)):
+		return TimedOut // §3.2(2)
+	case r.withdrew && p.Strict:
+		return TopologyChanged // §3.2(3), which the daemon applies only to LSAs that it installs.
+	}
+	return ""
 }
 
 // receive judges a new instance of the neighbour's grace-LSA.
 func (n *neighbor) receive(now time.Time, p Policy, r *router.Router, seen router.Neighbor) {
 	if seen.Grace.Flushed() {
-		if n.refused = false; n.Helping {
+		if n.refused, n.restart = false, (restart{}); n.Helping {
 			n.exit(now, Completed) // §3.2(1)
 		}
 		return
 	}
+	if n.Helping && !n.hostHelped && now.Sub(n.decided) >= hostLag {
+		n.restart = restart{} // The daemon has seen an end that the machine missed.
+	}
 	g, err := ospf.ParseGrace(seen.Grace.Body)
-	age := time.Duration(seen.Grace.Age) * time.Second
+	left := g.Period - time.Duration(seen.Grace.Age)*time.Second
+	if err == nil && left > 0 {
+		n.restart.end, n.restart.reason = now.Add(left), g.Reason
+	}
 	var refusal Reason
 	switch {
 	case err != nil:
 		refusal = Malformed
+	case left <= 0:
+		refusal = AlreadyExpired // §3.1(3)
 	case n.Helping: // §3.1: a running grace period is updated, with no more checks.
 	case seen.State != router.Full && !seen.Helping:
 		refusal = NotFull // §3.1(1); a daemon that helps saw it Full a moment ago.
-	case p.Strict && n.changed && seen.Retransmissions > 0:
+	case p.Strict && n.changed && seen.Retransmissions > 0 && !seen.Helping:
 		refusal = ChangesPending // §3.1(2)
-	case age >= g.Period:
-		refusal = AlreadyExpired // §3.1(3)
 	case r.Daemon != router.Running:
 		refusal = Restarting // §3.1(5)
 	default:
-		refusal = p.refusal(seen.ID.RouterID, g.Reason) // §3.1(4)
+		refusal = n.objection(now, p, seen.ID.RouterID)
 	}
 	switch {
 	case refusal == "":
-		n.Status = Status{Helping: true, Until: now.Add(min(g.Period, p.Longest) - age), Requested: g.Reason}
-		n.refused, n.decided = false, now
+		n.Status, n.decided = Status{}, now
+		n.help(now, p)
 	case !n.Helping:
 		n.Status = Status{Reason: refusal}
 		n.refused, n.decided = true, now
 	}
 }
 
+// help begins help, or brings its status up to date.
+func (n *neighbor) help(now time.Time, p Policy) {
+	if n.restart.began.IsZero() {
+		n.restart.began = now
+	}
+	n.Helping, n.Reason, n.refused, n.Until, n.Requested = true, "", false, time.Time{}, n.restart.reason
+	if !n.restart.end.IsZero() {
+		n.Until = n.restart.until(p)
+	}
+}
+
 func (n *neighbor) exit(now time.Time, reason Reason) {
-	n.Helping, n.Reason, n.refused, n.decided = false, reason, false, now
+	n.Helping, n.Reason, n.refused, n.decided, n.lastChange = false, reason, false, now, time.Time{}
 }
 
 // compare sets the verdict beside the daemon's, and reports whether the
 // daemon's help must be ended.
-func (n *neighbor) compare(now time.Time, seen router.Neighbor) (stop bool) {
-	if n.hostHelped != seen.Helping {
-		n.hostHelped = seen.Helping
-		if !seen.Helping {
-			n.decided = now
-		}
+func (n *neighbor) compare(now time.Time, p Policy, seen router.Neighbor) (stop bool) {
+	began := seen.Helping && !n.hostHelped
+	if n.hostHelped && !seen.Helping {
+		n.decided = now
 	}
+	n.hostHelped = seen.Helping
 	late := now.Sub(n.decided) >= hostLag
-	switch {
-	case n.Helping && !seen.Helping && late:
+	if n.Helping && !seen.Helping && late {
 		n.Disagreement = fmt.Sprintf("the router does not help, though the policy would (%s)", cmp.Or(seen.HelperNote, "it gives no reason"))
-	case !n.Helping && seen.Helping && n.Reason == "":
-		// The daemon took a grace-LSA that the host did not see.
-		n.Helping, n.Until = true, time.Time{}
-	case !n.Helping && seen.Helping && (late || n.Reason == Disabled || n.Reason == RouterNotAllowed || n.Reason == ReasonNotAllowed):
-		n.Disagreement = fmt.Sprintf("the router helped, though the verdict was %s", n.Reason)
+	}
+	if n.Helping || !seen.Helping {
+		return false
+	}
+	switch objection := n.objection(now, p, seen.ID.RouterID); {
+	case objection == "" && (late || began || n.Reason != Completed):
+		n.help(now, p) // The daemon knows more, such as of a grace-LSA that the host did not see.
+	case objection != "" && (late || objection != TimedOut):
+		n.Reason, n.Disagreement = objection, fmt.Sprintf("the router helped, though the verdict was %s", objection)
 		return true
 	}
 	return false

@@ -123,11 +123,12 @@ func TestUpdateFlushAndExpiry(t *testing.T) {
 	s.neighbor(backbone).State = router.ExStart
 	s.step(40 * time.Second)
 	s.request(backbone, 0, 90*time.Second)
-	s.step(60 * time.Second)
+	s.step(59 * time.Second)
 	s.want(backbone, "")
-	s.want(stubArea, TimedOut)
 	s.request(backbone, ospf.MaxAge, time.Minute)
 	s.want(backbone, Completed)
+	s.step(time.Second)
+	s.want(stubArea, TimedOut)
 }
 
 // §3.2(3b): a change ends help on just the segments to which it is flooded.
@@ -163,23 +164,130 @@ func TestFloodingScope(t *testing.T) {
 	}
 }
 
-// The daemon is given a moment to reach the same verdict, and is then stopped.
-// Where it is the stricter, that is reported.
+// withdrawal is this router's flush of one of its externals.
+var withdrawal = router.Change{Key: ospf.Key{Type: ospf.TypeExternal}, Withdrawn: true}
+
+// helped has the daemon grant a new request.
+func (s *sim) helped(period time.Duration) {
+	s.neighbor(backbone).Helping = true
+	s.request(backbone, 0, period)
+}
+
+// The daemon is stopped for a withdrawal, which it overlooks. Where it is the
+// stricter, that is reported.
 func TestDisagreement(t *testing.T) {
 	s := newSim(t)
-	s.neighbor(backbone).Helping = true
 	s.neighbor(nssa).HelperNote = "its words"
-	s.request(backbone, 0, time.Minute)
+	s.helped(time.Minute)
 	s.request(nssa, 0, time.Minute)
-	if s.step(0, change(ospf.TypeExternal, 0)); len(s.stop) > 0 || s.want(nssa, "").Disagreement != "" {
+	if len(s.stop) > 0 || s.want(nssa, "").Disagreement != "" {
 		t.Errorf("too early: %v", s.stop)
 	}
-	s.step(hostLag)
+	s.step(hostLag, withdrawal)
 	if len(s.stop) != 1 || s.stop[0].RouterID != 1 || s.want(backbone, TopologyChanged).Disagreement == "" {
 		t.Errorf("stop %v", s.stop)
 	}
 	if got := s.want(nssa, "").Disagreement; got != "the router does not help, though the policy would (its words)" {
 		t.Error(got)
+	}
+}
+
+// Whatever else the machine makes of what it has seen, the daemon's help goes on.
+func TestTheDaemonIsNotOverruledOnIncompleteKnowledge(t *testing.T) {
+	unseenFlush := withdrawal
+	unseenFlush.Withdrawn = false
+	// unseen ends a restart in some way, and has the daemon help with one more, whose grace-LSA the host misses.
+	unseen := func(end func(*sim)) func(*sim) {
+		return func(s *sim) {
+			s.helped(time.Minute)
+			end(s)
+			s.neighbor(backbone).Helping = false
+			s.step(time.Second)
+			s.step(time.Minute)
+			s.neighbor(backbone).Helping = true
+		}
+	}
+	for name, arrange := range map[string]func(*sim){
+		"an LSA that the daemon let pass": func(s *sim) { s.helped(time.Minute); s.step(0, change(ospf.TypeExternal, 0)) },
+		"the flush of an unseen LSA":      func(s *sim) { s.helped(time.Minute); s.step(0, unseenFlush) },
+		"a withdrawal before the request": func(s *sim) {
+			s.neighbor(backbone).Retransmissions = 1
+			s.step(0, withdrawal)
+			s.request(backbone, 0, time.Minute)
+			s.neighbor(backbone).Helping = true
+		},
+		"a grace-LSA that only the daemon can read": func(s *sim) {
+			s.neighbor(backbone).Grace, s.neighbor(backbone).Helping = new(ospf.NewLSA(ospf.Header{Sequence: 1}, []byte{1})), true
+		},
+		"a new agent, and a period that may have been extended": func(s *sim) {
+			s.helped(time.Minute)
+			s.neighbor(backbone).Grace = nil
+			s.step(2 * time.Minute)
+		},
+		"a restart after one whose flush was missed": func(s *sim) {
+			s.policy.Longest = 30 * time.Second
+			s.helped(time.Minute)
+			s.neighbor(backbone).Helping = false
+			s.step(time.Second)
+			s.step(27 * time.Second)
+			s.helped(time.Minute)
+		},
+		"a policy that was mended in time": func(s *sim) {
+			s.policy.Never = []ospf.ID{1}
+			s.helped(time.Minute)
+			s.policy.Never = nil
+		},
+		"a restart after one that completed": unseen(func(s *sim) { s.request(backbone, ospf.MaxAge, time.Minute) }),
+		"a restart after one that timed out": unseen(func(s *sim) { s.step(time.Minute) }),
+		"a restart after a withdrawal":       unseen(func(s *sim) { s.step(0, withdrawal) }),
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSim(t)
+			arrange(s)
+			for range 3 {
+				if s.step(hostLag); len(s.stop) > 0 {
+					t.Fatalf("stopped: %+v", s.Status(s.stop[0]))
+				}
+			}
+			s.want(backbone, "")
+		})
+	}
+}
+
+// The longest interval counts from a restart's first grace-LSA. More of them
+// neither extend the help nor bring it back, until the restart is over.
+func TestLongestIntervalIsForTheWholeRestart(t *testing.T) {
+	for name, end := range map[string]func(*sim){
+		"flushed": func(s *sim) { s.request(backbone, ospf.MaxAge, time.Minute) },
+		"expired": func(s *sim) { s.step(time.Minute) },
+		"adjacent again": func(s *sim) {
+			s.neighbor(backbone).State = router.Init
+			s.step(time.Second)
+			s.neighbor(backbone).State = router.Full
+			s.step(time.Second)
+		},
+	} {
+		s := newSim(t)
+		s.policy.Longest = 30 * time.Second
+		for range 3 {
+			s.helped(time.Minute)
+			s.want(backbone, "")
+			s.step(10 * time.Second)
+		}
+		for range 2 {
+			s.helped(time.Minute)
+			if s.step(hostLag); len(s.stop) != 1 {
+				t.Errorf("%s: the help goes on", name)
+			}
+			s.want(backbone, TimedOut)
+			s.neighbor(backbone).Helping = false
+			s.step(time.Second)
+		}
+		end(s)
+		s.helped(time.Minute)
+		if left := s.want(backbone, "").Until.Sub(s.now); left != 30*time.Second {
+			t.Errorf("%s: the next restart has %v", name, left)
+		}
 	}
 }
 

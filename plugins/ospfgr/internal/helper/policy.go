@@ -1,6 +1,10 @@
 // Package helper is the helper neighbour of RFC 3623 section 3, as a pure state
 // machine. The host's daemon holds the adjacency; this machine reaches its own
 // verdict for each neighbour on each segment, and says whose help must end.
+//
+// The daemon has the whole LSDB and every packet, and the machine may have begun
+// to listen at any time. So the daemon's verdict stands, but for what it cannot
+// be told or overlooks: see neighbor.objection.
 package helper
 
 import (
@@ -16,7 +20,7 @@ type Policy struct {
 	// Reasons are those to help with. With none, nobody is helped.
 	Reasons []ospf.RestartReason
 	Never   []ospf.ID
-	// Longest cuts a longer grace period short.
+	// Longest bounds the help with one restart, however many grace-LSAs it has.
 	Longest time.Duration
 	Strict  bool
 }

@@ -8,13 +8,18 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// A Change is an LSA whose content changed. While a daemon resynchronises, all
-// that it learns is one.
+// defaultVRF is the VRF for which the host may have every LSA.
+const defaultVRF = "default"
+
+// A Change is an LSA whose content changed, or that was not seen before. While a
+// daemon resynchronises, all that it learns is one.
 type Change struct {
 	Scope
 	ospf.Key
-	// Unheard is set if no daemon was there to receive it.
+	// Unheard is set if no daemon was there to receive it. Such a change is certain.
 	Unheard bool
+	// Withdrawn is set for the flush of an LSA that was known.
+	Withdrawn bool
 }
 
 // A Feed builds the picture from the host's watch.
@@ -35,6 +40,7 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 			f.departed = f.router.LSDB
 		}
 		f.router.LSDB, f.loading = NewLSDB(), true
+		f.router.LSDB.began = now
 	}
 	for _, raw := range m.GetLsas() {
 		l, err := ospf.ParseLSA(raw.GetLsa())
@@ -42,14 +48,9 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 			continue
 		}
 		scope := Scope{VRF: raw.GetVrf(), Area: ospf.ID(raw.GetArea())}
-		complete := f.complete && l.Type != ospf.TypeNSSA
-		changed := f.router.LSDB.Install(scope, l, complete)
-		if f.router.Daemon == Down || f.router.Daemon == Starting {
-			changed = f.departed != nil && f.router.Daemon == Down && f.departed.Install(scope, l, complete)
-		}
-		if changed && !f.loading {
+		if c, changed := f.install(now, scope, l, m.GetRouter()); changed && !f.loading {
 			f.router.LSDB.Changed = now
-			changes = append(changes, Change{Scope: scope, Key: l.Key, Unheard: f.router.Daemon == Down})
+			changes = append(changes, c)
 		}
 	}
 	if m.GetRouter() != nil {
@@ -64,6 +65,20 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 	f.loading = false
 	picture := f.router
 	return &picture, changes
+}
+
+// install takes an LSA that came with the state next, which is nil if that is unchanged.
+func (f *Feed) install(now time.Time, s Scope, l ospf.LSA, next *hostv1.OspfRouter) (_ Change, changed bool) {
+	complete := f.complete && s.VRF == defaultVRF && l.Type != ospf.TypeNSSA
+	comparison := f.router.LSDB.Install(s, l, complete)
+	switch {
+	case f.router.Daemon != Down && f.router.Daemon != Starting:
+		return Change{Scope: s, Key: l.Key, Withdrawn: comparison == Different && l.Flushed()}, comparison != Same
+	case f.router.Daemon == Starting, f.departed == nil, next != nil && Daemon(next.GetState()) != Down:
+		return Change{}, false
+	}
+	comparison = f.departed.Install(s, l, complete)
+	return Change{Scope: s, Key: l.Key, Unheard: true}, comparison == Different || comparison == Unseen && f.departed.postdates(now, l)
 }
 
 func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {

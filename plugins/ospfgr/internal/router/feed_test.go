@@ -45,6 +45,53 @@ func TestChangeAgainstRefresh(t *testing.T) {
 	expect("an external that the host never saw before", lsa(ospf.TypeExternal, 9, 7, 0, 1), false)
 }
 
+// With the daemon dead, a change ends the restart, so only what is certain counts.
+func TestOnlyCertainChangesAreUnheard(t *testing.T) {
+	const external, listened = ospf.TypeExternal, time.Minute
+	flush := lsa(external, 1, 0, ospf.MaxAge, 1)
+	for name, c := range map[string]struct {
+		before, lsa *hostv1.OspfLsa
+		after       time.Duration
+		next        *hostv1.OspfRouter
+		want        bool
+	}{
+		"a new LSA":                         {lsa: lsa(external, 1, 0, 2, 1), after: listened, want: true},
+		"an old first instance":             {lsa: lsa(external, 1, 0, 300, 1), after: listened},
+		"an old router-LSA":                 {lsa: lsa(ospf.TypeRouter, 1, 4, 300, 1), after: listened},
+		"a new flush":                       {lsa: flush, after: listened, want: true},
+		"a flush from before the listening": {lsa: flush, after: time.Second},
+		"a repeated flush":                  {before: flush, lsa: flush, after: listened},
+		"what the next daemon learns":       {lsa: flush, after: listened, next: &hostv1.OspfRouter{State: hostv1.OspfDaemonState(Restarting)}},
+	} {
+		var f Feed
+		began := time.Unix(1e9, 0)
+		for _, state := range []Daemon{Running, Down} {
+			m := &hostv1.OspfWatchResponse{Snapshot: true, Synced: true, Router: &hostv1.OspfRouter{State: hostv1.OspfDaemonState(state)}}
+			if state == Running && c.before != nil {
+				m.Lsas = append(m.Lsas, c.before)
+			}
+			f.Apply(began, m)
+		}
+		_, changes := f.Apply(began.Add(c.after), &hostv1.OspfWatchResponse{Synced: true, Lsas: []*hostv1.OspfLsa{c.lsa}, Router: c.next})
+		if (len(changes) > 0) != c.want {
+			t.Errorf("%s: %+v", name, changes)
+		}
+	}
+}
+
+// Only the flush of a known LSA is a withdrawal, and only once.
+func TestWithdrawal(t *testing.T) {
+	var f Feed
+	f.Apply(time.Now(), &hostv1.OspfWatchResponse{
+		Synced: true, Lsas: []*hostv1.OspfLsa{lsa(ospf.TypeExternal, 1, 0, 0, 1)}, Router: &hostv1.OspfRouter{State: hostv1.OspfDaemonState(Running)},
+	})
+	known, unseen := lsa(ospf.TypeExternal, 1, 0, ospf.MaxAge, 1), lsa(ospf.TypeExternal, 2, 0, ospf.MaxAge, 1)
+	_, changes := f.Apply(time.Now(), &hostv1.OspfWatchResponse{Synced: true, Lsas: []*hostv1.OspfLsa{known, unseen, known, unseen}})
+	if len(changes) != 2 || !changes[0].Withdrawn || changes[1].Withdrawn {
+		t.Errorf("%+v", changes)
+	}
+}
+
 // The host API promises no order.
 func TestEveryNeighborIsFound(t *testing.T) {
 	reported := &hostv1.OspfRouter{}

@@ -48,43 +48,90 @@ type LSDB struct {
 	whole map[lsaKey]decoded
 	// digests is by a hash of the key. Two of a million collide once in 30 million runs.
 	digests map[uint64]uint64
+	// flushed has the keys that have lately left digests, since a flush may be repeated.
+	flushed map[uint64]struct{}
 	seed    maphash.Seed
+	// began is when the first LSAs came. No later one was missed.
+	began time.Time
 }
 
 // NewLSDB returns an empty LSDB.
 func NewLSDB() *LSDB {
-	return &LSDB{whole: map[lsaKey]decoded{}, digests: map[uint64]uint64{}, seed: maphash.MakeSeed()}
+	return &LSDB{whole: map[lsaKey]decoded{}, digests: map[uint64]uint64{}, flushed: map[uint64]struct{}{}, seed: maphash.MakeSeed()}
 }
 
-// Install takes a new instance, and reports whether its content changed (RFC
-// 3623 §3.2(3a)). complete says that the host reports every LSA of this type;
-// where it does not, an unknown one may be the refresh of one flooded before
-// the host began to listen, and only a first instance is surely new.
-func (db *LSDB) Install(s Scope, l ospf.LSA, complete bool) (changed bool) {
+// maxFlushed bounds the flushed LSAs that are remembered.
+const maxFlushed = 1 << 16
+
+// A Comparison is how an instance of an LSA relates to the one before.
+type Comparison int
+
+// The comparisons.
+const (
+	// Same is a refresh, or what may well be one.
+	Same Comparison = iota
+	// Different has other content than the known instance, or flushes it.
+	Different
+	// Unseen has no known instance before it. A database exchange brings old LSAs as well as new ones.
+	Unseen
+)
+
+// Install takes a new instance, and compares its content (RFC 3623 §3.2(3a)).
+// complete says that the host reports every LSA of this type; where it does not,
+// an unknown one past its first instance is taken for a refresh.
+func (db *LSDB) Install(s Scope, l ospf.LSA, complete bool) Comparison {
 	key := keyOf(s, l.Key)
 	if l.Type == ospf.TypeRouter || l.Type == ospf.TypeNetwork {
 		old, known := db.whole[key]
 		if l.Flushed() {
 			// Kept as a mark: that a neighbour withdrew it is news to a restarting router.
 			db.whole[key] = decoded{LSA: ospf.LSA{Header: l.Header}}
-			return known && !old.Flushed()
+			return differentIf(known && !old.Flushed())
 		}
-		db.whole[key] = decode(l)
-		return !known || !l.SameContent(old.LSA)
+		if db.whole[key] = decode(l); !known {
+			return Unseen
+		}
+		return differentIf(!l.SameContent(old.LSA))
 	}
 
 	hash := maphash.Comparable(db.seed, key)
 	old, known := db.digests[hash]
+	_, wasFlushed := db.flushed[hash]
 	if l.Flushed() {
+		if len(db.flushed) >= maxFlushed {
+			clear(db.flushed)
+		}
 		delete(db.digests, hash)
-		return known || !complete
+		db.flushed[hash] = struct{}{}
+		if !known && !wasFlushed && !complete {
+			return Unseen
+		}
+		return differentIf(known)
 	}
 	digest := maphash.Bytes(db.seed, l.Body) ^ uint64(l.Options)
 	db.digests[hash] = digest
-	if !known {
-		return complete || l.Sequence == ospf.InitialSequence
+	delete(db.flushed, hash)
+	if !known && (wasFlushed || complete || l.Sequence == ospf.InitialSequence) {
+		return Unseen
 	}
-	return digest != old
+	return differentIf(known && digest != old)
+}
+
+func differentIf(differs bool) Comparison {
+	if differs {
+		return Different
+	}
+	return Same
+}
+
+// postdates reports whether an unseen LSA was originated or flushed after the
+// LSDB began. A flush has no age to tell by, but is repeated only until it is acknowledged.
+func (db *LSDB) postdates(now time.Time, l ospf.LSA) bool {
+	const rxmtInterval = 5 * time.Second // RFC 2328 §C.3
+	if l.Flushed() {
+		return now.Sub(db.began) > rxmtInterval
+	}
+	return now.Sub(db.began) > time.Duration(l.Age)*time.Second+time.Second
 }
 
 // RouterLSA returns a router's LSA. One that was flushed, or cannot be
