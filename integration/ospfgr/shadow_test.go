@@ -168,3 +168,29 @@ func TestANewZebraSurvivesItsSweep(t *testing.T) {
 	killAndClear()
 	r.awaitShadows(0, "root", left)
 }
+
+// The agent restarts while all of FRR is away, and staticd comes back long
+// after OSPF has settled. Its route's shadow waits for it, and no longer.
+func TestAdoptedShadowsAwaitTheirOwnDaemon(t *testing.T) {
+	t.Parallel()
+	const gone = "198.51.100.0/24"
+	r := protect(t, rl.Options{})
+	r.must(r.X.Configure(r.ctx, "ip route "+gone+" blackhole"))
+	r.must(r.AwaitRest(r.ctx))
+	r.must(r.AwaitProtection(r.ctx))
+	r.ospfgr("prepare")
+	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd))
+	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Staticd, lab.Zebra))
+	r.kill("host")
+	r.must(rl.StartHost(r.ctx, r.X))
+	r.must(r.X.StartFRR(r.ctx, lab.Zebra))
+	r.startOspfd()
+	r.verdict("completed")
+	r.sleep(4 * time.Second) // past a new zebra's sweep
+	if shadows, _ := r.routes(rl.StaticPrefix); len(shadows) != 1 {
+		t.Fatal("the static route's shadow went before staticd was back")
+	}
+	r.must(r.X.StartFRR(r.ctx, lab.Staticd))
+	r.awaitShadows(0, gone)
+	r.awaitShadows(1, rl.StaticPrefix)
+}

@@ -22,15 +22,17 @@ type lease struct {
 	Until time.Duration `json:"until_ns"`
 	// Holding is set if shadows stand in for routes until then.
 	Holding bool `json:"holding"`
+	// Draining is set too once only the routes of other protocols than OSPF are awaited.
+	Draining bool `json:"draining,omitempty"`
 }
 
 // newLease returns a lease from now, which outlasts any hold.
-func newLease(holding bool, holdEnd time.Time) lease {
+func newLease(p phase, holdEnd time.Time) lease {
 	length := agentLease
-	if holding {
+	if p != following {
 		length = max(time.Until(holdEnd), agentLease)
 	}
-	return lease{Until: linux.Uptime() + length, Holding: holding}
+	return lease{Until: linux.Uptime() + length, Holding: p != following, Draining: p == draining}
 }
 
 func leaseFile(runDir string) statefile.File[lease] {

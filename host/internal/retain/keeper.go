@@ -46,6 +46,8 @@ type Keeper struct {
 	calls       chan func(context.Context)
 	// protocol is the one that FRR's configuration calls for, or 0 if unknown.
 	protocol atomic.Uint32
+	// retaining is set while there is a mirror.
+	retaining atomic.Bool
 
 	routes     *linux.Routes
 	mirror     *mirror // nil while there are no shadows
@@ -55,6 +57,8 @@ type Keeper struct {
 	renewed    time.Time // when the janitor's lease was last written
 	rereadAt   time.Time // zero unless the tables are to be read again
 	rereadCost time.Duration
+	// originsDue is the earliest time to record the origins again.
+	originsDue time.Time
 	problem    error
 }
 
@@ -90,6 +94,8 @@ func (k *Keeper) Run(ctx context.Context) (err error) {
 			// In the midst of a restart, leave the shadows to the next agent or the janitor.
 			if k.mirror != nil && k.mirror.phase == following {
 				k.stop()
+			} else if k.mirror != nil {
+				k.recordOrigins()
 			}
 			return nil
 		case events := <-k.events:
@@ -124,8 +130,37 @@ func (k *Keeper) adopt(ctx context.Context) {
 	if err := k.start(ctx, m); err != nil {
 		k.log.Error("cannot adopt shadow routes", "error", err)
 		k.stop()
+		return
+	}
+	if !l.Holding {
+		return
+	}
+	if o, err := originsFile(k.runDir).Load(); err != nil {
+		k.log.Warn("shadows that have no route are taken for OSPF's", "error", err)
+	} else {
+		m.restore(o)
+	}
+	if l.Draining {
+		m.release(true)
+		k.commit()
 	}
 }
+
+// recordOrigins is for a hold. It takes at most a tenth of the time, however large the table.
+func (k *Keeper) recordOrigins() {
+	if !k.mirror.originsChanged {
+		return
+	}
+	defer k.labour()()
+	start := time.Now()
+	if err := originsFile(k.runDir).Save(k.mirror.origins()); err != nil {
+		k.log.Warn("the next agent would not know whose routes the shadows stand in for", "error", err)
+	}
+	k.mirror.originsChanged, k.originsDue = false, start.Add(10*time.Since(start))
+}
+
+// Retaining reports whether there are shadows. Any goroutine may call it.
+func (k *Keeper) Retaining() bool { return k.retaining.Load() }
 
 // start begins to shadow. No shadow is added before a janitor is there to remove it.
 func (k *Keeper) start(ctx context.Context, m *mirror) error {
@@ -139,6 +174,7 @@ func (k *Keeper) start(ctx context.Context, m *mirror) error {
 		return err
 	}
 	k.mirror, k.events, k.stopEvents = m, events, cancel
+	k.retaining.Store(true)
 	k.protocol.Store(0)
 	first, cancelFirst := context.WithTimeout(ctx, time.Second)
 	defer cancelFirst()
@@ -154,13 +190,14 @@ func (k *Keeper) stop() {
 		k.log.Info("removing shadow routes")
 	}
 	k.mirror, k.events, k.rereadAt, k.problem = nil, nil, time.Time{}, nil
-	if err := errors.Join(sweep(k.routes), leaseFile(k.runDir).Remove()); err != nil {
+	k.retaining.Store(false)
+	if err := errors.Join(sweep(k.routes), leaseFile(k.runDir).Remove(), originsFile(k.runDir).Remove()); err != nil {
 		k.log.Error("cannot remove shadow routes", "error", err)
 	}
 }
 
 func (k *Keeper) renew(m *mirror) error {
-	if err := leaseFile(k.runDir).Save(newLease(m.phase != following, m.until)); err != nil {
+	if err := leaseFile(k.runDir).Save(newLease(m.phase, m.until)); err != nil {
 		return fmt.Errorf("record the shadows' lease: %w", err)
 	}
 	k.renewed = time.Now()
@@ -171,12 +208,12 @@ func (k *Keeper) renew(m *mirror) error {
 // end. Meanwhile the Keeper can neither renew its own lease nor hear the plugin
 // renew its, so the first is renewed for it, and the second stands still.
 func (k *Keeper) labour() (end func()) {
-	start, held, until := time.Now(), k.mirror.phase != following, k.mirror.until
+	start, phase, until := time.Now(), k.mirror.phase, k.mirror.until
 	quit, done := make(chan struct{}), make(chan struct{})
 	long := time.AfterFunc(upkeepInterval, func() {
 		defer close(done)
 		for time.Since(start) < maxLabour {
-			_ = leaseFile(k.runDir).Save(newLease(held, until)) // The next upkeep meets any error.
+			_ = leaseFile(k.runDir).Save(newLease(phase, until)) // The next upkeep meets any error.
 			select {
 			case <-quit:
 				return
@@ -290,6 +327,9 @@ func (k *Keeper) upkeep() {
 		return
 	}
 	k.commit()
+	if m.phase != following && now.After(k.originsDue) {
+		k.recordOrigins()
+	}
 	if m.uncopyable > 0 { // The sysctl that mends this is not announced.
 		k.rereadIn(time.Second + 10*k.rereadCost)
 	}

@@ -70,6 +70,8 @@ type mirror struct {
 	// before has the first path of each route that changed since the hold
 	// began; a zero Path for a new route.
 	before map[linux.RouteKey]linux.Path
+	// originsChanged is set when the next agent would need other origins than before.
+	originsChanged bool
 }
 
 type comeback struct {
@@ -124,7 +126,7 @@ func (m *mirror) begin(steady runs) {
 	if m.phase == following {
 		m.steady = maps.Clone(steady)
 	}
-	m.phase, m.before = holding, map[linux.RouteKey]linux.Path{}
+	m.phase, m.before, m.originsChanged = holding, map[linux.RouteKey]linux.Path{}, true
 }
 
 // hold starts a hold, or moves its end.
@@ -218,6 +220,9 @@ func (m *mirror) set(now time.Time, r linux.Route) {
 	old, next := m.shadows[r.RouteKey], shadow{path: r.Path, owner: r.Protocol}
 	if old.standing == orphaned {
 		m.back[next.daemon()] = comeback{at: now, hasRoutes: true}
+	}
+	if old.owner != next.owner {
+		m.originsChanged = true
 	}
 	if old.path != r.Path {
 		m.remember(r.RouteKey)

@@ -245,3 +245,43 @@ func TestShadowsEndUpAsTheRoutes(t *testing.T) {
 		}
 	})
 }
+
+// A new agent takes over in the midst of a restart. Each shadow still waits for its own daemon.
+func TestAdoptedShadowsKeepTheirOwners(t *testing.T) {
+	for _, usual := range []linux.Protocol{ospf, static, bgp} {
+		b := newBench()
+		b.add(1, ospf, 1)
+		b.add(2, static, 1)
+		b.add(3, bgp, 1)
+		b.add(4, bgp, 1)
+		for n := range byte(3) {
+			b.add(10+n, usual, 1)
+		}
+		end, file := b.now.Add(time.Hour), originsFile(t.TempDir())
+		b.hold(end)
+		if err := file.Save(b.origins()); err != nil {
+			t.Fatal(err)
+		}
+		b.runs = runs{frr.Zebra: 5, frr.Ospfd: 6, "bgpd": 7}
+		b.del(1, 2, 3)
+
+		b.mirror = newMirror()
+		b.hold(end)
+		b.pass(0)
+		b.reread(nil)
+		o, err := file.Load()
+		if err != nil {
+			t.Fatal(err)
+		}
+		b.restore(o)
+		if ospf, other := b.missing(); ospf != 1 || other != 2 {
+			t.Errorf("%d of OSPF's routes are missing, and %d others", ospf, other)
+		}
+		b.pass(sweepTime)
+		b.release(true)
+		b.pass(0)
+		b.want(t, 2, 3, 4, 10, 11, 12)
+		b.pass(relearn)
+		b.want(t, 2, 4, 10, 11, 12)
+	}
+}

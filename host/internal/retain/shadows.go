@@ -27,7 +27,7 @@ func momentOf(t time.Time) moment { return moment(t.Sub(epoch).Milliseconds()) }
 type shadow struct {
 	path     linux.Path
 	lost     moment         // when its route went
-	owner    linux.Protocol // of its route; 0 if adopted without one
+	owner    linux.Protocol // of its route; 0 if that is not known
 	standing standing
 	// installed, the protocol that it has in the kernel, and routed are marks
 	// of a reading of the tables, and zero outside one.
