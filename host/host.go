@@ -100,7 +100,6 @@ func (a *agent) setup(d *daemon.Daemon) error {
 
 	restarter := ospfrestart.New(router, observer, a.restartCommand, d.StateDir, d.Log)
 	d.Go("ospf restart", restarter.Run)
-	hostv1.RegisterOspfRestartServiceServer(d, restarter)
 
 	var hardware retain.Hardware
 	if sonic.Present() {
@@ -111,7 +110,10 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	keeper := retain.NewKeeper(router, d.RunDir, observer.Running, hardware, d.Log)
 	d.Go("fib", keeper.Run)
 	d.Probe("fib", keeper.Ping)
-	hostv1.RegisterFibServiceServer(d, retain.Service{Keeper: keeper})
+
+	leased := access.NewRestartLease(d.RunDir, keeper.Retaining, d.Log).Guard(d)
+	hostv1.RegisterOspfRestartServiceServer(leased, restarter)
+	hostv1.RegisterFibServiceServer(leased, retain.Service{Keeper: keeper})
 
 	setupMulticast(d, router, a.holdMulticast)
 

@@ -78,7 +78,15 @@ func (spec Spec) setup(d *daemon.Daemon) error {
 	if err != nil {
 		return err
 	}
-	host, err := hostclient.Dial(d.RunDir)
+	// The state directory is locked, and is what a plugin keeps across its restarts.
+	stateDir, err := filepath.Abs(d.StateDir)
+	if err == nil {
+		stateDir, err = filepath.EvalSymlinks(stateDir)
+	}
+	if err != nil {
+		return err
+	}
+	host, err := hostclient.Dial(d.RunDir, hostclient.WithOwner(fmt.Sprintf("pillion-%s --state-dir %s", spec.Name, stateDir)))
 	if err != nil {
 		return err
 	}

@@ -198,3 +198,22 @@ func TestSystemd(t *testing.T) {
 	}
 	expect("STOPPING=1")
 }
+
+// The package gives a plugin a directory of its own, and links to its sockets from the shared one.
+func TestALinkToALivingInstanceIsLeftAlone(t *testing.T) {
+	packaged, byHand := start(t, nil), start(t, nil)
+	link := filepath.Join(byHand.Dir, "test.sock")
+	if err := errors.Join(os.Remove(link), os.Symlink(filepath.Join(packaged.Dir, "test.sock"), link), byHand.Stop()); err != nil {
+		t.Fatal(err)
+	}
+	stopped, cancel := context.WithCancel(t.Context())
+	cancel()
+	expectError(t, runner(nil)(stopped, []string{"--run-dir", byHand.Dir, "--state-dir", byHand.Dir}, io.Discard), "already running")
+	if _, err := os.Readlink(link); err != nil {
+		t.Error(err)
+	}
+	if err := packaged.Stop(); err != nil {
+		t.Fatal(err)
+	}
+	daemontest.Start(t, byHand.Dir, nil, runner(nil))
+}

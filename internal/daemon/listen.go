@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,6 +18,9 @@ import (
 // lock creates the directories and keeps a second instance out of both. The
 // kernel drops the locks when the process dies, however it dies.
 func (d *Daemon) lock() (unlock func(), err error) {
+	if err := checkLink(endpoint.Socket(d.RunDir, d.name)); err != nil {
+		return nil, err
+	}
 	run, err := lockFile(d.RunDir, 0o755, d.name+".pid", "--run-dir")
 	if err != nil {
 		return nil, err
@@ -27,6 +31,24 @@ func (d *Daemon) lock() (unlock func(), err error) {
 		return nil, err
 	}
 	return func() { state.Close(); run.Close() }, nil
+}
+
+// checkLink refuses a socket's path that is a link to a living daemon's. That
+// one has its lock in a directory of its own, as the package lays it out.
+func checkLink(socket string) error {
+	target, err := os.Readlink(socket)
+	if err != nil {
+		return nil //nolint:nilerr // It is no link.
+	}
+	conn, err := net.DialTimeout("unix", socket, time.Second)
+	switch {
+	case errors.Is(err, unix.ECONNREFUSED), errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err == nil:
+		conn.Close()
+		return fmt.Errorf("already running: %s leads to its socket, %s; stop it, or choose another --run-dir", socket, target)
+	}
+	return fmt.Errorf("cannot tell whether it is already running: %w; remove that link, or choose another --run-dir", err)
 }
 
 func lockFile(dir string, mode fs.FileMode, name, flag string) (*os.File, error) {
@@ -96,7 +118,7 @@ func (d *Daemon) listenUnix(path string, mode fs.FileMode) (net.Listener, error)
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	l, err := net.Listen("unix", path)
+	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"})
 	if err != nil {
 		return nil, err
 	}
@@ -104,6 +126,13 @@ func (d *Daemon) listenUnix(path string, mode fs.FileMode) (net.Listener, error)
 		l.Close()
 		return nil, err
 	}
+	// By the end, a link to another instance's socket may have taken its place.
+	l.SetUnlinkOnClose(false)
+	d.AfterStop(func() {
+		if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
+			_ = os.Remove(path) // The next instance removes what is left.
+		}
+	})
 	return limit(l, d.Log), nil
 }
 

@@ -28,6 +28,11 @@ func Dial(runDir string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
 	return endpoint.Dial(runDir, endpoint.Host, append(explain, opts...)...)
 }
 
+// WithOwner is an option for [Dial] that names the client, so that no other can
+// take over or end its leases. The name must be the same after its restart, and
+// is shown to operators. A plugin's own connection has one.
+func WithOwner(name string) grpc.DialOption { return endpoint.Owner(name).DialOption() }
+
 const (
 	shortestPause = 50 * time.Millisecond
 	longestPause  = 2 * time.Second

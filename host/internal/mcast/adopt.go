@@ -28,12 +28,12 @@ func (s *Service) Adopt() error {
 				tunnels[p.index] = true
 			}
 			// Deferred, so that the lease cannot end before the table has its entries.
-			defer s.tables.adopt(t.vrf, t, r.ID, term)
+			defer s.tables.adopt(t.vrf, t, r.ID, r.Owner, term)
 		default:
 			d := restoreDiversion(&r)
 			go d.capture()
 			filters[filterSet{r.Diversion.Index, etherType(d.ipv6)}], filters[filterSet{d.tapIndex, etherType(d.ipv6)}] = true, true
-			s.diversions.adopt(diversionKey{r.Diversion.Link, r.Diversion.Index, d.ipv6}, d, r.ID, term)
+			s.diversions.adopt(diversionKey{r.Diversion.Link, r.Diversion.Index, d.ipv6}, d, r.ID, r.Owner, term)
 		}
 	}
 	if len(tables) > 0 {

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
 const (
@@ -53,6 +54,7 @@ type leases[K comparable, R resource] struct {
 type lease[R resource] struct {
 	resource R
 	id       uint64
+	owner    endpoint.Owner
 	until    time.Time
 	expiry   *time.Timer
 	// deposited is when the holder was last told, and undeposited why that failed.
@@ -73,7 +75,7 @@ type tenure[K comparable, R resource] struct {
 	retained bool
 }
 
-// acquire takes over the lease of key, or starts one with what create makes.
+// acquire takes over the caller's lease of key, or starts one with what create makes.
 func (ls *leases[K, R]) acquire(ctx context.Context, key K, term *durationpb.Duration, create func() (R, error)) (*tenure[K, R], error) {
 	duration := term.AsDuration()
 	if duration < shortestLease || duration > longestLease {
@@ -86,7 +88,11 @@ func (ls *leases[K, R]) acquire(ctx context.Context, key K, term *durationpb.Dur
 	}
 	ls.endIfDue(key)
 	l, retained := ls.held[key]
+	caller := endpoint.OwnerOf(ctx)
 	if retained {
+		if err := l.owner.Admit(caller, "this multicast state"); err != nil {
+			return nil, err
+		}
 		l.evict(errTakenOver)
 	} else {
 		r, err := create()
@@ -97,16 +103,17 @@ func (ls *leases[K, R]) acquire(ctx context.Context, key K, term *durationpb.Dur
 	}
 	t := &tenure[K, R]{owner: ls, key: key, lease: l, duration: duration, retained: retained}
 	t.Context, l.evict = context.WithCancelCause(ctx)
+	l.owner = caller
 	l.renew(duration)
 	ls.deposit(l)
 	return t, nil
 }
 
 // adopt carries on with a lease that the holder has kept.
-func (ls *leases[K, R]) adopt(key K, r R, id uint64, term time.Duration) {
+func (ls *leases[K, R]) adopt(key K, r R, id uint64, owner endpoint.Owner, term time.Duration) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	ls.add(key, r, id, term)
+	ls.add(key, r, id, term).owner = owner
 	ls.log.Info("adopted a multicast lease of an earlier agent", "of", key)
 }
 
@@ -132,7 +139,7 @@ func (l *lease[R]) renew(term time.Duration) {
 // deposit tells the holder of a lease as it is now. The caller holds the lock.
 func (ls *leases[K, R]) deposit(l *lease[R]) {
 	r := l.resource.save()
-	r.ID = l.id
+	r.ID, r.Owner = l.id, l.owner
 	err := ls.holder.deposit(r, time.Until(l.until))
 	if err != nil && l.undeposited == nil {
 		ls.log.Warn("multicast state will not outlive this agent", "error", err)

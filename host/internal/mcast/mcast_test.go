@@ -15,6 +15,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
@@ -58,6 +59,22 @@ func newLeases() (*leases[string, *closeCounter], *ledger) {
 	return &leases[string, *closeCounter]{log: slog.New(slog.DiscardHandler), holder: holder}, holder
 }
 
+func TestOnlyItsOwnerTakesOverALease(t *testing.T) {
+	ls, _ := newLeases()
+	defer ls.stop(false)
+	ls.adopt("red", &closeCounter{}, 1, "a", time.Hour)
+	ls.adopt("blue", &closeCounter{}, 2, "", time.Hour)
+	for _, c := range []struct {
+		key, caller string
+		want        bool
+	}{{"red", "b", false}, {"red", "", false}, {"red", "a", true}, {"blue", "", true}, {"blue", "b", true}, {"blue", "a", false}} {
+		ctx := metadata.NewIncomingContext(t.Context(), metadata.Pairs("pillion-owner-bin", c.caller))
+		if _, err := ls.acquire(ctx, c.key, durationpb.New(time.Hour), nil); (err == nil) != c.want {
+			t.Errorf("%+v: %v", c, err)
+		}
+	}
+}
+
 // A lease passes from a stopping agent to the next with its epoch and its end.
 // If there is no holder, the stop removes it.
 func TestHandOver(t *testing.T) {
@@ -77,8 +94,8 @@ func TestHandOver(t *testing.T) {
 
 		next, holder := newLeases()
 		unclaimed := &closeCounter{}
-		next.adopt("red", held, id, 50*time.Second)
-		next.adopt("blue", unclaimed, 2, 50*time.Second)
+		next.adopt("red", held, id, "", 50*time.Second)
+		next.adopt("blue", unclaimed, 2, "", 50*time.Second)
 		second, _ := next.acquire(t.Context(), "red", durationpb.New(time.Minute), nil)
 		if l := second.describe(); !l.GetRetained() || l.GetEpoch() != first.describe().GetEpoch() {
 			t.Fatalf("the new agent says %v", l)

@@ -11,12 +11,14 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/links"
+	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
 // A record is all that another process needs to carry on with a lease, or to
 // end it. Its JSON passes between releases; see protocolVersion.
 type record struct {
-	ID uint64 `json:"id"`
+	ID    uint64         `json:"id"`
+	Owner endpoint.Owner `json:"owner,omitempty"`
 	// Until is of linux.Uptime.
 	Until time.Duration `json:"until_ns"`
 	// Exactly one of these two is set.

@@ -31,6 +31,12 @@ const (
 // keeps a shadow behind each of their routes, which forwards once the route is
 // gone. A shadow goes with its route, unless a hold is on. The death of the
 // OSPF or RIB daemon starts a hold of a few seconds, in which to ask for more.
+//
+// This service and OspfRestartService have one owner at a time: the client,
+// named by the metadata "pillion-owner-bin", that last asked for shadows, a
+// hold, a restart or a helper policy. It stays so for 10 s, and while there are
+// shadows. Another client's calls fail with FAILED_PRECONDITION, except that a
+// lease of 0 or an unset policy does nothing. An owner with no name yields to any.
 type FibServiceClient interface {
 	// Retain starts or renews shadowing.
 	Retain(ctx context.Context, in *FibRetainRequest, opts ...grpc.CallOption) (*FibStatus, error)
@@ -87,6 +93,12 @@ func (c *fibServiceClient) Release(ctx context.Context, in *FibReleaseRequest, o
 // keeps a shadow behind each of their routes, which forwards once the route is
 // gone. A shadow goes with its route, unless a hold is on. The death of the
 // OSPF or RIB daemon starts a hold of a few seconds, in which to ask for more.
+//
+// This service and OspfRestartService have one owner at a time: the client,
+// named by the metadata "pillion-owner-bin", that last asked for shadows, a
+// hold, a restart or a helper policy. It stays so for 10 s, and while there are
+// shadows. Another client's calls fail with FAILED_PRECONDITION, except that a
+// lease of 0 or an unset policy does nothing. An owner with no name yields to any.
 type FibServiceServer interface {
 	// Retain starts or renews shadowing.
 	Retain(context.Context, *FibRetainRequest) (*FibStatus, error)
