@@ -33,6 +33,10 @@ func TestAnotherReleaseFindsTheStateFile(t *testing.T) {
 			start := func(root string) (stop func()) {
 				var err error
 				container.Root, container.Flags = root, map[lab.Daemon][]string{lab.Zebra: c.flags}
+				container.Daemons = []lab.Daemon{lab.Mgmtd, lab.Staticd, lab.Ospfd}
+				if root == "" { // FRR 8 has no mgmtd.
+					container.Daemons = container.Daemons[1:]
+				}
 				r.FRR, stop, err = r.X.StartContainer(context.WithoutCancel(r.ctx), container)
 				r.must(err)
 				t.Cleanup(stop)
