@@ -139,7 +139,6 @@ func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
 	if !reachable || !certain {
 		return ErrOutOfReach
 	}
-	// The socket is of FRR's user, whose ID may differ in the next release's container.
 	socket, socketErr := os.Lstat(filepath.Join(root, i.runDir, string(Zebra)+".vty"))
 	if _, known := files[i.fallbackStateFile()]; !known && socketErr == nil {
 		files[i.fallbackStateFile()] = socket
@@ -151,8 +150,8 @@ func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
 	written := false
 	for name, like := range files {
 		path := filepath.Join(root, name)
-		if _, err := os.Lstat(path); err != nil && socketErr == nil {
-			like = socket
+		if socketErr == nil {
+			like = readableByFRR(like, socket)
 		}
 		switch err := editStateFile(path, like, edit); {
 		case err == nil:
@@ -167,6 +166,15 @@ func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
 		return ErrNoStateFile
 	}
 	return errors.Join(errs...)
+}
+
+// readableByFRR returns whose owner and mode a state file is to have. A daemon's
+// socket shows FRR's user, whose ID may differ in the next release's container.
+func readableByFRR(file, socket fs.FileInfo) fs.FileInfo {
+	if file.Sys().(*syscall.Stat_t).Uid == socket.Sys().(*syscall.Stat_t).Uid {
+		return file
+	}
+	return socket
 }
 
 func exists(path string) bool {

@@ -8,7 +8,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
+	"testing/fstest"
 	"time"
 
 	"github.com/google/go-cmp/cmp"
@@ -102,6 +104,19 @@ func TestNoFileIsTouchedBeforeTheInstanceIsKnown(t *testing.T) {
 	wantArmed(t, f, f.WriteRestartState(restarting), blueFallback, blueNew)
 	if dir, _ := f.ConfigDir(); dir != f.root+"/etc/frr/blue" {
 		t.Errorf("the configuration is in %s", dir)
+	}
+}
+
+// The first write in a new container can come before FRR's user is known there.
+func TestTheStateFileFollowsFRRsUser(t *testing.T) {
+	owned := func(name string, uid uint32) fs.FileInfo {
+		info, _ := fstest.MapFS{name: {Sys: &syscall.Stat_t{Uid: uid}}}.Stat(name)
+		return info
+	}
+	for uid, want := range map[uint32]string{100: "file", 102: "socket"} {
+		if got := readableByFRR(owned("file", uid), owned("socket", 100)).Name(); got != want {
+			t.Errorf("a file of user %d becomes like the %s", uid, got)
+		}
 	}
 }
 
