@@ -34,6 +34,12 @@ func (a Auth) KeyID() uint8 { return a.Data[2] }
 // Sequence is the sequence number of cryptographic authentication.
 func (a Auth) Sequence() uint32 { return be.Uint32(a.Data[4:]) }
 
+// WithSequence returns cryptographic authentication with another sequence number.
+func (a Auth) WithSequence(number uint32) Auth {
+	be.PutUint32(a.Data[4:], number)
+	return a
+}
+
 func (a Auth) digestLen() int { return int(a.Data[3]) }
 
 // Verify reports whether secret made the digest of a packet from ParsePacket.

@@ -99,7 +99,7 @@ func TestGraceTLVs(t *testing.T) {
 
 func TestHelloAndAck(t *testing.T) {
 	hello := must(ospf.ParseHello(must(ospf.ParsePacket(helloBroadcast)).Body))
-	want := ospf.Hello{Options: ospf.OptionExternal, DeadInterval: 4 * time.Second, Designated: 0x0a000201, Backup: 0x0a000202, Neighbors: []ospf.ID{frr}}
+	want := ospf.Hello{Options: ospf.OptionExternal, Interval: time.Second, DeadInterval: 4 * time.Second, Designated: 0x0a000201, Backup: 0x0a000202, Neighbors: []ospf.ID{frr}}
 	if diff := cmp.Diff(want, hello); diff != "" {
 		t.Error(diff)
 	}

@@ -95,7 +95,9 @@ func packetChecksum(b []byte) uint16 {
 
 // A Hello is the body of a Hello packet (RFC 2328 §A.3.2).
 type Hello struct {
-	Options      Options
+	Options Options
+	// Interval is 0 where Hellos are sent more than once a second.
+	Interval     time.Duration
 	DeadInterval time.Duration
 	// Designated and Backup are interface addresses.
 	Designated, Backup ID
@@ -109,6 +111,7 @@ func ParseHello(body []byte) (Hello, error) {
 	}
 	return Hello{
 		Options:      Options(body[6]),
+		Interval:     time.Duration(be.Uint16(body[4:])) * time.Second,
 		DeadInterval: time.Duration(be.Uint32(body[8:])) * time.Second,
 		Designated:   ID(be.Uint32(body[12:])),
 		Backup:       ID(be.Uint32(body[16:])),

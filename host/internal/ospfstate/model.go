@@ -114,6 +114,9 @@ func (m *model) ended(orderly bool) {
 	m.lastExit = &hostv1.OspfDaemonExit{Run: m.run, Orderly: orderly, Flushed: m.flushed}
 	m.pollErr, m.completeLSDB = nil, false
 	m.lsdb = newLSDB(m.lsdb.changed)
+	for _, v := range m.voices {
+		v.numbers.spoke = false
+	}
 	m.loseNeighbors()
 }
 

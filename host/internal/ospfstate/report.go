@@ -99,7 +99,7 @@ func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
 		i.SendProblem = err.Error()
 	}
 	if v != nil {
-		i.Options, i.Lockout = uint32(v.options), durationpb.New(v.lockout(now))
+		i.Options, i.Lockout = uint32(v.options), durationpb.New(v.numbers.lockout(now))
 	}
 	if s.grace.Length > 0 {
 		i.GraceLsa = s.grace.Bytes()
@@ -110,17 +110,6 @@ func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
 		i.Neighbors = append(i.Neighbors, n.report(now, s.Dead))
 	}
 	return i
-}
-
-// lockout is how far the sequence number is ahead of the clock, from which a
-// new ospfd takes its first. It is rounded up so as not to change with each packet.
-func (v *voice) lockout(now time.Time) time.Duration {
-	const step = 5
-	lead := int64(v.packet.Auth.Sequence()) - now.Unix()
-	if v.packet.Auth.Type != ospf.AuthCryptographic || lead <= 0 {
-		return 0
-	}
-	return time.Duration((lead+step-1)/step*step) * time.Second
 }
 
 func (n *neighbor) report(now time.Time, dead time.Duration) *hostv1.OspfNeighbor {

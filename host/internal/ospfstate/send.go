@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/linux"
@@ -24,7 +25,7 @@ func (o *Observer) SendGrace(items []*hostv1.OspfSendGraceRequest_Item) error {
 	o.drain() // for ospfd's very last sequence numbers
 	var errs []error
 	for _, item := range items {
-		datagrams, err := o.model.graceDatagrams(item)
+		datagrams, err := o.model.graceDatagrams(time.Now(), item)
 		for _, d := range datagrams {
 			err = errors.Join(err, o.wire.Send(d))
 		}
@@ -47,7 +48,7 @@ func (v *voice) sendProblem() error {
 }
 
 // graceDatagrams returns the packets that deliver a grace-LSA, in order.
-func (m *model) graceDatagrams(item *hostv1.OspfSendGraceRequest_Item) ([]linux.Datagram, error) {
+func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_Item) ([]linux.Datagram, error) {
 	s := m.segments[segmentID{item.GetInterface().GetName(), ospf.ID(item.GetInterface().GetAddress()).Addr()}]
 	if s == nil {
 		return nil, errors.New("not an OSPF interface with neighbours")
@@ -90,9 +91,10 @@ func (m *model) graceDatagrams(item *hostv1.OspfSendGraceRequest_Item) ([]linux.
 
 	datagrams := make([]linux.Datagram, len(packets))
 	for i, p := range packets {
-		// The sequence number stays ospfd's last: neighbours take an equal one, and
-		// a higher one would lock the next ospfd out for longer.
 		p.RouterID, p.Area, p.Auth = s.routerID, s.area, v.packet.Auth
+		if p.Auth.Type == ospf.AuthCryptographic {
+			p.Auth = p.Auth.WithSequence(v.numbers.next(now, d.Destination))
+		}
 		if d.Payload, err = p.Marshal(v.secret); err != nil {
 			return nil, err
 		}

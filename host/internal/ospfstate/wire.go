@@ -19,9 +19,10 @@ type voiceID struct {
 
 // A voice is how ospfd last spoke on an interface. Copying that, rather than
 // working it out from the configuration, is right for every way of choosing a
-// key, and gives the cryptographic sequence number.
+// key.
 type voice struct {
 	packet  ospf.Packet
+	numbers sequencer
 	heard   time.Time
 	options ospf.Options // of its Hellos
 	// hello is the body of its last Hello, up to the list of neighbours.
@@ -191,19 +192,18 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 		return false
 	}
 	if v == nil {
-		v, news = &voice{names: [2]ospf.ID{p.RouterID, p.RouterID}}, true
+		v, news = &voice{names: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer()}, true
 		m.voices[id] = v
 	}
-	// A new ospfd starts its sequence numbers below those that neighbours demand.
-	behind := p.Auth.Type == ospf.AuthCryptographic && v.packet.Auth.Type == p.Auth.Type &&
-		p.Auth.KeyID() == v.packet.Auth.KeyID() && p.Auth.Sequence() < v.packet.Auth.Sequence() && m.state != daemonRunning
-	if !behind {
+	v.heard = now
+	v.numbers.observe(now, d.Destination, p, m.state != daemonDown, m.state == daemonRunning)
+	// A new ospfd may speak before it has read its keys.
+	if v.packet.Auth.Type != ospf.AuthCryptographic || p.Auth.KeyID() == v.packet.Auth.KeyID() || m.state == daemonRunning {
 		v.packet = p
 		if v.secret, v.keyed = findSecret(p, v.secret, m.secrets); !v.keyed {
 			m.needConfig, news = true, true
 		}
 	}
-	v.heard = now
 
 	switch p.Type {
 	case ospf.PacketHello:

@@ -48,11 +48,11 @@ func (l link) carry(from ospf.ID, source netip.Addr, secret string, sequence uin
 	if err != nil {
 		l.t.Fatal(err)
 	}
-	l.receive(epoch, linux.Datagram{Index: 7, Source: source, Outgoing: source == ours, Payload: payload})
+	l.receive(epoch, linux.Datagram{Index: 7, Source: source, Destination: allSPFRouters, Outgoing: source == ours, Payload: payload})
 }
 
 func hello(neighbors ...ospf.ID) []byte {
-	b := make([]byte, 20)
+	b := []byte{5: 1, 11: 4, 19: 0} // The intervals are 1 s and 4 s.
 	for _, n := range neighbors {
 		b = binary.BigEndian.AppendUint32(b, uint32(n))
 	}
@@ -85,11 +85,12 @@ func TestHellos(t *testing.T) {
 	l.wantHello(0, hostv1.OspfHello_OSPF_HELLO_OMITS_US)
 }
 
-// A grace-LSA goes out with ospfd's key and its highest sequence number.
+// A grace-LSA goes out with ospfd's key and the sequence number after its highest.
 // Nothing else goes out, and to nobody but a neighbour.
 func TestGraceDatagram(t *testing.T) {
 	l := newLink(t)
 	l.ended(false)
+	l.started(2)
 	l.carry(us, ours, "key", 1e9, ospf.PacketHello, hello()) // a new ospfd, which is behind
 	item := func(key ospf.Key, to ospf.ID) *hostv1.OspfSendGraceRequest_Item {
 		return &hostv1.OspfSendGraceRequest_Item{
@@ -97,12 +98,12 @@ func TestGraceDatagram(t *testing.T) {
 			Lsa:       ospf.NewLSA(ospf.Header{Key: key}, ospf.Grace{}.Body()).Bytes(), Destination: uint32(to),
 		}
 	}
-	datagrams, err := l.graceDatagrams(item(ospf.GraceKey(us), 0))
+	datagrams, err := l.graceDatagrams(epoch, item(ospf.GraceKey(us), 0))
 	if err != nil || len(datagrams) != 1 {
 		t.Fatal(datagrams, err)
 	}
 	d := datagrams[0]
-	if p, err := ospf.ParsePacket(d.Payload); err != nil || !p.Verify([]byte("key")) || p.Auth.Sequence() != 1e9+21 || d.Destination != allSPFRouters {
+	if p, err := ospf.ParsePacket(d.Payload); err != nil || !p.Verify([]byte("key")) || p.Auth.Sequence() != 1e9+22 || d.Destination != allSPFRouters {
 		t.Errorf("%+v, %v", p, err)
 	}
 	if got := l.report(epoch).GetInterfaces()[0].GetLockout().AsDuration(); got != 25*time.Second {
@@ -111,7 +112,7 @@ func TestGraceDatagram(t *testing.T) {
 	for _, bad := range []*hostv1.OspfSendGraceRequest_Item{
 		item(ospf.GraceKey(them), 0), item(ospf.Key{Type: ospf.TypeRouter, ID: us, AdvertisingRouter: us}, 0), item(ospf.GraceKey(us), 0x0a000009), {},
 	} {
-		if _, err := l.graceDatagrams(bad); err == nil {
+		if _, err := l.graceDatagrams(epoch, bad); err == nil {
 			t.Errorf("would send %v", bad)
 		}
 	}
@@ -123,7 +124,7 @@ func TestRepeatedFlushEndsExStart(t *testing.T) {
 	l := newLink(t)
 	send := func(age uint16) (opening []ospf.Description) {
 		lsa := ospf.NewLSA(ospf.Header{Key: ospf.GraceKey(us), Age: age}, ospf.Grace{}.Body())
-		datagrams, err := l.graceDatagrams(&hostv1.OspfSendGraceRequest_Item{
+		datagrams, err := l.graceDatagrams(epoch, &hostv1.OspfSendGraceRequest_Item{
 			Interface: &hostv1.OspfInterfaceId{Name: "eth1", Address: uint32(ospf.IDFromAddr(ours))},
 			Lsa:       lsa.Bytes(), Destination: uint32(ospf.IDFromAddr(theirs)),
 		})
