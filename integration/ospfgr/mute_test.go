@@ -51,9 +51,7 @@ func (r rig) loadsSlowly(before string) {
 		finish()
 		return r.Verdict(r.ctx, "wait")
 	})
-	if tables := r.shell("x", "nft list tables"); tables != "" {
-		r.t.Errorf("left in the kernel: %s", tables)
-	}
+	r.awaitTrue("the table is gone", func() bool { return r.shell("x", "nft list tables") == "" })
 }
 
 // On a busy router, or with a long configuration, ospfd runs for a while with

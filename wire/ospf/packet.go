@@ -140,6 +140,12 @@ func ParseDescription(body []byte) (Description, error) {
 	}, nil
 }
 
+// Described returns the LSA headers in the body of a Database Description, or none if it is malformed.
+func Described(body []byte) []Header {
+	headers, _ := ParseAck(body[min(len(body), 8):])
+	return headers
+}
+
 // Body encodes a Database Description that lists no LSA.
 func (d Description) Body() []byte {
 	var flags byte

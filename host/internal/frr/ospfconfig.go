@@ -14,8 +14,8 @@ type OSPFConfig struct {
 	Secrets [][]byte
 	// ExportsKernel is set if a route of the kernel's could be announced.
 	ExportsKernel bool
-	// HasInstance is set from the line `router ospf` on, and Opaque from `capability opaque`.
-	HasInstance, Opaque bool
+	// HasInstance is set from the line `router ospf` on.
+	HasInstance bool
 	// Lines are those that decide how ospfd speaks.
 	Lines ConfigLines
 }
@@ -36,7 +36,6 @@ func (l ConfigLines) Includes(other ConfigLines) bool {
 var (
 	secretLine   = regexp.MustCompile(`(?m)(?:\bmessage-digest-key \d+ md5 (\S+)|^\s*key-string (.+)$)`)
 	instanceLine = regexp.MustCompile(`(?m)^router ospf\b`)
-	opaqueLine   = regexp.MustCompile(`(?m)^ capability opaque$`)
 	exportsLine  = regexp.MustCompile(`(?m)^\s*(redistribute (ipv4 )?(kernel|table)\b|default-information originate\b|ip import-table\b)`)
 )
 
@@ -48,7 +47,7 @@ func (d *Daemon) OSPFConfig(ctx context.Context) (OSPFConfig, error) {
 
 func parseOSPFConfig(text []byte) OSPFConfig {
 	c := OSPFConfig{
-		ExportsKernel: exportsLine.Match(text), HasInstance: instanceLine.Match(text), Opaque: opaqueLine.Match(text),
+		ExportsKernel: exportsLine.Match(text), HasInstance: instanceLine.Match(text),
 		Lines: parseSpeechLines(string(text)),
 	}
 	for _, m := range secretLine.FindAllSubmatch(text, -1) {
@@ -61,14 +60,15 @@ func parseOSPFConfig(text []byte) OSPFConfig {
 }
 
 // parseSpeechLines leaves out the graceful-restart lines, which Pillion enters
-// and a saved configuration may lack.
+// and a saved configuration may lack, and `capability opaque`, which a release
+// that has it by default does not print.
 func parseSpeechLines(config string) ConfigLines {
 	lines, block := ConfigLines{}, ""
 	for line := range strings.Lines(config) {
 		switch text := strings.TrimSpace(line); {
 		case !strings.HasPrefix(line, " "):
 			block = text
-		case strings.HasPrefix(block, "router ospf") && !strings.Contains(text, "graceful-restart"),
+		case strings.HasPrefix(block, "router ospf") && !strings.Contains(text, "graceful-restart") && text != "capability opaque",
 			strings.HasPrefix(block, "interface ") && strings.HasPrefix(text, "ip ospf "):
 			lines[[2]string{block, text}] = struct{}{}
 		}

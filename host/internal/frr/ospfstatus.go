@@ -93,6 +93,25 @@ func (d *Daemon) OSPFStatus(ctx context.Context) (s OSPFStatus, err error) {
 	return s, nil
 }
 
+// OpaqueCapable reports whether ospfd has an instance, and each takes opaque LSAs.
+func (d *Daemon) OpaqueCapable(ctx context.Context) (bool, error) {
+	instances, err := showByVRF[Instance](ctx, d, "show ip ospf vrf all json")
+	for _, i := range instances {
+		if !i.Opaque {
+			return false, nil
+		}
+	}
+	return len(instances) > 0, err
+}
+
+// MayFlushWhileRestarting reports whether a release's ospfd may flood its own LSAs
+// at MaxAge in restarting mode. 10.7 does, and 10.3 is the last known not to.
+func MayFlushWhileRestarting(version string) bool {
+	var major, minor int
+	_, err := fmt.Sscanf(version, "%d.%d", &major, &minor)
+	return err != nil || major > 10 || major == 10 && minor > 3
+}
+
 // restarting looks for the grace timer, since no JSON shows restarting mode.
 // FRR 9 renamed threads to events.
 func (d *Daemon) restarting(ctx context.Context) (bool, error) {

@@ -4,25 +4,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/netip"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
-const (
-	protocolOSPF = 89
-	ipHeaderLen  = 20
-)
-
-// A Datagram is an IPv4 packet that carries OSPF.
-type Datagram struct {
-	Index               int // of the interface
-	Source, Destination netip.Addr
-	TTL                 uint8
-	Outgoing            bool
-	Payload             []byte
-}
+// wirePriority is TC_PRIO_CONTROL. It tells an OSPFWire's packets from ospfd's,
+// and unlike a mark it has no bearing on their route.
+const wirePriority = 7
 
 // An OSPFWire reads the OSPF packets that cross any interface, either way, and
 // sends packets of its own. The OSPF daemon sees neither.
@@ -49,6 +38,9 @@ func OpenOSPFWire() (*OSPFWire, error) {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	sender, err := openSocket(unix.AF_INET, unix.SOCK_RAW, unix.IPPROTO_RAW, func(fd int) error {
+		// Both take CAP_NET_ADMIN, as does the OSPFFilter that they are for.
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, wirePriority)
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20)
 		return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_LOOP, 0)
 	})
 	if err != nil {
@@ -100,13 +92,13 @@ func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 			if !ok || link.Pkttype == unix.PACKET_OTHERHOST {
 				continue
 			}
-			d, whole := parseIPv4(w.buffer[:n])
-			if !whole {
+			d, ok := parseIPv4(w.buffer[:n])
+			if !ok || !d.whole() {
 				missed = true
 				continue
 			}
 			d.Index, d.Outgoing = link.Ifindex, link.Pkttype == unix.PACKET_OUTGOING
-			handle(d)
+			handle(d.Datagram)
 		}
 		if stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil && stats.Drops > 0 {
 			missed = true
@@ -116,30 +108,16 @@ func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 	return more, missed
 }
 
-func parseIPv4(b []byte) (Datagram, bool) {
-	if len(b) < ipHeaderLen {
-		return Datagram{}, false
-	}
-	start, end := 4*int(b[0]&0xf), int(binary.BigEndian.Uint16(b[2:]))
-	fragment := binary.BigEndian.Uint16(b[6:])&0x3fff != 0
-	if start < ipHeaderLen || start > end || end > len(b) || fragment {
-		return Datagram{}, false
-	}
-	return Datagram{
-		Source: netip.AddrFrom4([4]byte(b[12:])), Destination: netip.AddrFrom4([4]byte(b[16:])),
-		TTL: b[8], Payload: b[start:end],
-	}, true
-}
-
 // Send sends d out of its interface.
 func (w *OSPFWire) Send(d Datagram) error {
-	// The kernel fills in the length, the ID and the checksum.
-	const internetworkControl = 0xc0
-	packet := []byte{0x45, internetworkControl, 0, 0, 0, 0, 0, 0, d.TTL, protocolOSPF, 0, 0}
-	packet = append(append(append(packet, d.Source.AsSlice()...), d.Destination.AsSlice()...), d.Payload...)
 	via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(d.Index)})
 	return w.sender.do(func(fd int) error {
-		return unix.Sendmsg(fd, packet, via, &unix.SockaddrInet4{Addr: d.Destination.As4()}, 0)
+		for _, packet := range d.packets() {
+			if err := unix.Sendmsg(fd, packet, via, &unix.SockaddrInet4{Addr: d.Destination.As4()}, 0); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 }
 

@@ -46,7 +46,7 @@ func (s *Service) set(a *arming) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.armed, s.unfinished = a, true
-	s.muter.expect(a)
+	s.filter.expect(a)
 	select {
 	case s.wake <- struct{}{}:
 	default:
@@ -57,9 +57,9 @@ func (s *Service) set(a *arming) error {
 // Run keeps the state file current, and finishes what ospfd leaves undone after
 // a restart, until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	var muting sync.WaitGroup
-	defer muting.Wait()
-	muting.Go(func() { s.muter.run(ctx) })
+	var filtering sync.WaitGroup
+	defer filtering.Wait()
+	filtering.Go(func() { s.filter.run(ctx) })
 	for {
 		_, changed := s.frr.Daemon(frr.Zebra)
 		var again <-chan time.Time

@@ -31,7 +31,7 @@ type Service struct {
 	log      *slog.Logger
 
 	commandRuns sync.Mutex
-	muter       *muter
+	filter      *filter
 
 	helperMu  sync.Mutex
 	originals statefile.File[frr.HelperLines]
@@ -47,7 +47,7 @@ type Service struct {
 func New(f *frr.FRR, o *ospfstate.Observer, command Command, stateDir string, log *slog.Logger) *Service {
 	return &Service{
 		frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1),
-		muter:     &muter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
+		filter:    &filter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
 		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, "frr-helper-lines.json"), Version: 1},
 	}
 }

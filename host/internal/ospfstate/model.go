@@ -42,6 +42,10 @@ type model struct {
 	// lines are of the last ospfd that ran normally.
 	lines frr.ConfigLines
 
+	// relay is nil unless ospfd's packets are diverted. relayErr is why they could not be.
+	relay    *relay
+	relayErr error
+
 	lsdb         *lsdb
 	completeLSDB bool
 	// needDump and needConfig are set when the wire alone was not enough.
@@ -112,7 +116,7 @@ func (m *model) started(run uint64) {
 func (m *model) ended(orderly bool) {
 	m.setState(daemonDown)
 	m.lastExit = &hostv1.OspfDaemonExit{Run: m.run, Orderly: orderly, Flushed: m.flushed}
-	m.pollErr, m.completeLSDB = nil, false
+	m.pollErr, m.completeLSDB, m.relay = nil, false, nil
 	m.lsdb = newLSDB(m.lsdb.changed)
 	for _, v := range m.voices {
 		v.numbers.spoke = false

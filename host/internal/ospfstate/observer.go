@@ -7,6 +7,7 @@ package ospfstate
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -214,9 +215,28 @@ func (o *Observer) Speech() (indexes []int, lines frr.ConfigLines) {
 	return slices.Compact(indexes), o.model.lines
 }
 
-// Running reports whether ospfd runs, and is past any restart.
+// Links returns the indexes of the interfaces that run OSPF, or have.
+func (o *Observer) Links() []int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.Collect(maps.Keys(o.model.links))
+}
+
+// AwaitWire starts the Observer, and returns once it has a first picture and can send.
+func (o *Observer) AwaitWire(ctx context.Context) error {
+	o.want()
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-o.ready:
+		return o.wireErr
+	}
+}
+
+// Running reports whether ospfd runs, and it and its helpers are past any restart.
 func (o *Observer) Running() bool {
 	o.want()
-	state, _, _ := o.Daemon()
-	return state == daemonRunning
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.model.state == daemonRunning && !o.model.anyHelperLoading(time.Now())
 }

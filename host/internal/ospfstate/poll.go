@@ -87,7 +87,7 @@ func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
 		p.update(func(m *model) {
 			m.needDump = m.needDump || err != nil
 			for _, l := range lsas {
-				m.lsdb.install(p.dumped, l)
+				m.installReported(p.dumped, l)
 			}
 		})
 		return err
@@ -108,7 +108,7 @@ func (p *poller) followAPI(ctx context.Context, address netip.AddrPort) {
 	for pause := time.Second; ; pause = min(2*pause, time.Minute) {
 		if state, _, vrfs := p.Daemon(); state != daemonStarting && slices.Contains(vrfs, frr.DefaultVRF) {
 			err := frr.FollowAPI(ctx, address,
-				func(l frr.ScopedLSA) { locked(func(m *model) { m.lsdb.install(time.Now(), l) }) },
+				func(l frr.ScopedLSA) { locked(func(m *model) { m.installReported(time.Now(), l) }) },
 				func() { locked(func(m *model) { m.completeLSDB = true }) })
 			locked(func(m *model) {
 				m.completeLSDB = false

@@ -35,6 +35,9 @@ func (m *model) obstacles(now time.Time) []*hostv1.Finding {
 		return nil
 	}
 	found := RestartObstacles(m.instances, m.hasStateFile)
+	if m.relayErr != nil {
+		found = append(found, relayObstacle(m.relayErr))
+	}
 	if m.lsdb.overflowed(now) {
 		found = append(found, &hostv1.Finding{
 			Ability: hostv1.Ability_ABILITY_OSPF,

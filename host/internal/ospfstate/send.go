@@ -65,6 +65,10 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 		return nil, err
 	}
 
+	if lsa.Flushed() && m.helperLoading(now, index) {
+		return nil, nil // The caller repeats it, for want of an acknowledgment.
+	}
+
 	d := linux.Datagram{Index: index, Source: s.address, Destination: allSPFRouters, TTL: 1}
 	if item.GetDestination() != 0 {
 		if d.Destination = ospf.ID(item.GetDestination()).Addr(); !s.hasNeighborAt(d.Destination) {

@@ -89,6 +89,9 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 		}
 		return false
 	}
+	if m.relay != nil {
+		m.relay.heard(now, p, s.Retransmit)
+	}
 
 	switch p.Type {
 	case ospf.PacketHello:

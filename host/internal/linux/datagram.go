@@ -1,0 +1,92 @@
+package linux
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"net/netip"
+)
+
+const (
+	protocolOSPF = 89
+	ipHeaderLen  = 20
+
+	moreFragments, fragmentOffset = 0x2000, 0x1fff
+)
+
+// A Datagram is an IPv4 packet that carries OSPF.
+type Datagram struct {
+	Index               int // of the interface
+	Source, Destination netip.Addr
+	TTL                 uint8
+	Outgoing            bool
+	Payload             []byte
+
+	// id is IP's, or 0 for the kernel to choose.
+	id uint16
+	// fragmentLen is the payload of each fragment, in a datagram that was reassembled.
+	fragmentLen int
+}
+
+// A fragment is a datagram, or a part of one.
+type fragment struct {
+	Datagram
+	offset int
+	more   bool
+}
+
+func (f fragment) whole() bool { return f.offset == 0 && !f.more }
+
+func parseIPv4(b []byte) (fragment, bool) {
+	if len(b) < ipHeaderLen {
+		return fragment{}, false
+	}
+	start, end := 4*int(b[0]&0xf), int(binary.BigEndian.Uint16(b[2:]))
+	if start < ipHeaderLen || start > end || end > len(b) {
+		return fragment{}, false
+	}
+	place := binary.BigEndian.Uint16(b[6:])
+	return fragment{
+		Datagram: Datagram{
+			Source: netip.AddrFrom4([4]byte(b[12:])), Destination: netip.AddrFrom4([4]byte(b[16:])),
+			TTL: b[8], Payload: b[start:end], id: binary.BigEndian.Uint16(b[4:]),
+		},
+		offset: 8 * int(place&fragmentOffset), more: place&moreFragments != 0,
+	}, true
+}
+
+// packets encodes d, in fragments if it came in some. The kernel fills in the checksum.
+func (d Datagram) packets() (packets [][]byte) {
+	const internetworkControl = 0xc0
+	size := cmp.Or(d.fragmentLen, len(d.Payload))
+	for offset := 0; offset < len(d.Payload); offset += size {
+		end, place := min(offset+size, len(d.Payload)), uint16(offset/8)
+		if end < len(d.Payload) {
+			place |= moreFragments
+		}
+		b := binary.BigEndian.AppendUint16([]byte{0x45, internetworkControl}, uint16(ipHeaderLen+end-offset))
+		b = binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, d.id), place)
+		b = append(append(append(b, d.TTL, protocolOSPF, 0, 0), d.Source.AsSlice()...), d.Destination.AsSlice()...)
+		packets = append(packets, append(b, d.Payload[offset:end]...))
+	}
+	return packets
+}
+
+// A reassembly joins the fragments that one local sender makes: in order, and
+// of one datagram at a time. ospfd makes some for an LSA that exceeds the MTU.
+type reassembly struct{ partial Datagram }
+
+// add returns the datagram that f completes.
+func (r *reassembly) add(f fragment) (Datagram, bool) {
+	switch {
+	case f.whole():
+		return f.Datagram, true
+	case f.offset == 0:
+		r.partial = f.Datagram
+		r.partial.Payload, r.partial.fragmentLen = bytes.Clone(f.Payload), len(f.Payload)
+	case f.id == r.partial.id && f.Index == r.partial.Index && f.offset == len(r.partial.Payload):
+		r.partial.Payload = append(r.partial.Payload, f.Payload...)
+		return r.partial, !f.more
+	}
+	return Datagram{}, false
+}

@@ -1,0 +1,220 @@
+package ospfrestart
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/host/internal/ospfstate"
+)
+
+const (
+	// filterLease is how long a hung agent keeps ospfd's packets from the wire.
+	filterLease, filterRenewal = 2 * time.Second, 250 * time.Millisecond
+	loadPoll                   = 40 * time.Millisecond
+	// A configuration that lacks some of the old lines counts as loaded when it
+	// enables opaque LSAs and has not changed for loadQuiet, or else after loadLimit.
+	loadQuiet, loadLimit = 5 * time.Second, 15 * time.Second
+	// trialRetry is how often a filter that could not be set up is tried again.
+	trialRetry = 5 * time.Second
+)
+
+// A filter stands between a restarting ospfd and the wire, in two stages.
+//
+// At first ospfd is muted, so that it forms no adjacency before it has all of its
+// configuration. It speaks from the line `router ospf` on, and later lines would
+// undo the restart: `capability opaque` flushes its LSAs, and `ospf router-id`
+// makes it another router.
+//
+// Then its packets go through the Observer's relay, which withholds the flushes
+// that would end the neighbours' help too soon. All of them do, since one that
+// overtook another would put the cryptographic sequence numbers out of order.
+type filter struct {
+	frr      *frr.FRR
+	observer *ospfstate.Observer
+	log      *slog.Logger
+
+	expected atomic.Pointer[arming]
+	wake     chan struct{}
+
+	// released is the last run of ospfd that is past filtering, and tried the last
+	// for which the filter is known to work, or not to be needed.
+	released, tried uint64
+}
+
+// expect gives the arming that is now in force.
+func (f *filter) expect(a *arming) {
+	f.expected.Store(a)
+	select {
+	case f.wake <- struct{}{}:
+	default:
+	}
+}
+
+// restarting returns the run that is being replaced, if a restart is on.
+func (f *filter) restarting() (run uint64, on bool) {
+	a := f.expected.Load()
+	if a == nil {
+		return 0, false
+	}
+	return a.run, !a.cancelled && time.Now().Before(a.end)
+}
+
+func (f *filter) run(ctx context.Context) {
+	for {
+		d, changed := f.frr.Daemon(frr.Ospfd)
+		var retry <-chan time.Time
+		if old, on := f.restarting(); on && (d == nil || d.Run() != old && d.Run() != f.released) {
+			if err := f.guard(ctx, d); err != nil && ctx.Err() == nil {
+				f.log.Warn("cannot keep the new ospfd silent while it reads its configuration, nor withhold its flushes", "error", err)
+			}
+		}
+		if d != nil && d.Run() != f.tried && !f.try(ctx, d) {
+			retry = time.After(trialRetry)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-f.wake:
+		case <-changed:
+		case <-retry:
+		}
+	}
+}
+
+// try sets up a filter that filters nothing, where a restart would lose traffic
+// without one, so that the operator hears of a failure beforehand.
+func (f *filter) try(ctx context.Context, d *frr.Daemon) (settled bool) {
+	version, err := d.Version(ctx)
+	if err != nil {
+		return false
+	}
+	if frr.MayFlushWhileRestarting(version) {
+		var kernel *linux.OSPFFilter
+		if kernel, err = linux.OpenOSPFFilter(); err == nil {
+			err = kernel.Divert(func(linux.Datagram) {})
+			kernel.Close()
+		}
+	}
+	if f.observer.SetRelayProblem(err); err == nil {
+		f.tried = d.Run()
+	}
+	return err == nil
+}
+
+// hasInstance reports whether it may be too late to mute an ospfd.
+func hasInstance(ctx context.Context, d *frr.Daemon) bool {
+	config, err := d.OSPFConfig(ctx)
+	return err != nil || config.HasInstance
+}
+
+// guard filters the next ospfd, or d if that has already started, for as long as it needs.
+func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
+	if err := f.observer.AwaitWire(ctx); err != nil {
+		return err
+	}
+	defer f.observer.EndRelay()
+	kernel, err := linux.OpenOSPFFilter()
+	if err != nil {
+		return err
+	}
+	defer kernel.Close()
+	if err := kernel.Divert(f.relay); err != nil {
+		f.log.Warn("cannot withhold the new ospfd's flushes", "error", err)
+	}
+	diverted, err := f.links()
+	if err != nil {
+		return err
+	}
+	muted, wanted := f.observer.Speech()
+
+	var loaded uint64 // the run that has its configuration
+	if d != nil && hasInstance(ctx, d) {
+		loaded = d.Run()
+	}
+	var l loading
+	var renewed time.Time
+	for ctx.Err() == nil {
+		d, _ := f.frr.Daemon(frr.Ospfd)
+		if d == nil {
+			l = loading{}
+		} else if d.Run() != loaded && !renewed.IsZero() && l.poll(ctx, d, wanted) {
+			loaded, renewed = d.Run(), time.Time{}
+		}
+		speaks := d != nil && d.Run() == loaded
+		if _, on := f.restarting(); !speaks && !on {
+			return nil
+		} else if speaks && f.observer.RelayDone(loaded) {
+			f.released = loaded
+			return nil
+		}
+		f.observer.BeginRelay()
+		if time.Since(renewed) > filterRenewal {
+			if renewed = time.Now(); speaks {
+				err = kernel.Set(nil, diverted, filterLease)
+			} else {
+				err = kernel.Set(muted, diverted, filterLease)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(loadPoll):
+		}
+	}
+	return nil
+}
+
+func (f *filter) relay(d linux.Datagram) {
+	if err := f.observer.Relay(d); err != nil {
+		f.log.Debug("cannot relay a packet of ospfd's", "ifindex", d.Index, "error", err)
+	}
+}
+
+// links returns the interfaces that the next ospfd may speak on. For an agent
+// that did not know the last one, those are all.
+func (f *filter) links() ([]int, error) {
+	indexes := f.observer.Links()
+	if len(indexes) > 0 {
+		return indexes, nil
+	}
+	all, err := net.Interfaces()
+	for _, i := range all {
+		indexes = append(indexes, i.Index)
+	}
+	return indexes, err
+}
+
+// A loading follows one ospfd as it reads its configuration, whose end FRR does not announce.
+type loading struct {
+	began, changed time.Time
+	lines          frr.ConfigLines
+}
+
+// poll reports whether d has its configuration. Its own word on opaque LSAs counts,
+// since a release that enables them by default has no line for them.
+func (l *loading) poll(ctx context.Context, d *frr.Daemon, wanted frr.ConfigLines) bool {
+	config, err := d.OSPFConfig(ctx)
+	if err != nil || !config.HasInstance {
+		return false
+	}
+	opaque, err := d.OpaqueCapable(ctx)
+	return err == nil && l.done(time.Now(), config.Lines, opaque, wanted)
+}
+
+func (l *loading) done(now time.Time, lines frr.ConfigLines, opaque bool, wanted frr.ConfigLines) bool {
+	if l.began.IsZero() {
+		l.began, l.changed = now, now
+	}
+	if !maps.Equal(lines, l.lines) {
+		l.lines, l.changed = lines, now
+	}
+	return opaque && (lines.Includes(wanted) || now.Sub(l.changed) >= loadQuiet) || now.Sub(l.began) >= loadLimit
+}

@@ -1,0 +1,253 @@
+package ospfstate
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+const (
+	// answerTime is ample for a neighbour to act on a packet.
+	answerTime = time.Second
+	// After restarting mode, ospfd has reoriginateWithin to replace a pre-restart
+	// LSA, which covers its delayed ABR task. An external one waits for the daemon
+	// that has its route, as long as BGP's peers do by default.
+	reoriginateWithin, redistributeWithin = 15 * time.Second, 2 * time.Minute
+)
+
+// A relay edits the packets of one run of ospfd, from its start in restarting mode
+// until its neighbours have all that replaces its pre-restart LSAs. It withholds
+// two kinds of flush, and passes everything else as it is:
+//
+//   - That of a pre-restart LSA. FRR 10.7 sets each one that it gets back from a
+//     helper to MaxAge and floods it, against RFC 3623 §2(1).
+//   - That of the grace-LSA, while a helper may be short of Full. ospfd goes by its
+//     own side of the adjacency, and the helper would then drop the link (§3.2).
+//
+// No neighbour acknowledges what is withheld, so ospfd repeats a flush that it
+// still means, and that one passes later.
+type relay struct {
+	// offered has the sequence number of each of its own LSAs that ospfd has sent or
+	// described. Neighbours may hold those, or wait for them, so their flush passes.
+	offered map[relayKey]ospf.Sequence
+	// withheld has the LSAs whose last instance did not pass.
+	withheld map[relayKey]struct{}
+	// loading has the time until which each neighbour may be in Exchange or Loading.
+	loading map[ospf.ID]time.Time
+}
+
+type relayKey struct {
+	area ospf.ID
+	ospf.Key
+}
+
+func newRelayKey(area ospf.ID, key ospf.Key) relayKey {
+	if key.Type.ASScope() {
+		area = 0
+	}
+	return relayKey{area, key}
+}
+
+func newRelay() *relay {
+	return &relay{offered: map[relayKey]ospf.Sequence{}, withheld: map[relayKey]struct{}{}, loading: map[ospf.ID]time.Time{}}
+}
+
+// heard takes a neighbour's packet. A neighbour that asks for LSAs is Full only
+// once it has not asked again within its retransmit interval (RFC 2328 §10.9).
+func (r *relay) heard(now time.Time, p ospf.Packet, retransmit time.Duration) {
+	until := now.Add(answerTime)
+	if p.Type == ospf.PacketRequest {
+		until = until.Add(retransmit)
+	} else if p.Type != ospf.PacketDescription {
+		return
+	}
+	if until.After(r.loading[p.RouterID]) {
+		r.loading[p.RouterID] = until
+	}
+}
+
+// helperLoading reports whether a neighbour on an interface may be short of Full,
+// there or on another link to it: FRR keeps one grace-LSA for a router.
+func (m *model) helperLoading(now time.Time, index int) bool {
+	if m.relay == nil {
+		return false
+	}
+	for _, s := range m.segments {
+		for id := range s.neighbors {
+			if (s.Index == index || s.Type == virtualLink) && now.Before(m.relay.loading[id.routerID]) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// normalFor is how long ospfd has been out of restarting mode.
+func (m *model) normalFor(now time.Time) time.Duration {
+	if m.state != daemonRunning {
+		return 0
+	}
+	return now.Sub(m.stateSince)
+}
+
+// mayReplace reports whether ospfd may yet replace a pre-restart LSA.
+func (m *model) mayReplace(now time.Time, t ospf.LSType) bool {
+	if t == ospf.TypeExternal || t == ospf.TypeNSSA {
+		return m.normalFor(now) < redistributeWithin
+	}
+	return m.normalFor(now) < reoriginateWithin
+}
+
+// withholds judges one of ospfd's own LSAs, on its way out of an interface.
+func (m *model) withholds(now time.Time, index int, area ospf.ID, h ospf.Header) bool {
+	if h.Type == ospf.TypeOpaqueLink {
+		return h.IsGrace() && h.Flushed() && m.helperLoading(now, index)
+	}
+	r, key := m.relay, newRelayKey(area, h.Key)
+	if sequence, offered := r.offered[key]; h.Flushed() && (!offered || sequence != h.Sequence) && m.mayReplace(now, h.Type) {
+		// A flush may have been queued behind the instance that replaces it.
+		if !offered || sequence < h.Sequence {
+			r.withheld[key] = struct{}{}
+		}
+		return true
+	}
+	r.offered[key] = h.Sequence
+	delete(r.withheld, key)
+	return false
+}
+
+// edit returns what is to be sent for a diverted packet, or nil. An edited one
+// keeps its cryptographic sequence number.
+func (m *model) edit(now time.Time, d linux.Datagram) []byte {
+	p, err := ospf.ParsePacket(d.Payload)
+	if err != nil || m.relay == nil || len(m.instances) > 0 && !m.isSelf(p.RouterID) {
+		return d.Payload
+	}
+	if p.Type == ospf.PacketDescription {
+		for _, h := range ospf.Described(p.Body) {
+			if h.AdvertisingRouter == p.RouterID {
+				m.relay.offered[newRelayKey(p.Area, h.Key)] = h.Sequence
+			}
+		}
+	}
+	if p.Type != ospf.PacketUpdate {
+		return d.Payload
+	}
+	lsas, _ := ospf.ParseUpdate(p.Body)
+	all := len(lsas)
+	lsas = slices.DeleteFunc(lsas, func(l ospf.LSA) bool {
+		return l.AdvertisingRouter == p.RouterID && m.withholds(now, d.Index, p.Area, l.Header)
+	})
+	if len(lsas) == all {
+		return d.Payload
+	}
+	secret, keyed := findSecret(p, nil, m.secrets)
+	if len(lsas) == 0 || !keyed {
+		m.needConfig = m.needConfig || !keyed
+		return nil
+	}
+	p.Body = ospf.UpdateBody(lsas...)
+	payload, _ := p.Marshal(secret) // It is shorter than one that was encoded.
+	return payload
+}
+
+func (m *model) isSelf(id ospf.ID) bool {
+	for _, i := range m.instances {
+		if i.RouterID == id {
+			return true
+		}
+	}
+	return false
+}
+
+// installReported takes an LSA from ospfd's own database. A flush that the relay
+// would withhold is left out: the wire shows those that the network gets.
+func (m *model) installReported(now time.Time, l frr.ScopedLSA) {
+	if m.relay == nil || !l.Flushed() || len(m.instances) > 0 && !m.isSelf(l.AdvertisingRouter) {
+		m.lsdb.install(now, l)
+	}
+}
+
+// relayDone reports whether the relay has nothing more to withhold.
+func (m *model) relayDone(now time.Time) bool {
+	if m.relay == nil {
+		return true
+	}
+	// A flush can be on a retransmission list without having been sent yet.
+	wait := answerTime
+	for _, s := range m.segments {
+		wait = max(wait, s.Retransmit+answerTime)
+	}
+	if m.normalFor(now) < wait || m.anyHelperLoading(now) {
+		return false
+	}
+	for key := range m.relay.withheld {
+		if m.mayReplace(now, key.Type) {
+			return false
+		}
+	}
+	return true
+}
+
+// anyHelperLoading gives up on a neighbour that never finishes its exchange.
+func (m *model) anyHelperLoading(now time.Time) bool {
+	return m.relay != nil && m.normalFor(now) < redistributeWithin && slices.ContainsFunc(slices.Collect(maps.Values(m.relay.loading)), now.Before)
+}
+
+// BeginRelay prepares Relay for an ospfd that starts in restarting mode. The relay
+// lasts until EndRelay or the end of that ospfd. A second call changes nothing.
+func (o *Observer) BeginRelay() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.model.relay == nil {
+		o.model.relay = newRelay()
+	}
+}
+
+// EndRelay undoes BeginRelay.
+func (o *Observer) EndRelay() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.model.relay = nil
+}
+
+// Relay sends a packet that was diverted on its way from ospfd, less what the
+// neighbours must not get yet. It is for after AwaitWire.
+func (o *Observer) Relay(d linux.Datagram) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.drain() // for the neighbours' last requests
+	if d.Payload = o.model.edit(time.Now(), d); d.Payload == nil {
+		return nil
+	}
+	return o.wire.Send(d)
+}
+
+// RelayDone reports whether a run of ospfd can do without the relay.
+func (o *Observer) RelayDone(run uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.model.run == run && o.model.relayDone(time.Now())
+}
+
+// SetRelayProblem says why an ospfd that needs the relay would not get it, or nil.
+func (o *Observer) SetRelayProblem(err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.model.relayErr = err
+	o.wake()
+}
+
+func relayObstacle(err error) *hostv1.Finding {
+	return &hostv1.Finding{
+		Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Optional: true,
+		Problem: "this release of FRR may flush its own LSAs when ospfd restarts, which loses the traffic through this router for 5 s or more, " +
+			"and pillion-host cannot keep those floods off the wire: " + err.Error(),
+		Remedy: "use Linux 5.12 or later, run `modprobe -a nf_tables nft_log nfnetlink_log`, and leave the nftables table pillion_ospf to pillion-host",
+	}
+}

@@ -1,0 +1,129 @@
+package ospfstate
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// newRelayedLink has a new ospfd, which leaves restarting mode at the epoch.
+func newRelayedLink(t *testing.T) link {
+	l := newLink(t)
+	l.relay, l.stateSince = newRelay(), epoch
+	l.segments[segmentID{"eth1", ours}].Retransmit = 5 * time.Second
+	return l
+}
+
+func lsaOf(router ospf.ID, kind ospf.LSType, sequence ospf.Sequence, age uint16) ospf.LSA {
+	key := ospf.Key{Type: kind, ID: router, AdvertisingRouter: router}
+	if kind == ospf.TypeOpaqueLink {
+		key = ospf.GraceKey(router)
+	}
+	return ospf.NewLSA(ospf.Header{Key: key, Sequence: sequence, Age: age}, make([]byte, 4))
+}
+
+// relayed returns the body that is sent for a packet of ospfd's, having checked its authentication.
+func (l link) relayed(after time.Duration, kind ospf.PacketType, body []byte) []byte {
+	l.t.Helper()
+	auth := ospf.Auth{Type: ospf.AuthCryptographic, Data: [8]byte{2: 5, 3: 16, 7: 9}}
+	payload, _ := ospf.Packet{Type: kind, RouterID: us, Auth: auth, Body: body}.Marshal([]byte("key"))
+	if payload = l.edit(epoch.Add(after), linux.Datagram{Index: 7, Payload: payload}); payload == nil {
+		return nil
+	}
+	p, err := ospf.ParsePacket(payload)
+	if err != nil || p.Auth != auth || !p.Verify([]byte("key")) {
+		l.t.Fatalf("%+v, %v", p, err)
+	}
+	return p.Body
+}
+
+func (l link) passes(after time.Duration, lsa ospf.LSA) bool {
+	return l.relayed(after, ospf.PacketUpdate, ospf.UpdateBody(lsa)) != nil
+}
+
+// Of one Update, only the flush of a pre-restart LSA is taken out.
+func TestRelayKeepsTheRestOfAnUpdate(t *testing.T) {
+	l := newRelayedLink(t)
+	theirFlush, ownExternal := lsaOf(them, ospf.TypeExternal, 5, ospf.MaxAge), lsaOf(us, ospf.TypeExternal, 5, 1)
+	got := l.relayed(0, ospf.PacketUpdate, ospf.UpdateBody(theirFlush, lsaOf(us, ospf.TypeRouter, 5, ospf.MaxAge), ownExternal))
+	if want := ospf.UpdateBody(theirFlush, ownExternal); !slices.Equal(got, want) {
+		t.Errorf("%x, want %x", got, want)
+	}
+}
+
+// A flush passes if a neighbour may hold or await that instance from this ospfd.
+func TestRelayPassesTheFlushOfWhatWasOffered(t *testing.T) {
+	l := newRelayedLink(t)
+	l.passes(0, lsaOf(us, ospf.TypeExternal, 6, 1))
+	if l.passes(0, lsaOf(us, ospf.TypeExternal, 5, ospf.MaxAge)) || !l.passes(0, lsaOf(us, ospf.TypeExternal, 6, ospf.MaxAge)) {
+		t.Error("want only the flush of the instance that was sent")
+	}
+	l.relayed(0, ospf.PacketDescription, append(ospf.Description{}.Body(), lsaOf(us, ospf.TypeSummary, 3, 1).Bytes()[:ospf.HeaderLen]...))
+	if !l.passes(0, lsaOf(us, ospf.TypeSummary, 3, ospf.MaxAge)) {
+		t.Error("a neighbour would wait for a described LSA for ever")
+	}
+}
+
+// The relay ends when ospfd has replaced each pre-restart LSA, or has had the time to.
+func TestRelayEnds(t *testing.T) {
+	done := func(l link, after time.Duration) bool { return l.relayDone(epoch.Add(after)) }
+	for kind, limit := range map[ospf.LSType]time.Duration{ospf.TypeSummary: reoriginateWithin, ospf.TypeExternal: redistributeWithin} {
+		l, flush := newRelayedLink(t), lsaOf(us, kind, 5, ospf.MaxAge)
+		if l.passes(limit-time.Second, flush) || done(l, limit-time.Second) || !done(l, limit) || !l.passes(limit, flush) {
+			t.Errorf("the flush of a type-%d LSA is not withheld for %v", kind, limit)
+		}
+	}
+	l := newRelayedLink(t)
+	l.passes(0, lsaOf(us, ospf.TypeExternal, 5, ospf.MaxAge))
+	if l.passes(0, lsaOf(us, ospf.TypeExternal, 6, 1)); done(l, 5*time.Second) || !done(l, 6*time.Second) {
+		t.Error("with nothing withheld, want the end after one retransmit interval")
+	}
+	if l.state = daemonRestarting; done(l, time.Hour) {
+		t.Error("it ended in restarting mode")
+	}
+}
+
+// Neither ospfd's flush of the grace-LSA nor the plugin's reaches a helper that may be Loading.
+func TestGraceFlushAwaitsTheHelper(t *testing.T) {
+	for kind, wait := range map[ospf.PacketType]time.Duration{ospf.PacketDescription: time.Second, ospf.PacketRequest: 6 * time.Second} {
+		l, flush := newRelayedLink(t), lsaOf(us, ospf.TypeOpaqueLink, 5, ospf.MaxAge)
+		l.carry(them, theirs, "key", 1, kind, nil)
+		for after, want := range map[time.Duration]bool{wait - time.Millisecond: false, wait: true} {
+			datagrams, err := l.graceDatagrams(epoch.Add(after), &hostv1.OspfSendGraceRequest_Item{
+				Interface: &hostv1.OspfInterfaceId{Name: "eth1", Address: uint32(ospf.IDFromAddr(ours))}, Lsa: flush.Bytes(),
+			})
+			if passes := l.passes(after, flush); err != nil || passes != want || len(datagrams) > 0 != want {
+				t.Errorf("%v after a packet of type %d: ospfd's passes: %t; the plugin's: %d, %v", after, kind, passes, len(datagrams), err)
+			}
+		}
+		if !l.passes(0, lsaOf(us, ospf.TypeOpaqueLink, 6, 1)) {
+			t.Error("a grace-LSA was withheld")
+		}
+	}
+}
+
+// Watchers do not hear of a flush that only ospfd's own database has.
+func TestWithheldFlushIsNotReported(t *testing.T) {
+	l := newRelayedLink(t)
+	for _, router := range []ospf.ID{us, them} {
+		l.installReported(epoch, frr.ScopedLSA{LSA: lsaOf(router, ospf.TypeRouter, 5, ospf.MaxAge)})
+	}
+	if _, has := l.lsdb.get(epoch, lsaKey{Key: lsaOf(them, ospf.TypeRouter, 5, 0).Key}); !has || len(l.lsdb.entries) != 1 {
+		t.Errorf("%v", l.lsdb.entries)
+	}
+}
+
+func TestMissingRelayIsAnObstacle(t *testing.T) {
+	l := newLink(t)
+	l.hasStateFile, l.relayErr = true, errors.New("no nftables")
+	if got := l.obstacles(epoch); len(got) != 1 || !got[0].GetOptional() || !strings.Contains(got[0].GetProblem(), "no nftables") {
+		t.Error(got)
+	}
+}
