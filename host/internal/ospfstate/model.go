@@ -65,7 +65,9 @@ type segment struct {
 	linkUp         bool
 	grace          ospf.LSA // zero if none
 	graceSeen      time.Time
-	neighbors      map[neighborID]*neighbor
+	// sentAlone is set if the last grace-LSA was sent with no ospfd running.
+	sentAlone bool
+	neighbors map[neighborID]*neighbor
 }
 
 type neighborID struct {

@@ -82,7 +82,9 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 	// Below Exchange a helper drops every Update (RFC 2328 §13), and so would help to
 	// the end of the grace period. A dying ospfd can leave one in ExStart, and BIRD
 	// goes to Down after the dead interval. So it is brought to Exchange first.
-	if repeated := s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown && v.hello != nil {
+	// That ends a Full adjacency, so it is not for a flush that began before ospfd's
+	// death: the caller may be about to ask for help again.
+	if repeated := s.sentAlone && s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown && v.hello != nil {
 		for id, n := range s.neighbors {
 			if id.address == d.Destination || s.Type == pointToPoint {
 				packets = append(packets,

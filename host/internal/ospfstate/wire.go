@@ -236,7 +236,7 @@ func (m *model) sentGrace(now time.Time, d linux.Datagram, v *voice, l ospf.LSA)
 		}
 		// Virtual links through one interface share a voice.
 		if s.Type != virtualLink || s.hasNeighborAt(d.Destination) {
-			s.grace, s.graceSeen = l, now
+			s.grace, s.graceSeen, s.sentAlone = l, now, m.state == daemonDown
 		}
 	}
 }

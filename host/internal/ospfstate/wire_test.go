@@ -144,7 +144,9 @@ func TestRepeatedFlushEndsExStart(t *testing.T) {
 	if send(ospf.MaxAge); len(send(ospf.MaxAge)) > 0 {
 		t.Error("the agent broke into the exchange of a living ospfd")
 	}
-	l.ended(false)
+	if l.ended(false); len(send(ospf.MaxAge)) > 0 {
+		t.Error("a flush from before the crash ended the adjacency")
+	}
 	if len(send(0))+len(send(0))+len(send(ospf.MaxAge)) > 0 {
 		t.Error("a grace-LSA, or a first flush, began an exchange")
 	}
