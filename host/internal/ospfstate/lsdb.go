@@ -85,10 +85,7 @@ func (db *lsdb) get(now time.Time, key lsaKey) (ospf.LSA, bool) {
 
 func (db *lsdb) held(now time.Time, e lsaEntry) time.Duration { return now.Sub(db.epoch) - e.since() }
 
-func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
-	if l.Type == ospf.TypeOpaqueLink {
-		return
-	}
+func (db *lsdb) keyOf(l frr.ScopedLSA) lsaKey {
 	s := scope{l.VRF, l.Area}
 	if l.Type.ASScope() {
 		s.area = 0
@@ -97,7 +94,14 @@ func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 	if at < 0 {
 		at, db.scopes = len(db.scopes), append(db.scopes, s)
 	}
-	key := lsaKey{uint32(at), l.Key}
+	return lsaKey{uint32(at), l.Key}
+}
+
+func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
+	if l.Type == ospf.TypeOpaqueLink {
+		return
+	}
+	key := db.keyOf(l)
 	if old, ok := db.get(now, key); ok && l.Compare(old.Header) <= 0 {
 		reused := old.Flushed() && !l.Flushed() && db.held(now, db.entries[key]) > reusableAfter
 		if !reused {

@@ -165,12 +165,17 @@ func (m *model) isSelf(id ospf.ID) bool {
 	return false
 }
 
-// installReported takes an LSA from ospfd's own database. A flush that the relay
-// would withhold is left out: the wire shows those that the network gets.
+// installReported takes an LSA from ospfd's own database. Under the relay, one of
+// its own at MaxAge is the pre-restart instance, which the network still holds:
+// the wire shows the flushes that pass.
 func (m *model) installReported(now time.Time, l frr.ScopedLSA) {
-	if m.relay == nil || !l.Flushed() || len(m.instances) > 0 && !m.isSelf(l.AdvertisingRouter) {
-		m.lsdb.install(now, l)
+	if m.relay != nil && l.Flushed() && (len(m.instances) == 0 || m.isSelf(l.AdvertisingRouter)) {
+		if _, known := m.lsdb.entries[m.lsdb.keyOf(l)]; known {
+			return
+		}
+		l.Age = 0
 	}
+	m.lsdb.install(now, l)
 }
 
 // relayDone reports whether the relay has nothing more to withhold.

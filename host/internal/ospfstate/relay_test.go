@@ -109,14 +109,16 @@ func TestGraceFlushAwaitsTheHelper(t *testing.T) {
 	}
 }
 
-// Watchers do not hear of a flush that only ospfd's own database has.
+// Watchers get the pre-restart LSA for a flush that only ospfd's own database has.
+// The wire has not shown them one that came in fragments.
 func TestWithheldFlushIsNotReported(t *testing.T) {
 	l := newRelayedLink(t)
-	for _, router := range []ospf.ID{us, them} {
-		l.installReported(epoch, frr.ScopedLSA{LSA: lsaOf(router, ospf.TypeRouter, 5, ospf.MaxAge)})
-	}
-	if _, has := l.lsdb.get(epoch, lsaKey{Key: lsaOf(them, ospf.TypeRouter, 5, 0).Key}); !has || len(l.lsdb.entries) != 1 {
-		t.Errorf("%v", l.lsdb.entries)
+	for _, router := range []ospf.ID{us, us, them} {
+		flush := frr.ScopedLSA{LSA: lsaOf(router, ospf.TypeRouter, 5, ospf.MaxAge)}
+		l.installReported(epoch, flush)
+		if got, has := l.lsdb.get(epoch, l.lsdb.keyOf(flush)); !has || got.Flushed() != (router == them) {
+			t.Errorf("%s: %+v", flush.Key, got)
+		}
 	}
 }
 
