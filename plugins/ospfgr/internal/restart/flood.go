@@ -85,7 +85,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 		_, n := r.Neighbor(id)
 		return n != nil && f.acknowledged(n)
 	})
-	if f.flush && now.Sub(f.began) > flushFor {
+	if f.flush && now.Sub(f.began) > flushLimit(r) {
 		f.waiting = nil
 	}
 	if len(f.waiting) == 0 || now.Before(f.next) {
@@ -126,6 +126,18 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 		f.instances[i.ID] = in
 	}
 	return packets
+}
+
+// flushLimit is how long a flush is repeated. Beside a living daemon with
+// cryptographic authentication, it may take two Hellos to get a packet through.
+func flushLimit(r *router.Router) time.Duration {
+	limit := flushFor
+	for _, i := range r.Interfaces {
+		if r.Daemon != router.Down && i.Lockout > 0 {
+			limit = max(limit, i.Dead)
+		}
+	}
+	return limit
 }
 
 // adopt takes over an instance that is already on the interface, where that is the aim.
