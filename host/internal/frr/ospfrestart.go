@@ -9,7 +9,6 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"time"
 )
@@ -34,20 +33,6 @@ func (d *Daemon) Prepare(ctx context.Context, period time.Duration) error {
 	}
 	_, err = d.vty.run(ctx, "graceful-restart prepare ip ospf")
 	return err
-}
-
-// OriginateExternals has ospfd originate the AS-external-LSAs that it lacks
-// (RFC 3623 §2.3(3)). It originates none in restarting mode, and does not catch
-// up on leaving it. Entering its redistribution lines again does, and changes
-// no configuration.
-func (d *Daemon) OriginateExternals(ctx context.Context) error {
-	lines, err := d.instanceLines(ctx, func(line string) bool {
-		return strings.HasPrefix(line, "redistribute ") || strings.HasPrefix(line, "default-information originate")
-	})
-	if err != nil {
-		return err
-	}
-	return d.configure(ctx, lines)
 }
 
 var (

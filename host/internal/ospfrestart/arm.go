@@ -45,7 +45,7 @@ func (s *Service) Disarm(context.Context, *hostv1.OspfDisarmRequest) (*hostv1.Os
 func (s *Service) set(a *arming) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.armed, s.unfinished = a, true
+	s.armed, s.rearmed = a, true
 	s.filter.expect(a)
 	select {
 	case s.wake <- struct{}{}:
@@ -60,6 +60,7 @@ func (s *Service) Run(ctx context.Context) error {
 	var filtering sync.WaitGroup
 	defer filtering.Wait()
 	filtering.Go(func() { s.filter.run(ctx) })
+	s.externals.load()
 	for {
 		_, changed := s.frr.Daemon(frr.Zebra)
 		var again <-chan time.Time
@@ -69,15 +70,17 @@ func (s *Service) Run(ctx context.Context) error {
 				s.log.Warn("cannot write ospfd's state file", "error", err)
 			}
 		}
-		finish := s.unfinished && s.armed == nil && s.observer.Running()
-		if s.unfinished = s.unfinished && !finish; s.unfinished {
-			again = time.After(250 * time.Millisecond)
-		}
+		armed, rearmed := s.armed != nil, s.rearmed
+		s.rearmed = false
 		s.mu.Unlock()
-		if d, _ := s.frr.Daemon(frr.Ospfd); finish && d != nil {
-			if err := d.OriginateExternals(ctx); err != nil {
-				s.log.Warn("cannot have ospfd originate its external routes; enter its redistribute lines again", "error", err)
-			}
+		if rearmed {
+			s.externals.expect()
+		}
+		if s.externals.pending && !armed && s.observer.Running() {
+			s.externals.originate(ctx)
+		}
+		if armed || s.externals.pending {
+			again = time.After(250 * time.Millisecond)
 		}
 		select {
 		case <-ctx.Done():

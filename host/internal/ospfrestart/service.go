@@ -32,15 +32,16 @@ type Service struct {
 
 	commandRuns sync.Mutex
 	filter      *filter
+	externals   externals
 
 	helperMu  sync.Mutex
 	originals statefile.File[frr.HelperLines]
 
 	mu    sync.Mutex
 	armed *arming
-	// unfinished is set from an arming until ospfd next runs normally.
-	unfinished bool
-	wake       chan struct{}
+	// rearmed is set from an arming until Run has seen it.
+	rearmed bool
+	wake    chan struct{}
 }
 
 // New returns a Service.
@@ -48,6 +49,7 @@ func New(f *frr.FRR, o *ospfstate.Observer, command Command, stateDir string, lo
 	return &Service{
 		frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1),
 		filter:    &filter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
+		externals: externals{frr: f, log: log, file: statefile.File[bool]{Path: filepath.Join(stateDir, "ospfd-externals-pending.json"), Version: 1}},
 		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, "frr-helper-lines.json"), Version: 1},
 	}
 }
