@@ -68,7 +68,7 @@ func TestSlowConfiguration(t *testing.T) {
 	t.Run("control", func(t *testing.T) {
 		t.Parallel()
 		r := protect(t, o)
-		r.shell("x", "nft add table ip pillion_ospf")
+		r.denyFilter()
 		r.crashAndLoad(line)
 		r.awaitTrue("a half-configured ospfd has an adjacency", r.hasAdjacency)
 		if !strings.Contains(r.X.Logs(50), "cannot keep the new ospfd silent") {

@@ -194,11 +194,11 @@ func (r rig) linked(node string) bool {
 	return strings.Contains(lsa, "Neighboring Router ID: "+rl.X) || strings.Contains(lsa, "Designated Router address: 10.0.23.")
 }
 
-// dropOSPF has a node drop the OSPF packets to it that match. "@nh,168,8" is their type.
+// dropOSPF has a node drop the OSPF packets to it that match, and no others. "@nh,168,8" is their type.
 func (r rig) dropOSPF(node, match string) {
 	r.t.Helper()
-	r.shell(node, "nft add table ip lab", "nft add chain ip lab in '{ type filter hook input priority 0; }'",
-		"nft add rule ip lab in ip protocol 89 "+match+" drop")
+	r.nft(node, "add table ip lab; add chain ip lab in { type filter hook input priority 0; }; flush chain ip lab in; "+
+		"add rule ip lab in ip protocol 89 "+match+" drop")
 }
 
 var stateOfX = regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(rl.X) + `\s+\d+\s+([\w-]+)`)

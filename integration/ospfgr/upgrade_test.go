@@ -18,7 +18,7 @@ func TestAnotherReleaseFindsTheStateFile(t *testing.T) {
 		from, to rl.Release
 		flags    []string
 	}{
-		"upgrade":       {rl.FRR8, rl.FRR10, nil},
+		"upgrade":       {rl.FRR8, rl.Newest, nil},
 		"named upgrade": {rl.FRR8, rl.FRR10, []string{"-N", "blue"}},
 		"downgrade":     {rl.FRR10, rl.FRR8, nil},
 	} {
