@@ -4,20 +4,39 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
 	"github.com/pillion-net/pillion/internal/cli"
 )
 
-var labels = map[ospfgrv1.Severity]string{
-	ospfgrv1.Severity_SEVERITY_UNSPECIFIED: "ok",
-	ospfgrv1.Severity_SEVERITY_WARNING:     "note",
-	ospfgrv1.Severity_SEVERITY_PASSING:     "not yet",
-	ospfgrv1.Severity_SEVERITY_DOUBT:       "doubtful",
-	ospfgrv1.Severity_SEVERITY_BLOCKING:    "blocked",
-}
+var (
+	labels = map[ospfgrv1.Severity]string{
+		ospfgrv1.Severity_SEVERITY_UNSPECIFIED: "ok",
+		ospfgrv1.Severity_SEVERITY_WARNING:     "note",
+		ospfgrv1.Severity_SEVERITY_PASSING:     "not yet",
+		ospfgrv1.Severity_SEVERITY_DOUBT:       "doubtful",
+		ospfgrv1.Severity_SEVERITY_BLOCKING:    "blocked",
+	}
+	faultNames = map[ospfgrv1.Fault]string{
+		ospfgrv1.Fault_FAULT_OSPF_DAEMON: "ospfd crashes or restarts",
+		ospfgrv1.Fault_FAULT_ALL_DAEMONS: "all of FRR restarts",
+	}
+)
 
-func check(c call) error {
+func check(c call, probe bool) error {
+	// A probe that was refused or cut short fails the command, after the check has said what it can.
+	var probeErr error
+	if probe {
+		_, probeErr = c.Client.Probe(c.Context(), &ospfgrv1.ProbeRequest{})
+		if probeErr != nil && status.Code(probeErr) != codes.FailedPrecondition {
+			return probeErr
+		}
+	}
 	r, err := c.Client.Check(c.Context(), &ospfgrv1.CheckRequest{})
 	if err != nil {
 		return err
@@ -27,50 +46,94 @@ func check(c call) error {
 	} else {
 		err = printCheck(c.Out, r)
 	}
-	if err == nil && !r.GetProtected() {
+	if err = cmp.Or(err, probeErr); err == nil && !r.GetProtected() {
 		return cli.Exit(cli.ExitFailed)
 	}
 	return err
+}
+
+// explainRefusal lists all the findings, of which a refusal names one. It returns err.
+func explainRefusal(c call, err error) error {
+	if status.Code(err) == codes.FailedPrecondition {
+		if r, checkErr := c.Client.Check(c.Context(), &ospfgrv1.CheckRequest{}); checkErr == nil {
+			printFindings(c.ErrOrStderr(), allFindings(r))
+		}
+	}
+	return err
+}
+
+func allFindings(r *ospfgrv1.CheckResponse) []*ospfgrv1.Finding {
+	findings := slices.Clone(r.GetFindings())
+	for _, n := range r.GetNeighbors() {
+		findings = append(findings, n.GetFindings()...)
+	}
+	return findings
 }
 
 func printCheck(w io.Writer, r *ospfgrv1.CheckResponse) error {
 	if len(r.GetNeighbors()) > 0 {
 		table := cli.NewTable(w, "NEIGHBOUR", "ADDRESS", "INTERFACE", "STATE", "VERDICT")
 		for _, n := range r.GetNeighbors() {
-			var worst ospfgrv1.Severity
-			for _, f := range n.GetFindings() {
-				worst = max(worst, f.GetSeverity())
-			}
-			verdict := labels[worst]
-			if n.GetState() != "Full" && len(n.GetFindings()) == 0 {
-				verdict = "not needed"
-			}
-			table.Row(n.GetRouterId(), n.GetAddress(), n.GetInterface(), n.GetState(), verdict)
+			table.Row(n.GetRouterId(), n.GetAddress(), n.GetInterface(), n.GetState(), neighborVerdict(n))
 		}
 		if err := table.Flush(); err != nil {
 			return err
 		}
 		fmt.Fprintln(w)
 	}
-	printFindings(w, "this router", r.GetFindings())
-	for _, n := range r.GetNeighbors() {
-		printFindings(w, n.GetRouterId()+" on "+n.GetInterface(), n.GetFindings())
-	}
-
-	conclusion := "Protected: a planned restart or a crash would be graceful."
-	if !r.GetProtected() {
-		conclusion = "Not protected."
-	} else if !r.GetUnplanned() {
-		conclusion = "Protected: a planned restart would be graceful. To cover crashes too:\n" +
-			"  pillion set /ospfgr/config/restart-support planned-and-unplanned"
-	}
-	_, err := fmt.Fprintln(w, conclusion)
+	printFindings(w, allFindings(r))
+	_, err := fmt.Fprintln(w, headline(r))
 	return err
 }
 
-func printFindings(w io.Writer, subject string, findings []*ospfgrv1.Finding) {
+func neighborVerdict(n *ospfgrv1.NeighborCheck) string {
+	var worst ospfgrv1.Severity
+	for _, f := range n.GetFindings() {
+		worst = max(worst, f.GetSeverity())
+	}
+	switch {
+	case n.GetState() != "Full" && len(n.GetFindings()) == 0:
+		return "not needed"
+	case n.GetHelp() == ospfgrv1.Help_HELP_UNVERIFIED && worst <= ospfgrv1.Severity_SEVERITY_WARNING:
+		return "unverified"
+	}
+	return labels[worst]
+}
+
+func headline(r *ospfgrv1.CheckResponse) string {
+	unverified, caveat, condition := 0, "", ""
+	for _, n := range r.GetNeighbors() {
+		if n.GetHelp() == ospfgrv1.Help_HELP_UNVERIFIED {
+			unverified++
+			caveat, condition = fmt.Sprintf(", with %d of %d neighbours unverified", unverified, len(r.GetNeighbors())), " if they help"
+		}
+	}
+	switch {
+	case !r.GetProtected():
+		return "Not protected" + caveat + "."
+	case r.GetUnplanned():
+		return "Protected" + caveat + ": a planned restart or a crash would be graceful" + condition + "."
+	}
+	return "Protected" + caveat + ": a planned restart would be graceful" + condition + ". To cover crashes too:\n" +
+		"  pillion set /ospfgr/config/restart-support planned-and-unplanned"
+}
+
+func isNotCovered(f *ospfgrv1.Finding) bool { return len(f.GetFaults()) > 0 }
+
+func printFindings(w io.Writer, findings []*ospfgrv1.Finding) {
 	for _, f := range findings {
-		fmt.Fprintf(w, "%s, %s: %s\n", cmp.Or(labels[f.GetSeverity()], "problem"), subject, f.GetProblem())
+		label := cmp.Or(labels[f.GetSeverity()], "problem")
+		if isNotCovered(f) {
+			label = "not covered"
+		}
+		fmt.Fprintf(w, "%s, %s: %s\n", label, cmp.Or(f.GetNeighbor(), "this router"), f.GetProblem())
+		if isNotCovered(f) {
+			var faults []string
+			for _, fault := range f.GetFaults() {
+				faults = append(faults, cmp.Or(faultNames[fault], fault.String()))
+			}
+			fmt.Fprintf(w, "  traffic: %s\n  when: %s\n", f.GetTraffic(), strings.Join(faults, ", or "))
+		}
 		if f.GetRemedy() != "" {
 			fmt.Fprintf(w, "  next: %s\n", f.GetRemedy())
 		}

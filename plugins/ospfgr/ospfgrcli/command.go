@@ -16,13 +16,17 @@ type call = cli.Call[ospfgrv1.OspfgrServiceClient]
 // Command returns `pillion ospfgr`.
 func Command(env *cli.Env) *cobra.Command {
 	root := &cobra.Command{Use: "ospfgr", Short: "Restart OSPF without losing packets"}
-	add := func(use, short string, run func(call) error) {
-		root.AddCommand(&cobra.Command{
+	add := func(use, short string, run func(call) error) *cobra.Command {
+		command := &cobra.Command{
 			Use: use, Short: short, Args: cobra.NoArgs,
 			RunE: cli.Calling(env, "ospfgr", ospfgrv1.NewOspfgrServiceClient, run),
-		})
+		}
+		root.AddCommand(command)
+		return command
 	}
-	add("check", "Say what would stop a graceful restart; exit 1 if anything would", check)
+	var probe bool
+	add("check", "Say what would lose traffic in a restart; exit 1 if anything would", func(c call) error { return check(c, probe) }).
+		Flags().BoolVar(&probe, "probe", false, "first find out whether each neighbour helps, which loses no traffic")
 	add("prepare", "Announce a restart, and return once the routing daemons may be stopped", prepare)
 	add("restart", "Prepare, restart the routing daemons and give the verdict; exit 1 unless it was graceful", restart)
 	add("wait", "Wait for the restart in progress, and give the last verdict; exit 1 unless it was graceful", wait)
@@ -39,10 +43,11 @@ func prepare(c call) error {
 	timeline.stop()
 	switch {
 	case err != nil:
-		return err
+		return explainRefusal(c, err)
 	case c.JSON:
 		return cli.PrintJSON(c.Out, r)
 	}
+	printFindings(c.Out, r.GetFindings())
 	_, err = fmt.Fprintf(c.Out, "Prepared: %d neighbours acknowledged. Restart the routing daemons by %s, or run `pillion ospfgr abort`.\n",
 		r.GetNeighbors(), r.GetGraceEnd().AsTime().Local().Format(time.TimeOnly))
 	return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -119,7 +120,11 @@ func (t *timeline) conclude(c call, id uint64) error {
 		headline := "Not graceful"
 		if v.GetExitReason() == "completed" {
 			headline = "Graceful"
+			if slices.ContainsFunc(v.GetFindings(), isNotCovered) {
+				headline = "Graceful for OSPF; some traffic was not covered"
+			}
 		}
+		printFindings(c.Out, v.GetFindings())
 		_, err = fmt.Fprintf(c.Out, "%s.\n  duration     %.1f s\n  exit reason  %s: %s\n  routes       %d retained, %d changed, %d removed, %d added\n",
 			headline, v.GetSeconds(), v.GetExitReason(), v.GetDetail(),
 			v.GetRoutesRetained(), v.GetRoutesChanged(), v.GetRoutesRemoved(), v.GetRoutesAdded())
@@ -143,7 +148,8 @@ func restart(c call) error {
 		id, err = t.now().GetCurrentId(), nil
 	}
 	if err != nil {
-		return err
+		t.stop()
+		return explainRefusal(c, err)
 	}
 	return t.conclude(c, id)
 }

@@ -23,6 +23,110 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Help is what a neighbour was last seen to do when it was asked for help.
+type Help int32
+
+const (
+	Help_HELP_UNSPECIFIED Help = 0
+	Help_HELP_UNVERIFIED  Help = 1
+	Help_HELP_VERIFIED    Help = 2
+	Help_HELP_REFUSED     Help = 3
+)
+
+// Enum value maps for Help.
+var (
+	Help_name = map[int32]string{
+		0: "HELP_UNSPECIFIED",
+		1: "HELP_UNVERIFIED",
+		2: "HELP_VERIFIED",
+		3: "HELP_REFUSED",
+	}
+	Help_value = map[string]int32{
+		"HELP_UNSPECIFIED": 0,
+		"HELP_UNVERIFIED":  1,
+		"HELP_VERIFIED":    2,
+		"HELP_REFUSED":     3,
+	}
+)
+
+func (x Help) Enum() *Help {
+	p := new(Help)
+	*p = x
+	return p
+}
+
+func (x Help) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Help) Descriptor() protoreflect.EnumDescriptor {
+	return file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[0].Descriptor()
+}
+
+func (Help) Type() protoreflect.EnumType {
+	return &file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[0]
+}
+
+func (x Help) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Help.Descriptor instead.
+func (Help) EnumDescriptor() ([]byte, []int) {
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{0}
+}
+
+type Fault int32
+
+const (
+	Fault_FAULT_UNSPECIFIED Fault = 0
+	// The OSPF daemon alone crashes or restarts.
+	Fault_FAULT_OSPF_DAEMON Fault = 1
+	// All the routing daemons do.
+	Fault_FAULT_ALL_DAEMONS Fault = 2
+)
+
+// Enum value maps for Fault.
+var (
+	Fault_name = map[int32]string{
+		0: "FAULT_UNSPECIFIED",
+		1: "FAULT_OSPF_DAEMON",
+		2: "FAULT_ALL_DAEMONS",
+	}
+	Fault_value = map[string]int32{
+		"FAULT_UNSPECIFIED": 0,
+		"FAULT_OSPF_DAEMON": 1,
+		"FAULT_ALL_DAEMONS": 2,
+	}
+)
+
+func (x Fault) Enum() *Fault {
+	p := new(Fault)
+	*p = x
+	return p
+}
+
+func (x Fault) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Fault) Descriptor() protoreflect.EnumDescriptor {
+	return file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[1].Descriptor()
+}
+
+func (Fault) Type() protoreflect.EnumType {
+	return &file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[1]
+}
+
+func (x Fault) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Fault.Descriptor instead.
+func (Fault) EnumDescriptor() ([]byte, []int) {
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{1}
+}
+
 type Severity int32
 
 const (
@@ -66,11 +170,11 @@ func (x Severity) String() string {
 }
 
 func (Severity) Descriptor() protoreflect.EnumDescriptor {
-	return file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[0].Descriptor()
+	return file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[2].Descriptor()
 }
 
 func (Severity) Type() protoreflect.EnumType {
-	return &file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[0]
+	return &file_pillion_ospfgr_v1_ospfgr_proto_enumTypes[2]
 }
 
 func (x Severity) Number() protoreflect.EnumNumber {
@@ -79,7 +183,7 @@ func (x Severity) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Severity.Descriptor instead.
 func (Severity) EnumDescriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{0}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{2}
 }
 
 type CheckRequest struct {
@@ -195,8 +299,10 @@ type NeighborCheck struct {
 	Address   string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
 	Interface string                 `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
 	// As in RFC 2328, such as "Full".
-	State         string     `protobuf:"bytes,4,opt,name=state,proto3" json:"state,omitempty"`
-	Findings      []*Finding `protobuf:"bytes,5,rep,name=findings,proto3" json:"findings,omitempty"`
+	State    string     `protobuf:"bytes,4,opt,name=state,proto3" json:"state,omitempty"`
+	Findings []*Finding `protobuf:"bytes,5,rep,name=findings,proto3" json:"findings,omitempty"`
+	// Unspecified unless the neighbour is Full.
+	Help          Help `protobuf:"varint,6,opt,name=help,proto3,enum=pillion.ospfgr.v1.Help" json:"help,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -266,12 +372,25 @@ func (x *NeighborCheck) GetFindings() []*Finding {
 	return nil
 }
 
+func (x *NeighborCheck) GetHelp() Help {
+	if x != nil {
+		return x.Help
+	}
+	return Help_HELP_UNSPECIFIED
+}
+
 type Finding struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Severity Severity               `protobuf:"varint,1,opt,name=severity,proto3,enum=pillion.ospfgr.v1.Severity" json:"severity,omitempty"`
 	Problem  string                 `protobuf:"bytes,2,opt,name=problem,proto3" json:"problem,omitempty"`
 	// What to type. May be empty.
-	Remedy        string `protobuf:"bytes,3,opt,name=remedy,proto3" json:"remedy,omitempty"`
+	Remedy string `protobuf:"bytes,3,opt,name=remedy,proto3" json:"remedy,omitempty"`
+	// The traffic that is not covered, if the finding is of that kind.
+	Traffic string `protobuf:"bytes,4,opt,name=traffic,proto3" json:"traffic,omitempty"`
+	// When that traffic is lost.
+	Faults []Fault `protobuf:"varint,5,rep,packed,name=faults,proto3,enum=pillion.ospfgr.v1.Fault" json:"faults,omitempty"`
+	// As in "10.0.0.1 on eth1". Empty for a finding about the whole router.
+	Neighbor      string `protobuf:"bytes,6,opt,name=neighbor,proto3" json:"neighbor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -327,6 +446,99 @@ func (x *Finding) GetRemedy() string {
 	return ""
 }
 
+func (x *Finding) GetTraffic() string {
+	if x != nil {
+		return x.Traffic
+	}
+	return ""
+}
+
+func (x *Finding) GetFaults() []Fault {
+	if x != nil {
+		return x.Faults
+	}
+	return nil
+}
+
+func (x *Finding) GetNeighbor() string {
+	if x != nil {
+		return x.Neighbor
+	}
+	return ""
+}
+
+type ProbeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeRequest) Reset() {
+	*x = ProbeRequest{}
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeRequest) ProtoMessage() {}
+
+func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
+func (*ProbeRequest) Descriptor() ([]byte, []int) {
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{4}
+}
+
+type ProbeResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeResponse) Reset() {
+	*x = ProbeResponse{}
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeResponse) ProtoMessage() {}
+
+func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
+func (*ProbeResponse) Descriptor() ([]byte, []int) {
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{5}
+}
+
 type PrepareRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -335,7 +547,7 @@ type PrepareRequest struct {
 
 func (x *PrepareRequest) Reset() {
 	*x = PrepareRequest{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[4]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -347,7 +559,7 @@ func (x *PrepareRequest) String() string {
 func (*PrepareRequest) ProtoMessage() {}
 
 func (x *PrepareRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[4]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -360,7 +572,7 @@ func (x *PrepareRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrepareRequest.ProtoReflect.Descriptor instead.
 func (*PrepareRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{4}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{6}
 }
 
 type PrepareResponse struct {
@@ -369,14 +581,16 @@ type PrepareResponse struct {
 	Id       uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	GraceEnd *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=grace_end,json=graceEnd,proto3" json:"grace_end,omitempty"`
 	// The number of neighbours that acknowledged.
-	Neighbors     uint32 `protobuf:"varint,3,opt,name=neighbors,proto3" json:"neighbors,omitempty"`
+	Neighbors uint32 `protobuf:"varint,3,opt,name=neighbors,proto3" json:"neighbors,omitempty"`
+	// What Check found when the restart began.
+	Findings      []*Finding `protobuf:"bytes,4,rep,name=findings,proto3" json:"findings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PrepareResponse) Reset() {
 	*x = PrepareResponse{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[5]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -388,7 +602,7 @@ func (x *PrepareResponse) String() string {
 func (*PrepareResponse) ProtoMessage() {}
 
 func (x *PrepareResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[5]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -401,7 +615,7 @@ func (x *PrepareResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrepareResponse.ProtoReflect.Descriptor instead.
 func (*PrepareResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{5}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PrepareResponse) GetId() uint64 {
@@ -425,6 +639,13 @@ func (x *PrepareResponse) GetNeighbors() uint32 {
 	return 0
 }
 
+func (x *PrepareResponse) GetFindings() []*Finding {
+	if x != nil {
+		return x.Findings
+	}
+	return nil
+}
+
 type RestartRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -433,7 +654,7 @@ type RestartRequest struct {
 
 func (x *RestartRequest) Reset() {
 	*x = RestartRequest{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[6]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -445,7 +666,7 @@ func (x *RestartRequest) String() string {
 func (*RestartRequest) ProtoMessage() {}
 
 func (x *RestartRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[6]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -458,7 +679,7 @@ func (x *RestartRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestartRequest.ProtoReflect.Descriptor instead.
 func (*RestartRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{6}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{8}
 }
 
 type RestartResponse struct {
@@ -470,7 +691,7 @@ type RestartResponse struct {
 
 func (x *RestartResponse) Reset() {
 	*x = RestartResponse{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[7]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -482,7 +703,7 @@ func (x *RestartResponse) String() string {
 func (*RestartResponse) ProtoMessage() {}
 
 func (x *RestartResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[7]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -495,7 +716,7 @@ func (x *RestartResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestartResponse.ProtoReflect.Descriptor instead.
 func (*RestartResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{7}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RestartResponse) GetId() uint64 {
@@ -513,7 +734,7 @@ type AbortRequest struct {
 
 func (x *AbortRequest) Reset() {
 	*x = AbortRequest{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[8]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +746,7 @@ func (x *AbortRequest) String() string {
 func (*AbortRequest) ProtoMessage() {}
 
 func (x *AbortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[8]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +759,7 @@ func (x *AbortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AbortRequest.ProtoReflect.Descriptor instead.
 func (*AbortRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{8}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{10}
 }
 
 type AbortResponse struct {
@@ -551,7 +772,7 @@ type AbortResponse struct {
 
 func (x *AbortResponse) Reset() {
 	*x = AbortResponse{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[9]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -563,7 +784,7 @@ func (x *AbortResponse) String() string {
 func (*AbortResponse) ProtoMessage() {}
 
 func (x *AbortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[9]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -576,7 +797,7 @@ func (x *AbortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AbortResponse.ProtoReflect.Descriptor instead.
 func (*AbortResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{9}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AbortResponse) GetAborted() bool {
@@ -594,7 +815,7 @@ type FollowRequest struct {
 
 func (x *FollowRequest) Reset() {
 	*x = FollowRequest{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[10]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -606,7 +827,7 @@ func (x *FollowRequest) String() string {
 func (*FollowRequest) ProtoMessage() {}
 
 func (x *FollowRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[10]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -619,7 +840,7 @@ func (x *FollowRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowRequest.ProtoReflect.Descriptor instead.
 func (*FollowRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{10}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{12}
 }
 
 type FollowResponse struct {
@@ -637,7 +858,7 @@ type FollowResponse struct {
 
 func (x *FollowResponse) Reset() {
 	*x = FollowResponse{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[11]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -649,7 +870,7 @@ func (x *FollowResponse) String() string {
 func (*FollowResponse) ProtoMessage() {}
 
 func (x *FollowResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[11]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -662,7 +883,7 @@ func (x *FollowResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowResponse.ProtoReflect.Descriptor instead.
 func (*FollowResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{11}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *FollowResponse) GetTime() *timestamppb.Timestamp {
@@ -708,13 +929,15 @@ type Verdict struct {
 	RoutesChanged  uint32  `protobuf:"varint,8,opt,name=routes_changed,json=routesChanged,proto3" json:"routes_changed,omitempty"`
 	RoutesRemoved  uint32  `protobuf:"varint,9,opt,name=routes_removed,json=routesRemoved,proto3" json:"routes_removed,omitempty"`
 	RoutesAdded    uint32  `protobuf:"varint,10,opt,name=routes_added,json=routesAdded,proto3" json:"routes_added,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// What Check found when the restart began.
+	Findings      []*Finding `protobuf:"bytes,11,rep,name=findings,proto3" json:"findings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Verdict) Reset() {
 	*x = Verdict{}
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[12]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -726,7 +949,7 @@ func (x *Verdict) String() string {
 func (*Verdict) ProtoMessage() {}
 
 func (x *Verdict) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[12]
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -739,7 +962,7 @@ func (x *Verdict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Verdict.ProtoReflect.Descriptor instead.
 func (*Verdict) Descriptor() ([]byte, []int) {
-	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{12}
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Verdict) GetId() uint64 {
@@ -812,6 +1035,13 @@ func (x *Verdict) GetRoutesAdded() uint32 {
 	return 0
 }
 
+func (x *Verdict) GetFindings() []*Finding {
+	if x != nil {
+		return x.Findings
+	}
+	return nil
+}
+
 var File_pillion_ospfgr_v1_ospfgr_proto protoreflect.FileDescriptor
 
 const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
@@ -822,22 +1052,29 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\tprotected\x18\x01 \x01(\bR\tprotected\x126\n" +
 	"\bfindings\x18\x02 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12>\n" +
 	"\tneighbors\x18\x03 \x03(\v2 .pillion.ospfgr.v1.NeighborCheckR\tneighbors\x12\x1c\n" +
-	"\tunplanned\x18\x04 \x01(\bR\tunplanned\"\xb2\x01\n" +
+	"\tunplanned\x18\x04 \x01(\bR\tunplanned\"\xdf\x01\n" +
 	"\rNeighborCheck\x12\x1b\n" +
 	"\trouter_id\x18\x01 \x01(\tR\brouterId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x1c\n" +
 	"\tinterface\x18\x03 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05state\x18\x04 \x01(\tR\x05state\x126\n" +
-	"\bfindings\x18\x05 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\"t\n" +
+	"\bfindings\x18\x05 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12+\n" +
+	"\x04help\x18\x06 \x01(\x0e2\x17.pillion.ospfgr.v1.HelpR\x04help\"\xdc\x01\n" +
 	"\aFinding\x127\n" +
 	"\bseverity\x18\x01 \x01(\x0e2\x1b.pillion.ospfgr.v1.SeverityR\bseverity\x12\x18\n" +
 	"\aproblem\x18\x02 \x01(\tR\aproblem\x12\x16\n" +
-	"\x06remedy\x18\x03 \x01(\tR\x06remedy\"\x10\n" +
-	"\x0ePrepareRequest\"x\n" +
+	"\x06remedy\x18\x03 \x01(\tR\x06remedy\x12\x18\n" +
+	"\atraffic\x18\x04 \x01(\tR\atraffic\x120\n" +
+	"\x06faults\x18\x05 \x03(\x0e2\x18.pillion.ospfgr.v1.FaultR\x06faults\x12\x1a\n" +
+	"\bneighbor\x18\x06 \x01(\tR\bneighbor\"\x0e\n" +
+	"\fProbeRequest\"\x0f\n" +
+	"\rProbeResponse\"\x10\n" +
+	"\x0ePrepareRequest\"\xb0\x01\n" +
 	"\x0fPrepareResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x127\n" +
 	"\tgrace_end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bgraceEnd\x12\x1c\n" +
-	"\tneighbors\x18\x03 \x01(\rR\tneighbors\"\x10\n" +
+	"\tneighbors\x18\x03 \x01(\rR\tneighbors\x126\n" +
+	"\bfindings\x18\x04 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\"\x10\n" +
 	"\x0eRestartRequest\"!\n" +
 	"\x0fRestartResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\"\x0e\n" +
@@ -850,7 +1087,7 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\tR\x04text\x12\x1d\n" +
 	"\n" +
 	"current_id\x18\x03 \x01(\x04R\tcurrentId\x12.\n" +
-	"\x04last\x18\x04 \x01(\v2\x1a.pillion.ospfgr.v1.VerdictR\x04last\"\xd0\x02\n" +
+	"\x04last\x18\x04 \x01(\v2\x1a.pillion.ospfgr.v1.VerdictR\x04last\"\x88\x03\n" +
 	"\aVerdict\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x1f\n" +
@@ -863,15 +1100,26 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\x0eroutes_changed\x18\b \x01(\rR\rroutesChanged\x12%\n" +
 	"\x0eroutes_removed\x18\t \x01(\rR\rroutesRemoved\x12!\n" +
 	"\froutes_added\x18\n" +
-	" \x01(\rR\vroutesAdded*{\n" +
+	" \x01(\rR\vroutesAdded\x126\n" +
+	"\bfindings\x18\v \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings*V\n" +
+	"\x04Help\x12\x14\n" +
+	"\x10HELP_UNSPECIFIED\x10\x00\x12\x13\n" +
+	"\x0fHELP_UNVERIFIED\x10\x01\x12\x11\n" +
+	"\rHELP_VERIFIED\x10\x02\x12\x10\n" +
+	"\fHELP_REFUSED\x10\x03*L\n" +
+	"\x05Fault\x12\x15\n" +
+	"\x11FAULT_UNSPECIFIED\x10\x00\x12\x15\n" +
+	"\x11FAULT_OSPF_DAEMON\x10\x01\x12\x15\n" +
+	"\x11FAULT_ALL_DAEMONS\x10\x02*{\n" +
 	"\bSeverity\x12\x18\n" +
 	"\x14SEVERITY_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10SEVERITY_WARNING\x10\x01\x12\x14\n" +
 	"\x10SEVERITY_PASSING\x10\x02\x12\x12\n" +
 	"\x0eSEVERITY_DOUBT\x10\x03\x12\x15\n" +
-	"\x11SEVERITY_BLOCKING\x10\x042\xa6\x03\n" +
+	"\x11SEVERITY_BLOCKING\x10\x042\xf2\x03\n" +
 	"\rOspfgrService\x12O\n" +
-	"\x05Check\x12\x1f.pillion.ospfgr.v1.CheckRequest\x1a .pillion.ospfgr.v1.CheckResponse\"\x03\x90\x02\x01\x12P\n" +
+	"\x05Check\x12\x1f.pillion.ospfgr.v1.CheckRequest\x1a .pillion.ospfgr.v1.CheckResponse\"\x03\x90\x02\x01\x12J\n" +
+	"\x05Probe\x12\x1f.pillion.ospfgr.v1.ProbeRequest\x1a .pillion.ospfgr.v1.ProbeResponse\x12P\n" +
 	"\aPrepare\x12!.pillion.ospfgr.v1.PrepareRequest\x1a\".pillion.ospfgr.v1.PrepareResponse\x12P\n" +
 	"\aRestart\x12!.pillion.ospfgr.v1.RestartRequest\x1a\".pillion.ospfgr.v1.RestartResponse\x12J\n" +
 	"\x05Abort\x12\x1f.pillion.ospfgr.v1.AbortRequest\x1a .pillion.ospfgr.v1.AbortResponse\x12T\n" +
@@ -889,49 +1137,59 @@ func file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP() []byte {
 	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescData
 }
 
-var file_pillion_ospfgr_v1_ospfgr_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pillion_ospfgr_v1_ospfgr_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_pillion_ospfgr_v1_ospfgr_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
+var file_pillion_ospfgr_v1_ospfgr_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_pillion_ospfgr_v1_ospfgr_proto_goTypes = []any{
-	(Severity)(0),                 // 0: pillion.ospfgr.v1.Severity
-	(*CheckRequest)(nil),          // 1: pillion.ospfgr.v1.CheckRequest
-	(*CheckResponse)(nil),         // 2: pillion.ospfgr.v1.CheckResponse
-	(*NeighborCheck)(nil),         // 3: pillion.ospfgr.v1.NeighborCheck
-	(*Finding)(nil),               // 4: pillion.ospfgr.v1.Finding
-	(*PrepareRequest)(nil),        // 5: pillion.ospfgr.v1.PrepareRequest
-	(*PrepareResponse)(nil),       // 6: pillion.ospfgr.v1.PrepareResponse
-	(*RestartRequest)(nil),        // 7: pillion.ospfgr.v1.RestartRequest
-	(*RestartResponse)(nil),       // 8: pillion.ospfgr.v1.RestartResponse
-	(*AbortRequest)(nil),          // 9: pillion.ospfgr.v1.AbortRequest
-	(*AbortResponse)(nil),         // 10: pillion.ospfgr.v1.AbortResponse
-	(*FollowRequest)(nil),         // 11: pillion.ospfgr.v1.FollowRequest
-	(*FollowResponse)(nil),        // 12: pillion.ospfgr.v1.FollowResponse
-	(*Verdict)(nil),               // 13: pillion.ospfgr.v1.Verdict
-	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
+	(Help)(0),                     // 0: pillion.ospfgr.v1.Help
+	(Fault)(0),                    // 1: pillion.ospfgr.v1.Fault
+	(Severity)(0),                 // 2: pillion.ospfgr.v1.Severity
+	(*CheckRequest)(nil),          // 3: pillion.ospfgr.v1.CheckRequest
+	(*CheckResponse)(nil),         // 4: pillion.ospfgr.v1.CheckResponse
+	(*NeighborCheck)(nil),         // 5: pillion.ospfgr.v1.NeighborCheck
+	(*Finding)(nil),               // 6: pillion.ospfgr.v1.Finding
+	(*ProbeRequest)(nil),          // 7: pillion.ospfgr.v1.ProbeRequest
+	(*ProbeResponse)(nil),         // 8: pillion.ospfgr.v1.ProbeResponse
+	(*PrepareRequest)(nil),        // 9: pillion.ospfgr.v1.PrepareRequest
+	(*PrepareResponse)(nil),       // 10: pillion.ospfgr.v1.PrepareResponse
+	(*RestartRequest)(nil),        // 11: pillion.ospfgr.v1.RestartRequest
+	(*RestartResponse)(nil),       // 12: pillion.ospfgr.v1.RestartResponse
+	(*AbortRequest)(nil),          // 13: pillion.ospfgr.v1.AbortRequest
+	(*AbortResponse)(nil),         // 14: pillion.ospfgr.v1.AbortResponse
+	(*FollowRequest)(nil),         // 15: pillion.ospfgr.v1.FollowRequest
+	(*FollowResponse)(nil),        // 16: pillion.ospfgr.v1.FollowResponse
+	(*Verdict)(nil),               // 17: pillion.ospfgr.v1.Verdict
+	(*timestamppb.Timestamp)(nil), // 18: google.protobuf.Timestamp
 }
 var file_pillion_ospfgr_v1_ospfgr_proto_depIdxs = []int32{
-	4,  // 0: pillion.ospfgr.v1.CheckResponse.findings:type_name -> pillion.ospfgr.v1.Finding
-	3,  // 1: pillion.ospfgr.v1.CheckResponse.neighbors:type_name -> pillion.ospfgr.v1.NeighborCheck
-	4,  // 2: pillion.ospfgr.v1.NeighborCheck.findings:type_name -> pillion.ospfgr.v1.Finding
-	0,  // 3: pillion.ospfgr.v1.Finding.severity:type_name -> pillion.ospfgr.v1.Severity
-	14, // 4: pillion.ospfgr.v1.PrepareResponse.grace_end:type_name -> google.protobuf.Timestamp
-	14, // 5: pillion.ospfgr.v1.FollowResponse.time:type_name -> google.protobuf.Timestamp
-	13, // 6: pillion.ospfgr.v1.FollowResponse.last:type_name -> pillion.ospfgr.v1.Verdict
-	14, // 7: pillion.ospfgr.v1.Verdict.started:type_name -> google.protobuf.Timestamp
-	1,  // 8: pillion.ospfgr.v1.OspfgrService.Check:input_type -> pillion.ospfgr.v1.CheckRequest
-	5,  // 9: pillion.ospfgr.v1.OspfgrService.Prepare:input_type -> pillion.ospfgr.v1.PrepareRequest
-	7,  // 10: pillion.ospfgr.v1.OspfgrService.Restart:input_type -> pillion.ospfgr.v1.RestartRequest
-	9,  // 11: pillion.ospfgr.v1.OspfgrService.Abort:input_type -> pillion.ospfgr.v1.AbortRequest
-	11, // 12: pillion.ospfgr.v1.OspfgrService.Follow:input_type -> pillion.ospfgr.v1.FollowRequest
-	2,  // 13: pillion.ospfgr.v1.OspfgrService.Check:output_type -> pillion.ospfgr.v1.CheckResponse
-	6,  // 14: pillion.ospfgr.v1.OspfgrService.Prepare:output_type -> pillion.ospfgr.v1.PrepareResponse
-	8,  // 15: pillion.ospfgr.v1.OspfgrService.Restart:output_type -> pillion.ospfgr.v1.RestartResponse
-	10, // 16: pillion.ospfgr.v1.OspfgrService.Abort:output_type -> pillion.ospfgr.v1.AbortResponse
-	12, // 17: pillion.ospfgr.v1.OspfgrService.Follow:output_type -> pillion.ospfgr.v1.FollowResponse
-	13, // [13:18] is the sub-list for method output_type
-	8,  // [8:13] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	6,  // 0: pillion.ospfgr.v1.CheckResponse.findings:type_name -> pillion.ospfgr.v1.Finding
+	5,  // 1: pillion.ospfgr.v1.CheckResponse.neighbors:type_name -> pillion.ospfgr.v1.NeighborCheck
+	6,  // 2: pillion.ospfgr.v1.NeighborCheck.findings:type_name -> pillion.ospfgr.v1.Finding
+	0,  // 3: pillion.ospfgr.v1.NeighborCheck.help:type_name -> pillion.ospfgr.v1.Help
+	2,  // 4: pillion.ospfgr.v1.Finding.severity:type_name -> pillion.ospfgr.v1.Severity
+	1,  // 5: pillion.ospfgr.v1.Finding.faults:type_name -> pillion.ospfgr.v1.Fault
+	18, // 6: pillion.ospfgr.v1.PrepareResponse.grace_end:type_name -> google.protobuf.Timestamp
+	6,  // 7: pillion.ospfgr.v1.PrepareResponse.findings:type_name -> pillion.ospfgr.v1.Finding
+	18, // 8: pillion.ospfgr.v1.FollowResponse.time:type_name -> google.protobuf.Timestamp
+	17, // 9: pillion.ospfgr.v1.FollowResponse.last:type_name -> pillion.ospfgr.v1.Verdict
+	18, // 10: pillion.ospfgr.v1.Verdict.started:type_name -> google.protobuf.Timestamp
+	6,  // 11: pillion.ospfgr.v1.Verdict.findings:type_name -> pillion.ospfgr.v1.Finding
+	3,  // 12: pillion.ospfgr.v1.OspfgrService.Check:input_type -> pillion.ospfgr.v1.CheckRequest
+	7,  // 13: pillion.ospfgr.v1.OspfgrService.Probe:input_type -> pillion.ospfgr.v1.ProbeRequest
+	9,  // 14: pillion.ospfgr.v1.OspfgrService.Prepare:input_type -> pillion.ospfgr.v1.PrepareRequest
+	11, // 15: pillion.ospfgr.v1.OspfgrService.Restart:input_type -> pillion.ospfgr.v1.RestartRequest
+	13, // 16: pillion.ospfgr.v1.OspfgrService.Abort:input_type -> pillion.ospfgr.v1.AbortRequest
+	15, // 17: pillion.ospfgr.v1.OspfgrService.Follow:input_type -> pillion.ospfgr.v1.FollowRequest
+	4,  // 18: pillion.ospfgr.v1.OspfgrService.Check:output_type -> pillion.ospfgr.v1.CheckResponse
+	8,  // 19: pillion.ospfgr.v1.OspfgrService.Probe:output_type -> pillion.ospfgr.v1.ProbeResponse
+	10, // 20: pillion.ospfgr.v1.OspfgrService.Prepare:output_type -> pillion.ospfgr.v1.PrepareResponse
+	12, // 21: pillion.ospfgr.v1.OspfgrService.Restart:output_type -> pillion.ospfgr.v1.RestartResponse
+	14, // 22: pillion.ospfgr.v1.OspfgrService.Abort:output_type -> pillion.ospfgr.v1.AbortResponse
+	16, // 23: pillion.ospfgr.v1.OspfgrService.Follow:output_type -> pillion.ospfgr.v1.FollowResponse
+	18, // [18:24] is the sub-list for method output_type
+	12, // [12:18] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_pillion_ospfgr_v1_ospfgr_proto_init() }
@@ -944,8 +1202,8 @@ func file_pillion_ospfgr_v1_ospfgr_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_ospfgr_v1_ospfgr_proto_rawDesc), len(file_pillion_ospfgr_v1_ospfgr_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   13,
+			NumEnums:      3,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -21,6 +21,7 @@ const _ = grpc.SupportPackageIsVersion9
 
 const (
 	OspfgrService_Check_FullMethodName   = "/pillion.ospfgr.v1.OspfgrService/Check"
+	OspfgrService_Probe_FullMethodName   = "/pillion.ospfgr.v1.OspfgrService/Probe"
 	OspfgrService_Prepare_FullMethodName = "/pillion.ospfgr.v1.OspfgrService/Prepare"
 	OspfgrService_Restart_FullMethodName = "/pillion.ospfgr.v1.OspfgrService/Restart"
 	OspfgrService_Abort_FullMethodName   = "/pillion.ospfgr.v1.OspfgrService/Abort"
@@ -31,8 +32,12 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type OspfgrServiceClient interface {
-	// Check says what would stop a graceful restart that began now.
+	// Check says what would lose traffic in a restart that began now.
 	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error)
+	// Probe asks each neighbour for help and withdraws the request, while the
+	// routing daemons run on. Check then has the result. It fails with
+	// FAILED_PRECONDITION if the probe could not begin, or was cut short.
+	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error)
 	// Prepare returns once the routing daemons may be stopped. If it fails, with
 	// FAILED_PRECONDITION, or is cancelled, no restart is left prepared.
 	Prepare(ctx context.Context, in *PrepareRequest, opts ...grpc.CallOption) (*PrepareResponse, error)
@@ -57,6 +62,16 @@ func (c *ospfgrServiceClient) Check(ctx context.Context, in *CheckRequest, opts 
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(CheckResponse)
 	err := c.cc.Invoke(ctx, OspfgrService_Check_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *ospfgrServiceClient) Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ProbeResponse)
+	err := c.cc.Invoke(ctx, OspfgrService_Probe_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -116,8 +131,12 @@ type OspfgrService_FollowClient = grpc.ServerStreamingClient[FollowResponse]
 // All implementations must embed UnimplementedOspfgrServiceServer
 // for forward compatibility.
 type OspfgrServiceServer interface {
-	// Check says what would stop a graceful restart that began now.
+	// Check says what would lose traffic in a restart that began now.
 	Check(context.Context, *CheckRequest) (*CheckResponse, error)
+	// Probe asks each neighbour for help and withdraws the request, while the
+	// routing daemons run on. Check then has the result. It fails with
+	// FAILED_PRECONDITION if the probe could not begin, or was cut short.
+	Probe(context.Context, *ProbeRequest) (*ProbeResponse, error)
 	// Prepare returns once the routing daemons may be stopped. If it fails, with
 	// FAILED_PRECONDITION, or is cancelled, no restart is left prepared.
 	Prepare(context.Context, *PrepareRequest) (*PrepareResponse, error)
@@ -140,6 +159,9 @@ type UnimplementedOspfgrServiceServer struct{}
 
 func (UnimplementedOspfgrServiceServer) Check(context.Context, *CheckRequest) (*CheckResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedOspfgrServiceServer) Probe(context.Context, *ProbeRequest) (*ProbeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Probe not implemented")
 }
 func (UnimplementedOspfgrServiceServer) Prepare(context.Context, *PrepareRequest) (*PrepareResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Prepare not implemented")
@@ -188,6 +210,24 @@ func _OspfgrService_Check_Handler(srv interface{}, ctx context.Context, dec func
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(OspfgrServiceServer).Check(ctx, req.(*CheckRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _OspfgrService_Probe_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ProbeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OspfgrServiceServer).Probe(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: OspfgrService_Probe_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OspfgrServiceServer).Probe(ctx, req.(*ProbeRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -267,6 +307,10 @@ var OspfgrService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Check",
 			Handler:    _OspfgrService_Check_Handler,
+		},
+		{
+			MethodName: "Probe",
+			Handler:    _OspfgrService_Probe_Handler,
 		},
 		{
 			MethodName: "Prepare",

@@ -35,6 +35,8 @@ type engine struct {
 	calls   chan func(context.Context)
 	options *optionsWriter
 	metrics metrics
+	// surveyDue wakes keepSurveying, and surveying is held during a survey.
+	surveyDue, surveying chan struct{}
 
 	// The rest belongs to the goroutine in run.
 	config    *config // nil until the stored one is applied
@@ -58,6 +60,8 @@ func Setup(p *sdk.Plugin) error {
 		host:      hostv1.NewOspfRestartServiceClient(p.Host()),
 		file:      statefile.File[restart.Record]{Path: filepath.Join(p.StateDir(), "ospfgr.restart.json"), Version: 1},
 		calls:     make(chan func(context.Context)),
+		surveyDue: make(chan struct{}, 1),
+		surveying: make(chan struct{}, 1),
 		metrics:   newMetrics(p.Metrics()),
 		followers: map[chan *ospfgrv1.FollowResponse]struct{}{},
 	}
@@ -82,6 +86,7 @@ func Setup(p *sdk.Plugin) error {
 	ospfgrv1.RegisterOspfgrServiceServer(p, service{engine: e})
 	p.Go("engine", e.run)
 	p.Go("host watch", e.watch)
+	p.Go("survey", e.keepSurveying)
 	p.Go("helper options", e.options.run)
 	p.Probe("engine", func(ctx context.Context) error { return e.do(ctx, func(time.Time) {}) })
 	return nil
@@ -147,6 +152,12 @@ func (e *engine) step(ctx context.Context) {
 	}
 	if e.router == nil && e.restarter.Record().Current == nil {
 		e.fib = restart.FIB{} // Outside a restart, shadows do not outlive the agent.
+	}
+	if e.restarter.SurveyDue() {
+		select {
+		case e.surveyDue <- struct{}{}:
+		default:
+		}
 	}
 	e.changes = nil
 	e.publish(now)

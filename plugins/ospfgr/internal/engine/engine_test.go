@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"testing"
 
 	model "github.com/pillion-net/pillion/gen/yang/ospfgr"
@@ -30,6 +31,17 @@ func TestEveryNameIsInTheModel(t *testing.T) {
 	for _, p := range []restart.Phase{restart.Preparing, restart.Prepared, restart.Away, restart.Resyncing, restart.Settling} {
 		if enum[model.E_PillionOspfgr_Ospfgr_State_Phase](string(p)) == 0 {
 			t.Error(p)
+		}
+	}
+	for s := restart.Warning; s <= restart.Blocking; s++ {
+		node := encodeFinding(1, restart.Finding{Severity: s, Faults: []restart.Fault{restart.OSPFDaemon, restart.AllDaemons}})
+		if node.Severity == 0 || slices.Contains(node.Faults, 0) {
+			t.Errorf("%+v", node)
+		}
+	}
+	for help := range helpCodes {
+		if enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelpsThisRouter](string(help)) == 0 {
+			t.Error(help)
 		}
 	}
 	for r := ospf.ReasonUnknown; r <= ospf.ReasonSwitchover+1; r++ {

@@ -44,6 +44,7 @@ func (e *engine) event(text string) *ospfgrv1.FollowResponse {
 			Started: timestamppb.New(v.Started), Seconds: v.Duration.Round(time.Millisecond).Seconds(),
 			RoutesRetained: uint32(v.Routes.Retained), RoutesChanged: uint32(v.Routes.Changed),
 			RoutesRemoved: uint32(v.Routes.Removed), RoutesAdded: uint32(v.Routes.Added),
+			Findings: encodeFindings(v.Findings),
 		}
 	}
 	return r

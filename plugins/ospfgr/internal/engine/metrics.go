@@ -18,7 +18,7 @@ func newMetrics(r prometheus.Registerer) metrics {
 		return factory.NewGauge(prometheus.GaugeOpts{Name: "pillion_ospfgr_" + name, Help: help})
 	}
 	return metrics{
-		protected:  gauge("protected", "1 if a restart begun now would be graceful."),
+		protected:  gauge("protected", "1 if a restart begun now would lose no traffic."),
 		restarting: gauge("restarting", "1 while this router is restarting."),
 		shadows:    gauge("shadow_routes", "Routes that have a shadow."),
 		held:       gauge("held_routes", "Shadows that forward in place of a missing route."),

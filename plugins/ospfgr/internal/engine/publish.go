@@ -1,10 +1,8 @@
 package engine
 
 import (
-	"cmp"
 	"fmt"
 	"reflect"
-	"slices"
 	"time"
 
 	model "github.com/pillion-net/pillion/gen/yang/ospfgr"
@@ -17,6 +15,8 @@ import (
 
 type (
 	stateNode         = model.PillionOspfgr_Ospfgr_State
+	findingsNode      = model.PillionOspfgr_Ospfgr_State_Findings
+	findingNode       = model.PillionOspfgr_Ospfgr_State_Findings_Finding
 	lastRestartNode   = model.PillionOspfgr_Ospfgr_LastRestart_State
 	neighborNode      = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor
 	neighborStateNode = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State
@@ -34,7 +34,7 @@ type neighborKey struct{ iface, address string }
 // publish puts the verdict before the status, so that a script that waits for
 // not-restarting finds how the restart went.
 func (e *engine) publish(now time.Time) {
-	record, findings := e.restarter.Record(), e.restarter.Check(now)
+	record, findings := e.restarter.Record(), e.restarter.Check(now).Gravest()
 	if last := encodeLastRestart(record.Last); !reflect.DeepEqual(last, e.published.last) {
 		e.plugin.Publish(last)
 		e.published.last = last
@@ -50,19 +50,24 @@ func (e *engine) publish(now time.Time) {
 
 func seconds(d time.Duration) *uint16 { return new(uint16(max(d.Round(time.Second), 0) / time.Second)) }
 
-func gravest(findings restart.Findings) restart.Finding {
-	return slices.MaxFunc(findings, func(a, b restart.Finding) int { return cmp.Compare(a.Severity, b.Severity) })
-}
-
+// encodeState, like reportHealth, takes the findings from the gravest.
 func (e *engine) encodeState(now time.Time, record restart.Record, findings restart.Findings) *stateNode {
 	s := &stateNode{
 		Status:       model.PillionOspfgr_Ospfgr_State_Status_not_restarting,
 		Protected:    new(findings.Protected()),
 		ShadowRoutes: new(uint32(e.fib.Shadows)), HeldRoutes: new(uint32(e.fib.MissingOSPF + e.fib.MissingOther)),
-		GracefulRestarts: &record.Graceful, Fallbacks: &record.Fallback,
+		UnverifiedNeighbors: new(e.countUnverified()),
+		GracefulRestarts:    &record.Graceful, Fallbacks: &record.Fallback,
 	}
 	if !findings.Protected() {
-		s.UnprotectedReason = new(gravest(findings).String())
+		s.UnprotectedReason = new(findings[0].String())
+	}
+	if len(findings) > 0 {
+		s.Findings = &findingsNode{Finding: map[uint32]*findingNode{}}
+		for at, f := range findings {
+			node := encodeFinding(uint32(at+1), f)
+			s.Findings.Finding[*node.Rank] = node
+		}
 	}
 	if c := record.Current; c != nil {
 		s.Status = enum[model.E_PillionOspfgr_Ospfgr_State_Status](string(c.Kind) + "-restart")
@@ -70,6 +75,40 @@ func (e *engine) encodeState(now time.Time, record restart.Record, findings rest
 		s.GraceRemaining = seconds(c.Deadline.Sub(now))
 	}
 	return s
+}
+
+func (e *engine) countUnverified() (count uint32) {
+	if e.router == nil {
+		return 0
+	}
+	for _, i := range e.router.Interfaces {
+		for _, n := range i.Neighbors {
+			if n.State == router.Full && e.restarter.Help(n.ID) == restart.Unverified {
+				count++
+			}
+		}
+	}
+	return count
+}
+
+func encodeFinding(rank uint32, f restart.Finding) *findingNode {
+	node := &findingNode{
+		Rank: &rank, Problem: &f.Problem,
+		Severity: enum[model.E_PillionOspfgr_Ospfgr_State_Findings_Finding_Severity](f.Severity.String()),
+	}
+	if f.Neighbor != (router.NeighborID{}) {
+		node.Neighbor = new(f.Neighbor.String())
+	}
+	if f.Remedy != "" {
+		node.Remedy = &f.Remedy
+	}
+	if f.Traffic != "" {
+		node.Traffic = &f.Traffic
+	}
+	for _, fault := range f.Faults {
+		node.Faults = append(node.Faults, enum[model.E_PillionOspfgr_Ospfgr_State_Findings_Finding_Faults](string(fault)))
+	}
+	return node
 }
 
 func encodeLastRestart(v *restart.Verdict) *lastRestartNode {
@@ -113,6 +152,9 @@ func (e *engine) encodeNeighbor(now time.Time, n router.Neighbor) *neighborState
 		RouterId: new(n.ID.RouterID.String()), Adjacency: new(n.State.String()),
 		HelperStatus: model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperStatus_not_helping,
 	}
+	if n.State == router.Full {
+		s.HelpsThisRouter = enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelpsThisRouter](string(e.restarter.Help(n.ID)))
+	}
 	var verdict helper.Status
 	if e.config.restart.Enabled { // Otherwise the policy is not in force.
 		verdict = e.helper.Status(n.ID)
@@ -143,14 +185,17 @@ func (e *engine) reportHealth(record restart.Record, findings restart.Findings) 
 	case c.Support == restart.SupportNone:
 		summary = "helper only"
 	case !findings.Protected():
-		summary = "not protected: " + gravest(findings).String()
+		summary = "not protected: " + findings[0].String()
 	case c.Allows(restart.Unplanned):
 		summary += " and crashes"
 	}
+	if n := *e.published.state.UnverifiedNeighbors; n > 0 && record.Current == nil && findings.Protected() {
+		summary += fmt.Sprintf("; %d neighbours unverified", n)
+	}
 	e.plugin.SetSummary(summary)
 
-	if e.config.restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && gravest(findings).Severity > restart.Passing {
-		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: gravest(findings).String(), Remedy: gravest(findings).Remedy})
+	if e.config.restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && findings[0].Severity > restart.Passing {
+		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: findings[0].String(), Remedy: findings[0].Remedy})
 	} else {
 		e.plugin.ClearProblem(subject)
 	}

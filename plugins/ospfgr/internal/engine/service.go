@@ -12,13 +12,14 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
-	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 	"github.com/pillion-net/pillion/sdk"
 )
 
 const (
-	// patience is how long Prepare waits for what should pass by itself.
+	// patience is how long Prepare and Probe wait for what should pass by itself.
 	patience = 20 * time.Second
+	// surveyPatience is how long Prepare waits for a fresh survey.
+	surveyPatience = 2 * time.Second
 	// stopWithin is how soon after the restart command's end the daemon must have stopped.
 	stopWithin = 10 * time.Second
 )
@@ -26,35 +27,6 @@ const (
 type service struct {
 	ospfgrv1.UnimplementedOspfgrServiceServer
 	*engine
-}
-
-func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1.CheckResponse, error) {
-	r := &ospfgrv1.CheckResponse{}
-	return r, s.do(ctx, func(now time.Time) {
-		findings := s.restarter.Check(now)
-		r.Protected, r.Findings = findings.Protected(), encodeFindings(findings, router.NeighborID{})
-		r.Unplanned = s.config != nil && s.config.restart.Allows(restart.Unplanned)
-		if s.router == nil {
-			return
-		}
-		for _, i := range s.router.Interfaces {
-			for _, n := range i.Neighbors {
-				r.Neighbors = append(r.Neighbors, &ospfgrv1.NeighborCheck{
-					RouterId: n.ID.RouterID.String(), Address: n.ID.Address.String(), Interface: i.ID.Name,
-					State: n.State.String(), Findings: encodeFindings(findings, n.ID),
-				})
-			}
-		}
-	})
-}
-
-func encodeFindings(findings restart.Findings, about router.NeighborID) (out []*ospfgrv1.Finding) {
-	for _, f := range findings {
-		if f.Neighbor == about {
-			out = append(out, &ospfgrv1.Finding{Severity: ospfgrv1.Severity(f.Severity), Problem: f.Problem, Remedy: f.Remedy})
-		}
-	}
-	return out
 }
 
 // await calls poll on the engine's goroutine until it says that it is done.
@@ -88,19 +60,14 @@ func (s service) awaitsStop(id uint64) bool {
 }
 
 func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospfgrv1.PrepareResponse, error) {
-	r, began := &ospfgrv1.PrepareResponse{}, time.Now()
+	surveying, cancel := context.WithTimeout(ctx, surveyPatience)
+	s.survey(surveying)
+	cancel()
+	r := &ospfgrv1.PrepareResponse{}
 	var refusal error
-	var told string
-	if err := s.await(ctx, func(now time.Time) bool {
-		var finding restart.RefusalError
-		if r.Id, refusal = s.restarter.Prepare(now); !errors.As(refusal, &finding) || finding.Severity != restart.Passing {
-			return true
-		}
-		if text := "waiting: " + finding.String(); text != told {
-			told = text
-			s.tell(text)
-		}
-		return now.Sub(began) > patience
+	if err := s.whenReady(ctx, func(now time.Time) error {
+		r.Id, refusal = s.restarter.Prepare(now)
+		return refusal
 	}); err != nil {
 		return nil, err
 	}
@@ -109,6 +76,7 @@ func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospf
 			record := s.restarter.Record()
 			if e := record.Current; e != nil && e.ID == r.GetId() {
 				r.GraceEnd, r.Neighbors = timestamppb.New(e.Deadline), uint32(len(e.Baseline.Helpers))
+				r.Findings = encodeFindings(e.Findings)
 				return e.Phase != restart.Preparing
 			}
 			refusal = errors.New(record.Last.Detail)

@@ -121,27 +121,31 @@ func (a Adjacency) contradiction(db *router.LSDB) string {
 	return ""
 }
 
-// broken returns why the baseline can no longer be brought back, or "". The
-// Hellos tell of it even while there is no daemon to receive an LSA.
-func (b Baseline) broken(r *router.Router) string {
+// broken returns an adjacency that can no longer be brought back and why, or "".
+func (b Baseline) broken(r *router.Router) (_ router.NeighborID, why string) {
 	for _, a := range b.Adjacencies {
-		i, n := r.Neighbor(a.Neighbor)
-		_, hasOwnLSA := r.LSDB.RouterLSA(a.Scope, a.Self)
-		switch {
-		case i != nil && !i.LinkUp:
-			return i.ID.Name + " went down"
-		case n != nil && n.Hello == router.Silent:
-			return fmt.Sprintf("%s fell silent", a.Neighbor)
-		case n != nil && n.Hello == router.OmitsUs:
-			return fmt.Sprintf("%s dropped the adjacency", a.Neighbor)
-		case n != nil && n.State == router.Full && !hasOwnLSA:
-			return fmt.Sprintf("%s does not have the pre-restart router-LSA", a.Neighbor)
-		}
-		if why := a.contradiction(r.LSDB); why != "" {
-			return why
+		if why := a.broken(r); why != "" {
+			return a.Neighbor, why
 		}
 	}
-	return ""
+	return router.NeighborID{}, ""
+}
+
+// The Hellos tell of a broken adjacency even while there is no daemon to receive an LSA.
+func (a Adjacency) broken(r *router.Router) string {
+	i, n := r.Neighbor(a.Neighbor)
+	_, hasOwnLSA := r.LSDB.RouterLSA(a.Scope, a.Self)
+	switch {
+	case i != nil && !i.LinkUp:
+		return i.ID.Name + " went down"
+	case n != nil && n.Hello == router.Silent:
+		return fmt.Sprintf("%s fell silent", a.Neighbor)
+	case n != nil && n.Hello == router.OmitsUs:
+		return fmt.Sprintf("%s dropped the adjacency", a.Neighbor)
+	case n != nil && n.State == router.Full && !hasOwnLSA:
+		return fmt.Sprintf("%s does not have the pre-restart router-LSA", a.Neighbor)
+	}
+	return a.contradiction(r.LSDB)
 }
 
 // awaited lists the adjacencies that are not yet Full again.

@@ -2,72 +2,22 @@ package restart
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 )
 
-const (
-	// quietFor covers the delayed acknowledgment of a changed LSA. Until that
-	// is sent, a strict helper refuses (RFC 3623 §3.1(2)).
-	quietFor = 2 * time.Second
-	// doubtFor is how long a neighbour's failure to acknowledge is held against it.
-	doubtFor = time.Hour
-)
+// quietFor covers the delayed acknowledgment of a changed LSA. Until that is
+// sent, a strict helper refuses (RFC 3623 §3.1(2)).
+const quietFor = 2 * time.Second
 
-// A Severity is how much a finding matters.
-type Severity int
-
-// The severities, from the least.
-const (
-	// Warning does not stop a graceful restart.
-	Warning Severity = iota + 1
-	// Passing stops one now, and should pass by itself within seconds.
-	Passing
-	// Doubt probably makes one lose packets, but it is worth trying.
-	Doubt
-	// Blocking stops one until the operator acts.
-	Blocking
-)
-
-// A Finding is something that bears on a graceful restart.
-type Finding struct {
-	Severity Severity
-	// Neighbor is zero for a finding about the whole router.
-	Neighbor        router.NeighborID
-	Problem, Remedy string
+// Check lists what would lose traffic in a restart that began now.
+func (m *Machine) Check(now time.Time) Findings {
+	return append(m.checkOSPF(now), m.checkCoverage()...)
 }
 
-func (f Finding) String() string {
-	if f.Neighbor == (router.NeighborID{}) {
-		return f.Problem
-	}
-	return fmt.Sprintf("%s: %s", f.Neighbor, f.Problem)
-}
-
-// Findings is the result of a check.
-type Findings []Finding
-
-// First returns the first finding of a severity.
-func (fs Findings) First(s Severity) (Finding, bool) {
-	if i := slices.IndexFunc(fs, func(f Finding) bool { return f.Severity == s }); i >= 0 {
-		return fs[i], true
-	}
-	return Finding{}, false
-}
-
-// Protected reports whether a restart begun now would be graceful.
-func (fs Findings) Protected() bool {
-	return !slices.ContainsFunc(fs, func(f Finding) bool { return f.Severity > Warning })
-}
-
-func (fs *Findings) add(s Severity, n router.NeighborID, remedy, format string, args ...any) {
-	*fs = append(*fs, Finding{Severity: s, Neighbor: n, Problem: fmt.Sprintf(format, args...), Remedy: remedy})
-}
-
-// Check lists what would stop a graceful restart that began now.
-func (m *Machine) Check(now time.Time) (fs Findings) {
+// checkOSPF lists what bears on the graceful restart of OSPF itself.
+func (m *Machine) checkOSPF(now time.Time) (fs Findings) {
 	var whole router.NeighborID
 	if !m.config.Enabled {
 		fs.add(Blocking, whole, "pillion set /ospfgr/config/enabled true", "ospfgr is not enabled")
@@ -97,6 +47,8 @@ func (m *Machine) Check(now time.Time) (fs Findings) {
 	}
 	if r.RIBRun == 0 {
 		fs.add(Blocking, whole, "pillion doctor", "the daemon that installs routes is not running")
+	} else if !m.rib.until.IsZero() {
+		fs.add(Doubt, whole, "pillion ospfgr restart", "the daemon that installs routes has restarted alone, and OSPF's routes are held for a time only")
 	}
 	switch {
 	case !m.config.Allows(Planned):
@@ -111,7 +63,7 @@ func (m *Machine) Check(now time.Time) (fs Findings) {
 	if m.config.Allows(Unplanned) && len(m.recentCrashes(now))+1 >= crashLoopCount {
 		fs.add(Doubt, whole, "find out why it crashes", "the OSPF daemon is close to a crash loop; its next crash will not be graceful")
 	}
-	return append(fs, m.checkAdjacencies(now, r, survey(r))...)
+	return append(fs, m.checkRunning(r, survey(r))...)
 }
 
 func obstacles(r *router.Router) (fs Findings) {
@@ -125,9 +77,9 @@ func obstacles(r *router.Router) (fs Findings) {
 	return fs
 }
 
-// checkAdjacencies is the part of a check that holds for a crash too.
-func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) Findings {
-	fs := obstacles(r)
+// checkRunning is the part of a check that holds for a crash too.
+func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
+	fs := append(obstacles(r), m.checkHelp(b.Helpers)...)
 	if len(b.Helpers) == 0 {
 		fs.add(Passing, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
 	}
@@ -136,7 +88,7 @@ func (m *Machine) checkAdjacencies(now time.Time, r *router.Router, b Baseline) 
 		for _, n := range i.Neighbors {
 			switch {
 			case n.State == router.Full:
-				fs = append(fs, m.checkHelper(now, own, i, n)...)
+				fs = append(fs, m.checkHelper(own, i, n)...)
 			case n.State >= router.ExStart:
 				fs.add(Passing, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
 			}
@@ -164,13 +116,14 @@ func newListing(b Baseline, db *router.LSDB) listing {
 	return l
 }
 
-func (m *Machine) checkHelper(now time.Time, own listing, i router.Interface, n router.Neighbor) (fs Findings) {
+func (m *Machine) checkHelper(own listing, i router.Interface, n router.Neighbor) (fs Findings) {
 	if !n.Opaque {
 		fs.add(Blocking, n.ID, "on that router (FRR): router ospf, capability opaque, graceful-restart helper enable",
 			"it does not take opaque LSAs, so it cannot help")
 	}
-	if when, ok := m.doubted[n.ID]; ok && now.Sub(when) < doubtFor {
-		fs.add(Doubt, n.ID, helperRemedy, "it did not acknowledge the last grace-LSA, so it probably does not help")
+	if i.Dead >= m.config.Interval {
+		fs.add(Warning, n.ID, "pillion set /ospfgr/config/restart-interval SECONDS",
+			"restart-interval is no longer than the dead interval of %v, which a new daemon may wait out before it forms the adjacency", i.Dead)
 	}
 	if i.SendProblem != "" {
 		fs.add(Passing, n.ID, "if this outlasts a Hello interval, check the interface's authentication", "%s", i.SendProblem)
@@ -194,5 +147,3 @@ func (m *Machine) checkHelper(now time.Time, own listing, i router.Interface, n 
 	}
 	return fs
 }
-
-const helperRemedy = "on that router (FRR): router ospf, graceful-restart helper enable"

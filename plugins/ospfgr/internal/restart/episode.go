@@ -86,7 +86,7 @@ func (m *Machine) stepPrepared(now time.Time, e *Episode) {
 	r := m.router
 	if !r.Ended(e.Run) {
 		if waiting := m.Unacknowledged(); e.Phase == Preparing && now.Sub(m.since) > ackTimeout {
-			m.doubt(now)
+			m.unanswered(now, e.Kind)
 			m.exit(now, NotAcknowledged, fmt.Sprintf("%s did not acknowledge the grace-LSA; to mend it, %s", names(waiting), helperRemedy))
 		} else if b := survey(r); r.Daemon == router.Running && len(b.Adjacencies) > 0 && !slices.Equal(b.Adjacencies, e.Baseline.Adjacencies) {
 			e.Baseline = b
@@ -127,8 +127,9 @@ func (m *Machine) stepRestarting(now time.Time, e *Episode) {
 		m.enter(now, Resyncing)
 		m.note("the OSPF daemon is back, and resynchronising")
 	}
-	if why := e.Baseline.broken(r); why != "" {
-		m.doubt(now)
+	if n, why := e.Baseline.broken(r); why != "" {
+		m.dropped(now, n)
+		m.unanswered(now, e.Kind)
 		m.exit(now, TopologyChanged, why)
 		return
 	}
@@ -163,15 +164,6 @@ func (m *Machine) TopologyChange(now time.Time, c router.Change) {
 	}
 }
 
-// doubt remembers who has not acknowledged, if they had the time to.
-func (m *Machine) doubt(now time.Time) {
-	for _, n := range m.Unacknowledged() {
-		if now.Sub(m.flood.began) > settleFor {
-			m.doubted[n] = now
-		}
-	}
-}
-
 // exit leaves graceful restart (RFC 3623 §2.3). A new daemon gets the time to
 // install its routes before the remnants go; without one they go at once.
 func (m *Machine) exit(now time.Time, reason Reason, detail string) {
@@ -181,7 +173,7 @@ func (m *Machine) exit(now time.Time, reason Reason, detail string) {
 		return
 	}
 	e.Reason, e.Detail, e.Duration = reason, detail, now.Sub(e.Started)
-	m.flood = nil
+	e.Resynchronised, m.flood = reason == Completed, nil
 	if reason != Completed {
 		m.flood = withdraw(now, e)
 	}
@@ -226,14 +218,25 @@ func (m *Machine) stepSettling(now time.Time, e *Episode) {
 		m.finish(now)
 		return
 	}
+	// A neighbour that stopped helping early says so in an LSA, which may
+	// arrive after its adjacency is Full again.
+	if n, why := e.Baseline.broken(r); why != "" && e.Reason == Completed {
+		e.Reason, e.Detail = TopologyChanged, why
+		m.dropped(now, n)
+		m.do(Save{})
+		m.note("%s: %s", e.Reason, why)
+	}
 	if r.Daemon != router.Running || m.fib.MissingOSPF != m.missing {
 		m.since, m.missing = now, m.fib.MissingOSPF
 	}
 	wait := settleFor
-	if e.Reason == Completed && m.missing > 0 {
+	if (e.Reason == Completed || e.Resynchronised) && m.missing > 0 {
 		wait = stragglersFor + time.Duration(m.missing)*routeTime
 	}
 	if now.Sub(m.since) >= wait {
+		if e.Reason == Completed {
+			m.helped(now, e)
+		}
 		m.do(Release{AwaitOtherProtocols: true})
 		m.finish(now)
 	}

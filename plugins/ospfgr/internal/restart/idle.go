@@ -76,6 +76,7 @@ func (m *Machine) daemonDied(now time.Time, s *steady) {
 		return
 	}
 	e := m.begin(now, Unplanned, Away, s.run, s.baseline)
+	e.Findings = slices.Concat(s.findings, m.coverage.Findings).Gravest()
 	m.flood = announce(now, e)
 	m.arm()
 	m.do(Hold{e.Deadline}, Save{})

@@ -18,9 +18,11 @@ type Machine struct {
 	record Record
 
 	// steady is the router as it last ran, for a crash to restart from.
-	steady  *steady
-	flood   *flood
-	doubted map[router.NeighborID]time.Time
+	steady   *steady
+	flood    *flood
+	probe    *probe
+	helpers  helpers
+	coverage Coverage
 	// resumed is false until an episode has been checked against the host.
 	resumed bool
 	// since is when the phase's own wait began, or last saw progress.
@@ -34,17 +36,21 @@ type Machine struct {
 type steady struct {
 	run      router.Run
 	baseline Baseline
+	findings Findings
 	// obstacle is why a crash now would not be graceful, or "".
 	obstacle string
 }
 
 // New returns a machine that goes on from a stored record, which may be empty.
 func New(record Record) *Machine {
-	return &Machine{record: record, doubted: map[router.NeighborID]time.Time{}}
+	return &Machine{record: record, helpers: loadHelpers(record.Helpers)}
 }
 
 // Record returns what is to be stored. It is valid until the next call.
-func (m *Machine) Record() Record { return m.record }
+func (m *Machine) Record() Record {
+	m.record.Helpers = m.helpers.records
+	return m.record
+}
 
 // Take returns the actions that are due.
 func (m *Machine) Take() []Action {
@@ -60,7 +66,7 @@ func (m *Machine) note(format string, args ...any) { m.do(Note(fmt.Sprintf(forma
 // Busy reports whether Step has work that depends on the time, and so is to be
 // called several times a second.
 func (m *Machine) Busy() bool {
-	return m.record.Current != nil || m.flood != nil && len(m.flood.waiting) > 0 || !m.rib.until.IsZero()
+	return m.record.Current != nil || m.Probing() || m.flood != nil && len(m.flood.waiting) > 0 || !m.rib.until.IsZero()
 }
 
 // Retaining reports whether the host is to keep shadows of the routes.
@@ -84,13 +90,14 @@ func (m *Machine) SetFIB(f FIB) { m.fib = f }
 // SetRouter gives the router's state, or nil if the host is lost.
 func (m *Machine) SetRouter(r *router.Router) {
 	if m.router = r; r == nil {
-		m.steady, m.resumed = nil, false
+		m.steady, m.resumed, m.coverage = nil, false, Coverage{}
 	}
 }
 
 // Step moves on as far as the time and the last inputs allow.
 func (m *Machine) Step(now time.Time) {
 	r := m.router
+	m.stepProbe(now)
 	if r == nil {
 		if e := m.record.Current; e != nil && now.After(e.Deadline) {
 			m.exit(now, TimedOut, "the grace period ended while the host agent could not be reached")
@@ -111,7 +118,8 @@ func (m *Machine) Step(now time.Time) {
 
 	if r.Daemon == router.Running {
 		m.steady = &steady{run: r.Run, baseline: survey(r)}
-		if f, blocked := m.checkAdjacencies(now, r, m.steady.baseline).First(Blocking); blocked {
+		m.steady.findings = m.checkRunning(r, m.steady.baseline)
+		if f, blocked := m.steady.findings.First(Blocking); blocked {
 			m.steady.obstacle = f.String()
 		}
 	}
@@ -132,7 +140,7 @@ func (m *Machine) stepFlood(now time.Time) {
 	still := setOf(m.flood.waiting)
 	for _, n := range waiting {
 		if !still[n] {
-			delete(m.doubted, n)
+			m.acknowledged(now, n)
 			m.note("%s acknowledged the grace-LSA", n)
 		}
 	}
@@ -142,7 +150,7 @@ func (m *Machine) stepFlood(now time.Time) {
 	}
 }
 
-// A RefusalError is the finding that stops a planned restart.
+// A RefusalError is the finding that stops a planned restart or a probe.
 type RefusalError struct{ Finding }
 
 func (e RefusalError) Error() string {
@@ -158,18 +166,32 @@ func (m *Machine) Prepare(now time.Time) (id uint64, _ error) {
 	if e := m.record.Current; e != nil && (e.Phase == Preparing || e.Phase == Prepared) {
 		return e.ID, nil
 	}
-	findings := m.Check(now)
-	for _, s := range []Severity{Blocking, Passing} {
-		if f, found := findings.First(s); found {
-			return 0, RefusalError{f}
-		}
+	if err := m.refusal(now); err != nil {
+		return 0, err
 	}
+	findings := m.Check(now)
 	e := m.begin(now, Planned, Preparing, m.router.Run, survey(m.router))
+	e.Findings = findings.Gravest()
 	m.flood = backUp(now, e, m.router)
 	m.do(Hold{e.Deadline}, Save{}, PrepareDaemon{m.config.Interval})
 	m.arm()
 	m.note("asking %d neighbours for a grace period of %v", len(e.Baseline.Helpers), m.config.Interval)
 	return e.ID, nil
+}
+
+// refusal returns why the neighbours are not to be asked for help now. Traffic
+// that is not covered is never a reason, since the rest can still be kept.
+func (m *Machine) refusal(now time.Time) error {
+	findings := m.checkOSPF(now)
+	if m.Probing() {
+		findings.add(Passing, router.NeighborID{}, "", "a probe is in progress")
+	}
+	for _, s := range []Severity{Blocking, Passing} {
+		if f, found := findings.First(s); found {
+			return RefusalError{f}
+		}
+	}
+	return nil
 }
 
 // Abort ends the restart in progress, and falls back to a normal one. It reports whether there was one.
@@ -224,9 +246,13 @@ func (m *Machine) Account(f Finished) Verdict {
 }
 
 func names(ids []router.NeighborID) string {
-	texts := make([]string, len(ids))
-	for i, id := range ids {
-		texts[i] = id.String()
+	const most = 8
+	var texts []string
+	for _, id := range ids[:min(len(ids), most)] {
+		texts = append(texts, id.String())
+	}
+	if len(ids) > most {
+		texts = append(texts, fmt.Sprintf("and %d more", len(ids)-most))
 	}
 	return strings.Join(texts, ", ")
 }

@@ -411,6 +411,7 @@ func TestAnyOrderEndsClean(t *testing.T) {
 			"full":    when(up, func(rt *rapid.T) { s.full(peer.Draw(rt, "peer")) }),
 			"leave":   when(up, func(*rapid.T) { s.r.Daemon = router.Running; s.step() }),
 			"prepare": func(*rapid.T) { _ = s.prepare() },
+			"probe":   func(*rapid.T) { _ = s.m.Probe(s.now); s.perform() },
 			"abort":   func(*rapid.T) { s.m.Abort(s.now, Aborted, ""); s.perform() },
 			"plugin":  func(*rapid.T) { s.restartPlugin() },
 			"host":    func(*rapid.T) { s.m.SetRouter(nil); s.m.Step(s.now); s.perform(); s.step() },

@@ -37,6 +37,9 @@ type sim struct {
 	verdicts []Verdict
 	// deaf neighbours acknowledge nothing.
 	deaf map[ospf.ID]bool
+	// gaps is what a survey finds, unless the host is too slow for one.
+	gaps       Findings
+	unsurveyed bool
 }
 
 func newSim(t testing.TB) *sim {
@@ -144,6 +147,9 @@ func (s *sim) step() {
 	s.m.SetFIB(s.fib)
 	s.m.SetRouter(&r)
 	s.m.Step(s.now)
+	if runs, _ := s.m.Surveyable(); !s.unsurveyed {
+		s.m.SetCoverage(Coverage{Of: runs, Findings: s.gaps})
+	}
 	s.perform()
 }
 

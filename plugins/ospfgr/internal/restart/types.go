@@ -107,6 +107,8 @@ type Verdict struct {
 	Reason   Reason        `json:"reason"`
 	Detail   string        `json:"detail"`
 	Routes   Routes        `json:"routes"`
+	// Findings are those of the check when it began.
+	Findings Findings `json:"findings,omitempty"`
 }
 
 // An Episode is a restart in progress. Its Verdict fills up as it goes.
@@ -118,6 +120,8 @@ type Episode struct {
 	// Run is the daemon's latest.
 	Run      router.Run `json:"run"`
 	Baseline Baseline   `json:"baseline"`
+	// Resynchronised says that every adjacency came back, whatever the LSAs did later.
+	Resynchronised bool `json:"resynchronised,omitempty"`
 }
 
 // A Record is all that the machine needs to go on after the plugin restarts
@@ -128,9 +132,11 @@ type Record struct {
 	// Sequence is the highest given to a grace-LSA, or 0.
 	Sequence ospf.Sequence `json:"sequence,omitempty"`
 	// Crashes has the times of the daemon's recent crashes.
-	Crashes  []time.Time `json:"crashes,omitempty"`
-	Graceful uint64      `json:"graceful"`
-	Fallback uint64      `json:"fallback"`
+	Crashes []time.Time `json:"crashes,omitempty"`
+	// Helpers has what each neighbour did when it was last asked for help.
+	Helpers  []HelperRecord `json:"helpers,omitempty"`
+	Graceful uint64         `json:"graceful"`
+	Fallback uint64         `json:"fallback"`
 }
 
 // An Action is something for the machine's owner to do, in the order given.

@@ -1,0 +1,127 @@
+package restart
+
+import (
+	"errors"
+	"time"
+
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+const (
+	// probeGrace outlasts a probe, and ends the help if the flush is never sent.
+	probeGrace = 20 * time.Second
+	// reoriginateWithin covers a router-LSA that MinLSInterval holds back.
+	reoriginateWithin = 7 * time.Second
+)
+
+// A probe finds out who helps, while the daemon runs on and keeps every
+// adjacency. It sends a grace-LSA, then flushes it. FRR acknowledges one only
+// as a helper, and a helper originates its router-LSA again when its help ends
+// (RFC 3623 §3.2). A neighbour that only acknowledges stays as it was.
+type probe struct {
+	// request is the restart that the grace-LSAs announce.
+	request *Episode
+	// before has the sequence number of each neighbour's router-LSA, until that changes.
+	before  map[router.NeighborID]ospf.Sequence
+	flushed time.Time
+
+	ended bool
+	err   error
+}
+
+// Probe begins a probe, or joins the one in progress. Its error is a RefusalError.
+func (m *Machine) Probe(now time.Time) error {
+	if m.Probing() {
+		return nil
+	}
+	if m.record.Current != nil {
+		return RefusalError{Finding{Severity: Blocking, Problem: "a restart is in progress", Remedy: "pillion ospfgr wait"}}
+	}
+	if err := m.refusal(now); err != nil {
+		return err
+	}
+	r, kind := m.router, Planned
+	if m.config.Allows(Unplanned) {
+		kind = Unplanned
+	}
+	p := &probe{
+		request: &Episode{Verdict: Verdict{Kind: kind, Started: now}, Deadline: now.Add(probeGrace), Run: r.Run, Baseline: survey(r)},
+		before:  map[router.NeighborID]ospf.Sequence{},
+	}
+	for _, n := range p.request.Baseline.Helpers {
+		if sequence, known := r.LSDB.RouterLSASequence(r.Interface(n.Interface).Scope, n.RouterID); known {
+			p.before[n] = sequence
+		}
+	}
+	m.probe, m.flood = p, announce(now, p.request)
+	m.note("probing %d neighbours", len(p.request.Baseline.Helpers))
+	return nil
+}
+
+// Probing reports whether a probe is in progress.
+func (m *Machine) Probing() bool { return m.probe != nil && !m.probe.ended }
+
+// ProbeError returns what cut the last probe short, or nil.
+func (m *Machine) ProbeError() error {
+	if m.probe == nil {
+		return nil
+	}
+	return m.probe.err
+}
+
+func (m *Machine) stepProbe(now time.Time) {
+	if !m.Probing() {
+		return
+	}
+	p, r := m.probe, m.router
+	switch {
+	case r == nil:
+		m.endProbe(now, errors.New("the host agent was lost"))
+	case r.Ended(p.request.Run):
+		m.endProbe(now, errors.New("the OSPF daemon ended"))
+	case r.LSDB.Changed.After(p.request.Started):
+		// That is a reason of its own to refuse help, or to originate an LSA.
+		m.endProbe(now, errors.New("the topology changed"))
+	case p.flushed.IsZero():
+		if len(m.flood.waiting) == 0 || now.Sub(p.request.Started) > ackTimeout {
+			m.flushProbe(now)
+		}
+	default:
+		m.awaitRouterLSAs(now)
+	}
+}
+
+func (m *Machine) flushProbe(now time.Time) {
+	p := m.probe
+	m.unanswered(now, p.request.Kind)
+	for _, n := range m.flood.waiting {
+		delete(p.before, n)
+	}
+	p.flushed, m.flood = now, withdraw(now, p.request)
+}
+
+func (m *Machine) awaitRouterLSAs(now time.Time) {
+	p, r := m.probe, m.router
+	for n, before := range p.before {
+		if i := r.Interface(n.Interface); i != nil {
+			if sequence, known := r.LSDB.RouterLSASequence(i.Scope, n.RouterID); known && sequence != before {
+				m.remember(now, n, p.request.Kind, Verified)
+				delete(p.before, n)
+			}
+		}
+	}
+	if len(p.before) == 0 || now.Sub(p.flushed) > reoriginateWithin {
+		m.forgetGoneNeighbors(now)
+		m.endProbe(now, nil)
+	}
+}
+
+func (m *Machine) endProbe(now time.Time, err error) {
+	p := m.probe
+	if p.flushed.IsZero() {
+		m.flood = withdraw(now, p.request)
+	}
+	p.ended, p.err = true, err
+	m.do(Save{})
+}
