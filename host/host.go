@@ -12,6 +12,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/access"
+	"github.com/pillion-net/pillion/host/internal/coverage"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/host/internal/mcast"
@@ -114,6 +115,8 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	leased := access.NewRestartLease(d.RunDir, keeper.Retaining, d.Log).Guard(d)
 	hostv1.RegisterOspfRestartServiceServer(leased, restarter)
 	hostv1.RegisterFibServiceServer(leased, retain.Service{Keeper: keeper})
+
+	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present()})
 
 	setupMulticast(d, router, a.holdMulticast)
 

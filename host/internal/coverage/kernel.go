@@ -1,0 +1,140 @@
+package coverage
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/linux"
+)
+
+// kernel is the state of the kernel that bears on a restart.
+type kernel struct {
+	// owners has the daemon whose route each prefix of interest has, or "" for another's route.
+	owners map[netip.Prefix]frr.Name
+	// withFallback has FRR's routes that have a route of another's between them and their shadow.
+	withFallback []netip.Prefix
+	// ipv6 counts FRR's routes by their daemon, and labels and rules its MPLS routes and policy rules.
+	ipv6          map[frr.Name]int
+	labels, rules int
+	// forwarding is by the first word of FRR's command, "ip" or "ipv6".
+	forwarding map[string]bool
+	// routerID is the one that zebra would choose.
+	routerID netip.Addr
+}
+
+// leastShadowMetric has the distance 255 in its top byte, as a shadow's does.
+const leastShadowMetric = 0xFF000000
+
+func readKernel(ofInterest []netip.Prefix) (k kernel, err error) {
+	k.forwarding = map[string]bool{"ip": isOn("ipv4/ip_forward"), "ipv6": isOn("ipv6/conf/all/forwarding")}
+	err = errors.Join(k.readIPv4(ofInterest), k.readOtherTables(), k.readRouterID())
+	return k, err
+}
+
+func isOn(sysctl string) bool {
+	text, _ := os.ReadFile("/proc/sys/net/" + sysctl)
+	return strings.TrimSpace(string(text)) == "1"
+}
+
+func (k *kernel) readIPv4(ofInterest []netip.Prefix) error {
+	routes, err := linux.OpenRoutes()
+	if err != nil {
+		return err
+	}
+	defer routes.Close()
+	wanted := make(map[netip.Prefix]bool, len(ofInterest))
+	for _, prefix := range ofInterest {
+		wanted[prefix] = true
+	}
+	k.owners = map[netip.Prefix]frr.Name{}
+	// The kernel lists the routes of a prefix together, from the best.
+	var lastOfFRR linux.RouteKey
+	return routes.Each(func(r linux.Route) {
+		if r.Metric >= leastShadowMetric {
+			return
+		}
+		prefix := netip.PrefixFrom(netip.AddrFrom4(r.Address), int(r.Bits))
+		owner, isFRRs := frr.RouteOwner(r.Protocol)
+		if isFRRs {
+			lastOfFRR = r.RouteKey
+		} else if r.RouteKey == lastOfFRR {
+			k.withFallback = append(k.withFallback, prefix)
+		}
+		if _, known := k.owners[prefix]; wanted[prefix] && !known {
+			k.owners[prefix] = owner
+		}
+	})
+}
+
+func (k *kernel) readOtherTables() error {
+	k.ipv6 = map[frr.Name]int{}
+	each := func(family int, count func(frr.Name)) error {
+		// Filtering on table 0 is how to ask for every table.
+		return netlink.RouteListFilteredIter(family, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
+			if owner, isFRRs := frr.RouteOwner(linux.Protocol(r.Protocol)); isFRRs && r.Family == family {
+				count(owner)
+			}
+			return true
+		})
+	}
+	var errs []error
+	// A kernel that lacks a family answers with the routes of all others.
+	if _, err := os.Stat("/proc/sys/net/ipv6"); err == nil {
+		errs = append(errs, each(netlink.FAMILY_V6, func(owner frr.Name) {
+			if owner == frr.Ospfd {
+				owner = ospf6d // They share a protocol number.
+			}
+			k.ipv6[owner]++
+		}))
+	}
+	if _, err := os.Stat("/proc/sys/net/mpls"); err == nil {
+		errs = append(errs, each(netlink.FAMILY_MPLS, func(frr.Name) { k.labels++ }))
+	}
+	rules, err := netlink.RuleList(netlink.FAMILY_ALL)
+	for _, rule := range rules {
+		if _, isFRRs := frr.RouteOwner(linux.Protocol(rule.Protocol)); isFRRs {
+			k.rules++
+		}
+	}
+	// A table that changed while it was listed still shows what kinds of state there are.
+	return errors.Join(slices.DeleteFunc(append(errs, err), func(err error) bool { return errors.Is(err, netlink.ErrDumpInterrupted) })...)
+}
+
+// readRouterID takes the highest address of the loopback interface, or else of any.
+func (k *kernel) readRouterID() error {
+	links, err := netlink.LinkList()
+	if err != nil {
+		return err
+	}
+	addresses, err := netlink.AddrList(nil, netlink.FAMILY_V4)
+	if err != nil {
+		return err
+	}
+	preferred, inVRF, isVRF := map[int]bool{}, map[int]bool{}, map[int]bool{}
+	for _, l := range links {
+		isVRF[l.Attrs().Index] = l.Type() == "vrf"
+	}
+	for _, l := range links {
+		a := l.Attrs()
+		preferred[a.Index] = a.Flags&net.FlagLoopback != 0
+		inVRF[a.Index] = isVRF[a.Index] || isVRF[a.MasterIndex]
+	}
+	highest := map[bool]netip.Addr{}
+	for _, a := range addresses {
+		ip, _ := netip.AddrFromSlice(a.IP.To4())
+		if class := preferred[a.LinkIndex]; !ip.IsLoopback() && !inVRF[a.LinkIndex] && highest[class].Less(ip) {
+			highest[class] = ip
+		}
+	}
+	if k.routerID = highest[true]; !k.routerID.IsValid() {
+		k.routerID = highest[false]
+	}
+	return nil
+}
