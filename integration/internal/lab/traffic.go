@@ -39,15 +39,19 @@ func (c Count) Add(o Count) Count {
 	return Count{Sent: c.Sent + o.Sent, Received: c.Received + o.Received, Duplicates: c.Duplicates + o.Duplicates}
 }
 
-// StartFlow sends rate packets a second from one node to IPv4 addresses of
-// another, taking the addresses in turn.
+// StartFlow sends rate packets a second from one node to addresses of
+// another, all of one family, taking the addresses in turn.
 func StartFlow(ctx context.Context, from, to *Machine, rate int, addresses ...netip.Addr) (*Flow, error) {
 	f := &Flow{}
+	network := "udp4"
+	if addresses[0].Is6() {
+		network = "udp6"
+	}
 	var err error
-	if f.rx, err = to.listenUDP(); err != nil {
+	if f.rx, err = to.listenUDP(network); err != nil {
 		return nil, err
 	}
-	if f.tx, err = from.listenUDP(); err != nil {
+	if f.tx, err = from.listenUDP(network); err != nil {
 		return nil, errors.Join(err, f.rx.Close())
 	}
 	port := netip.MustParseAddrPort(f.rx.LocalAddr().String()).Port()
@@ -59,9 +63,9 @@ func StartFlow(ctx context.Context, from, to *Machine, rate int, addresses ...ne
 
 // listenUDP opens a socket with room for many seconds of packets, so that a
 // busy machine does not pass for a lossy network.
-func (m *Machine) listenUDP() (conn *net.UDPConn, err error) {
+func (m *Machine) listenUDP(network string) (conn *net.UDPConn, err error) {
 	err = m.InNetwork(func() error {
-		conn, err = net.ListenUDP("udp4", nil)
+		conn, err = net.ListenUDP(network, nil)
 		return err
 	})
 	if err != nil {

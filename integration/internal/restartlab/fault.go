@@ -93,10 +93,24 @@ func (n *Net) Inflict(ctx context.Context, f Fault, downtime time.Duration, pill
 	if pillion && f.Planned() {
 		return n.Verdict(ctx, "restart")
 	}
+	if n.options.OwnRestart && f.Planned() {
+		if err := n.prepareOwnRestart(ctx); err != nil {
+			return Verdict{}, err
+		}
+	}
 	if _, err := n.X.Run(ctx, "sh", "-e", restartScript); err != nil || !pillion {
 		return Verdict{}, err
 	}
 	return n.Verdict(ctx, "wait")
+}
+
+// prepareOwnRestart is FRR's step before a planned restart. It does not wait
+// for the neighbours' acknowledgments, so the lab does.
+func (n *Net) prepareOwnRestart(ctx context.Context) error {
+	if _, err := n.X.Vtysh(ctx, "graceful-restart prepare ip ospf"); err != nil {
+		return err
+	}
+	return lab.Sleep(ctx, 2*time.Second)
 }
 
 // A Result is what a fault cost.

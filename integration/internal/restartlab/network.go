@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -91,32 +92,41 @@ type Traffic struct {
 	Main *lab.Flow
 	// Back goes from h2 to h1, and Static from h1 over x's static route, at 100 each.
 	Back, Static *lab.Flow
+	// More are those of Options.Flows.
+	More []*lab.Flow
 }
 
-func (t Traffic) flows() []*lab.Flow { return []*lab.Flow{t.Main, t.Back, t.Static} }
+// A Flow is one more stream of 100 packets a second, to an address of a node.
+type Flow struct{ From, To, Address string }
+
+func (t Traffic) others() []*lab.Flow { return append([]*lab.Flow{t.Back, t.Static}, t.More...) }
 
 // AwaitDelivery waits until every flow has arrived without a gap for a second.
 func (t Traffic) AwaitDelivery(ctx context.Context) error {
 	var g errgroup.Group
 	g.Go(func() error { return t.Main.AwaitDelivery(ctx, 1000) })
-	g.Go(func() error { return t.Back.AwaitDelivery(ctx, 100) })
-	g.Go(func() error { return t.Static.AwaitDelivery(ctx, 100) })
+	for _, f := range t.others() {
+		g.Go(func() error { return f.AwaitDelivery(ctx, 100) })
+	}
 	return g.Wait()
 }
 
 // Stop ends the flows, and returns the main one's count and the sum of the others'.
 func (t Traffic) Stop() (main, others lab.Count) {
 	var wg sync.WaitGroup
-	for _, f := range t.flows() {
+	for _, f := range append(t.others(), t.Main) {
 		if f != nil {
 			wg.Go(func() { f.Stop() })
 		}
 	}
 	wg.Wait()
-	if t.Static == nil {
+	if slices.Contains(t.others(), nil) {
 		return main, others
 	}
-	return t.Main.Count(), t.Back.Count().Add(t.Static.Count())
+	for _, f := range t.others() {
+		others = others.Add(f.Count())
+	}
+	return t.Main.Count(), others
 }
 
 // StartTraffic starts the flows.
@@ -130,6 +140,13 @@ func (n *Net) StartTraffic(ctx context.Context) (t Traffic, err error) {
 	if t.Main, err = lab.StartFlow(ctx, h1, n.Node("h2"), 1000, externals...); err == nil {
 		if t.Back, err = lab.StartFlow(ctx, n.Node("h2"), h1, 100, h1Address); err == nil {
 			t.Static, err = lab.StartFlow(ctx, h1, n.Node("h3"), 100, h3Address)
+		}
+	}
+	for _, f := range n.options.Flows {
+		if err == nil {
+			var flow *lab.Flow
+			flow, err = lab.StartFlow(ctx, n.Node(f.From), n.Node(f.To), 100, netip.MustParseAddr(f.Address))
+			t.More = append(t.More, flow)
 		}
 	}
 	if err != nil {

@@ -87,6 +87,11 @@ type Options struct {
 	VRF bool
 	// OSPF holds more lines for `router ospf`, by node.
 	OSPF map[string][]string
+	// OwnRestart turns on FRR's own graceful restart on x, and has zebra keep
+	// the routes: what a user would choose instead of Pillion.
+	OwnRestart bool
+	// Flows is traffic beside the usual.
+	Flows []Flow
 	// Edit, if set, has the last word.
 	Edit func(*lab.Topology)
 }
@@ -263,6 +268,11 @@ func Topology(o Options) lab.Topology {
 	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
 	addNeighbors(&t, x, o)
 	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
+	if o.OwnRestart {
+		spec := Spec(&t, "x")
+		spec.FRR += "router ospf\n graceful-restart grace-period 120\nexit\n"
+		spec.Flags = map[lab.Daemon][]string{lab.Zebra: {"-r", "-K", "60"}}
+	}
 	if o.VRF {
 		moveToVRF(Spec(&t, "x"))
 	}

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pillion-net/pillion/integration/internal/lab"
+	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+)
+
+// playConfigs runs the scenarios of count seeds, and keeps the logs of those that fail in a directory, if one is given.
+func playConfigs(ctx context.Context, first, count uint64, labs int, logs string) error {
+	var mu sync.Mutex
+	var passed, lossless, failed int
+	var g errgroup.Group
+	g.SetLimit(labs)
+	// Labs that all start at once starve each other.
+	for seed := first; seed < first+count && lab.Sleep(ctx, 2*time.Second) == nil; seed++ {
+		g.Go(func() error {
+			ctx, cancel := context.WithTimeout(ctx, 6*time.Minute)
+			defer cancel()
+			s := rl.Generate(seed)
+			o, err := s.Run(ctx, os.Stderr)
+			mu.Lock()
+			defer mu.Unlock()
+			switch {
+			case err != nil:
+				failed++
+				log.Printf("configuration %d: %s: %s: FAILED: %v", seed, s, o, err)
+				if logs == "" {
+					return nil
+				}
+				return os.WriteFile(filepath.Join(logs, fmt.Sprint(seed, ".log")), []byte(o.Logs), 0o644)
+			case o.Passed:
+				passed++
+			case o.With.Lost() == 0:
+				lossless++
+			}
+			log.Printf("configuration %d: %s: %s", seed, s, o)
+			return nil
+		})
+	}
+	if err := g.Wait(); err != nil || ctx.Err() != nil {
+		return fmt.Errorf("the configurations were not all run: %w", cmp.Or(err, ctx.Err()))
+	}
+	fmt.Printf("%d configurations from seed %d: %d passed the check and lost nothing; %d did not pass and lost nothing; %d lost no more than without Pillion.\n",
+		count, first, passed, lossless, int(count)-passed-lossless-failed)
+	if failed > 0 {
+		return fmt.Errorf("%d configurations broke the rule", failed)
+	}
+	return nil
+}
