@@ -24,18 +24,19 @@ const demoLimit = 4 * time.Minute
 func Demo(env *cli.Env) *cobra.Command {
 	return &cobra.Command{
 		Use:   "ospfgr",
-		Short: "Kill ospfd under traffic, with and without Pillion (needs root and FRR; a minute)",
+		Short: "Kill ospfd under traffic, with Pillion and two ways without (needs root and FRR; a minute)",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			timeline := cmd.OutOrStdout()
 			if env.JSON {
 				timeline = cmd.ErrOrStderr()
 			}
-			with, without, err := runDemo(cmd.Context(), timeline)
-			if err != nil {
+			with, without, own := &demoSide{name: "with Pillion", pillion: true}, &demoSide{name: "FRR alone"},
+				&demoSide{name: "FRR's own GR", options: restartlab.Options{OwnRestart: true}}
+			if err := runDemo(cmd.Context(), timeline, with, without, own); err != nil {
 				return err
 			}
-			if err := report(cmd.OutOrStdout(), env.JSON, with, without); err != nil || with.Lost() == 0 {
+			if err := report(cmd.OutOrStdout(), env.JSON, with.result, without.result, own.result); err != nil || with.result.Lost() == 0 {
 				return err
 			}
 			return cli.Exit(cli.ExitFailed)
@@ -43,18 +44,20 @@ func Demo(env *cli.Env) *cobra.Command {
 	}
 }
 
-func report(w io.Writer, asJSON bool, with, without restartlab.Result) error {
+func report(w io.Writer, asJSON bool, with, without, own restartlab.Result) error {
 	if asJSON {
 		return cli.PrintJSON(w, struct {
 			Sent           int     `json:"sent"`
 			LostWith       int     `json:"lost_with"`
 			LostWithout    int     `json:"lost_without"`
 			SentWithout    int     `json:"sent_without"`
+			LostOwn        int     `json:"lost_with_frr_graceful_restart"`
+			SentOwn        int     `json:"sent_with_frr_graceful_restart"`
 			ExitReason     string  `json:"exit_reason"`
 			RestartSeconds float64 `json:"restart_seconds"`
 			RoutesRetained int     `json:"routes_retained"`
 		}{
-			with.Main.Sent, with.Main.Lost(), without.Main.Lost(), without.Main.Sent,
+			with.Main.Sent, with.Main.Lost(), without.Main.Lost(), without.Main.Sent, own.Main.Lost(), own.Main.Sent,
 			with.Verdict.ExitReason, with.Verdict.Seconds, with.Verdict.Retained,
 		})
 	}
@@ -64,33 +67,36 @@ func report(w io.Writer, asJSON bool, with, without restartlab.Result) error {
 		table.Row(name, c.Sent, c.Lost(), fmt.Sprintf("%.1f s", float64(c.Lost())/1000))
 	}
 	row("FRR alone", without.Main)
+	row("FRR's own graceful restart", own.Main)
 	row("with Pillion", with.Main)
 	return table.Flush()
 }
 
-// A demoSide is one of the two networks.
+// A demoSide is one of the networks.
 type demoSide struct {
 	name    string
 	pillion bool
+	options restartlab.Options
 	net     *restartlab.Net
 	flow    atomic.Pointer[lab.Flow]
 	result  restartlab.Result
 }
 
-func runDemo(ctx context.Context, out io.Writer) (with, without restartlab.Result, _ error) {
+func runDemo(ctx context.Context, out io.Writer, with *demoSide, controls ...*demoSide) error {
 	for _, program := range []string{"pillion-host", "pillion-ospfgr"} {
 		if err := lab.NeedBinary(program); err != nil {
-			return with, without, err
+			return err
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, demoLimit)
 	defer cancel()
-	fmt.Fprint(out, "Two copies of this network, of unmodified FRR routers; in one, x also runs Pillion.\n\n"+
+	fmt.Fprint(out, "Three copies of this network, of unmodified FRR routers. In one, x also runs Pillion;\n"+
+		"in another, it has FRR's own graceful restart (GR) on.\n\n"+
 		"    h1 -- r1 -- x -- r3 -- h2        1,000 packets a second, to 200 external routes\n\n")
 	progress := cli.NewProgress(out)
 	defer progress.Done()
 
-	sides := []*demoSide{{name: "FRR alone"}, {name: "with Pillion", pillion: true}}
+	sides := append([]*demoSide{with}, controls...)
 	defer func() {
 		for _, s := range sides {
 			if s.net != nil {
@@ -100,17 +106,17 @@ func runDemo(ctx context.Context, out io.Writer) (with, without restartlab.Resul
 	}()
 	progress.Event("starting the routers, and waiting for OSPF to converge")
 	if err := inParallel(ctx, sides, (*demoSide).start); err != nil {
-		return with, without, err
+		return err
 	}
 
 	watching, stopWatching := context.WithCancel(ctx)
 	var watchers errgroup.Group
 	watchers.Go(func() error { return showLoss(watching, progress, sides) })
-	watchers.Go(func() error { return showPhases(watching, progress, sides[1]) })
+	watchers.Go(func() error { return showPhases(watching, progress, with) })
 	err := inParallel(ctx, sides, func(s *demoSide, ctx context.Context) error { return s.crash(ctx, progress) })
 	stopWatching()
 	_ = watchers.Wait() // They only narrate, and end by being cancelled.
-	return sides[1].result, sides[0].result, err
+	return err
 }
 
 func inParallel(ctx context.Context, sides []*demoSide, f func(*demoSide, context.Context) error) error {
@@ -122,12 +128,11 @@ func inParallel(ctx context.Context, sides []*demoSide, f func(*demoSide, contex
 }
 
 func (s *demoSide) start(ctx context.Context) error {
-	var options restartlab.Options
-	l, err := lab.Start(ctx, restartlab.Topology(options))
+	l, err := lab.Start(ctx, restartlab.Topology(s.options))
 	if err != nil {
 		return err
 	}
-	s.net = restartlab.Attach(l, options)
+	s.net = restartlab.Attach(l, s.options)
 	return s.net.Ready(ctx, s.pillion)
 }
 

@@ -28,7 +28,7 @@ func oneOf(patterns ...string) *regexp.Regexp {
 
 // inert lines have no bearing on forwarding through a restart, even if they are not saved.
 var inert = oneOf(
-	`(?:no )?(?:frr|hostname|domainname|log|debug|service|password|enable|banner|agentx|line vty|terminal|allow-reserved-ranges|watchfrr|username)`,
+	`(?:no )?(?:frr|hostname|domainname|log|debug|service|password|enable password|banner|agentx|line vty|terminal|allow-reserved-ranges|watchfrr|username)`,
 	`(?:no )?zebra (?:nexthop|nexthop-group|dplane|zapi-packets|work-queue|kernel|route-map|protodown)`,
 	`(?:no )?ip(?:v6)? forwarding`, // nextStartGaps compares these with the kernel.
 	`(?:interface|vrf) \S+$`,

@@ -31,7 +31,7 @@ func (l Line) Redacted() string {
 var (
 	opener = regexp.MustCompile(`^(int\w* \S+( vrf \S+)?|router \S+.*|vrf \S+|route-map \S+ (permit|deny) \d+|key chain \S+|line vty|` +
 		`bfd|mpls ldp|segment-routing|rpki|(l2vpn|pbr-map|nexthop-group|pseudowire) .+)$`)
-	global = regexp.MustCompile(`^(no )?(frr|hostname|domainname|log|debug|service|password|enable|banner|agentx|zebra|fpm|access-list|` +
+	global = regexp.MustCompile(`^(no )?(frr|hostname|domainname|log|debug|service|password|enable password|banner|agentx|zebra|fpm|access-list|` +
 		`bgp (community|extcommunity|large-community|as-path)\S*|ip(v6)? (forwarding|prefix-list|access-list))( |$)`)
 	// perVRF commands are global, unless they are in a VRF's block.
 	perVRF = regexp.MustCompile(`^(no )?(ip(v6)? (route|protocol|nht|router-id|import-table)|router-id) `)
