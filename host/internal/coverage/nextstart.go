@@ -174,7 +174,7 @@ func (s *snapshot) reloadChanges() []*hostv1.Gap {
 	}
 	return []*hostv1.Gap{{
 		Problem: "a reload of FRR would end this router's help to a restarting neighbour, as these lines are not saved: " +
-			strings.Join(s.unsavedHelperLines, "; "),
+			strings.ReplaceAll(strings.Join(s.unsavedHelperLines, ";"), ";router", "; router"),
 		Remedy: saveRemedy,
 	}}
 }

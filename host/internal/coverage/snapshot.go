@@ -55,6 +55,7 @@ func (v Service) read(ctx context.Context) *snapshot {
 		s.enabled, err = v.FRR.EnabledDaemons()
 		s.failed("FRR's daemons file", err)
 	}
+	s.unsavedHelperLines, _ = v.FRR.UnsavedHelperLines(ctx) // What it fails on is reported above.
 	s.failed("ospfd's router ID", v.showJSON(ctx, "show ip ospf vrf all json", &s.instances))
 
 	if s.hiddenShadows, _ = v.FRR.ExportsKernel(ctx); s.hiddenShadows && s.isRunning(frr.Zebra) {

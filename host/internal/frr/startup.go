@@ -2,15 +2,12 @@ package frr
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 )
-
-var errOutOfReach = errors.New("FRR's files are out of reach")
 
 var configFlag = regexp.MustCompile(`\x00(?:-f\x00?|--config_file[=\x00])([^\x00]+)`)
 
@@ -20,7 +17,7 @@ var configFlag = regexp.MustCompile(`\x00(?:-f\x00?|--config_file[=\x00])([^\x00
 func (f *FRR) SavedConfig() (string, error) {
 	dir, reachable := f.ConfigDir()
 	if !reachable {
-		return "", errOutOfReach
+		return "", ErrOutOfReach
 	}
 	files := map[string]bool{filepath.Join(dir, "frr.conf"): true}
 	_, err := os.Stat(filepath.Join(dir, "frr.conf"))
@@ -30,9 +27,8 @@ func (f *FRR) SavedConfig() (string, error) {
 		if d == nil {
 			continue
 		}
-		arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", d.process.PID))
-		if m := configFlag.FindSubmatch(arguments); m != nil {
-			files[filepath.Join(d.root, string(m[1]))] = true
+		if m := configFlag.FindStringSubmatch(strings.Join(d.process.Arguments(), "\x00")); m != nil {
+			files[filepath.Join(d.root, m[1])] = true
 		} else if !integrated {
 			files[filepath.Join(dir, string(name)+".conf")] = true
 		}
@@ -57,7 +53,7 @@ var daemonSwitch = regexp.MustCompile(`(?m)^\s*([a-z0-9]+)=["']?(\w*)`)
 func (f *FRR) EnabledDaemons() (map[Name]bool, error) {
 	dir, reachable := f.ConfigDir()
 	if !reachable {
-		return nil, errOutOfReach
+		return nil, ErrOutOfReach
 	}
 	text, err := os.ReadFile(filepath.Join(dir, "daemons"))
 	if errors.Is(err, fs.ErrNotExist) {

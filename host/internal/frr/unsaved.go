@@ -2,14 +2,11 @@ package frr
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
+
+	"github.com/pillion-net/pillion/host/internal/frrconf"
 )
 
 // UnsavedHelperLines returns the helper options that ospfd has and its saved
@@ -25,35 +22,19 @@ func (f *FRR) UnsavedHelperLines(ctx context.Context) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	dir, reachable := f.ConfigDir()
-	if !reachable {
-		return nil, ErrOutOfReach
-	}
-	saved, err := os.ReadFile(filepath.Join(dir, "frr.conf"))
-	if errors.Is(err, fs.ErrNotExist) {
-		saved, err = os.ReadFile(filepath.Join(dir, "ospfd.conf"))
-	}
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	saved, err := f.SavedConfig()
+	if err != nil {
 		return nil, fmt.Errorf("read FRR's saved configuration: %w", err)
 	}
-	return unsavedLines(running, string(saved)), nil
+	return unsavedLines(running, saved), nil
 }
 
-// unsavedLines takes a file that may be written by hand, with any indentation.
 func unsavedLines(running HelperLines, config string) (lines []string) {
-	saved, block := ConfigLines{}, ""
-	for line := range strings.Lines(config) {
-		text := strings.Join(strings.Fields(line), " ")
-		if strings.HasPrefix(text, "router ") {
-			block = strings.TrimSuffix(text, " vrf "+DefaultVRF)
-		} else if isHelperLine(text) {
-			saved[[2]string{block, text}] = struct{}{}
-		}
-	}
+	saved := frrconf.Parse(config)
 	for _, vrf := range slices.Sorted(maps.Keys(running)) {
 		block := []string{RouterLine(vrf)}
 		for _, line := range running[vrf] {
-			if _, has := saved[[2]string{block[0], line}]; !has {
+			if !slices.Contains(saved, frrconf.Line{Block: block[0], Text: line}) {
 				block = append(block, " "+line)
 			}
 		}

@@ -22,8 +22,8 @@ const (
 type probe struct {
 	// request is the restart that the grace-LSAs announce.
 	request *Episode
-	// before has the sequence number of each neighbour's router-LSA, until that changes.
-	before  map[router.NeighborID]ospf.Sequence
+	// before has each neighbour's router-LSA, until another instance comes.
+	before  map[router.NeighborID]ospf.LSA
 	flushed time.Time
 
 	ended bool
@@ -47,11 +47,11 @@ func (m *Machine) Probe(now time.Time) error {
 	}
 	p := &probe{
 		request: &Episode{Verdict: Verdict{Kind: kind, Started: now}, Deadline: now.Add(probeGrace), Run: r.Run, Baseline: survey(r)},
-		before:  map[router.NeighborID]ospf.Sequence{},
+		before:  map[router.NeighborID]ospf.LSA{},
 	}
 	for _, n := range p.request.Baseline.Helpers {
-		if sequence, known := r.LSDB.RouterLSASequence(r.Interface(n.Interface).Scope, n.RouterID); known {
-			p.before[n] = sequence
+		if l, known := r.LSDB.RouterLSAInstance(r.Interface(n.Interface).Scope, n.RouterID); known {
+			p.before[n] = l
 		}
 	}
 	m.probe, m.flood = p, announce(now, p.request)
@@ -62,7 +62,7 @@ func (m *Machine) Probe(now time.Time) error {
 // Probing reports whether a probe is in progress.
 func (m *Machine) Probing() bool { return m.probe != nil && !m.probe.ended }
 
-// ProbeError returns what cut the last probe short, or nil.
+// ProbeError returns why the last probe was not conclusive, or nil.
 func (m *Machine) ProbeError() error {
 	if m.probe == nil {
 		return nil
@@ -80,9 +80,6 @@ func (m *Machine) stepProbe(now time.Time) {
 		m.endProbe(now, errors.New("the host agent was lost"))
 	case r.Ended(p.request.Run):
 		m.endProbe(now, errors.New("the OSPF daemon ended"))
-	case r.LSDB.Changed.After(p.request.Started):
-		// That is a reason of its own to refuse help, or to originate an LSA.
-		m.endProbe(now, errors.New("the topology changed"))
 	case p.flushed.IsZero():
 		if len(m.flood.waiting) == 0 || now.Sub(p.request.Started) > ackTimeout {
 			m.flushProbe(now)
@@ -94,7 +91,12 @@ func (m *Machine) stepProbe(now time.Time) {
 
 func (m *Machine) flushProbe(now time.Time) {
 	p := m.probe
-	m.unanswered(now, p.request.Kind)
+	if len(m.flood.waiting) > 0 && now.Sub(m.router.LSDB.Changed) < ackTimeout/2 {
+		// A strict helper refuses until a change is acknowledged (RFC 3623 §3.1(2)).
+		p.err = errors.New("the topology changed, so silence says nothing of " + names(m.flood.waiting))
+	} else {
+		m.unanswered(now, p.request.Kind)
+	}
 	for _, n := range m.flood.waiting {
 		delete(p.before, n)
 	}
@@ -105,15 +107,18 @@ func (m *Machine) awaitRouterLSAs(now time.Time) {
 	p, r := m.probe, m.router
 	for n, before := range p.before {
 		if i := r.Interface(n.Interface); i != nil {
-			if sequence, known := r.LSDB.RouterLSASequence(i.Scope, n.RouterID); known && sequence != before {
-				m.remember(now, n, p.request.Kind, Verified)
+			if l, known := r.LSDB.RouterLSAInstance(i.Scope, n.RouterID); known && l.Sequence != before.Sequence {
+				// One with other content had a reason of its own.
+				if l.SameContent(before) {
+					m.remember(now, n, p.request.Kind, Verified)
+				}
 				delete(p.before, n)
 			}
 		}
 	}
 	if len(p.before) == 0 || now.Sub(p.flushed) > reoriginateWithin {
 		m.forgetGoneNeighbors(now)
-		m.endProbe(now, nil)
+		m.endProbe(now, p.err)
 	}
 }
 

@@ -19,10 +19,9 @@ func (s *sim) wantHelp(id ospf.ID, want Help) {
 
 // reoriginate floods a neighbour's router-LSA again, with the same content.
 func (s *sim) reoriginate(id ospf.ID) {
-	body, _ := s.r.LSDB.RouterLSA(area, id)
-	sequence, _ := s.r.LSDB.RouterLSASequence(area, id)
-	h := ospf.Header{Key: ospf.Key{Type: ospf.TypeRouter, ID: id, AdvertisingRouter: id}, Sequence: sequence + 1}
-	s.r.LSDB.Install(area, ospf.NewLSA(h, body.Body()), true)
+	l, _ := s.r.LSDB.RouterLSAInstance(area, id)
+	l.Sequence++
+	s.r.LSDB.Install(area, l, true)
 }
 
 func (s *sim) probe() {
@@ -125,7 +124,8 @@ func TestProbeGivesNoVerdictAfterAChange(t *testing.T) {
 	s := newSim(t)
 	s.deaf[left] = true
 	s.probe()
-	s.r.LSDB.Changed, s.deaf[left] = s.now, false
+	s.pass(ackTimeout - 2*time.Second)
+	s.r.LSDB.Changed = s.now
 	s.wantProbeOver()
 	if s.m.ProbeError() == nil {
 		t.Error("no error")

@@ -2,8 +2,8 @@ package router
 
 import "github.com/pillion-net/pillion/wire/ospf"
 
-// RouterLSASequence returns the sequence number of a router's LSA.
-func (db *LSDB) RouterLSASequence(s Scope, id ospf.ID) (_ ospf.Sequence, known bool) {
+// RouterLSAInstance returns the instance of a router's LSA, not decoded.
+func (db *LSDB) RouterLSAInstance(s Scope, id ospf.ID) (_ ospf.LSA, known bool) {
 	l, known := db.whole[keyOf(s, ospf.Key{Type: ospf.TypeRouter, ID: id, AdvertisingRouter: id})]
-	return l.Sequence, known
+	return l.LSA, known
 }
