@@ -96,14 +96,17 @@ func ospfv3(id string, interfaces ...string) string {
 	return config
 }
 
+// customer makes h3 an eBGP peer of x. Each has a network that the other reaches only by BGP.
 func customer(name, finding string, more ...string) Feature {
+	setup := behindR3("100.67.0.0/24")
+	setup["h3"] = "ip route add local 100.64.0.0/24 dev lo; ip route add blackhole 100.67.0.0/16"
 	return Feature{
 		Name: name, Finding: finding, group: "bgp", daemons: runs(lab.Bgpd, "x", "h3"),
 		config: byNode{
-			"x":  bgp("65000", "10.2.0.2", "65001", more...) + "\nrouter ospf\n redistribute bgp\nexit",
+			"x":  bgp("65000", "10.2.0.2", "65001", append(more, announce("100.67.0.0/24"))...) + "\nip route 100.67.0.0/24 10.0.23.3\nrouter ospf\n redistribute bgp\nexit",
 			"h3": bgp("65001", "10.2.0.1", "65000", announce("100.64.0.0/24")),
 		},
-		setup: byNode{"h3": "ip route add local 100.64.0.0/24 dev lo"}, flows: []Flow{{"h2", "h3", "100.64.0.1"}},
+		setup: setup, flows: []Flow{{"h2", "h3", "100.64.0.1"}, {"h3", "h2", "100.67.0.1"}},
 	}
 }
 

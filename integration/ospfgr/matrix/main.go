@@ -1,5 +1,6 @@
 // Command matrix measures the loss of every fault, in every variant of the
-// restart lab, with and without Pillion, and prints a Markdown table.
+// restart lab, with Pillion and in two controls, and prints a Markdown table. It
+// fails if Pillion lost a packet where `check` passes, or more than FRR alone.
 package main
 
 import (
@@ -23,8 +24,8 @@ import (
 	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 )
 
-// A round has as many runs with Pillion as fit before it sees a crash loop, then a control.
-var runsPerRound = map[bool]int{true: 2, false: 1}
+// runsWithPillion is as many as fit in one lab before Pillion sees a crash loop.
+const runsWithPillion = 2
 
 // Each network has two links, so these cover every type and every kind of area.
 var networks = []struct {
@@ -49,13 +50,14 @@ type cell struct {
 	name  string
 	fault rl.Fault
 
-	mu            sync.Mutex
-	with, without []int
-	failures      int
+	mu sync.Mutex
+	// with is Pillion, alone is FRR with no graceful restart, and own is FRR with its own.
+	with, alone, own []int
+	failures         int
 }
 
 func main() {
-	rounds := flag.Int("rounds", 2, "labs for each cell; each gives two runs with Pillion and one without")
+	rounds := flag.Int("rounds", 1, "rounds for each cell; each gives two runs with Pillion and one of each control")
 	parallel := flag.Int("parallel", 16, "labs at a time")
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
@@ -69,11 +71,10 @@ func main() {
 }
 
 func run(ctx context.Context, rounds, parallel int, only []string, logs string) error {
-	tree, err := rl.FRR10.Root(ctx, os.Stderr)
+	rows, err := plan(ctx)
 	if err != nil {
 		return err
 	}
-	rows := plan(tree)
 	var g errgroup.Group
 	g.SetLimit(parallel)
 	for range rounds {
@@ -82,27 +83,35 @@ func run(ctx context.Context, rounds, parallel int, only []string, logs string) 
 				if slices.ContainsFunc(only, func(word string) bool { return !strings.Contains(c.name, word) }) {
 					continue
 				}
-				// Labs that all start at once starve each other.
-				if lab.Sleep(ctx, 2*time.Second) == nil {
-					g.Go(func() error { return c.measure(ctx, r.options, logs) })
+				own := r.options
+				own.OwnRestart = true
+				for _, o := range []rl.Options{r.options, own} {
+					// Labs that all start at once starve each other.
+					if lab.Sleep(ctx, time.Second) == nil {
+						g.Go(func() error { return c.measure(ctx, o, logs) })
+					}
 				}
 			}
 		}
 	}
 	err = g.Wait()
 	printTable(rows) // An interrupted run gives what it has.
-	return errors.Join(err, ctx.Err())
+	return errors.Join(err, ctx.Err(), judge(rows))
 }
 
-func plan(frr10 string) (rows []*row) {
-	for _, auth := range []rl.Auth{rl.NoAuth, rl.MD5, rl.KeyChain, rl.Password} {
-		for _, release := range []struct{ name, root string }{{"10.3", frr10}, {"8.4", ""}} {
-			if auth == rl.KeyChain && release.root == "" {
-				continue // FRR 8.4 has none.
+func plan(ctx context.Context) (rows []*row, _ error) {
+	for _, release := range slices.Backward(rl.Releases) {
+		root, err := release.Root(ctx, os.Stderr)
+		if err != nil {
+			return nil, err
+		}
+		for _, auth := range []rl.Auth{rl.NoAuth, rl.MD5, rl.KeyChain, rl.Password} {
+			if auth == rl.KeyChain && release == rl.FRR8 {
+				continue // It has none.
 			}
 			for _, network := range networks {
-				r := &row{release: release.name, network: network.name, options: network.Options}
-				r.options.Root, r.options.Auth = release.root, auth
+				r := &row{release: string(release), network: network.name, options: network.Options}
+				r.options.Root, r.options.Auth = root, auth
 				for _, f := range rl.Faults {
 					r.cells = append(r.cells, &cell{name: fmt.Sprint(r.release, " ", r.network, " ", auth, " ", f), fault: f})
 				}
@@ -110,54 +119,82 @@ func plan(frr10 string) (rows []*row) {
 			}
 		}
 	}
-	return rows
+	return rows, nil
 }
 
-// measure runs one round. A lab that fails is counted, and the matrix goes on.
+// measure runs one lab of a round. A lab that fails is counted, and the matrix goes on.
 func (c *cell) measure(ctx context.Context, o rl.Options, logs string) error {
 	ctx, cancel := context.WithTimeout(ctx, 8*time.Minute)
 	defer cancel()
-	var with, without []int
+	var with, control []int
 	var story string
 	l, err := lab.Start(ctx, rl.Topology(o))
 	if err == nil {
 		defer l.Close()
 		n := rl.Attach(l, o)
-		with, err = c.repeat(ctx, n, true)
+		if o.OwnRestart {
+			err = n.Ready(ctx, false)
+		} else {
+			with, err = c.withPillion(ctx, n)
+		}
 		if story = l.Logs(300); err == nil {
-			without, err = c.repeat(ctx, n, false)
+			control, err = c.repeat(ctx, n, false, 1)
 		}
 	}
-	log.Printf("%s: lost %v with Pillion, %v without; error: %v", c.name, with, without, err)
+	log.Printf("%s: lost %v with Pillion, %v without (own graceful restart: %v); error: %v", c.name, with, control, o.OwnRestart, err)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.with, c.without = append(c.with, with...), append(c.without, without...)
+	if o.OwnRestart {
+		c.own = append(c.own, control...)
+	} else {
+		c.with, c.alone = append(c.with, with...), append(c.alone, control...)
+	}
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		c.failures++
 	}
-	if logs == "" || err == nil && slices.Max(with) == 0 {
+	if logs == "" || o.OwnRestart || err == nil && slices.Max(with) == 0 {
 		return nil
 	}
 	return os.WriteFile(filepath.Join(logs, strings.NewReplacer(", ", "-", " ", "_").Replace(c.name)+".log"), []byte(story), 0o644)
 }
 
-func (c *cell) repeat(ctx context.Context, n *rl.Net, pillion bool) (lost []int, err error) {
-	if pillion {
-		_, err = n.Write()
-		err = errors.Join(err, n.Ready(ctx, true))
-	} else {
-		err = n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host")
+// withPillion starts Pillion, makes its runs, and stops it.
+func (c *cell) withPillion(ctx context.Context, n *rl.Net) ([]int, error) {
+	_, err := n.Write()
+	if err = errors.Join(err, n.Ready(ctx, true)); err != nil {
+		return nil, err
 	}
-	for i := 0; i < runsPerRound[pillion] && err == nil; i++ {
-		var result rl.Result
-		result, err = n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, c.fault, rl.Downtime, pillion) })
-		if err == nil {
-			// The side flows count too: zero must mean all of the traffic.
-			lost = append(lost, result.Lost())
+	lost, err := c.repeat(ctx, n, true, runsWithPillion)
+	return lost, errors.Join(err, n.X.Stop(ctx, syscall.SIGTERM, "ospfgr", "host"))
+}
+
+func (c *cell) repeat(ctx context.Context, n *rl.Net, pillion bool, runs int) (lost []int, _ error) {
+	for range runs {
+		result, err := n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, c.fault, rl.Downtime, pillion) })
+		if err != nil {
+			return lost, err
+		}
+		// The side flows count too: zero must mean all of the traffic.
+		lost = append(lost, result.Lost())
+	}
+	return lost, nil
+}
+
+// judge names the cells that do not pass. With a virtual link, `check` says "not protected".
+func judge(rows []*row) (err error) {
+	for _, r := range rows {
+		for _, c := range r.cells {
+			allowed := 0
+			if r.options.Areas == rl.VirtualLink && len(c.alone) > 0 {
+				allowed = slices.Min(c.alone)
+			}
+			if c.failures > 0 || slices.ContainsFunc(c.with, func(lost int) bool { return lost > allowed }) {
+				err = errors.Join(err, fmt.Errorf("%s: lost %v with Pillion, and %d labs failed", c.name, c.with, c.failures))
+			}
 		}
 	}
-	return lost, err
+	return err
 }
 
 func span(counts []int) string {
@@ -173,21 +210,25 @@ func span(counts []int) string {
 func printTable(rows []*row) {
 	fmt.Println("| FRR | Network | Authentication | Restart ospfd | Restart FRR | Kill ospfd | Kill zebra and ospfd |")
 	fmt.Println("|---|---|---|---|---|---|---|")
-	runs, clean := 0, 0
+	var with, alone, own []int
 	for _, r := range rows {
 		line, measured := fmt.Sprintf("| %s | %s | %s |", r.release, r.network, r.options.Auth), false
 		for _, c := range r.cells {
-			line += fmt.Sprintf(" **%s** / %s", span(c.with), span(c.without))
+			line += fmt.Sprintf(" **%s** / %s / %s", span(c.with), span(c.alone), span(c.own))
 			if c.failures > 0 {
 				line += fmt.Sprintf(" (%d labs failed)", c.failures)
 			}
 			line, measured = line+" |", measured || len(c.with)+c.failures > 0
-			runs += len(c.with)
-			clean += len(slices.DeleteFunc(c.with, func(lost int) bool { return lost > 0 }))
+			with, alone, own = append(with, c.with...), append(alone, c.alone...), append(own, c.own...)
 		}
 		if measured {
 			fmt.Println(line)
 		}
 	}
-	fmt.Printf("\n%d of %d runs with Pillion lost no packet.\n", clean, runs)
+	fmt.Printf("\nRuns that lost no packet: %s with Pillion, %s with FRR alone, and %s with FRR's own graceful restart.\n",
+		lossless(with), lossless(alone), lossless(own))
+}
+
+func lossless(counts []int) string {
+	return fmt.Sprintf("%d of %d", len(slices.DeleteFunc(slices.Clone(counts), func(lost int) bool { return lost > 0 })), len(counts))
 }
