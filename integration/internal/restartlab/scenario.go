@@ -155,10 +155,22 @@ func (s Scenario) Run(ctx context.Context, progress io.Writer) (o Outcome, err e
 	if err != nil {
 		return o, fmt.Errorf("without Pillion: %w", err)
 	}
-	if o.Without = &without; o.With.Lost() > without.Lost() {
+	o.Without = &without
+	if o.With.Lost() > without.Lost()+s.spread(o.With.Verdict) {
 		return o, fmt.Errorf("%d packets were lost with Pillion, and %d without", o.With.Lost(), without.Lost())
 	}
 	return o, nil
+}
+
+// spread is by how many packets a run may exceed its control. Where Pillion fell
+// back, both are normal restarts, and those differ by whether an LSA happens to
+// meet MinLSInterval.
+func (s Scenario) spread(v Verdict) int {
+	const minLSInterval = 5 // seconds
+	if v.ExitReason == "completed" {
+		return 0
+	}
+	return minLSInterval * (1200 + 100*len(s.Options.Flows))
 }
 
 // play builds the network and inflicts the fault. It notes in o what `check` said, and the logs.

@@ -19,7 +19,7 @@ import (
 // playConfigs runs the scenarios of count seeds, and keeps the logs of those that fail in a directory, if one is given.
 func playConfigs(ctx context.Context, first, count uint64, labs int, logs string) error {
 	var mu sync.Mutex
-	var passed, lossless, failed int
+	var passed, lossless, less, alike, failed int
 	var g errgroup.Group
 	g.SetLimit(labs)
 	// Labs that all start at once starve each other.
@@ -43,6 +43,10 @@ func playConfigs(ctx context.Context, first, count uint64, labs int, logs string
 				passed++
 			case o.With.Lost() == 0:
 				lossless++
+			case o.With.Lost() <= o.Without.Lost():
+				less++
+			default:
+				alike++
 			}
 			log.Printf("configuration %d: %s: %s", seed, s, o)
 			return nil
@@ -51,8 +55,9 @@ func playConfigs(ctx context.Context, first, count uint64, labs int, logs string
 	if err := g.Wait(); err != nil || ctx.Err() != nil {
 		return fmt.Errorf("the configurations were not all run: %w", cmp.Or(err, ctx.Err()))
 	}
-	fmt.Printf("%d configurations from seed %d: %d passed the check and lost nothing; %d did not pass and lost nothing; %d lost no more than without Pillion.\n",
-		count, first, passed, lossless, int(count)-passed-lossless-failed)
+	fmt.Printf("%d configurations from seed %d: %d passed the check and lost nothing. Of those that did not pass, %d lost nothing, "+
+		"%d lost no more than without Pillion, and %d fell back to a normal restart and lost up to 5 s more.\n",
+		count, first, passed, lossless, less, alike)
 	if failed > 0 {
 		return fmt.Errorf("%d configurations broke the rule", failed)
 	}

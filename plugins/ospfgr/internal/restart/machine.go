@@ -129,6 +129,14 @@ func (m *Machine) stepFlood(now time.Time) {
 	if m.flood == nil {
 		return
 	}
+	if m.flood.flush {
+		// A neighbour whose Hellos omit this router is no helper. To reach it, the
+		// host would open an adjacency, which only delays the next daemon's.
+		m.flood.waiting = slices.DeleteFunc(m.flood.waiting, func(id router.NeighborID) bool {
+			_, n := m.router.Neighbor(id)
+			return n != nil && n.Hello == router.OmitsUs
+		})
+	}
 	sequence, waiting := m.record.Sequence, slices.Clone(m.Unacknowledged())
 	if packets := m.flood.step(now, m.router, &m.record.Sequence); len(packets) > 0 {
 		// First, whatever else is due: a helper's dead timer is running.

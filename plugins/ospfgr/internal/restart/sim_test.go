@@ -219,7 +219,7 @@ func (s *sim) wantEnd(want Reason) Verdict {
 		s.t.Errorf("left the hold %v, the arming %v", s.fib.HoldEnd, s.armed)
 	}
 	for _, i := range s.r.Interfaces {
-		if i.Grace != nil && !i.Grace.Flushed() && i.LinkUp {
+		if i.Grace != nil && !i.Grace.Flushed() && i.LinkUp && i.Neighbors[0].Hello != router.OmitsUs {
 			s.t.Errorf("left the grace-LSA on %s", i.ID.Name)
 		}
 	}

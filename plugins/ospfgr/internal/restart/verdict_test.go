@@ -180,3 +180,13 @@ func TestNotProtectedUntilSurveyed(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestNoFlushToWhoDroppedTheAdjacency(t *testing.T) {
+	s := newSim(t)
+	s.crash()
+	s.sent, s.neighbor(left).Hello = nil, router.OmitsUs
+	s.pass(time.Second)
+	if s.wantEnd(TopologyChanged); len(s.sentOn("eth1")) > 0 || len(s.sentOn("eth2")) == 0 {
+		t.Error("want the flush on eth2 alone")
+	}
+}
