@@ -180,8 +180,8 @@ func (s Scenario) play(ctx context.Context, o *Outcome) (Result, error) {
 		return Result{}, err
 	}
 	defer l.Close()
-	defer func() { o.Logs = l.Logs(200) }()
 	n := Attach(l, s.Options)
+	defer func() { o.Logs = l.Logs(200) + n.lsasOfX(ctx) }()
 	if err := s.ready(ctx, n); err != nil {
 		return Result{}, err
 	}
@@ -256,4 +256,17 @@ func (n *Net) restartAsTheHookDoes(ctx context.Context, f Fault, downtime time.D
 		return Verdict{}, err
 	}
 	return n.Verdict(ctx, "wait")
+}
+
+// lsasOfX lists x's LSAs as x and r3 have them, even once ctx has ended.
+func (n *Net) lsasOfX(ctx context.Context) (text string) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+	defer cancel()
+	for _, node := range []string{"x", "r3"} {
+		for _, kind := range []string{"summary", "external"} {
+			lsas, _ := n.Node(node).Ask(ctx, lab.Ospfd, "show ip ospf database "+kind+" adv-router "+X)
+			text += fmt.Sprintf("--- %s: %s-LSAs of x\n%s", node, kind, lsas)
+		}
+	}
+	return text
 }
