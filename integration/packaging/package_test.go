@@ -76,6 +76,13 @@ func TestDaemonsAreConfined(t *testing.T) {
 		}
 	}
 
+	t.Log("a plugin started by hand does not displace the unit's, nor the unit's one that was started by hand")
+	r.sh("timeout 5 pillion-fspc 2>&1 | grep 'already running'", "test -L /run/pillion/fspc.sock",
+		"systemctl stop pillion-fspc", "test ! -L /run/pillion/fspc.sock", "systemd-run --unit by-hand pillion-fspc")
+	r.await("pillion get /fspc/config/enabled")
+	r.sh("if systemctl start pillion-fspc; then exit 1; fi", "test ! -L /run/pillion/fspc.sock", "pillion get /fspc/config/enabled", "systemctl stop by-hand")
+	r.await("systemctl is-active pillion-fspc && pillion get /fspc/config/enabled")
+
 	t.Log("systemd brings a killed daemon back")
 	r.lossless("kill -9 of Pillion", "systemctl kill --kill-whom main -s KILL pillion-host pillion-ospfgr")
 	r.graceful("restart after that", restartFRR)
