@@ -113,14 +113,19 @@ func MayFlushWhileRestarting(version string) bool {
 }
 
 // restarting looks for the grace timer, since no JSON shows restarting mode.
-// FRR 9 renamed threads to events.
 func (d *Daemon) restarting(ctx context.Context) (bool, error) {
+	out, err := d.timers(ctx)
+	return bytes.Contains(out, []byte("ospf_gr_grace_period_expired")), err
+}
+
+// timers lists the daemon's running timers. FRR 9 renamed threads to events.
+func (d *Daemon) timers(ctx context.Context) ([]byte, error) {
 	commands := [...]string{"show event timers", "show thread timers"}
 	out, err := d.vty.run(ctx, commands[d.timersCommand.Load()])
 	if errors.As(err, new(*CommandError)) && d.timersCommand.CompareAndSwap(0, 1) {
 		out, err = d.vty.run(ctx, commands[1])
 	}
-	return bytes.Contains(out, []byte("ospf_gr_grace_period_expired")), err
+	return out, err
 }
 
 type interfacesJSON struct {

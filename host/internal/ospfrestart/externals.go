@@ -47,10 +47,15 @@ func (e *externals) originate(ctx context.Context) {
 	if d == nil || time.Now().Before(e.retry) {
 		return
 	}
-	if err := d.OriginateExternals(ctx); err != nil {
+	leftOut, err := d.OriginateExternals(ctx)
+	if err != nil {
 		e.retry = time.Now().Add(externalsRetry)
 		e.log.Warn("cannot have ospfd originate its external routes; trying again", "error", err)
 		return
+	}
+	if len(leftOut) > 0 {
+		e.log.Warn("at the border of an NSSA, this release of FRR does not announce a route that was added during the restart; "+
+			"remove any such route and add it again", "vrfs", leftOut)
 	}
 	e.pending = false
 	if err := e.file.Remove(); err != nil {

@@ -198,15 +198,20 @@ type loading struct {
 	lines          frr.ConfigLines
 }
 
-// poll reports whether d has its configuration. Its own word on opaque LSAs counts,
-// since a release that enables them by default has no line for them.
+// poll reports whether d has its configuration, and has acted on it. Its own word on
+// opaque LSAs counts, since a release that enables them by default has no line for them.
 func (l *loading) poll(ctx context.Context, d *frr.Daemon, wanted frr.ConfigLines) bool {
 	config, err := d.OSPFConfig(ctx)
 	if err != nil || !config.HasInstance {
 		return false
 	}
 	opaque, err := d.OpaqueCapable(ctx)
-	return err == nil && l.done(time.Now(), config.Lines, opaque, wanted)
+	if err != nil || !l.done(time.Now(), config.Lines, opaque, wanted) {
+		return false
+	}
+	// With no adjacency, ospfd is still in restarting mode when that is due.
+	pending, _ := d.ExternalFlushPending(ctx)
+	return !pending || time.Since(l.began) >= loadLimit
 }
 
 func (l *loading) done(now time.Time, lines frr.ConfigLines, opaque bool, wanted frr.ConfigLines) bool {
