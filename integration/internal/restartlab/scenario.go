@@ -118,7 +118,7 @@ type Outcome struct {
 	With   Result
 	// Without is the same run with no Pillion anywhere. It is nil unless packets were lost with it.
 	Without *Result
-	// Logs are the routers', of the run with Pillion.
+	// Logs are the routers', of one run and then the other.
 	Logs string
 }
 
@@ -151,7 +151,7 @@ func (s Scenario) Run(ctx context.Context, progress io.Writer) (o Outcome, err e
 		return o, fmt.Errorf("check passed, and %d packets were lost: %+v", o.With.Lost(), o.With)
 	}
 	s.X, s.Neighbors = Never, Never
-	without, err := s.play(ctx, &Outcome{})
+	without, err := s.play(ctx, &o)
 	if err != nil {
 		return o, fmt.Errorf("without Pillion: %w", err)
 	}
@@ -181,7 +181,7 @@ func (s Scenario) play(ctx context.Context, o *Outcome) (Result, error) {
 	}
 	defer l.Close()
 	n := Attach(l, s.Options)
-	defer func() { o.Logs = l.Logs(200) + n.lsasOfX(ctx) }()
+	defer func() { o.Logs += l.Logs(200) + n.lsasOfX(ctx) }()
 	if err := s.ready(ctx, n); err != nil {
 		return Result{}, err
 	}
