@@ -16,7 +16,7 @@ var (
 
 	// defaults are settings that FRR has anyway, and prints in some releases only.
 	defaults = regexp.MustCompile(`^(?:interface \S+|vrf \S+|` +
-		`interface \S+ > (?:no shutdown|link-detect|ipv6 nd suppress-ra|no ip ospf (?:mtu-ignore|bfd)|ip ospf (?:network broadcast|` +
+		`interface \S+ > (?:no shutdown|link-detect|enable|ipv6 nd suppress-ra|no ip ospf (?:mtu-ignore|bfd)|ip ospf (?:network broadcast|` +
 		`hello-interval 10|dead-interval 40|priority 1|retransmit-interval 5|retransmit-window 50|transmit-delay 1))|` +
 		`router ospf[^>]*> (?:ospf abr-type cisco|auto-cost reference-bandwidth 100|distance 110|refresh timer 10|proactive-arp|` +
 		`ospf write-multiplier 20|aggregation timer 5|no (?:compatible rfc1583|passive-interface default)|` +
