@@ -101,7 +101,7 @@ func customer(name, finding string, more ...string) Feature {
 	setup := behindR3("100.67.0.0/24")
 	setup["h3"] = "ip route add local 100.64.0.0/24 dev lo; ip route add blackhole 100.67.0.0/16"
 	return Feature{
-		Name: name, Finding: finding, group: "bgp", daemons: runs(lab.Bgpd, "x", "h3"),
+		Name: name, Finding: finding, group: "bgp", fits: announcesExternals, daemons: runs(lab.Bgpd, "x", "h3"),
 		config: byNode{
 			"x":  bgp("65000", "10.2.0.2", "65001", append(more, announce("100.67.0.0/24"))...) + "\nip route 100.67.0.0/24 10.0.23.3\nrouter ospf\n redistribute bgp\nexit",
 			"h3": bgp("65001", "10.2.0.1", "65000", announce("100.64.0.0/24")),
@@ -116,17 +116,17 @@ var Features = []Feature{
 		Name: "loopback", group: "areas", config: onX("interface lo", " ip address 10.254.0.2/32", " ip ospf area 0", " ip ospf passive", "exit"),
 		flows: []Flow{{"h2", "x", "10.254.0.2"}},
 	},
-	{Name: "redistribute-connected", config: inOSPF("redistribute connected metric-type 1"), flows: []Flow{{"h2", "h3", "10.2.0.2"}}},
+	{Name: "redistribute-connected", fits: announcesExternals, config: inOSPF("redistribute connected metric-type 1"), flows: []Flow{{"h2", "h3", "10.2.0.2"}}},
 	{Name: "route-map", config: onX(
 		"ip prefix-list MINE permit 0.0.0.0/0 le 24", "route-map OUT permit 10", " match ip address prefix-list MINE", " set metric 30", " set tag 7", "exit",
 		"access-list ALL permit any", "router ospf", " redistribute static route-map OUT", " distribute-list ALL out static", "exit")},
 	{
-		Name: "default-route", hidesShadows: true,
+		Name: "default-route", fits: announcesExternals, hidesShadows: true,
 		config: onX("ip route 0.0.0.0/0 10.2.0.2", "router ospf", " default-information originate", "exit"),
 		setup:  byNode{"h3": "ip route add local 198.51.100.0/24 dev lo"}, flows: []Flow{{"h2", "h3", "198.51.100.1"}},
 	},
 	{
-		Name: "redistribute-kernel", hidesShadows: true, config: inOSPF("redistribute kernel"),
+		Name: "redistribute-kernel", fits: announcesExternals, hidesShadows: true, config: inOSPF("redistribute kernel"),
 		setup: byNode{"x": "ip route add 192.0.2.0/24 via 10.2.0.2", "h3": "ip route add local 192.0.2.0/24 dev lo"}, flows: []Flow{{"h2", "h3", "192.0.2.1"}},
 	},
 	{Name: "summary-address", config: inOSPF("summary-address 192.168.0.0/16")},
@@ -201,6 +201,10 @@ var Features = []Feature{
 		config: byNode{"r3": "router ospf\n graceful-restart helper planned-only\nexit"},
 	},
 }
+
+// announcesExternals reports whether the backbone can count on x's external routes. As an
+// NSSA border router, FRR 10.7 loses some at random, with no restart and no Pillion.
+func announcesExternals(s Scenario) bool { return s.Release != Newest || s.Options.Areas != NSSA }
 
 func plainNeighbors(s Scenario) bool { return s.Neighbors == Never }
 
