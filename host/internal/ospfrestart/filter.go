@@ -29,7 +29,9 @@ const (
 // At first ospfd is muted, so that it forms no adjacency before it has all of its
 // configuration. It speaks from the line `router ospf` on, and later lines would
 // undo the restart: `capability opaque` flushes its LSAs, and `ospf router-id`
-// makes it another router.
+// makes it another router. It also stays muted, for a few seconds at most, until
+// the neighbours have acknowledged the grace-LSA: its first Hello ends the
+// adjacency of one that is not yet helping.
 //
 // Then its packets go through the Observer's relay, which withholds the flushes
 // that would end the neighbours' help too soon. All of them do, since one that
@@ -137,13 +139,14 @@ func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 	if d != nil && hasInstance(ctx, d) {
 		loaded = d.Run()
 	}
+	began := time.Now()
 	var l loading
 	var renewed time.Time
 	for ctx.Err() == nil {
 		d, _ := f.frr.Daemon(frr.Ospfd)
 		if d == nil {
 			l = loading{}
-		} else if d.Run() != loaded && !renewed.IsZero() && l.poll(ctx, d, wanted) {
+		} else if d.Run() != loaded && !renewed.IsZero() && l.poll(ctx, d, wanted) && time.Since(began) >= f.observer.GraceDelay() {
 			loaded, renewed = d.Run(), time.Time{}
 		}
 		speaks := d != nil && d.Run() == loaded

@@ -65,7 +65,7 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 		return nil, err
 	}
 
-	if lsa.Flushed() && m.helperLoading(now, index) {
+	if lsa.Flushed() && (m.helperLoading(now, index) || s.exchanging()) {
 		return nil, nil // The caller repeats it, for want of an acknowledgment.
 	}
 
@@ -107,6 +107,45 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 		datagrams[i] = d
 	}
 	return datagrams, nil
+}
+
+// exchanging reports whether ospfd may have its own grace-LSA on a request list
+// here. It would take no flush of it for an answer, and stay in Loading until the
+// neighbour forgets the LSA, a minute later.
+func (s *segment) exchanging() bool {
+	for _, n := range s.neighbors {
+		if n.State == hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_EXCHANGE || n.State == hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_LOADING {
+			return true
+		}
+	}
+	return false
+}
+
+// GraceDelay returns how long after ospfd's end the neighbours that have yet to
+// acknowledge the grace-LSA may take to do so, or 0 if there are none.
+func (o *Observer) GraceDelay() time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.model.graceDelay()
+}
+
+// FRR keeps one grace-LSA for a router, and takes one instance of it in each
+// MinLSArrival. So each link to a neighbour costs that, as does an instance before.
+func (m *model) graceDelay() (delay time.Duration) {
+	const minLSArrival = time.Second // RFC 2328 §B
+	links, awaited := map[ospf.ID]int{}, map[ospf.ID]time.Duration{}
+	for _, s := range m.segments {
+		for id, n := range s.neighbors {
+			links[id.routerID]++
+			if n.listsUs && (s.grace.Length == 0 || s.grace.Flushed() || n.graceAck.Compare(s.grace.Header) != 0) {
+				awaited[id.routerID] = s.Dead
+			}
+		}
+	}
+	for id, dead := range awaited {
+		delay = max(delay, min(time.Duration(links[id]+1)*minLSArrival+answerTime, dead))
+	}
+	return delay
 }
 
 // intoExchange returns the packet that ends the neighbour's ExStart (RFC 2328

@@ -137,7 +137,8 @@ var Features = []Feature{
 	{Name: "throttles", config: inOSPF("timers throttle spf 200 1000 10000", "timers lsa min-arrival 500", "refresh timer 20")},
 	{Name: "max-metric", config: inOSPF("max-metric router-lsa administrative"), fits: allFRR, group: "max-metric"},
 	{Name: "max-metric-on-startup", config: inOSPF("max-metric router-lsa on-startup 5"), fits: allFRR, group: "max-metric"},
-	{Name: "traffic-engineering", config: onX(
+	// FRR 8.4 crashes by itself over the TE link of an unnumbered interface.
+	{Name: "traffic-engineering", fits: func(s Scenario) bool { return s.Release != FRR8 || s.Options.Left != Unnumbered }, config: onX(
 		"interface eth2", " link-params", "  enable", "  metric 10", " exit-link-params", "exit",
 		"router ospf", " mpls-te on", " mpls-te router-address "+X, " router-info area", "exit")},
 	{Name: "source-address", config: onX("route-map SRC permit 10", " set src 10.2.0.1", "exit", "ip protocol ospf route-map SRC")},

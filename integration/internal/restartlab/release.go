@@ -32,3 +32,10 @@ func (r Release) Root(ctx context.Context, progress io.Writer) (string, error) {
 	}
 	return guest.Tree(ctx, suites[r], progress)
 }
+
+// Supports reports whether the release can form the adjacencies of a variant.
+// FRR 8.4 has no key chains in OSPF. The newest refuses a repeated cryptographic
+// sequence number, which BIRD sends and RFC 2328 §D.4.3 allows.
+func (r Release) Supports(o Options) bool {
+	return (r != FRR8 || o.Auth != KeyChain) && (r != Newest || !o.BIRD || o.Auth != MD5 && o.Auth != KeyChain)
+}

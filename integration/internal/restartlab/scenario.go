@@ -48,10 +48,10 @@ func Generate(seed uint64) Scenario {
 			Areas: pick(r, OneArea, OneArea, TwoAreas, Stub, NSSA), Auth: pick(r, NoAuth, Password, MD5, KeyChain),
 		},
 	}
-	if s.Options.Auth == KeyChain && s.Release == FRR8 {
-		s.Options.Auth = MD5
-	}
 	s.Options.BIRD = s.Options.Left == PointToPoint && s.Options.Areas == OneArea && r.IntN(2) == 0
+	if !s.Release.Supports(s.Options) {
+		s.Options.Auth = NoAuth
+	}
 
 	covered, uncovered := 1+r.IntN(5), r.IntN(3)/2
 	for _, at := range r.Perm(len(Features)) {

@@ -106,12 +106,12 @@ func plan(ctx context.Context) (rows []*row, _ error) {
 			return nil, err
 		}
 		for _, auth := range []rl.Auth{rl.NoAuth, rl.MD5, rl.KeyChain, rl.Password} {
-			if auth == rl.KeyChain && release == rl.FRR8 {
-				continue // It has none.
-			}
 			for _, network := range networks {
 				r := &row{release: string(release), network: network.name, options: network.Options}
 				r.options.Root, r.options.Auth = root, auth
+				if !release.Supports(r.options) {
+					continue
+				}
 				for _, f := range rl.Faults {
 					r.cells = append(r.cells, &cell{name: fmt.Sprint(r.release, " ", r.network, " ", auth, " ", f), fault: f})
 				}

@@ -2,6 +2,7 @@ package restart
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
@@ -13,6 +14,8 @@ const (
 	probeGrace = 20 * time.Second
 	// reoriginateWithin covers a router-LSA that MinLSInterval holds back.
 	reoriginateWithin = 7 * time.Second
+	// minLSArrival is how long after the flush a neighbour would drop a real grace-LSA (RFC 2328 §13(5a)).
+	minLSArrival = time.Second
 )
 
 // A probe finds out who helps, while the daemon runs on and keeps every
@@ -23,8 +26,11 @@ type probe struct {
 	// request is the restart that the grace-LSAs announce.
 	request *Episode
 	// before has each neighbour's router-LSA, until another instance comes.
-	before  map[router.NeighborID]ospf.LSA
-	flushed time.Time
+	before map[router.NeighborID]ospf.LSA
+	// silent has the neighbours that did not acknowledge.
+	silent map[router.NeighborID]bool
+	// flushed is when the flush began, and flushing when it was last awaited from another.
+	flushed, flushing time.Time
 
 	ended bool
 	err   error
@@ -100,6 +106,7 @@ func (m *Machine) flushProbe(now time.Time) {
 	for _, n := range m.flood.waiting {
 		delete(p.before, n)
 	}
+	p.silent, p.flushing = setOf(m.flood.waiting), now
 	p.flushed, m.flood = now, withdraw(now, p.request)
 }
 
@@ -116,7 +123,10 @@ func (m *Machine) awaitRouterLSAs(now time.Time) {
 			}
 		}
 	}
-	if len(p.before) == 0 || now.Sub(p.flushed) > reoriginateWithin {
+	if slices.ContainsFunc(m.flood.waiting, func(n router.NeighborID) bool { return !p.silent[n] }) {
+		p.flushing = now
+	}
+	if len(p.before) == 0 && now.Sub(p.flushing) > minLSArrival || now.Sub(p.flushed) > reoriginateWithin {
 		m.forgetGoneNeighbors(now)
 		m.endProbe(now, p.err)
 	}
