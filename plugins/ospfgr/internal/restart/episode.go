@@ -138,10 +138,11 @@ func (m *Machine) stepRestarting(now time.Time, e *Episode) {
 	}
 
 	// Only a Full adjacency takes a grace-LSA (§3.1(1)), so the rest are past help.
+	// A muted daemon reaches ExStart on the neighbour's Hellos alone.
 	if m.flood != nil {
 		m.flood.waiting = slices.DeleteFunc(m.flood.waiting, func(id router.NeighborID) bool {
 			_, n := r.Neighbor(id)
-			return n != nil && n.State >= router.ExStart
+			return n != nil && n.State > router.ExStart
 		})
 	}
 	awaited := e.Baseline.awaited(r)
