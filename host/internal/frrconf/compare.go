@@ -71,7 +71,17 @@ func Compare(running, saved []Line) (onlyRunning, onlySaved []Line) {
 		}
 		return implied.MatchString(short.String())
 	})
-	return onlyRunning, onlySaved
+	return withoutHeads(onlyRunning), withoutHeads(onlySaved)
+}
+
+// withoutHeads leaves out a command that is listed again with an option.
+func withoutHeads(lines []Line) (rest []Line) {
+	for at, l := range lines {
+		if next := lines[min(at+1, len(lines)-1)]; l.Text == "" || next.Block != l.Block || !strings.HasPrefix(next.Text, l.Text+" ") {
+			rest = append(rest, l)
+		}
+	}
+	return rest
 }
 
 // without returns, once each, the lines of a that b lacks.
