@@ -51,7 +51,6 @@ func (s *snapshot) configGaps() (gaps []*hostv1.Gap) {
 		}
 		gaps = append(gaps, &hostv1.Gap{Problem: f.problem + ": " + quote(lines), Traffic: f.traffic, Faults: f.faults, Remedy: f.remedy})
 	}
-	gaps = append(gaps, s.nssaBorderGaps()...)
 	if len(config.unknown) > 0 {
 		gaps = append(gaps, &hostv1.Gap{
 			Problem: "Pillion does not know what a restart does with " + quote(config.unknown), Traffic: unknownTraffic, Faults: anyFault,
@@ -63,29 +62,6 @@ func (s *snapshot) configGaps() (gaps []*hostv1.Gap) {
 			gaps = append(gaps, &hostv1.Gap{
 				Problem: fmt.Sprintf("%s runs, and Pillion does not know that daemon", name), Traffic: "what it routes", Faults: allDaemons,
 				Remedy: drainRemedy,
-			})
-		}
-	}
-	return gaps
-}
-
-var nssaLine = regexp.MustCompile(`^area \S+ nssa\b`)
-
-// nssaBorderGaps is about FRR from 10.7 on. With an NSSA it originates only
-// NSSA-LSAs, and translates its own. It takes its pre-restart AS-external-LSAs
-// for direct ones, flushes them, and does not translate again.
-func (s *snapshot) nssaBorderGaps() (gaps []*hostv1.Gap) {
-	if !frr.AtLeast(s.version, 10, 7) {
-		return nil
-	}
-	for _, vrf := range slices.Sorted(maps.Keys(s.instances)) {
-		block := frr.RouterLine(vrf)
-		hasNSSA := slices.ContainsFunc(s.running, func(l frrconf.Line) bool { return l.Block == block && nssaLine.MatchString(l.Text) })
-		if hasNSSA && len(s.instances[vrf].Areas) > 1 && s.setting(block, "redistribute ") != "" {
-			gaps = append(gaps, &hostv1.Gap{
-				Problem: fmt.Sprintf("`%s` is an NSSA border router that redistributes, and FRR %s then flushes its AS-external-LSAs after a restart", block, s.version),
-				Traffic: "from outside the NSSA to the redistributed routes", Faults: anyFault,
-				Remedy: "redistribute those routes on another router, or use FRR 10.6 or earlier",
 			})
 		}
 	}

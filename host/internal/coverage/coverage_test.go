@@ -29,7 +29,7 @@ ip prefix-list MINE seq 5 permit 10.0.0.0/8
 func newSnapshot(running, saved string, daemons ...frr.Name) *snapshot {
 	s := &snapshot{
 		runs: map[frr.Name]uint64{}, running: frrconf.Parse(running), saved: frrconf.Parse(saved),
-		instances: map[string]instance{frr.DefaultVRF: {Instance: frr.Instance{RouterID: ospf.IDFromAddr(netip.MustParseAddr("10.255.0.2"))}}},
+		instances: map[string]frr.Instance{frr.DefaultVRF: {RouterID: ospf.IDFromAddr(netip.MustParseAddr("10.255.0.2"))}},
 	}
 	for _, name := range append(daemons, frr.Zebra, frr.Staticd, frr.Ospfd) {
 		s.runs[name] = 1
@@ -155,16 +155,5 @@ func TestState(t *testing.T) {
 			change(s)
 			wantGap(t, s, want)
 		})
-	}
-}
-
-func TestNSSABorderRouter(t *testing.T) {
-	for version, want := range map[string]string{"10.6.1": "", "10.7.1": "NSSA border router", "11.0-dev": "NSSA border router"} {
-		config := plainConfig + "router ospf\n area 1 nssa no-summary"
-		s := newSnapshot(config, config)
-		border := s.instances[frr.DefaultVRF]
-		border.Areas = map[string]struct{}{"0.0.0.0": {}, "0.0.0.1": {}}
-		s.version, s.instances[frr.DefaultVRF] = version, border
-		wantGap(t, s, want)
 	}
 }

@@ -21,9 +21,7 @@ type snapshot struct {
 	running, saved []frrconf.Line
 	// enabled is nil unless FRR has a daemons file.
 	enabled   map[frr.Name]bool
-	instances map[string]instance
-	// version is ospfd's.
-	version string
+	instances map[string]frr.Instance
 	// hiddenShadows says that zebra does not see the shadows.
 	hiddenShadows bool
 	// nextHops is zebra's `show ip nht`, if the shadows are hidden.
@@ -35,12 +33,6 @@ type snapshot struct {
 	kernel             kernel
 	// unread has what could not be read.
 	unread []error
-}
-
-// An instance is ospfd's for one VRF.
-type instance struct {
-	frr.Instance
-	Areas map[string]struct{} `json:"areas"`
 }
 
 func (s *snapshot) isRunning(name frr.Name) bool { return s.runs[name] != 0 }
@@ -64,10 +56,6 @@ func (v Service) read(ctx context.Context) *snapshot {
 		s.failed("FRR's daemons file", err)
 	}
 	s.unsavedHelperLines, _ = v.FRR.UnsavedHelperLines(ctx) // What it fails on is reported above.
-	if d, _ := v.FRR.Daemon(frr.Ospfd); d != nil {
-		s.version, err = d.Version(ctx)
-		s.failed("ospfd's version", err)
-	}
 	s.failed("ospfd's router ID", v.showJSON(ctx, "show ip ospf vrf all json", &s.instances))
 
 	if s.hiddenShadows, _ = v.FRR.ExportsKernel(ctx); s.hiddenShadows && s.isRunning(frr.Zebra) {

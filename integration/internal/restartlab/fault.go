@@ -162,14 +162,11 @@ func (n *Net) Ready(ctx context.Context, pillion bool, settings ...string) error
 	return n.AwaitProtection(ctx)
 }
 
-// limits has words of what `check` finds in some divisions. An NSSA's is for the newest FRR only.
-var limits = map[Areas]string{VirtualLink: "virtual link", NSSA: "NSSA border router"}
-
 // AwaitProtection waits until Pillion says that x is protected, as far as it can be.
 func (n *Net) AwaitProtection(ctx context.Context) error {
 	return lab.Eventually(ctx, func() error {
 		report, err := n.X.Pillion(ctx, "ospfgr", "check")
-		if words, limited := limits[n.options.Areas]; limited && strings.Contains(report, words) && !strings.Contains(report, "not yet") {
+		if n.options.Areas == VirtualLink && strings.Contains(report, "virtual link") && !strings.Contains(report, "not yet") {
 			return nil
 		}
 		return err

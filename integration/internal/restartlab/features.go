@@ -116,7 +116,7 @@ var Features = []Feature{
 		Name: "loopback", group: "areas", config: onX("interface lo", " ip address 10.254.0.2/32", " ip ospf area 0", " ip ospf passive", "exit"),
 		flows: []Flow{{"h2", "x", "10.254.0.2"}},
 	},
-	{Name: "redistribute-connected", fits: announcesExternals, config: inOSPF("redistribute connected metric-type 1"), flows: []Flow{{"h2", "h3", "10.2.0.2"}}},
+	{Name: "redistribute-connected", config: inOSPF("redistribute connected metric-type 1"), flows: []Flow{{"h2", "h3", "10.2.0.2"}}},
 	{Name: "route-map", config: onX(
 		"ip prefix-list MINE permit 0.0.0.0/0 le 24", "route-map OUT permit 10", " match ip address prefix-list MINE", " set metric 30", " set tag 7", "exit",
 		"access-list ALL permit any", "router ospf", " redistribute static route-map OUT", " distribute-list ALL out static", "exit")},
@@ -204,7 +204,8 @@ var Features = []Feature{
 }
 
 // announcesExternals reports whether the backbone can count on x's external routes. As an
-// NSSA border router, FRR 10.7 loses some at random, with no restart and no Pillion.
+// NSSA border router, FRR 10.7 at random fails to announce all but the connected ones,
+// with no restart and no Pillion.
 func announcesExternals(s Scenario) bool { return s.Release != Newest || s.Options.Areas != NSSA }
 
 func plainNeighbors(s Scenario) bool { return s.Neighbors == Never }

@@ -105,9 +105,6 @@ func (s Scenario) findings() (words []string) {
 		}
 		hidden, resolved = hidden || f.hidesShadows, resolved || f.resolvesOverOSPF
 	}
-	if s.Release == Newest && s.Options.Areas == NSSA {
-		words = append(words, limits[NSSA])
-	}
 	if hidden && resolved {
 		words = append(words, "next hops resolve through OSPF")
 	}

@@ -254,6 +254,8 @@ func Topology(o Options) lab.Topology {
 	case NSSA:
 		x.ospf, r1.ospf = append(x.ospf, "area 1 nssa no-summary"), append(r1.ospf, "area 1 nssa")
 	case VirtualLink:
+		// FRR 10.7 takes a virtual link only on a border router, and by default r1 is none without one.
+		r1.lines = append(r1.lines, "router ospf", " ospf abr-type standard", "exit")
 		timers := fmt.Sprintf(" hello-interval %d dead-interval %d", o.Hello, 4*o.Hello)
 		x.ospf, r1.ospf = append(x.ospf, "area 1 virtual-link "+R1+timers), append(r1.ospf, "area 1 virtual-link "+X+timers)
 		for _, line := range authLines[o.Auth] {
