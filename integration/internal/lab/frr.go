@@ -76,6 +76,9 @@ func (m *Machine) StartFRRScript(daemons ...Daemon) []string {
 	if len(daemons) > 1 {
 		load = []string{boot}
 	}
+	if pause := m.Spec.LoadAfter; pause > 0 {
+		start = append(start, fmt.Sprintf("sleep %.1f", pause.Seconds()))
+	}
 	return append(start, load...)
 }
 

@@ -6,6 +6,7 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"time"
 )
 
 // A Topology describes a network, whichever driver builds it.
@@ -25,6 +26,8 @@ type NodeSpec struct {
 	Daemons []Daemon
 	// Flags holds flags for a daemon on top of Debian's stock ones.
 	Flags map[Daemon][]string
+	// LoadAfter is a pause between the daemons' start and the loading of their configuration.
+	LoadAfter time.Duration
 	// Root is a Debian tree to run the node in, for another release of FRR.
 	// Empty means this machine's.
 	Root string

@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pillion-net/pillion/integration/internal/lab"
 )
@@ -155,7 +156,12 @@ func (r *router) spec(o Options) lab.NodeSpec {
 	if o.Root != "" {
 		daemons = slices.Insert(daemons, 0, lab.Mgmtd)
 	}
-	return lab.NodeSpec{Name: r.name, Setup: r.setup, FRR: strings.Join(conf, "\n") + "\nexit\n", Daemons: daemons, Root: o.Root}
+	spec := lab.NodeSpec{Name: r.name, Setup: r.setup, FRR: strings.Join(conf, "\n") + "\nexit\n", Daemons: daemons, Root: o.Root}
+	if o.Areas == VirtualLink {
+		// FRR 10.7 refuses the line unless it is a border router by then, for which it must have zebra's interfaces.
+		spec.LoadAfter = time.Second
+	}
+	return spec
 }
 
 var authLines = map[Auth][]string{
