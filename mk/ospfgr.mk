@@ -24,7 +24,7 @@ bench-ospfgr-large: build
 
 # As in `make chaos CHAOSFLAGS='-seed 57 -faults 1'`.
 CHAOSFLAGS ?=
-chaos: chaos-ospfgr ## Inflict seeded faults under traffic, and check what each leaves
+chaos: chaos-ospfgr ## Try seeded faults and configurations under traffic
 chaos-ospfgr: build
 	@scripts/install lab
 	$(LAB_RUN) ./integration/ospfgr/chaos $(CHAOSFLAGS)

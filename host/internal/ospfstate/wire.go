@@ -131,7 +131,11 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 // receiveGrace applies a grace-LSA that from sent, whoever's it is.
 func (s *segment) receiveGrace(now time.Time, from *neighbor, l ospf.LSA) {
 	if l.AdvertisingRouter == s.routerID {
-		from.graceAck, from.ackedWhen = l.Header, now // RFC 2328 §13(7a)
+		// RFC 2328 §13(7a), for a flush only. As Designated Router, FRR 10.7 floods a
+		// grace-LSA back before it decides not to help. A helper acknowledges the next copy.
+		if l.Flushed() {
+			from.graceAck, from.ackedWhen = l.Header, now
+		}
 		if s.grace.Length == 0 || l.Compare(s.grace.Header) > 0 {
 			s.grace, s.graceSeen = l, now
 		}
