@@ -42,10 +42,10 @@ router ospf6
 
 func TestConfigParsing(t *testing.T) {
 	want := OSPFConfig{Secrets: [][]byte{[]byte("chained"), []byte("one"), []byte("two")}, HasInstance: true, Lines: ConfigLines{
-		{"interface eth1", "ip ospf message-digest-key 7 md5 one"}:                  {},
-		{"interface eth1", "ip ospf message-digest-key 8 md5 two 10.0.0.1"}:         {},
-		{"router ospf", "area 1 virtual-link 1.1.1.1 message-digest-key 1 md5 one"}: {},
-		{"router ospf", "redistribute static"}:                                      {},
+		{Block: "interface eth1", Text: "ip ospf message-digest-key 7 md5 one"}:                        {},
+		{Block: "interface eth1", Text: "ip ospf message-digest-key 8 md5 two 10.0.0.1"}:               {},
+		{Block: "router ospf", Text: "area 0.0.0.1 virtual-link 1.1.1.1 message-digest-key 1 md5 one"}: {},
+		{Block: "router ospf", Text: "redistribute static"}:                                            {},
 	}}
 	if diff := cmp.Diff(want, parseOSPFConfig([]byte(runningConfig))); diff != "" {
 		t.Error(diff)

@@ -5,6 +5,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/pillion-net/pillion/host/internal/frrconf"
 )
 
 // OSPFConfig is what the agent needs from ospfd's configuration.
@@ -21,7 +23,7 @@ type OSPFConfig struct {
 }
 
 // ConfigLines is a set of lines, each with the block that it is in.
-type ConfigLines map[[2]string]struct{}
+type ConfigLines map[frrconf.Line]struct{}
 
 // Includes reports whether l has each line of other.
 func (l ConfigLines) Includes(other ConfigLines) bool {
@@ -63,14 +65,11 @@ func parseOSPFConfig(text []byte) OSPFConfig {
 // and a saved configuration may lack, and `capability opaque`, which a release
 // that has it by default does not print.
 func parseSpeechLines(config string) ConfigLines {
-	lines, block := ConfigLines{}, ""
-	for line := range strings.Lines(config) {
-		switch text := strings.TrimSpace(line); {
-		case !strings.HasPrefix(line, " "):
-			block = text
-		case strings.HasPrefix(block, "router ospf") && !strings.Contains(text, "graceful-restart") && text != "capability opaque",
-			strings.HasPrefix(block, "interface ") && strings.HasPrefix(text, "ip ospf "):
-			lines[[2]string{block, text}] = struct{}{}
+	lines := ConfigLines{}
+	for _, l := range frrconf.Parse(config) {
+		if strings.HasPrefix(l.Block, "router ospf") && l.Text != "" && !strings.Contains(l.Text, "graceful-restart") && l.Text != "capability opaque" ||
+			strings.HasPrefix(l.Block, "interface ") && strings.HasPrefix(l.Text, "ip ospf ") {
+			lines[l] = struct{}{}
 		}
 	}
 	return lines
@@ -91,22 +90,18 @@ func (d *Daemon) instanceLines(ctx context.Context, keep func(string) bool) (map
 }
 
 func parseInstanceLines(config string, keep func(string) bool) map[string][]string {
-	found, vrf := map[string][]string{}, ""
-	for line := range strings.Lines(config) {
-		text := strings.TrimSpace(line)
+	found := map[string][]string{}
+	for _, l := range frrconf.Parse(config) {
+		vrf, isInstance := strings.CutPrefix(l.Block, "router ospf vrf ")
+		if l.Block == "router ospf" {
+			vrf, isInstance = DefaultVRF, true
+		}
 		switch {
-		case !strings.HasPrefix(line, " "):
-			name, inVRF := strings.CutPrefix(text, "router ospf vrf ")
-			if vrf = ""; inVRF {
-				vrf = name
-			} else if text == "router ospf" {
-				vrf = DefaultVRF
-			}
-			if vrf != "" {
-				found[vrf] = []string{}
-			}
-		case vrf != "" && keep(text):
-			found[vrf] = append(found[vrf], text)
+		case !isInstance:
+		case l.Text == "":
+			found[vrf] = []string{}
+		case keep(l.Text):
+			found[vrf] = append(found[vrf], l.Text)
 		}
 	}
 	return found

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/frrconf"
 )
 
 func TestLoadingIsDone(t *testing.T) {
 	lines := func(texts ...string) frr.ConfigLines {
 		l := frr.ConfigLines{}
 		for _, text := range texts {
-			l[[2]string{"router ospf", text}] = struct{}{}
+			l[frrconf.Line{Block: "router ospf", Text: text}] = struct{}{}
 		}
 		return l
 	}
