@@ -47,7 +47,7 @@ var covered = oneOf(
 	`router ospf(?: vrf \S+)?$`,
 	inOSPF+`(?:ospf (?:router-id|abr-type|write-multiplier)|capability opaque|network|neighbor|passive-interface default|compatible|`+
 		`auto-cost|maximum-paths|distance|default-metric|default-information|distribute-list|redistribute|refresh timer|`+
-		`timers (?:throttle (?:spf|lsa)|lsa)|max-metric router-lsa (?:administrative|on-startup)|(?:no )?proactive-arp|mpls-te|router-info|pce|`+
+		`timers (?:throttle (?:spf|lsa)|lsa)|max-metric router-lsa (?:administrative|on-startup)|(?:no )?proactive-arp|`+
 		`summary-address|aggregation timer|`+
 		`area \S+ (?:stub|nssa|range|default-cost|authentication|filter-list|export-list|import-list|virtual-link|shortcut))`,
 	inInterface+`(?:no )?ip ospf passive`,
@@ -123,6 +123,12 @@ var features = []*feature{
 		problem: "a new ospfd may wait longer to calculate its routes than Pillion keeps their shadows",
 		traffic: "all that OSPF routes through this router",
 		remedy:  "vtysh -c configure -c 'router ospf' -c 'timers throttle spf 200 1000 10000' -c end -c write",
+	},
+	{
+		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `(?:mpls-te|router-info|pce)`), faults: anyFault,
+		problem: "ospfd originates opaque LSAs, and replaces them in the midst of a helper's database exchange, which now and then resets it",
+		traffic: "all that crosses that adjacency, for about 5 s",
+		remedy:  "enter `no mpls-te` and `no router-info` under `router ospf`, if nothing needs them",
 	},
 	{
 		daemons: []frr.Name{frr.Ospfd}, faults: anyFault,

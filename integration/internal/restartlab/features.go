@@ -137,10 +137,6 @@ var Features = []Feature{
 	{Name: "throttles", config: inOSPF("timers throttle spf 200 1000 10000", "timers lsa min-arrival 500", "refresh timer 20")},
 	{Name: "max-metric", config: inOSPF("max-metric router-lsa administrative"), fits: allFRR, group: "max-metric"},
 	{Name: "max-metric-on-startup", config: inOSPF("max-metric router-lsa on-startup 5"), fits: allFRR, group: "max-metric"},
-	// FRR 8.4 crashes by itself over the TE link of an unnumbered interface.
-	{Name: "traffic-engineering", fits: func(s Scenario) bool { return s.Release != FRR8 || s.Options.Left != Unnumbered }, config: onX(
-		"interface eth2", " link-params", "  enable", "  metric 10", " exit-link-params", "exit",
-		"router ospf", " mpls-te on", " mpls-te router-address "+X, " router-info area", "exit")},
 	{Name: "source-address", config: onX("route-map SRC permit 10", " set src 10.2.0.1", "exit", "ip protocol ospf route-map SRC")},
 	{Name: "discard-route", config: onX("ip route 172.16.0.0/12 blackhole 250")},
 	{
@@ -181,6 +177,13 @@ var Features = []Feature{
 			"r3": bgp("65000", "10.0.23.2", "65000", "neighbor 10.0.23.2 update-source 10.3.0.1", announce("100.65.0.0/24")),
 		},
 		setup: behindR3("100.65.0.0/24"), flows: []Flow{{"h3", "h2", "100.65.0.1"}},
+	},
+	{
+		Name: "traffic-engineering", Finding: "opaque LSAs",
+		// FRR 8.4 crashes by itself over the TE link of an unnumbered interface.
+		fits: func(s Scenario) bool { return s.Release != FRR8 || s.Options.Left != Unnumbered },
+		config: onX("interface eth2", " link-params", "  enable", "  metric 10", " exit-link-params", "exit",
+			"router ospf", " mpls-te on", " mpls-te router-address "+X, " router-info area", "exit"),
 	},
 	{Name: "rip", Finding: "RIP runs", daemons: runs("ripd", "x"), config: onX("router rip", " network eth3", "exit")},
 	{
