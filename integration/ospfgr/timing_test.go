@@ -39,3 +39,31 @@ func TestFallingBackDoesNotStallTheExchange(t *testing.T) {
 		t.Errorf("the exchange stalled:\n%s", log)
 	}
 }
+
+// FRR's script stops all daemons at once, so ospfd may see the static routes go.
+// In the control the agent cannot drop the flush that follows.
+func TestStaticdStopsFirst(t *testing.T) {
+	t.Parallel()
+	for name, filtered := range map[string]bool{"filtered": true, "control": false} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := protect(t, rl.Options{})
+			if !filtered {
+				r.denyFilter()
+			}
+			result := r.measure(func() (rl.Verdict, error) {
+				r.ospfgr("prepare")
+				r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Staticd))
+				r.awaitTrue("ospfd has flushed", func() bool {
+					return strings.Contains(r.ask("x", "show ip ospf database external self-originate"), "LS age: 3600")
+				})
+				r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd, lab.Zebra))
+				r.must(r.X.StartFRR(r.ctx, r.X.AllFRR()...))
+				return r.Verdict(r.ctx, "wait")
+			})
+			if (result.Lost() == 0) != filtered {
+				t.Errorf("%+v", result)
+			}
+		})
+	}
+}

@@ -24,9 +24,13 @@ const (
 	trialRetry = 5 * time.Second
 )
 
-// A filter stands between a restarting ospfd and the wire, in two stages.
+// A filter stands between a restarting ospfd and the wire, in three stages.
 //
-// At first ospfd is muted, so that it forms no adjacency before it has all of its
+// An ospfd that is prepared may outlive a daemon whose routes it redistributes, if
+// only by a millisecond, and would flush their LSAs. Those flushes are dropped. If
+// the restart is called off, ospfd's retransmissions deliver them.
+//
+// The next ospfd is muted at first, so that it forms no adjacency before it has all of its
 // configuration. It speaks from the line `router ospf` on, and later lines would
 // undo the restart: `capability opaque` flushes its LSAs, and `ospf router-id`
 // makes it another router. It also stays muted, for a few seconds at most, until
@@ -71,6 +75,11 @@ func (f *filter) run(ctx context.Context) {
 	for {
 		d, changed := f.frr.Daemon(frr.Ospfd)
 		var retry <-chan time.Time
+		if old, on := f.restarting(); on && d != nil && d.Run() == old {
+			if err := f.guardPrepared(ctx, d); err != nil {
+				f.log.Warn("cannot withhold the prepared ospfd's flushes; stop it before the other daemons", "error", err)
+			}
+		}
 		if old, on := f.restarting(); on && (d == nil || d.Run() != old && d.Run() != f.released) {
 			if err := f.guard(ctx, d); err != nil && ctx.Err() == nil {
 				f.log.Warn("cannot keep the new ospfd silent while it reads its configuration, nor withhold its flushes", "error", err)
@@ -107,6 +116,29 @@ func (f *filter) try(ctx context.Context, d *frr.Daemon) (settled bool) {
 		f.tried = d.Run()
 	}
 	return err == nil
+}
+
+// guardPrepared filters the ospfd that is to be replaced, until it ends or the restart does.
+func (f *filter) guardPrepared(ctx context.Context, d *frr.Daemon) error {
+	kernel, err := linux.OpenOSPFFilter()
+	if err != nil {
+		return err
+	}
+	defer kernel.Close()
+	kernel.DropExternalFlushes(f.observer.RouterIDs())
+	for _, on := f.restarting(); on; _, on = f.restarting() {
+		if err := kernel.Set(nil, f.observer.Links(), filterLease); err != nil {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-d.Ended():
+			return nil
+		case <-time.After(filterRenewal):
+		}
+	}
+	return nil
 }
 
 // hasInstance reports whether it may be too late to mute an ospfd.

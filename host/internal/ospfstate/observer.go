@@ -15,6 +15,7 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
@@ -220,6 +221,16 @@ func (o *Observer) Links() []int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return slices.Collect(maps.Keys(o.model.links))
+}
+
+// RouterIDs returns those of ospfd's instances.
+func (o *Observer) RouterIDs() (ids []ospf.ID) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, i := range o.model.instances {
+		ids = append(ids, i.RouterID)
+	}
+	return ids
 }
 
 // AwaitWire starts the Observer, and returns once it has a first picture and can send.
