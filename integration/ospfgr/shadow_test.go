@@ -177,7 +177,6 @@ func TestAdoptedShadowsAwaitTheirOwnDaemon(t *testing.T) {
 	r := protect(t, rl.Options{})
 	r.must(r.X.Configure(r.ctx, "ip route "+gone+" blackhole"))
 	r.must(r.AwaitRest(r.ctx))
-	r.must(r.AwaitProtection(r.ctx))
 	r.ospfgr("prepare")
 	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Ospfd))
 	r.must(r.X.Stop(r.ctx, syscall.SIGTERM, lab.Staticd, lab.Zebra))

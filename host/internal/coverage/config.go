@@ -49,7 +49,11 @@ func (s *snapshot) configGaps() (gaps []*hostv1.Gap) {
 			gaps = append(gaps, bgpGaps(lines)...)
 			continue
 		}
-		gaps = append(gaps, &hostv1.Gap{Problem: f.problem + ": " + quote(lines), Traffic: f.traffic, Faults: f.faults, Remedy: f.remedy})
+		gap := &hostv1.Gap{Problem: f.problem + ": " + quote(lines), Traffic: f.traffic, Faults: f.faults, Remedy: f.remedy}
+		if f == fpm && s.hiddenShadows {
+			gap.Faults = anyFault
+		}
+		gaps = append(gaps, gap)
 	}
 	if len(config.unknown) > 0 {
 		gaps = append(gaps, &hostv1.Gap{

@@ -95,8 +95,8 @@ var (
 		traffic: "what BGP routes, to and through this router", remedy: drainRemedy,
 	}
 	fpm = &feature{
-		daemons: []frr.Name{frr.Zebra}, lines: oneOf(`(?:no )?fpm`), faults: anyFault,
-		problem: "zebra feeds a forwarding plane through the FPM, and the shadows are the kernel's only",
+		daemons: []frr.Name{frr.Zebra}, lines: oneOf(`(?:no )?fpm`), faults: allDaemons,
+		problem: "zebra feeds a forwarding plane through the FPM, which keeps a route only while zebra runs and sees its shadow",
 		traffic: "what that forwarding plane carries", remedy: drainRemedy,
 	}
 )

@@ -162,11 +162,14 @@ func (n *Net) Ready(ctx context.Context, pillion bool, settings ...string) error
 	return n.AwaitProtection(ctx)
 }
 
-// AwaitProtection waits until Pillion says that x is protected, as far as it can be.
+// AwaitProtection waits until Pillion says that x is protected, as far as it can be
+// with a virtual link, or with an FPM that is not SONiC's.
 func (n *Net) AwaitProtection(ctx context.Context) error {
 	return lab.Eventually(ctx, func() error {
 		report, err := n.X.Pillion(ctx, "ospfgr", "check")
-		if n.options.Areas == VirtualLink && strings.Contains(report, "virtual link") && !strings.Contains(report, "not yet") {
+		limited := n.options.Areas == VirtualLink && strings.Contains(report, "virtual link") ||
+			strings.Contains(n.FRR.Spec.FRR, "fpm address") && strings.Contains(report, "through the FPM")
+		if limited && !strings.Contains(report, "not yet,") && !strings.Contains(report, "blocked,") {
 			return nil
 		}
 		return err

@@ -58,7 +58,7 @@ type cell struct {
 
 func main() {
 	rounds := flag.Int("rounds", 1, "rounds for each cell; each gives two runs with Pillion and one of each control")
-	parallel := flag.Int("parallel", 16, "labs at a time")
+	parallel := flag.Int("parallel", 24, "labs at a time")
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
 	flag.Parse()
