@@ -4,7 +4,7 @@
 MATRIXFLAGS ?=
 LAB_RUN := go run -exec "$(AS_ROOT) env 'PILLION_BIN=$(BIN)'"
 
-matrix: build ## Measure loss by FRR release, fault, network and authentication (an hour)
+matrix: build ## Measure loss by FRR release, fault, network and authentication (40 minutes)
 	@scripts/install lab test
 	$(LAB_RUN) ./integration/ospfgr/matrix $(MATRIXFLAGS) | scripts/splice docs/ospfgr-matrix.md matrix
 

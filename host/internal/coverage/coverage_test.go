@@ -90,6 +90,7 @@ func TestSavedAndRunningLines(t *testing.T) {
 		{"interface eth1\n vrrp 5 ip 10.0.0.1", "vrrpd", "VRRP"},
 		{"interface eth1\n no ipv6 nd suppress-ra", frr.Zebra, "router advertisements"},
 		{"mpls ldp\n address-family ipv4\n  interface eth1\n  exit\n exit-address-family\nexit", "ldpd", "MPLS"},
+		{"router ospf\n max-metric router-lsa on-startup 30", frr.Zebra, "other metrics"},
 		{"router ospf\n mpls-te on", frr.Zebra, "opaque LSAs"},
 		{"router ospf\n segment-routing on", frr.Zebra, "MPLS labels"},
 		{"router ospf\n max-metric router-lsa on-shutdown 30", frr.Zebra, "told to stop"},

@@ -47,7 +47,7 @@ var covered = oneOf(
 	`router ospf(?: vrf \S+)?$`,
 	inOSPF+`(?:ospf (?:router-id|abr-type|write-multiplier)|capability opaque|network|neighbor|passive-interface default|compatible|`+
 		`auto-cost|maximum-paths|distance|default-metric|default-information|distribute-list|redistribute|refresh timer|`+
-		`timers (?:throttle (?:spf|lsa)|lsa)|max-metric router-lsa (?:administrative|on-startup)|(?:no )?proactive-arp|`+
+		`timers (?:throttle (?:spf|lsa)|lsa)|max-metric router-lsa administrative|(?:no )?proactive-arp|`+
 		`summary-address|aggregation timer|`+
 		`area \S+ (?:stub|nssa|range|default-cost|authentication|filter-list|export-list|import-list|virtual-link|shortcut))`,
 	inInterface+`(?:no )?ip ospf passive`,
@@ -117,6 +117,12 @@ var features = []*feature{
 		problem: "ospfd changes its router-LSA when it is told to stop, and stops only later",
 		traffic: "all that OSPF routes through this router, in a planned restart",
 		remedy:  "vtysh -c configure -c 'router ospf' -c 'no max-metric router-lsa on-shutdown' -c end -c write",
+	},
+	{
+		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `max-metric router-lsa on-startup`), faults: anyFault,
+		problem: "a new ospfd announces other metrics, which a helper that is still in Loading takes for a change of topology",
+		traffic: "all that crosses that adjacency, for about 5 s",
+		remedy:  "vtysh -c configure -c 'router ospf' -c 'no max-metric router-lsa on-startup' -c end -c write",
 	},
 	{
 		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `timers throttle spf (?:\d+ )?(?:[5-9]\d{3}|\d{5,}) \d+`), faults: anyFault,

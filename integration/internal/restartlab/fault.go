@@ -123,6 +123,9 @@ type Result struct {
 // Lost is the number of packets lost from all flows.
 func (r Result) Lost() int { return r.Main.Lost() + r.Others.Lost() }
 
+// ErrNoRecovery says that traffic was still being lost when the time ran out.
+var ErrNoRecovery = errors.New("the traffic does not come back")
+
 // Measure counts the packets lost from before event until the network is at
 // rest again. started, if not nil, is given the running traffic first.
 func (n *Net) Measure(ctx context.Context, started func(Traffic), event func() (Verdict, error)) (r Result, err error) {
@@ -141,7 +144,7 @@ func (n *Net) Measure(ctx context.Context, started func(Traffic), event func() (
 		return r, err
 	}
 	if err := t.AwaitDelivery(ctx); err != nil {
-		return r, fmt.Errorf("the traffic does not come back: %w", err)
+		return r, fmt.Errorf("%w: %w", ErrNoRecovery, err)
 	}
 	if err := n.AwaitRest(ctx); err != nil {
 		return r, err

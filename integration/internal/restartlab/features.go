@@ -136,7 +136,6 @@ var Features = []Feature{
 		"auto-cost reference-bandwidth 400000", "maximum-paths 4", "distance 90", "compatible rfc1583", "default-metric 40", "ospf abr-type standard")},
 	{Name: "throttles", config: inOSPF("timers throttle spf 200 1000 10000", "timers lsa min-arrival 500", "refresh timer 20")},
 	{Name: "max-metric", config: inOSPF("max-metric router-lsa administrative"), fits: allFRR, group: "max-metric"},
-	{Name: "max-metric-on-startup", config: inOSPF("max-metric router-lsa on-startup 5"), fits: allFRR, group: "max-metric"},
 	{Name: "source-address", config: onX("route-map SRC permit 10", " set src 10.2.0.1", "exit", "ip protocol ospf route-map SRC")},
 	{Name: "discard-route", config: onX("ip route 172.16.0.0/12 blackhole 250")},
 	{
@@ -185,6 +184,7 @@ var Features = []Feature{
 		config: onX("interface eth2", " link-params", "  enable", "  metric 10", " exit-link-params", "exit",
 			"router ospf", " mpls-te on", " mpls-te router-address "+X, " router-info area", "exit"),
 	},
+	{Name: "max-metric-on-startup", Finding: "other metrics", config: inOSPF("max-metric router-lsa on-startup 5"), fits: allFRR, group: "max-metric"},
 	{Name: "rip", Finding: "RIP runs", daemons: runs("ripd", "x"), config: onX("router rip", " network eth3", "exit")},
 	{
 		Name: "policy-routing", Finding: "policy routing", daemons: runs("pbrd", "x"),

@@ -9,6 +9,7 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"math"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -26,6 +27,9 @@ import (
 
 // runsWithPillion is as many as fit in one lab before Pillion sees a crash loop.
 const runsWithPillion = 2
+
+// never is the loss of a run whose traffic did not come back.
+const never = math.MaxInt
 
 // Each network has two links, so these cover every type and every kind of area.
 var networks = []struct {
@@ -58,7 +62,7 @@ type cell struct {
 
 func main() {
 	rounds := flag.Int("rounds", 1, "rounds for each cell; each gives two runs with Pillion and one of each control")
-	parallel := flag.Int("parallel", 24, "labs at a time")
+	parallel := flag.Int("parallel", 28, "labs at a time")
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
 	flag.Parse()
@@ -145,6 +149,9 @@ func (c *cell) measure(ctx context.Context, o rl.Options, logs string) error {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if o.OwnRestart && errors.Is(err, rl.ErrNoRecovery) && !errors.Is(ctx.Err(), context.Canceled) {
+		control, err = []int{never}, nil // That is this control's result, and no fault of the lab's.
+	}
 	if o.OwnRestart {
 		c.own = append(c.own, control...)
 	} else {
@@ -202,9 +209,16 @@ func span(counts []int) string {
 	case len(counts) == 0:
 		return "-"
 	case slices.Min(counts) == slices.Max(counts):
-		return fmt.Sprint(counts[0])
+		return figure(counts[0])
 	}
-	return fmt.Sprintf("%d–%d", slices.Min(counts), slices.Max(counts))
+	return figure(slices.Min(counts)) + "–" + figure(slices.Max(counts))
+}
+
+func figure(lost int) string {
+	if lost == never {
+		return "never"
+	}
+	return fmt.Sprint(lost)
 }
 
 func printTable(rows []*row) {
