@@ -38,8 +38,7 @@ func sortLines(lines []frrconf.Line) sorted {
 }
 
 // configGaps judges the running daemons and their configuration.
-func (s *snapshot) configGaps() (gaps []*hostv1.Gap) {
-	config := sortLines(s.running)
+func (s *snapshot) configGaps(config sorted) (gaps []*hostv1.Gap) {
 	for _, f := range features {
 		lines := config.byFeature[f]
 		if len(lines) == 0 || !slices.ContainsFunc(f.daemons, s.isRunning) || f == fpm && s.sonic {

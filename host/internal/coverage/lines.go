@@ -127,7 +127,7 @@ var features = []*feature{
 	{
 		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `timers throttle spf (?:\d+ )?(?:[5-9]\d{3}|\d{5,}) \d+`), faults: anyFault,
 		problem: "a new ospfd may wait longer to calculate its routes than Pillion keeps their shadows",
-		traffic: "all that OSPF routes through this router",
+		traffic: allTraffic,
 		remedy:  "vtysh -c configure -c 'router ospf' -c 'timers throttle spf 200 1000 10000' -c end -c write",
 	},
 	{

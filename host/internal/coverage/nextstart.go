@@ -19,8 +19,8 @@ const (
 )
 
 // nextStartGaps judges whether the next start would bring up the router that runs now.
-func (s *snapshot) nextStartGaps() []*hostv1.Gap {
-	return slices.Concat(s.daemonChanges(), s.configChanges(), s.routerIDChanges(), s.forwardingChanges(), s.reloadChanges())
+func (s *snapshot) nextStartGaps(running sorted) []*hostv1.Gap {
+	return slices.Concat(s.daemonChanges(), s.configChanges(running), s.routerIDChanges(), s.forwardingChanges(), s.reloadChanges())
 }
 
 func (s *snapshot) willRun(name frr.Name) bool {
@@ -43,11 +43,11 @@ func (s *snapshot) daemonChanges() []*hostv1.Gap {
 // ofOSPF matches the lines that ospfd reads when it alone restarts.
 var ofOSPF = oneOf(`router ospf`, inInterface+`(?:no )?ip ospf`, policy)
 
-func (s *snapshot) configChanges() (gaps []*hostv1.Gap) {
+func (s *snapshot) configChanges(config sorted) (gaps []*hostv1.Gap) {
 	if len(s.saved) == 0 {
 		return []*hostv1.Gap{{Problem: "FRR has no saved configuration to start with", Traffic: allTraffic, Faults: anyFault, Remedy: saveRemedy}}
 	}
-	running, saved := s.effective(s.running, s.isRunning), s.effective(s.saved, s.willRun)
+	running, saved := s.effective(config, s.isRunning), s.effective(sortLines(s.saved), s.willRun)
 	used := usedPolicies(slices.Concat(running, saved))
 	unused := func(l frrconf.Line) bool { name := policyName(l); return name != "" && !used[name] }
 	onlyRunning, onlySaved := frrconf.Compare(slices.DeleteFunc(running, unused), slices.DeleteFunc(saved, unused))
@@ -73,8 +73,7 @@ var staticRoute = oneOf(inAnyVRF + `ip(?:v6)? route`)
 
 // effective returns the lines that the daemons take, and that matter. Of a
 // feature that is not covered anyway, it keeps only what shows that it is there.
-func (s *snapshot) effective(lines []frrconf.Line, runs func(frr.Name) bool) []frrconf.Line {
-	config := sortLines(lines)
+func (s *snapshot) effective(config sorted, runs func(frr.Name) bool) []frrconf.Line {
 	kept := slices.Concat(config.covered, config.unknown)
 	if !runs(frr.Staticd) {
 		kept = slices.DeleteFunc(kept, func(l frrconf.Line) bool { return staticRoute.MatchString(l.String()) })

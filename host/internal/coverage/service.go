@@ -33,7 +33,8 @@ func (s Service) Survey(ctx context.Context, _ *hostv1.SurveyRequest) (*hostv1.S
 }
 
 func (s *snapshot) gaps() []*hostv1.Gap {
-	return slices.Concat(s.configGaps(), s.routeGaps(), s.nextStartGaps(), s.unreadGaps())
+	running := sortLines(s.running)
+	return slices.Concat(s.configGaps(running), s.routeGaps(), s.nextStartGaps(running), s.unreadGaps())
 }
 
 func (s *snapshot) unreadGaps() (gaps []*hostv1.Gap) {

@@ -37,11 +37,10 @@ type snapshot struct {
 
 func (s *snapshot) isRunning(name frr.Name) bool { return s.runs[name] != 0 }
 
-func (s *snapshot) failed(what string, err error) bool {
+func (s *snapshot) failed(what string, err error) {
 	if err != nil {
 		s.unread = append(s.unread, fmt.Errorf("%s cannot be read: %w", what, err))
 	}
-	return err != nil
 }
 
 func (v Service) read(ctx context.Context) *snapshot {

@@ -193,8 +193,8 @@ func (s Scenario) play(ctx context.Context, o *Outcome) (Result, error) {
 				return v, err
 			}
 		}
-		if s.Probe && slices.Contains(s.findings(), "does not help") && s.Fault.Planned() {
-			return n.restartAsTheHookDoes(ctx, s.Fault, s.Downtime, pillion)
+		if pillion && s.Probe && slices.Contains(s.findings(), "does not help") && s.Fault.Planned() {
+			return n.restartAsTheHookDoes(ctx, s.Fault, s.Downtime)
 		}
 		return n.Inflict(ctx, s.Fault, s.Downtime, pillion)
 	})
@@ -247,10 +247,7 @@ func (s Scenario) check(ctx context.Context, n *Net) (passed bool, _ error) {
 }
 
 // restartAsTheHookDoes goes ahead with a planned restart whether or not it could be prepared.
-func (n *Net) restartAsTheHookDoes(ctx context.Context, f Fault, downtime time.Duration, pillion bool) (Verdict, error) {
-	if !pillion {
-		return n.Inflict(ctx, f, downtime, false)
-	}
+func (n *Net) restartAsTheHookDoes(ctx context.Context, f Fault, downtime time.Duration) (Verdict, error) {
 	_, _ = n.X.Pillion(ctx, "ospfgr", "prepare")
 	if _, err := n.Inflict(ctx, f, downtime, false); err != nil {
 		return Verdict{}, err
