@@ -5,8 +5,8 @@ package clab
 import (
 	"github.com/pillion-net/pillion/integration/cmcast"
 	"github.com/pillion-net/pillion/integration/fspc"
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // Exhibits returns each plugin's lab, by the plugin's name. Its files are in integration/PLUGIN.

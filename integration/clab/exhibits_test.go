@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
-	"github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // The commands in these tests are those of docs/containerlab.md.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
 // stepLimit bounds the waits of one scenario. It outlasts a lease of the default length.

@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 const (

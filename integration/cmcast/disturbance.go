@@ -8,8 +8,8 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 // A step is something done to a router.

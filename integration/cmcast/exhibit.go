@@ -3,7 +3,7 @@ package cmcast
 import (
 	"github.com/openconfig/ygot/ygot"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // Exhibit returns VRF red, with both families and cmcast enabled, for cmcast.clab.yml.

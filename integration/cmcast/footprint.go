@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // holdMulticast is the host agent's flag to hand over when it stops, as it does under systemd.

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
 	"github.com/pillion-net/pillion/sdk/hostclient"
 )
 

@@ -8,8 +8,8 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 // MainInGuest is the main of a program that must run in the guest, whatever

@@ -8,7 +8,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 // TestMain moves the whole run into one guest if this machine cannot route multicast.

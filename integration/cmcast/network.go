@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc"
 
 	cmcastv1 "github.com/pillion-net/pillion/gen/proto/cmcast/v1"
-	"github.com/pillion-net/pillion/integration/internal/lab"
 	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // A network is the running lab.

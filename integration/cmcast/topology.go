@@ -20,7 +20,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // A family is one IP version's addresses in the lab.

@@ -16,7 +16,7 @@ import (
 	netipv6 "golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/rawconn"
 )
 

@@ -19,9 +19,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	fspcv1 "github.com/pillion-net/pillion/gen/proto/fspc/v1"
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
 	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
 var (

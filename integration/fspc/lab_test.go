@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	fspcv1 "github.com/pillion-net/pillion/gen/proto/fspc/v1"
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 func must(t *testing.T, err error) {

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 var threeSidecars = []pce{{"a1", "as65001", "192.168.0.1"}, {"b1", "as65002", "192.168.0.2"}, {"c1", "as65003", "192.168.0.3"}}

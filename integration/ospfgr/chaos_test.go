@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"testing"
 
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // A short run of `make chaos`.

@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // Pillion comes to helpers that have long had their LSAs: to r1 before x

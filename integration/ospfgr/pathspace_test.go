@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // x's FRR runs with -N, beside a default instance that has another network

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // nft runs this machine's nft in a node's network, as the tree of another release has none.

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // doctor returns what `pillion doctor` says on a node, whatever its verdict.

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // A rig is a network under test. Its methods fail the test.

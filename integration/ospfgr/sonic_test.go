@@ -17,8 +17,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // An fpm is the ASIC's side of zebra's Forwarding Plane Manager socket.

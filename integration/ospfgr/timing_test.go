@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // An FRR neighbour takes the grace-LSA of its second link a second after that of its first.

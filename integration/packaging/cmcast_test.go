@@ -13,8 +13,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/pillion-net/pillion/integration/cmcast"
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
 // multicastState is a shell line that prints all that cmcast might leave on a router. pimd owns a CE's multicast routes.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 const killOspfd = "kill -9 $(cat /run/frr/ospfd.pid)"

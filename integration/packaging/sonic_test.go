@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // manifest holds what SONiC's package manager goes by to run the container.

@@ -13,7 +13,7 @@ import (
 // first of these that matches decides. Any other line is not recognised.
 //
 // A line joins covered together with a feature of the configuration generator
-// (integration/internal/restartlab), which shows that it loses nothing.
+// (internal/lab/restartlab), which shows that it loses nothing.
 
 const (
 	inInterface = `interface \S+ > `

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 
 	"github.com/pillion-net/pillion/integration/clab"
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 func main() {

@@ -14,8 +14,8 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 //go:embed guest.sh

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 

@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
+	"github.com/pillion-net/pillion/internal/lab"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 // A row is one line of the table.

@@ -13,8 +13,8 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
 	"github.com/pillion-net/pillion/integration/ospfgr/internal/inguest"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 func main() {

@@ -10,10 +10,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	rl "github.com/pillion-net/pillion/integration/internal/restartlab"
 	"github.com/pillion-net/pillion/integration/ospfgr/internal/inguest"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/guest"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 func main() {

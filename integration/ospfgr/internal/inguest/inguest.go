@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 // Rerun runs this program again in a guest with FRR 8.4, the last release here

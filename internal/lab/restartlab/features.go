@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // A Feature is something that an operator's router has, and the plain lab lacks.

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
-	"github.com/pillion-net/pillion/integration/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
 // chain is a - r - b, where only FRR's static route leads to 192.0.2.1.

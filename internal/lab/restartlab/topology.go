@@ -15,7 +15,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // The router IDs.

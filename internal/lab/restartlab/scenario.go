@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // A Start is when Pillion is started on a router.

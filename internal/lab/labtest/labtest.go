@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // Start builds a lab that ends with the test, and prints its logs if the test

@@ -5,7 +5,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 // RerunInGuest runs this program again in a guest, beside the programs that a

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // chaosLimit is ample for the slowest recovery: a grace period, then FRR's own.

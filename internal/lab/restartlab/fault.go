@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // Downtime is how long daemons stay away: twice the dead interval.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"io"
 
-	"github.com/pillion-net/pillion/integration/internal/guest"
+	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
 // A Release is one of FRR, as Debian packages it.
