@@ -16,7 +16,7 @@ import (
 
 	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
 	"github.com/pillion-net/pillion/internal/cli"
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 )
 
 func configCommand(env *cli.Env) *cobra.Command {
@@ -56,14 +56,14 @@ JSON. A secret is shown as <hidden>, which on apply keeps the stored one.`,
 }
 
 // collect returns the configuration of the named plugins, or if there are none, of all that run.
-func collect(ctx context.Context, env *cli.Env, named []string, defaults bool) (_ *textfile.Value, err error) {
+func collect(ctx context.Context, env *cli.Env, named []string, defaults bool) (_ *jsonyaml.Value, err error) {
 	plugins := slices.Compact(slices.Sorted(slices.Values(named)))
 	if len(named) == 0 {
 		if plugins, err = env.Plugins(ctx); err != nil {
 			return nil, err
 		}
 	}
-	doc := &textfile.Value{Kind: textfile.Object}
+	doc := &jsonyaml.Value{Kind: jsonyaml.Object}
 	for _, plugin := range plugins {
 		text, err := configOf(ctx, env, plugin, defaults)
 		if len(named) == 0 && absent(err) {
@@ -71,7 +71,7 @@ func collect(ctx context.Context, env *cli.Env, named []string, defaults bool) (
 		} else if err != nil {
 			return nil, err
 		}
-		part, err := textfile.ParseJSON(text)
+		part, err := jsonyaml.ParseJSON(text)
 		if err != nil {
 			return nil, err
 		}
@@ -175,18 +175,18 @@ type change struct {
 }
 
 func makePlan(ctx context.Context, env *cli.Env, file string, merge bool) (*plan, error) {
-	doc, err := readUnlessDone(ctx, textfile.ReadDocument, file)
+	doc, err := readUnlessDone(ctx, jsonyaml.ReadDocument, file)
 	if err != nil {
 		return nil, err
 	}
-	at := func(v *textfile.Value, cause string) error {
-		return &textfile.Error{File: textfile.DisplayName(file), Place: v.Place, Cause: cause}
+	at := func(v *jsonyaml.Value, cause string) error {
+		return &jsonyaml.Error{File: jsonyaml.DisplayName(file), Place: v.Place, Cause: cause}
 	}
 	known, err := env.Plugins(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if doc.Kind != textfile.Object || len(doc.Items) == 0 {
+	if doc.Kind != jsonyaml.Object || len(doc.Items) == 0 {
 		return nil, at(doc, "expected a section for one or more of "+strings.Join(known, ", "))
 	}
 	p := &plan{changes: []change{}}
@@ -198,7 +198,7 @@ func makePlan(ctx context.Context, env *cli.Env, file string, merge bool) (*plan
 		if slices.ContainsFunc(p.sections, func(s section) bool { return s.plugin == plugin }) {
 			return nil, at(member, plugin+" is given twice")
 		}
-		root := &textfile.Value{Kind: textfile.Object, Items: []*textfile.Value{member}, Place: member.Place}
+		root := &jsonyaml.Value{Kind: jsonyaml.Object, Items: []*jsonyaml.Value{member}, Place: member.Place}
 		s := section{plugin, root.JSON()}
 		client, err := pluginClient(ctx, env, plugin)
 		if err != nil {

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pillion-net/pillion/internal/cli"
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 )
 
 func getCommand(env *cli.Env) *cobra.Command {
@@ -137,7 +137,7 @@ keeps a password out of the process list. Put -- before a negative number.`,
 				}
 				value := pair[1]
 				if value == "-" {
-					text, err := readUnlessDone(ctx, textfile.Read, "-")
+					text, err := readUnlessDone(ctx, jsonyaml.Read, "-")
 					if err != nil {
 						return err
 					}

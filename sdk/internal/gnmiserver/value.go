@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/sdk/internal/schema"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 )
@@ -88,7 +88,7 @@ func decode(d *tree.Decoder, path tree.Path, v *gnmi.TypedValue) (*tree.Node, er
 
 // DecodeJSON reads the JSON that a client gave for the node at path.
 func DecodeJSON(d *tree.Decoder, path tree.Path, text []byte) (*tree.Node, error) {
-	doc, err := textfile.ParseJSON(text)
+	doc, err := jsonyaml.ParseJSON(text)
 	if err != nil {
 		return nil, path.Errorf("in the value: %v", err)
 	}

@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pillion-net/pillion/internal/daemon"
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 	"github.com/pillion-net/pillion/sdk/statefile"
 )
@@ -82,7 +82,7 @@ func (c *Config) load() (tree.Config, error) {
 		return tree.Config{}, err
 	}
 	var config tree.Config
-	doc, err := textfile.ParseJSON(stored)
+	doc, err := jsonyaml.ParseJSON(stored)
 	if err == nil {
 		config.Explicit, err = (&tree.Decoder{Model: c.model}).JSON(nil, doc)
 	}
@@ -176,7 +176,7 @@ func (c *Config) storedForm(explicit *tree.Node) ([]byte, error) {
 	if len(text) > daemon.MaxRequest {
 		return nil, fmt.Errorf("%w: the limit is %d MiB of JSON", ErrTooLarge, daemon.MaxRequest>>20)
 	}
-	if _, err := textfile.ParseJSON(text); err != nil {
+	if _, err := jsonyaml.ParseJSON(text); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrTooLarge, err)
 	}
 	return text, nil

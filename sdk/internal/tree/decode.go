@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/sdk/internal/schema"
 )
 
@@ -35,20 +35,20 @@ func (m Model) Writable(path Path) error {
 
 // JSON decodes the value of the node at path, in either dialect. The value may
 // also be wrapped in an object under the node's own name, as in RESTCONF.
-func (d *Decoder) JSON(path Path, v *textfile.Value) (*Node, error) {
+func (d *Decoder) JSON(path Path, v *jsonyaml.Value) (*Node, error) {
 	s := d.At(path)
-	if v.Kind == textfile.Object && len(v.Items) == 1 && len(path) > 0 && s.Child(s.Name) == nil &&
+	if v.Kind == jsonyaml.Object && len(v.Items) == 1 && len(path) > 0 && s.Child(s.Name) == nil &&
 		strings.TrimPrefix(v.Items[0].Name, d.Module+":") == s.Name {
 		v = v.Items[0]
 		d.Pointer = append(d.Pointer, v.Name)
-		if path[len(path)-1].Keys != nil && v.Kind == textfile.Array && len(v.Items) == 1 {
+		if path[len(path)-1].Keys != nil && v.Kind == jsonyaml.Array && len(v.Items) == 1 {
 			v = v.Items[0]
 		}
 	}
 	return d.node(path, v)
 }
 
-func (d *Decoder) node(path Path, v *textfile.Value) (*Node, error) {
+func (d *Decoder) node(path Path, v *jsonyaml.Value) (*Node, error) {
 	if err := d.Writable(path); err != nil {
 		return nil, err
 	}
@@ -58,9 +58,9 @@ func (d *Decoder) node(path Path, v *textfile.Value) (*Node, error) {
 	switch s := d.At(path); {
 	case s.IsLeaf():
 		return d.leaf(path, v)
-	case v.Kind == textfile.Null && v.Name != "" && !s.Presence && path[len(path)-1].Keys == nil:
+	case v.Kind == jsonyaml.Null && v.Name != "" && !s.Presence && path[len(path)-1].Keys == nil:
 		return nil, nil // a YAML section with nothing under it
-	case v.Kind == textfile.Null && v.Name != "":
+	case v.Kind == jsonyaml.Null && v.Name != "":
 		return newInner(path[len(path)-1]), nil
 	case s.Kind == schema.List && path[len(path)-1].Keys == nil:
 		return d.list(path, v)
@@ -68,9 +68,9 @@ func (d *Decoder) node(path Path, v *textfile.Value) (*Node, error) {
 	return d.inner(path, v)
 }
 
-func (d *Decoder) inner(path Path, v *textfile.Value) (*Node, error) {
+func (d *Decoder) inner(path Path, v *jsonyaml.Value) (*Node, error) {
 	at := d.last(path)
-	if v.Kind != textfile.Object {
+	if v.Kind != jsonyaml.Object {
 		return nil, path.Errorf("expected an object, with any of %s", schema.Names(at.Schema.Children))
 	}
 	n := newInner(at)
@@ -96,9 +96,9 @@ func (d *Decoder) inner(path Path, v *textfile.Value) (*Node, error) {
 	return n.orNil(at.Schema), nil
 }
 
-func (d *Decoder) list(path Path, v *textfile.Value) (list *Node, _ error) {
+func (d *Decoder) list(path Path, v *jsonyaml.Value) (list *Node, _ error) {
 	s, parent := d.At(path), path[:len(path)-1]
-	if v.Kind != textfile.Array {
+	if v.Kind != jsonyaml.Array {
 		return nil, path.Errorf("expected an array of entries, or a path that names one by its %s", schema.Names(s.Keys))
 	}
 	for i, item := range v.Items {
@@ -126,11 +126,11 @@ func (d *Decoder) list(path Path, v *textfile.Value) (list *Node, _ error) {
 }
 
 // key finds a key in an entry's JSON: in the key leaf, or in the leaf under config that it refers to.
-func (d *Decoder) key(list Path, key *schema.Node, entry *textfile.Value) (schema.Scalar, error) {
+func (d *Decoder) key(list Path, key *schema.Node, entry *jsonyaml.Value) (schema.Scalar, error) {
 	for _, leaf := range []*schema.Node{key, key.Target} {
 		v, pointer := entry, slices.Clip(d.Pointer)
 		for _, s := range leaf.Below(key.Parent) {
-			i := slices.IndexFunc(v.Items, func(m *textfile.Value) bool { return strings.TrimPrefix(m.Name, d.Module+":") == s.Name })
+			i := slices.IndexFunc(v.Items, func(m *jsonyaml.Value) bool { return strings.TrimPrefix(m.Name, d.Module+":") == s.Name })
 			if i < 0 {
 				break
 			}
@@ -139,7 +139,7 @@ func (d *Decoder) key(list Path, key *schema.Node, entry *textfile.Value) (schem
 				continue
 			}
 			value, err := key.Type.Parse(literal(v))
-			if err == nil && value != wildcard && v.Kind != textfile.Null && v.Kind < textfile.Array {
+			if err == nil && value != wildcard && v.Kind != jsonyaml.Null && v.Kind < jsonyaml.Array {
 				return value, nil
 			}
 			if d.Pointer = pointer; err != nil {
@@ -151,27 +151,27 @@ func (d *Decoder) key(list Path, key *schema.Node, entry *textfile.Value) (schem
 	return schema.Scalar{}, list.Errorf("an entry lacks its key %s", key.Name)
 }
 
-func literal(v *textfile.Value) schema.Literal {
+func literal(v *jsonyaml.Value) schema.Literal {
 	switch v.Kind {
-	case textfile.Number:
+	case jsonyaml.Number:
 		return schema.Literal{Form: schema.AsNumber, Text: v.Text}
-	case textfile.Bool:
+	case jsonyaml.Bool:
 		return schema.Literal{Form: schema.AsBool, Text: v.Text}
 	default:
 		return schema.Literal{Text: v.Text}
 	}
 }
 
-func (d *Decoder) leaf(path Path, v *textfile.Value) (*Node, error) {
-	s, items := d.At(path), []*textfile.Value{v}
-	if v.Kind == textfile.Array && s.Kind == schema.LeafList {
+func (d *Decoder) leaf(path Path, v *jsonyaml.Value) (*Node, error) {
+	s, items := d.At(path), []*jsonyaml.Value{v}
+	if v.Kind == jsonyaml.Array && s.Kind == schema.LeafList {
 		items = v.Items
-	} else if v.Kind == textfile.Array && len(v.Items) == 1 && v.Items[0].Kind == textfile.Null && s.Type.IsEmpty() {
+	} else if v.Kind == jsonyaml.Array && len(v.Items) == 1 && v.Items[0].Kind == jsonyaml.Null && s.Type.IsEmpty() {
 		return d.Literals(path, schema.Literal{}) // RFC 7951 §6.9
 	}
 	literals := make([]schema.Literal, len(items))
 	for i, item := range items {
-		if item.Kind == textfile.Null || item.Kind >= textfile.Array {
+		if item.Kind == jsonyaml.Null || item.Kind >= jsonyaml.Array {
 			return nil, path.Errorf("expected %s", s.Type.Allowed())
 		}
 		literals[i] = literal(item)

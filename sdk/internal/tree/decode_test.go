@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"testing"
 
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/internal/testplugin/model"
-	"github.com/pillion-net/pillion/internal/textfile"
 	"github.com/pillion-net/pillion/sdk/internal/schema/schematest"
 )
 
@@ -13,7 +13,7 @@ import (
 func FuzzConfiguration(f *testing.F) {
 	m := Model{schematest.Widget(f)}
 	accept := func(text []byte) (Config, error) {
-		doc, err := textfile.ParseJSON(text)
+		doc, err := jsonyaml.ParseJSON(text)
 		if err != nil {
 			return Config{}, err
 		}

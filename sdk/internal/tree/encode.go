@@ -1,7 +1,7 @@
 package tree
 
 import (
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/sdk/internal/schema"
 )
 
@@ -58,7 +58,7 @@ func (e *encoder) node(s *schema.Node, n *Node, qualifier string) {
 		for _, c := range s.Children {
 			if child := n.child(c); child != nil {
 				e.separate()
-				e.out = append(textfile.AppendQuoted(e.out, qualifier+c.Name), ':')
+				e.out = append(jsonyaml.AppendQuoted(e.out, qualifier+c.Name), ':')
 				e.node(c, child, "")
 			}
 		}
@@ -78,15 +78,15 @@ func (e *encoder) scalar(v schema.Scalar) {
 		e.out = append(e.out, v.Text...)
 	case schema.Int64, schema.Uint64, schema.Decimal:
 		if e.dialect == IETF {
-			e.out = textfile.AppendQuoted(e.out, v.Text)
+			e.out = jsonyaml.AppendQuoted(e.out, v.Text)
 		} else {
 			e.out = append(e.out, v.Text...)
 		}
 	case schema.Empty:
 		e.out = append(e.out, "[null]"...)
 	case schema.Identity:
-		e.out = textfile.AppendQuoted(e.out, e.module+v.Text)
+		e.out = jsonyaml.AppendQuoted(e.out, e.module+v.Text)
 	case schema.String, schema.Binary:
-		e.out = textfile.AppendQuoted(e.out, v.Text)
+		e.out = jsonyaml.AppendQuoted(e.out, v.Text)
 	}
 }

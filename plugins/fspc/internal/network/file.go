@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pillion-net/pillion/internal/textfile"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -26,12 +26,12 @@ const (
 // Load reads and checks a network file. The path "-" is standard input.
 func Load(path string) (*Network, error) {
 	var f file
-	if err := textfile.ReadJSON(path, &f); err != nil {
+	if err := jsonyaml.ReadJSON(path, &f); err != nil {
 		return nil, err
 	}
 	n, err := f.check()
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", textfile.DisplayName(path), err)
+		return nil, fmt.Errorf("%s: %w", jsonyaml.DisplayName(path), err)
 	}
 	return n, nil
 }

@@ -1,7 +1,10 @@
-// Package textfile reads the files that people hand to Pillion. However an
-// editor saved a file, with a byte-order mark, as UTF-16 or with CRLF, it reads
-// the same, and an error gives the place and the cause.
-package textfile
+// Package jsonyaml parses JSON and YAML strictly, within limits of size and
+// depth, into values that keep their order and their line and column. It parses
+// gNMI values and stored configuration for the SDK, and files for the commands.
+//
+// Any goroutine may call it. Only the Read functions block, on their file. They
+// also accept a byte-order mark, UTF-16, UTF-32 and CRLF.
+package jsonyaml
 
 import (
 	"bytes"
