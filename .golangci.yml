@@ -29,6 +29,11 @@ linters:
   settings:
     depguard:
       rules:
+        shipped:
+          files: ["$all", "!${base-path}/integration/**"]
+          deny:
+            - pkg: github.com/pillion-net/pillion/integration
+              desc: only integration/ may import integration/; shared lab code goes in internal/lab
         plugins:
           files: ["**/plugins/**", "!$test"]
           deny:

@@ -2,9 +2,9 @@
 package main
 
 import (
-	cmcastlab "github.com/pillion-net/pillion/integration/cmcast"
-	"github.com/pillion-net/pillion/integration/ospfgr"
 	"github.com/pillion-net/pillion/internal/cli/commands"
+	"github.com/pillion-net/pillion/internal/demo/cmcast"
+	"github.com/pillion-net/pillion/internal/demo/ospfgr"
 	"github.com/pillion-net/pillion/plugins/cmcast/cmcastcli"
 	"github.com/pillion-net/pillion/plugins/fspc/fspccli"
 	"github.com/pillion-net/pillion/plugins/ospfgr/ospfgrcli"
@@ -14,7 +14,7 @@ func main() {
 	commands.Main(
 		// Each plugin's commands.
 		commands.Plugin{Command: ospfgrcli.Command, Demo: ospfgr.Demo},
-		commands.Plugin{Command: cmcastcli.Command, Demo: cmcastlab.Demo},
+		commands.Plugin{Command: cmcastcli.Command, Demo: cmcast.Demo},
 		commands.Plugin{Command: fspccli.Command, Demo: fspccli.Demo},
 	)
 }

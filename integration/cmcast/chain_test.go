@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
@@ -21,23 +22,23 @@ const stepLimit = 150 * time.Second
 // A scenario is one step of TestChain.
 type scenario struct {
 	*testing.T
-	*network
+	*cmcastlab.Network
 	ctx context.Context
 	// pe3Core captures the core link of the PE that has no receiver of its own.
-	pe3Core *capture
+	pe3Core *cmcastlab.Capture
 }
 
 // TestChain runs every scenario on one lab, as starting it is most of the cost.
 // Each scenario has groups of its own.
 func TestChain(t *testing.T) {
-	d := design{slices.Concat(red, blue), []family{ipv4, ipv6}}
-	ctx, l := labtest.Start(t, d.topology(), 25*time.Minute)
-	n, err := startNetwork(ctx, d, l)
+	d := cmcastlab.Design{Attachments: slices.Concat(cmcastlab.Red, cmcastlab.Blue), Families: []cmcastlab.Family{cmcastlab.IPv4, cmcastlab.IPv6}}
+	ctx, l := labtest.Start(t, d.Topology(), 25*time.Minute)
+	n, err := cmcastlab.StartNetwork(ctx, d, l)
 	must(t, err)
-	defer n.close()
-	pe3Core, err := startCapture(l.Node("pe3"), "p")
+	defer n.Detach()
+	pe3Core, err := cmcastlab.StartCapture(l.Node("pe3"), "p")
 	must(t, err)
-	defer pe3Core.stop()
+	defer pe3Core.Stop()
 
 	run := func(name string, f func(scenario)) {
 		t.Run(name, func(t *testing.T) {
@@ -48,11 +49,11 @@ func TestChain(t *testing.T) {
 	}
 	ready, cancel := context.WithTimeout(ctx, stepLimit)
 	defer cancel()
-	must(t, n.awaitUnicast(ready))
+	must(t, n.AwaitUnicast(ready))
 	run("NothingWithoutThePlugin", scenario.without)
 	ready, cancel = context.WithTimeout(ctx, stepLimit)
 	defer cancel()
-	must(t, n.enable(ready))
+	must(t, n.Enable(ready))
 
 	run("SSM", scenario.ssm)
 	run("ASM", scenario.asm)
@@ -60,7 +61,7 @@ func TestChain(t *testing.T) {
 	run("SidecarRestart", scenario.sidecarRestart)
 	run("PimdRestart", scenario.pimdRestart)
 	run("NoPIMOnPELinks", func(s scenario) {
-		if n := s.pimOnWires(); n != 0 {
+		if n := s.PIMOnWires(); n != 0 {
 			s.Errorf("%d Hellos and Join/Prunes crossed the PE-CE links", n)
 		}
 	})
@@ -89,36 +90,36 @@ func (s scenario) shell(node string, lines ...string) string {
 	return out
 }
 
-func (s scenario) join(at, sender string, source, group netip.Addr) *receiver {
+func (s scenario) join(at, sender string, source, group netip.Addr) *cmcastlab.Receiver {
 	s.Helper()
-	r, err := join(s.Node(at), sender, source, group)
+	r, err := cmcastlab.Join(s.Node(at), sender, source, group)
 	s.must(err)
 	s.Cleanup(func() {
-		r.leave()
-		if t := r.count(); t.duplicates > 0 || t.foreign > 0 {
-			s.Errorf("%s got duplicates, or another VRF's packets: %+v", r.name, t)
+		r.Leave()
+		if t := r.Count(); t.Duplicates > 0 || t.Foreign > 0 {
+			s.Errorf("%s got duplicates, or another VRF's packets: %+v", r.Name, t)
 		}
 		if s.Failed() {
-			s.Logf("%s: %+v%s", r.name, r.count(), s.diagnose(group))
+			s.Logf("%s: %+v%s", r.Name, r.Count(), s.Diagnose(group))
 		}
 	})
 	return r
 }
 
-func (s scenario) send(from string, group netip.Addr) *sender {
+func (s scenario) send(from string, group netip.Addr) *cmcastlab.Sender {
 	s.Helper()
-	sender, err := startSender(s.Node(from), group)
+	sender, err := cmcastlab.StartSender(s.Node(from), group)
 	s.must(err)
-	s.Cleanup(sender.stop)
+	s.Cleanup(sender.Stop)
 	return sender
 }
 
 // ssmStreams starts the nth SSM flow of each family from src to rcv.
 func (s scenario) ssmStreams(n int) (streams []stream) {
 	s.Helper()
-	for _, f := range s.families {
-		group := nth(f.ssm, n)
-		streams = append(streams, stream{f.source, group, s.send("src", group), s.join("rcv", "src", f.source, group)})
+	for _, f := range s.Families {
+		group := nth(f.SSM, n)
+		streams = append(streams, stream{f.Source, group, s.send("src", group), s.join("rcv", "src", f.Source, group)})
 	}
 	return streams
 }
@@ -128,15 +129,15 @@ func (s scenario) flowing(streams ...stream) {
 	s.must(awaitFlowing(s.ctx, streams...))
 }
 
-func (s scenario) quiet(wire *capture, streams ...stream) {
+func (s scenario) quiet(wire *cmcastlab.Capture, streams ...stream) {
 	s.Helper()
 	s.must(awaitQuiet(s.ctx, wire, streams...))
 }
 
-func (s scenario) hops(group netip.Addr, hops ...hop) {
+func (s scenario) hops(group netip.Addr, hops ...cmcastlab.Hop) {
 	s.Helper()
 	for _, h := range hops {
-		_, err := s.awaitHop(s.ctx, h, group)
+		_, err := s.AwaitHop(s.ctx, h, group)
 		s.must(err)
 	}
 }
@@ -146,17 +147,17 @@ func (s scenario) hops(group netip.Addr, hops ...hop) {
 func (s scenario) without() {
 	streams := s.ssmStreams(100)
 	s.eventually(func() error {
-		for a, wire := range s.wires {
-			if wire.count().linkLocalPIM == 0 {
-				return fmt.Errorf("no PIM was captured between %s and %s", a.ce, peName(a.pe))
+		for a, wire := range s.Wires {
+			if wire.Count().LinkLocalPIM == 0 {
+				return fmt.Errorf("no PIM was captured between %s and %s", a.CE, cmcastlab.PEName(a.PE))
 			}
 		}
 		return nil
 	})
 	sendMore(75, streams...)
 	for _, st := range streams {
-		if t := st.count(); t.received > 0 {
-			s.Errorf("%s got %+v", st.name, t)
+		if t := st.Count(); t.Received > 0 {
+			s.Errorf("%s got %+v", st.Name, t)
 		}
 	}
 	s.must(s.pristine("ce2", "pe2"))
@@ -169,41 +170,41 @@ func (s scenario) ssm() {
 	var others []stream
 	for _, st := range streams {
 		others = append(others, stream{st.source, st.group, nil, s.join("brcv", "bsrc", st.source, st.group)})
-		s.hops(st.group, sourceTreeHops...)
+		s.hops(st.group, cmcastlab.SourceTreeHops...)
 	}
 	s.flowing(streams...)
 	for _, st := range streams {
-		s.hops(st.group, hop{"bce1", cMcast, "source-tree-join"})
+		s.hops(st.group, cmcastlab.Hop{Node: "bce1", Family: cmcastlab.CMCAST, Kind: "source-tree-join"})
 	}
 	s.flowing(streams...)
 	for i, st := range others {
-		if n := s.wires[blue[1]].count().data[st.group]; n > 0 {
+		if n := s.Wires[cmcastlab.Blue[1]].Count().Data[st.group]; n > 0 {
 			s.Errorf("%d of red's packets to %s reached blue's CE", n, st.group)
 		}
-		others[i].sender = s.send("bsrc", st.group)
+		others[i].Sender = s.send("bsrc", st.group)
 	}
 	s.flowing(slices.Concat(streams, others)...) // Each has its own source's packets only; see join.
 
 	for _, node := range []string{"ce2", "pe2", "pe1", "ce1"} {
 		vrf := map[byte]string{'c': "default", 'p': "red"}[node[0]]
-		out, err := s.Node(node).Pillion(s.ctx, "cmcast", "explain", "--vrf", vrf, ipv4.source.String(), ipv4.ssm.String())
+		out, err := s.Node(node).Pillion(s.ctx, "cmcast", "explain", "--vrf", vrf, cmcastlab.IPv4.Source.String(), cmcastlab.IPv4.SSM.String())
 		if s.Log(node + ": " + out); err != nil || strings.Contains(out, "!!") {
 			s.Errorf("%s finds fault with a flow that works: %v", node, err)
 		}
 	}
-	if out, err := s.Node("pe3").Pillion(s.ctx, "cmcast", "explain", ipv4.source.String(), ipv4.ssm.String()); err == nil || !strings.Contains(out, "no CE and no PE has joined") {
+	if out, err := s.Node("pe3").Pillion(s.ctx, "cmcast", "explain", cmcastlab.IPv4.Source.String(), cmcastlab.IPv4.SSM.String()); err == nil || !strings.Contains(out, "no CE and no PE has joined") {
 		s.Errorf("pe3 explains %q, %v", out, err)
 	}
 	s.Log(s.shell("pe1", "pillion cmcast peers", "pillion cmcast flows", "pillion cmcast routes --vrf red"))
 
 	for _, st := range streams {
-		st.leave()
+		st.Leave()
 	}
-	s.quiet(s.wires[red[1]], streams...)
-	s.quiet(s.wires[red[0]], streams...)
+	s.quiet(s.Wires[cmcastlab.Red[1]], streams...)
+	s.quiet(s.Wires[cmcastlab.Red[0]], streams...)
 	s.flowing(others...)
 	for _, st := range streams {
-		if n := s.pe3Core.count().data[st.group]; n > 0 {
+		if n := s.pe3Core.Count().Data[st.group]; n > 0 {
 			s.Errorf("pe3 has no receiver, yet got %d packets to %s", n, st.group)
 		}
 	}
@@ -215,38 +216,38 @@ func (s scenario) ssm() {
 // so the CE prunes the source, and that PE passes the prune to the RP.
 func (s scenario) asm() {
 	var streams []stream
-	for _, f := range s.families {
-		for _, group := range []netip.Addr{f.viaCore, f.viaPE3} {
-			streams = append(streams, stream{f.source, group, nil, s.join("rcv", "src", netip.Addr{}, group)})
+	for _, f := range s.Families {
+		for _, group := range []netip.Addr{f.ViaCore, f.ViaPE3} {
+			streams = append(streams, stream{f.Source, group, nil, s.join("rcv", "src", netip.Addr{}, group)})
 		}
-		s.hops(f.viaCore, sharedTreeHops...)
-		s.hops(f.viaPE3, hop{"pe3", cMcast, "shared-tree-join"}, hop{"ce3", cMcast, "shared-tree-join"})
+		s.hops(f.ViaCore, cmcastlab.SharedTreeHops...)
+		s.hops(f.ViaPE3, cmcastlab.Hop{Node: "pe3", Family: cmcastlab.CMCAST, Kind: "shared-tree-join"}, cmcastlab.Hop{Node: "ce3", Family: cmcastlab.CMCAST, Kind: "shared-tree-join"})
 	}
 	for i := range streams {
-		streams[i].sender = s.send("src", streams[i].group)
+		streams[i].Sender = s.send("src", streams[i].group)
 	}
-	for _, f := range s.families {
-		s.hops(f.viaCore, switchHops...)
-		s.hops(f.viaPE3, append(switchHops, hop{"pe3", cMcast, "source-prune"}, hop{"ce3", cMcast, "source-prune"})...)
+	for _, f := range s.Families {
+		s.hops(f.ViaCore, cmcastlab.SwitchHops...)
+		s.hops(f.ViaPE3, append(cmcastlab.SwitchHops, cmcastlab.Hop{Node: "pe3", Family: cmcastlab.CMCAST, Kind: "source-prune"}, cmcastlab.Hop{Node: "ce3", Family: cmcastlab.CMCAST, Kind: "source-prune"})...)
 	}
 	s.flowing(streams...)
-	s.quiet(s.wires[red[3]], streams...)
+	s.quiet(s.Wires[cmcastlab.Red[3]], streams...)
 	for _, st := range streams {
-		if st.group == ipv4.viaPE3 || st.group == ipv6.viaPE3 {
-			s.quiet(s.wires[red[2]], st) // The pruned RP leaves the source tree.
+		if st.group == cmcastlab.IPv4.ViaPE3 || st.group == cmcastlab.IPv6.ViaPE3 {
+			s.quiet(s.Wires[cmcastlab.Red[2]], st) // The pruned RP leaves the source tree.
 		}
 	}
 	s.flowing(streams...)
 	for _, st := range streams {
-		for _, a := range []attachment{red[0], red[2]} {
+		for _, a := range []cmcastlab.Attachment{cmcastlab.Red[0], cmcastlab.Red[2]} {
 			s.eventually(func() error {
-				if c := s.wires[a].count(); c.registers[st.group] == 0 || c.registerStops[st.group] == 0 {
-					return fmt.Errorf("%s: %d Registers and %d Register-Stops passed %s", st.group, c.registers[st.group], c.registerStops[st.group], a.ce)
+				if c := s.Wires[a].Count(); c.Registers[st.group] == 0 || c.RegisterStops[st.group] == 0 {
+					return fmt.Errorf("%s: %d Registers and %d Register-Stops passed %s", st.group, c.Registers[st.group], c.RegisterStops[st.group], a.CE)
 				}
 				return nil
 			})
 		}
-		s.Logf("%s: %+v, %d lost, %d Registers", st.group, st.count(), st.lost(0), s.wires[red[2]].count().registers[st.group])
+		s.Logf("%s: %+v, %d lost, %d Registers", st.group, st.Count(), st.Lost(0), s.Wires[cmcastlab.Red[2]].Count().Registers[st.group])
 	}
 	out := s.shell("ce2", "pillion cmcast explain 10.1.0.10 239.2.1.1", "pillion cmcast flows")
 	if s.Log(out); !strings.Contains(out, "the PIM daemon's RP is 10.3.1.1") {
@@ -258,15 +259,15 @@ func (s scenario) asm() {
 func (s scenario) dualHomed() {
 	streams := s.ssmStreams(1)
 	s.flowing(streams...)
-	for _, move := range [][2]attachment{{red[1], red[3]}, {red[3], red[1]}} {
+	for _, move := range [][2]cmcastlab.Attachment{{cmcastlab.Red[1], cmcastlab.Red[3]}, {cmcastlab.Red[3], cmcastlab.Red[1]}} {
 		from, to := move[0], move[1]
-		s.quiet(s.wires[to], streams...)
-		s.shell("ce2", to.upwards()...)
-		s.quiet(s.wires[from], streams...)
+		s.quiet(s.Wires[to], streams...)
+		s.shell("ce2", to.RoutesToPE()...)
+		s.quiet(s.Wires[from], streams...)
 		s.flowing(streams...)
 	}
 	for _, st := range streams {
-		if s.pe3Core.count().data[st.group] == 0 {
+		if s.pe3Core.Count().Data[st.group] == 0 {
 			s.Errorf("%s never went through pe3", st.group)
 		}
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 )
 
 const (
@@ -34,7 +35,7 @@ var path = []string{"ce1", "pe1", "pe2", "ce2"}
 
 // A Chaos inflicts faults on the sidecars' routers, and checks what they leave.
 type Chaos struct {
-	*network
+	*cmcastlab.Network
 	// steady flow throughout. During each fault the receiver leaves wanted for unwanted.
 	steady           []stream
 	wanted, unwanted stream
@@ -49,8 +50,8 @@ type Chaos struct {
 func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
-	d := design{red, []family{ipv4, ipv6}}
-	t := d.topology()
+	d := cmcastlab.Design{Attachments: cmcastlab.Red, Families: []cmcastlab.Family{cmcastlab.IPv4, cmcastlab.IPv6}}
+	t := d.Topology()
 	for i := range t.Nodes { // A file system of its own, for a fault to fill.
 		t.Nodes[i].Setup = append(t.Nodes[i].Setup, "mkdir /var/lib/pillion", "mount -n -t tmpfs -o size=256k lab /var/lib/pillion",
 			"echo 1 >/proc/sys/net/ipv6/conf/all/keep_addr_on_down")
@@ -60,7 +61,7 @@ func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 		return nil, err
 	}
 	c := &Chaos{footprints: map[string]string{}, level: map[string]int{}, settings: map[string]int{}}
-	if c.network, err = startNetwork(ctx, d, l, holdMulticast); err != nil {
+	if c.Network, err = cmcastlab.StartNetwork(ctx, d, l, holdMulticast); err != nil {
 		l.Close()
 		return nil, err
 	}
@@ -72,21 +73,21 @@ func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 }
 
 func (c *Chaos) start(ctx context.Context) error {
-	if err := errors.Join(c.onSidecars(func(m *lab.Machine) error {
+	if err := errors.Join(c.OnSidecars(func(m *lab.Machine) error {
 		_, err := m.Shell(ctx, "pillion set "+chaosSettings)
 		return err
-	}), c.awaitUnicast(ctx), c.enable(ctx)); err != nil {
+	}), c.AwaitUnicast(ctx), c.Enable(ctx)); err != nil {
 		return err
 	}
 	var all []stream
 	for _, flow := range [][2]netip.Addr{
-		{ipv4.source, nth(ipv4.ssm, 1)}, {ipv4.source, nth(ipv4.ssm, 2)},
-		{ipv4.source, ipv4.ssm}, {ipv6.source, ipv6.ssm}, {{}, ipv4.viaCore}, {{}, ipv6.viaCore},
+		{cmcastlab.IPv4.Source, nth(cmcastlab.IPv4.SSM, 1)}, {cmcastlab.IPv4.Source, nth(cmcastlab.IPv4.SSM, 2)},
+		{cmcastlab.IPv4.Source, cmcastlab.IPv4.SSM}, {cmcastlab.IPv6.Source, cmcastlab.IPv6.SSM}, {{}, cmcastlab.IPv4.ViaCore}, {{}, cmcastlab.IPv6.ViaCore},
 	} {
 		st := stream{source: flow[0], group: flow[1]}
 		var err error
-		if st.receiver, err = join(c.Node("rcv"), "src", st.source, st.group); err == nil {
-			st.sender, err = startSender(c.Node("src"), st.group)
+		if st.Receiver, err = cmcastlab.Join(c.Node("rcv"), "src", st.source, st.group); err == nil {
+			st.Sender, err = cmcastlab.StartSender(c.Node("src"), st.group)
 		}
 		if err != nil {
 			return err
@@ -97,7 +98,7 @@ func (c *Chaos) start(ctx context.Context) error {
 	if err := awaitFlowing(ctx, all...); err != nil {
 		return err
 	}
-	c.unwanted.leave()
+	c.unwanted.Leave()
 	if err := errors.Join(c.awaitForwarding(ctx), c.awaitRest(ctx)); err != nil {
 		return err
 	}
@@ -114,12 +115,12 @@ func (c *Chaos) start(ctx context.Context) error {
 // Close ends the traffic and the lab.
 func (c *Chaos) Close() {
 	for _, st := range append(c.steady, c.wanted, c.unwanted) {
-		if st.sender != nil {
-			st.stop()
-			st.leave()
+		if st.Sender != nil {
+			st.Stop()
+			st.Leave()
 		}
 	}
-	c.close()
+	c.Detach()
 	c.Lab.Close()
 }
 
@@ -140,7 +141,7 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, err err
 	story = fmt.Sprintf("%s on %s for %v", d.name, node, lasts)
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("%w%s\n%s", err, c.diagnose(c.suspect()), c.Node(node).Logs(15))
+			err = fmt.Errorf("%w%s\n%s", err, c.Diagnose(c.suspect()), c.Node(node).Logs(15))
 		}
 	}()
 
@@ -181,10 +182,10 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, err err
 
 // swap has the receiver leave one group and join another.
 func (c *Chaos) swap() error {
-	r, err := join(c.Node("rcv"), "src", c.unwanted.source, c.unwanted.group)
+	r, err := cmcastlab.Join(c.Node("rcv"), "src", c.unwanted.source, c.unwanted.group)
 	if err == nil {
-		c.wanted.leave()
-		c.unwanted.receiver = r
+		c.wanted.Leave()
+		c.unwanted.Receiver = r
 		c.wanted, c.unwanted = c.unwanted, c.wanted
 	}
 	return err
@@ -193,7 +194,7 @@ func (c *Chaos) swap() error {
 // suspect returns a group that does not flow, or else the one that should not.
 func (c *Chaos) suspect() netip.Addr {
 	for _, st := range append(c.steady, c.wanted) {
-		if st.count().next < int(st.sent.Load())-aSecond {
+		if st.Count().Next < int(st.Sent.Load())-aSecond {
 			return st.group
 		}
 	}
@@ -222,14 +223,14 @@ func (c *Chaos) awaitForwarding(ctx context.Context) error {
 	if err := awaitFlowing(ctx, append(c.steady, c.wanted)...); err != nil {
 		return err
 	}
-	return awaitQuiet(ctx, c.wires[red[1]], c.unwanted)
+	return awaitQuiet(ctx, c.Wires[cmcastlab.Red[1]], c.unwanted)
 }
 
 func (c *Chaos) awaitRest(ctx context.Context) error {
-	if err := c.awaitSessions(ctx); err != nil {
+	if err := c.AwaitSessions(ctx); err != nil {
 		return err
 	}
-	return awaitQuiet(ctx, c.wires[red[3]], c.steady...)
+	return awaitQuiet(ctx, c.Wires[cmcastlab.Red[3]], c.steady...)
 }
 
 // footprint is the same whichever of the two groups is wanted, and whether or
@@ -255,8 +256,8 @@ func (c *Chaos) awaitCheck(ctx context.Context, hit ...string) error {
 // guest. A leak elsewhere shows when that node's turn comes.
 func (c *Chaos) check(ctx context.Context, hit ...string) error {
 	for _, st := range append(c.steady, c.wanted) {
-		if t := st.count(); t.duplicates > 0 {
-			return fmt.Errorf("%s got duplicates: %+v", st.name, t)
+		if t := st.Count(); t.Duplicates > 0 {
+			return fmt.Errorf("%s got duplicates: %+v", st.Name, t)
 		}
 	}
 	now := map[string]int{}

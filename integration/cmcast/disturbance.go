@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
@@ -116,11 +117,11 @@ func startPIM(ctx context.Context, m *lab.Machine) error { return m.StartFRR(ctx
 
 // edgeLink returns a node's PE-CE link on the path, and the routes that go when that is set down.
 func edgeLink(node string) (name string, static []string) {
-	a := red[slices.IndexFunc(red, func(a attachment) bool { return a.ce == node || peName(a.pe) == node })]
-	if a.ce == node {
-		return peName(a.pe), a.upwards()
+	a := cmcastlab.Red[slices.IndexFunc(cmcastlab.Red, func(a cmcastlab.Attachment) bool { return a.CE == node || cmcastlab.PEName(a.PE) == node })]
+	if a.CE == node {
+		return cmcastlab.PEName(a.PE), a.RoutesToPE()
 	}
-	return a.ce, a.downwards()
+	return a.CE, a.RoutesToCE()
 }
 
 func setEdgeLink(up bool) step {
@@ -131,15 +132,15 @@ func setEdgeLink(up bool) step {
 		}
 		lines := []string{"ip link set " + link + " up"}
 		if strings.HasPrefix(m.Spec.Name, "pe") {
-			lines = append(lines, "ip address replace "+peLinkLocal+"/64 dev "+link)
+			lines = append(lines, "ip address replace "+cmcastlab.PELinkLocal+"/64 dev "+link)
 		}
 		return shell(append(lines, static...)...)(ctx, m)
 	}
 }
 
 func restoreCoreLink(ctx context.Context, m *lab.Machine) error {
-	n := slices.IndexFunc(pes, func(n int) bool { return peName(n) == m.Spec.Name })
-	return shell("ip link set p up", coreRoute(pes[n]))(ctx, m)
+	n := slices.IndexFunc(cmcastlab.PEs, func(n int) bool { return cmcastlab.PEName(n) == m.Spec.Name })
+	return shell("ip link set p up", cmcastlab.CoreRoute(cmcastlab.PEs[n]))(ctx, m)
 }
 
 // losePackets drops, at random, what a PE receives from its CE and from the core.

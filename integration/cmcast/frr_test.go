@@ -13,6 +13,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
 	"github.com/pillion-net/pillion/sdk/hostclient"
 )
@@ -30,7 +31,7 @@ func prints(ctx context.Context, m *lab.Machine, line, text string) error {
 // but only with the right TCP-MD5 key.
 func TestSessionWithBgpd(t *testing.T) {
 	ctx, l := labtest.Start(t, lab.Topology{
-		Nodes: []lab.NodeSpec{{Name: "pe"}, {Name: "frr", Daemons: daemons(lab.Bgpd), FRR: `router bgp 4200000000
+		Nodes: []lab.NodeSpec{{Name: "pe"}, {Name: "frr", Daemons: cmcastlab.Daemons(lab.Bgpd), FRR: `router bgp 4200000000
  bgp router-id 192.0.2.2
  bgp graceful-restart
  neighbor 192.0.2.1 remote-as internal
@@ -80,7 +81,7 @@ func TestSessionWithBgpd(t *testing.T) {
 // vpnRouter is a PE of an MPLS VPN, whose label to the other PE is static.
 func vpnRouter(self, other int) lab.NodeSpec {
 	return lab.NodeSpec{
-		Name: peName(self), Daemons: daemons(lab.Staticd, lab.Bgpd),
+		Name: cmcastlab.PEName(self), Daemons: cmcastlab.Daemons(lab.Staticd, lab.Bgpd),
 		Setup: []string{
 			"echo 1000 >/proc/sys/net/mpls/platform_labels", "ip link add red up type vrf table 7",
 			"ip link add site up master red type veth peer other", "ip link set other up",
@@ -127,7 +128,7 @@ func TestHostRIB(t *testing.T) {
 	defer conn.Close()
 	stream, err := hostv1.NewRibServiceClient(conn).Track(ctx)
 	must(t, err)
-	must(t, stream.Send(&hostv1.RibTrackRequest{Vrf: "red", Add: [][]byte{ip("10.2.0.9").AsSlice(), ip("10.9.0.1").AsSlice(), ip("198.51.100.2").AsSlice()}}))
+	must(t, stream.Send(&hostv1.RibTrackRequest{Vrf: "red", Add: [][]byte{netip.MustParseAddr("10.2.0.9").AsSlice(), netip.MustParseAddr("10.9.0.1").AsSlice(), netip.MustParseAddr("198.51.100.2").AsSlice()}}))
 
 	routes := map[string]string{}
 	for _, step := range []struct{ do, address, want string }{

@@ -2,7 +2,6 @@ package cmcast
 
 import (
 	"context"
-	"io"
 	"log"
 	"os"
 	"os/signal"
@@ -21,7 +20,7 @@ func MainInGuest(run func(context.Context) error) {
 	if guest.Inside() {
 		err = run(ctx)
 	} else {
-		code, err = rerunInGuest(ctx, os.Args[1:], os.Stdout, os.Stderr)
+		code, err = rerunInGuest(ctx)
 	}
 	if stop(); err != nil {
 		log.Fatal(err)
@@ -29,6 +28,6 @@ func MainInGuest(run func(context.Context) error) {
 	os.Exit(code)
 }
 
-func rerunInGuest(ctx context.Context, args []string, stdout, stderr io.Writer) (int, error) {
-	return lab.RerunInGuest(ctx, "cmcast", guest.Command{Args: args, Stdout: stdout, Stderr: stderr})
+func rerunInGuest(ctx context.Context) (int, error) {
+	return lab.RerunInGuest(ctx, "cmcast", guest.Command{Args: os.Args[1:], Stdout: os.Stdout, Stderr: os.Stderr})
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 )
 
 const (
@@ -17,21 +18,21 @@ const (
 )
 
 // pimEverywhere is the lab's path from source to receiver, with pimd on the PEs and P too.
-func (d design) pimEverywhere() (t lab.Topology) {
+func pimEverywhere(d cmcastlab.Design) (t lab.Topology) {
 	names := []string{"src", "r1", "ce1", "pe1", "p", "pe2", "ce2", "r2", "rcv"}
 	// Link i is subnet i of site 1, where the node nearer the source is host 10.
-	towardsSource := func(i int) []string { return inSite(0, 1, i-1, 10) }
+	towardsSource := func(i int) []string { return cmcastlab.RoutesInSite(0, 1, i-1, 10) }
 	for i, name := range names {
 		switch name {
 		case "src":
-			t.Nodes = append(t.Nodes, lab.NodeSpec{Name: name, Setup: inSite(0, 1, 0, 1)})
+			t.Nodes = append(t.Nodes, lab.NodeSpec{Name: name, Setup: cmcastlab.RoutesInSite(0, 1, 0, 1)})
 		case "rcv":
 			t.Nodes = append(t.Nodes, lab.NodeSpec{Name: name, Setup: towardsSource(i)})
 		default:
-			t.Nodes = append(t.Nodes, d.pimRouter(name, towardsSource(i), portTo(name, names[i-1]), portTo(name, names[i+1])))
+			t.Nodes = append(t.Nodes, d.PIMRouter(name, towardsSource(i), portTo(name, names[i-1]), portTo(name, names[i+1])))
 		}
 		if i > 0 {
-			t.Links = append(t.Links, lan(1, i-1, name, portTo(name, names[i-1]), names[i-1], portTo(names[i-1], name), 10))
+			t.Links = append(t.Links, cmcastlab.LAN(1, i-1, name, portTo(name, names[i-1]), names[i-1], portTo(names[i-1], name), 10))
 		}
 	}
 	return t
@@ -40,7 +41,7 @@ func (d design) pimEverywhere() (t lab.Topology) {
 func portTo(from, to string) string {
 	switch {
 	case from == "src" || from == "rcv":
-		return hostPort
+		return cmcastlab.HostPort
 	case to == "src" || to == "rcv":
 		return "hosts"
 	}
@@ -52,23 +53,23 @@ func portTo(from, to string) string {
 func JoinDelays(ctx context.Context, n int) (withCmcast, withPIM []time.Duration, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, latencyLimit)
 	defer cancel()
-	d := design{red, []family{ipv4}}
-	native, err := lab.Start(ctx, d.pimEverywhere())
+	d := cmcastlab.Design{Attachments: cmcastlab.Red, Families: []cmcastlab.Family{cmcastlab.IPv4}}
+	native, err := lab.Start(ctx, pimEverywhere(d))
 	if err != nil {
 		return nil, nil, err
 	}
 	defer native.Close()
-	ours, err := lab.Start(ctx, d.topology())
+	ours, err := lab.Start(ctx, d.Topology())
 	if err != nil {
 		return nil, nil, err
 	}
 	defer ours.Close()
-	network, err := startNetwork(ctx, d, ours)
+	network, err := cmcastlab.StartNetwork(ctx, d, ours)
 	if err != nil {
 		return nil, nil, err
 	}
-	defer network.close()
-	if err := errors.Join(network.awaitUnicast(ctx), network.enable(ctx)); err != nil {
+	defer network.Detach()
+	if err := errors.Join(network.AwaitUnicast(ctx), network.Enable(ctx)); err != nil {
 		return nil, nil, err
 	}
 
@@ -77,9 +78,9 @@ func JoinDelays(ctx context.Context, n int) (withCmcast, withPIM []time.Duration
 		for _, l := range []*lab.Lab{ours, native} {
 			interval := probeInterval
 			if i == 0 { // The first waits for PIM's neighbours, and does not count.
-				interval = packetInterval
+				interval = cmcastlab.PacketInterval
 			}
-			delay, err := joinDelay(ctx, l, nth(ipv4.ssm, i), interval)
+			delay, err := joinDelay(ctx, l, nth(cmcastlab.IPv4.SSM, i), interval)
 			if err != nil {
 				return nil, nil, fmt.Errorf("%w\n%s", err, l.Logs(5))
 			}
@@ -90,24 +91,24 @@ func JoinDelays(ctx context.Context, n int) (withCmcast, withPIM []time.Duration
 }
 
 func joinDelay(ctx context.Context, l *lab.Lab, group netip.Addr, interval time.Duration) (time.Duration, error) {
-	s, err := startSenderEvery(interval, l.Node("src"), group)
+	s, err := cmcastlab.StartSenderEvery(interval, l.Node("src"), group)
 	if err != nil {
 		return 0, err
 	}
-	defer s.stop()
+	defer s.Stop()
 	if err := lab.Sleep(ctx, 100*time.Millisecond); err != nil { // For its router to see the source.
 		return 0, err
 	}
-	r, err := join(l.Node("rcv"), "src", ipv4.source, group)
+	r, err := cmcastlab.Join(l.Node("rcv"), "src", cmcastlab.IPv4.Source, group)
 	if err != nil {
 		return 0, err
 	}
-	defer r.leave()
-	if err := r.await(ctx, s, 1); err != nil {
+	defer r.Leave()
+	if err := r.Await(ctx, s, 1); err != nil {
 		return 0, err
 	}
-	s.stop()
-	r.leave()
+	s.Stop()
+	r.Leave()
 	// The leave has passed through by the next join, which so finds nothing cached.
-	return r.count().delay, lab.Sleep(ctx, 3*time.Second)
+	return r.Count().Delay, lab.Sleep(ctx, 3*time.Second)
 }

@@ -19,7 +19,7 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	fmt.Println("running inside QEMU, as", why)
-	code, err := rerunInGuest(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	code, err := rerunInGuest(ctx)
 	if err != nil {
 		fmt.Println(err)
 		code = 1

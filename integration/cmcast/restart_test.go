@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"strings"
 	"syscall"
+
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 )
 
 // restart stops a Pillion daemon, keeps it down for a second's packets, and starts it.
@@ -21,7 +23,7 @@ func (s scenario) restart(node, daemon string, signal syscall.Signal, streams []
 // settled waits until no sidecar is restarting.
 func (s scenario) settled(node string) {
 	s.Helper()
-	s.must(s.awaitSessions(s.ctx))
+	s.must(s.AwaitSessions(s.ctx))
 	s.eventually(func() error {
 		if out := s.shell(node, "pillion get /cmcast/state/restarting"); !strings.Contains(out, "false") {
 			return fmt.Errorf("%s: %s", node, out)
@@ -33,12 +35,12 @@ func (s scenario) settled(node string) {
 // sidecarRestart restarts each sidecar on the way, under SSM and ASM traffic.
 func (s scenario) sidecarRestart() {
 	streams := s.ssmStreams(2)
-	for _, f := range s.families {
-		group := nth(f.viaCore, 2)
+	for _, f := range s.Families {
+		group := nth(f.ViaCore, 2)
 		r := s.join("rcv", "src", netip.Addr{}, group)
-		s.hops(group, sharedTreeHops...)
-		streams = append(streams, stream{f.source, group, s.send("src", group), r})
-		s.hops(group, switchHops...)
+		s.hops(group, cmcastlab.SharedTreeHops...)
+		streams = append(streams, stream{f.Source, group, s.send("src", group), r})
+		s.hops(group, cmcastlab.SwitchHops...)
 	}
 	s.flowing(streams...)
 	loss := lossFromNow(streams...)
@@ -57,10 +59,10 @@ func (s scenario) sidecarRestart() {
 	}
 
 	// The restarted sidecars own the state that they took over.
-	for _, st := range streams[:len(s.families)] {
-		st.leave()
+	for _, st := range streams[:len(s.Families)] {
+		st.Leave()
 	}
-	s.quiet(s.wires[red[0]], streams[:len(s.families)]...)
+	s.quiet(s.Wires[cmcastlab.Red[0]], streams[:len(s.Families)]...)
 }
 
 // pimdRestart kills the PIM daemons of the source's CE, then the receiver's.
@@ -69,11 +71,11 @@ func (s scenario) pimdRestart() {
 	s.flowing(streams...)
 	for _, node := range []string{"ce1", "ce2"} {
 		s.must(s.Node(node).Stop(s.ctx, syscall.SIGKILL, pimDaemons...))
-		first := streams[0].count().next
+		first := streams[0].Count().Next
 		sendMore(10, streams...)
 		s.must(s.Node(node).StartFRR(s.ctx, pimDaemons...))
 		s.flowing(streams...)
-		if streams[0].lost(first) == 0 {
+		if streams[0].Lost(first) == 0 {
 			s.Errorf("%s forwarded without pimd, so nothing was recovered", node)
 		}
 	}
@@ -98,9 +100,9 @@ func (s scenario) hostRestart() {
 	s.flowing(append(later, streams...)...)
 	s.must(loss())
 	for _, st := range streams {
-		st.leave()
+		st.Leave()
 	}
-	s.quiet(s.wires[red[0]], streams...)
+	s.quiet(s.Wires[cmcastlab.Red[0]], streams...)
 
 	loss = lossFromNow(later...)
 	s.must(pe1.Stop(s.ctx, syscall.SIGKILL, "host"))
@@ -115,13 +117,13 @@ func (s scenario) hostRestart() {
 // ungracefulRestart is the control for sidecarRestart.
 func (s scenario) ungracefulRestart() {
 	s.shell("pe2", "pillion set /cmcast/config/restart-time 0")
-	s.must(s.awaitSessions(s.ctx))
+	s.must(s.AwaitSessions(s.ctx))
 	streams := s.ssmStreams(6)
 	s.flowing(streams...)
-	first := streams[0].count().next
+	first := streams[0].Count().Next
 	s.restart("pe2", "cmcast", syscall.SIGTERM, streams)
 	s.flowing(streams...)
-	if lost := streams[0].lost(first); lost == 0 {
+	if lost := streams[0].Lost(first); lost == 0 {
 		s.Error("no packet was lost without graceful restart, so its test shows nothing")
 	} else {
 		s.Logf("%d packets lost", lost)
@@ -148,7 +150,7 @@ func (s scenario) leavesNothing() {
 		}
 	}
 	s.shell("ce2", "pillion set /cmcast/config/restart-time 0")
-	s.must(s.awaitSessions(s.ctx))
+	s.must(s.AwaitSessions(s.ctx))
 	s.must(s.Node("pe2").Signal(s.ctx, syscall.SIGSTOP, "cmcast"))
 	s.must(s.Node("ce2").Stop(s.ctx, syscall.SIGKILL, "host"))
 	for _, node := range []string{"pe1", "ce1"} {
@@ -177,13 +179,13 @@ func (s scenario) leavesNothing() {
 		}
 		return nil
 	})
-	for _, a := range red {
-		s.wires[a].reset()
+	for _, a := range cmcastlab.Red {
+		s.Wires[a].Reset()
 	}
 	s.eventually(func() error {
-		for _, a := range red {
-			if s.wires[a].count().linkLocalPIM == 0 {
-				return fmt.Errorf("no PIM passes from %s to %s", a.ce, peName(a.pe))
+		for _, a := range cmcastlab.Red {
+			if s.Wires[a].Count().LinkLocalPIM == 0 {
+				return fmt.Errorf("no PIM passes from %s to %s", a.CE, cmcastlab.PEName(a.PE))
 			}
 		}
 		return nil

@@ -9,16 +9,17 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 )
 
 // aSecond is how many packets a stream sends in one.
-const aSecond = int(time.Second / packetInterval)
+const aSecond = int(time.Second / cmcastlab.PacketInterval)
 
 // A stream is a sender and its receiver.
 type stream struct {
 	source, group netip.Addr
-	*sender
-	*receiver
+	*cmcastlab.Sender
+	*cmcastlab.Receiver
 }
 
 // nth returns the nth address after a.
@@ -33,19 +34,19 @@ func nth(a netip.Addr, n int) netip.Addr {
 func awaitFlowing(ctx context.Context, streams ...stream) error {
 	var g errgroup.Group
 	for _, st := range streams {
-		g.Go(func() error { return st.await(ctx, st.sender, aSecond) })
+		g.Go(func() error { return st.Await(ctx, st.Sender, aSecond) })
 	}
 	return g.Wait()
 }
 
 // awaitQuiet waits until a wire carries none of the packets that the streams send in a second.
-func awaitQuiet(ctx context.Context, wire *capture, streams ...stream) error {
+func awaitQuiet(ctx context.Context, wire *cmcastlab.Capture, streams ...stream) error {
 	return lab.Eventually(ctx, func() error {
-		before := wire.count().data
+		before := wire.Count().Data
 		sendMore(aSecond, streams...)
 		for _, st := range streams {
-			if n := wire.count().data[st.group] - before[st.group]; n > 0 {
-				return fmt.Errorf("%d packets to %s still cross %s", n, st.group, wire.name)
+			if n := wire.Count().Data[st.group] - before[st.group]; n > 0 {
+				return fmt.Errorf("%d packets to %s still cross %s", n, st.group, wire.Name)
 			}
 		}
 		return nil
@@ -56,11 +57,11 @@ func awaitQuiet(ctx context.Context, wire *capture, streams ...stream) error {
 func sendMore(n int, streams ...stream) {
 	var targets []int64
 	for _, st := range streams {
-		targets = append(targets, st.sent.Load()+int64(n))
+		targets = append(targets, st.Sent.Load()+int64(n))
 	}
 	for i, st := range streams {
-		for st.sent.Load() < targets[i] {
-			time.Sleep(packetInterval)
+		for st.Sent.Load() < targets[i] {
+			time.Sleep(cmcastlab.PacketInterval)
 		}
 	}
 }
@@ -69,12 +70,12 @@ func sendMore(n int, streams ...stream) {
 func lossFromNow(streams ...stream) func() error {
 	var first []int
 	for _, st := range streams {
-		first = append(first, st.count().next)
+		first = append(first, st.Count().Next)
 	}
 	return func() error {
 		for i, st := range streams {
-			if lost := st.lost(first[i]); lost > 0 {
-				return fmt.Errorf("%s lost %d packets", st.name, lost)
+			if lost := st.Lost(first[i]); lost > 0 {
+				return fmt.Errorf("%s lost %d packets", st.Name, lost)
 			}
 		}
 		return nil

@@ -12,8 +12,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/pillion-net/pillion/integration/cmcast"
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
@@ -41,7 +41,7 @@ func echoes(t *testing.T, m *lab.Machine) (count [2]int) {
 
 // In the lab of cmcast.clab.yml, the receiver's PE and CE run Pillion from the package, confined by its units.
 func TestCmcastUnderItsUnits(t *testing.T) {
-	e, err := cmcast.Exhibit()
+	e, err := cmcastlab.Deployment()
 	must(t, err)
 	packaged := []string{"pe2", "ce2"}
 	for i, n := range e.Topology.Nodes {

@@ -34,10 +34,10 @@ func startInContainerlab(ctx context.Context, t Topology) (*Lab, error) {
 	return l, nil
 }
 
-// Deploy deploys the exhibit's files in dir, as a user would but under another
+// Deploy deploys the deployment's files in dir, as a user would but under another
 // name, and waits until each node has started itself.
-func (e Exhibit) Deploy(ctx context.Context, dir string) (*Lab, error) {
-	return deploy(ctx, e.Topology, func(string) (string, error) { return filepath.Abs(filepath.Join(dir, e.Plugin+".clab.yml")) })
+func (d Deployment) Deploy(ctx context.Context, dir string) (*Lab, error) {
+	return deploy(ctx, d.Topology, func(string) (string, error) { return filepath.Abs(filepath.Join(dir, d.Plugin+".clab.yml")) })
 }
 
 // deploy deploys the file that fileIn names, given a directory that ends with the lab.

@@ -11,10 +11,10 @@ import (
 )
 
 func main() {
-	exhibits, err := clab.Exhibits()
-	for _, e := range exhibits {
+	deployments, err := clab.Deployments()
+	for _, d := range deployments {
 		if err == nil {
-			err = write(filepath.Join("integration", e.Plugin), e)
+			err = write(filepath.Join("integration", d.Plugin), d)
 		}
 	}
 	if err != nil {
@@ -23,10 +23,10 @@ func main() {
 	}
 }
 
-func write(dir string, e lab.Exhibit) error {
-	files, err := e.Files()
+func write(dir string, d lab.Deployment) error {
+	files, err := d.Files()
 	if err != nil {
-		return fmt.Errorf("%s: %w", e.Plugin, err)
+		return fmt.Errorf("%s: %w", d.Plugin, err)
 	}
 	if err := os.RemoveAll(filepath.Join(dir, "nodes")); err != nil {
 		return err

@@ -16,10 +16,10 @@ func Start(t *testing.T, topology lab.Topology, limit time.Duration) (context.Co
 	return own(t, limit, func(ctx context.Context) (*lab.Lab, error) { return lab.Start(ctx, topology) })
 }
 
-// Deploy is Start for the files of an exhibit, as they are in dir.
-func Deploy(t *testing.T, dir string, e lab.Exhibit, limit time.Duration) (context.Context, *lab.Lab) {
+// Deploy is Start for the files of a deployment, as they are in dir.
+func Deploy(t *testing.T, dir string, d lab.Deployment, limit time.Duration) (context.Context, *lab.Lab) {
 	t.Helper()
-	return own(t, limit, func(ctx context.Context) (*lab.Lab, error) { return e.Deploy(ctx, dir) })
+	return own(t, limit, func(ctx context.Context) (*lab.Lab, error) { return d.Deploy(ctx, dir) })
 }
 
 func own(t *testing.T, limit time.Duration, start func(context.Context) (*lab.Lab, error)) (context.Context, *lab.Lab) {

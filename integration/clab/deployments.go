@@ -3,16 +3,16 @@
 package clab
 
 import (
-	"github.com/pillion-net/pillion/integration/cmcast"
 	"github.com/pillion-net/pillion/integration/fspc"
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
-// Exhibits returns each plugin's lab, by the plugin's name. Its files are in integration/PLUGIN.
-func Exhibits() (map[string]lab.Exhibit, error) {
-	multicast, err := cmcast.Exhibit()
-	return map[string]lab.Exhibit{
+// Deployments returns each plugin's lab, by the plugin's name. Its files are in integration/PLUGIN.
+func Deployments() (map[string]lab.Deployment, error) {
+	multicast, err := cmcastlab.Deployment()
+	return map[string]lab.Deployment{
 		"ospfgr": {
 			Plugin:   "ospfgr",
 			Topology: restartlab.Topology(restartlab.Options{}),
@@ -22,3 +22,8 @@ func Exhibits() (map[string]lab.Exhibit, error) {
 		"cmcast": multicast,
 	}, err
 }
+
+// Exhibits is Deployments.
+//
+// Deprecated: Use Deployments.
+func Exhibits() (map[string]lab.Deployment, error) { return Deployments() }

@@ -1,3 +1,5 @@
+// Package cmcast is `pillion demo cmcast`. cmd/pillion calls it. The command
+// blocks until its lab has ended, which takes minutes in a QEMU guest.
 package cmcast
 
 import (
@@ -13,6 +15,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
@@ -60,7 +63,8 @@ func Demo(env *cli.Env) *cobra.Command {
 			}
 			fmt.Fprintf(command.ErrOrStderr(), "pillion: %s, so the lab runs inside QEMU; it takes about two minutes\n", why)
 			args := []string{"demo", "cmcast", fmt.Sprintf("--json=%t", env.JSON)}
-			code, err := rerunInGuest(command.Context(), args, command.OutOrStdout(), command.ErrOrStderr())
+			code, err := lab.RerunInGuest(command.Context(), "cmcast",
+				guest.Command{Args: args, Stdout: command.OutOrStdout(), Stderr: command.ErrOrStderr()})
 			if err == nil && code != 0 {
 				return cli.Exit(code)
 			}
@@ -70,7 +74,7 @@ func Demo(env *cli.Env) *cobra.Command {
 }
 
 type demo struct {
-	*network
+	*cmcastlab.Network
 	progress *cli.Progress
 	result   demoResult
 }
@@ -82,15 +86,15 @@ func runDemo(command *cobra.Command, asJSON bool) error {
 	fmt.Fprint(out, demoPicture)
 	d := &demo{progress: cli.NewProgress(out)}
 	d.progress.Event("starting the routers, with unmodified FRR")
-	design := design{red, []family{ipv4}}
-	l, err := lab.Start(ctx, design.topology())
+	design := cmcastlab.Design{Attachments: cmcastlab.Red, Families: []cmcastlab.Family{cmcastlab.IPv4}}
+	l, err := lab.Start(ctx, design.Topology())
 	if err != nil {
 		return err
 	}
 	defer l.Close()
 	d.progress.Event("starting pillion-host and pillion-cmcast on the CEs and PEs")
-	if d.network, err = startNetwork(ctx, design, l); err == nil {
-		defer d.close()
+	if d.Network, err = cmcastlab.StartNetwork(ctx, design, l); err == nil {
+		defer d.Detach()
 		err = d.run(ctx)
 	}
 	if err != nil {
@@ -111,91 +115,91 @@ func runDemo(command *cobra.Command, asJSON bool) error {
 }
 
 func (d *demo) run(ctx context.Context) error {
-	if err := d.awaitUnicast(ctx); err != nil {
+	if err := d.AwaitUnicast(ctx); err != nil {
 		return err
 	}
 	if err := d.without(ctx); err != nil {
 		return err
 	}
-	if err := d.enable(ctx); err != nil {
+	if err := d.Enable(ctx); err != nil {
 		return err
 	}
 	d.progress.Event("cmcast is enabled, and its BGP sessions are up")
 
-	ssm, err := d.carry(ctx, ipv4.source, ipv4.ssm, sourceTreeHops, nil)
+	ssm, err := d.carry(ctx, cmcastlab.IPv4.Source, cmcastlab.IPv4.SSM, cmcastlab.SourceTreeHops, nil)
 	if err != nil {
 		return err
 	}
-	asm, err := d.carry(ctx, netip.Addr{}, ipv4.viaCore, sharedTreeHops, switchHops)
-	d.result.SSMReceived, d.result.ASMReceived = ssm.received, asm.received
-	d.result.Duplicates, d.result.PIM = ssm.duplicates+asm.duplicates, d.pimOnWires()
+	asm, err := d.carry(ctx, netip.Addr{}, cmcastlab.IPv4.ViaCore, cmcastlab.SharedTreeHops, cmcastlab.SwitchHops)
+	d.result.SSMReceived, d.result.ASMReceived = ssm.Received, asm.Received
+	d.result.Duplicates, d.result.PIM = ssm.Duplicates+asm.Duplicates, d.PIMOnWires()
 	return err
 }
 
 // without is the control: a flow across the same routers before cmcast is enabled.
 func (d *demo) without(ctx context.Context) error {
-	group := ipv4.ssm.Next()
-	r, err := join(d.Node("rcv"), "src", ipv4.source, group)
+	group := cmcastlab.IPv4.SSM.Next()
+	r, err := cmcastlab.Join(d.Node("rcv"), "src", cmcastlab.IPv4.Source, group)
 	if err != nil {
 		return err
 	}
-	defer r.leave()
-	s, err := startSender(d.Node("src"), group)
+	defer r.Leave()
+	s, err := cmcastlab.StartSender(d.Node("src"), group)
 	if err != nil {
 		return err
 	}
-	defer s.stop()
-	if err := lab.Sleep(ctx, demoPackets*packetInterval); err != nil {
+	defer s.Stop()
+	if err := lab.Sleep(ctx, demoPackets*cmcastlab.PacketInterval); err != nil {
 		return err
 	}
-	d.result.ReceivedWithout, d.result.PIMWithout = r.count().received, d.pimOnWires()
-	d.progress.Event("without cmcast, rcv got %d of %d packets: the PEs speak no PIM", d.result.ReceivedWithout, s.sent.Load())
+	d.result.ReceivedWithout, d.result.PIMWithout = r.Count().Received, d.PIMOnWires()
+	d.progress.Event("without cmcast, rcv got %d of %d packets: the PEs speak no PIM", d.result.ReceivedWithout, s.Sent.Load())
 	return nil
 }
 
 // carry joins a group and shows the routes that follow, before and after the source starts.
-func (d *demo) carry(ctx context.Context, source, group netip.Addr, joining, sending []hop) (tally, error) {
-	r, err := join(d.Node("rcv"), "src", source, group)
+func (d *demo) carry(ctx context.Context, source, group netip.Addr, joining, sending []cmcastlab.Hop) (cmcastlab.Reception, error) {
+	r, err := cmcastlab.Join(d.Node("rcv"), "src", source, group)
 	if err != nil {
-		return tally{}, err
+		return cmcastlab.Reception{}, err
 	}
-	defer r.leave()
+	defer r.Leave()
 	if source.IsValid() {
 		d.progress.Event("SSM: rcv joins (%s,%s) by IGMP; r2 joins ce2 by PIM", source, group)
 	} else {
 		d.progress.Event("ASM: rcv joins (*,%s) by IGMP; r2 joins ce2 by PIM", group)
 	}
 	if err := d.show(ctx, group, joining); err != nil {
-		return tally{}, err
+		return cmcastlab.Reception{}, err
 	}
-	s, err := startSender(d.Node("src"), group)
+	s, err := cmcastlab.StartSender(d.Node("src"), group)
 	if err != nil {
-		return tally{}, err
+		return cmcastlab.Reception{}, err
 	}
-	defer s.stop()
+	defer s.Stop()
 	d.progress.Event("src starts sending to %s", group)
-	if err := errors.Join(d.show(ctx, group, sending), r.await(ctx, s, demoPackets)); err != nil {
-		return tally{}, err
+	if err := errors.Join(d.show(ctx, group, sending), r.Await(ctx, s, demoPackets)); err != nil {
+		return cmcastlab.Reception{}, err
 	}
-	t := r.count()
-	d.progress.Event("rcv got %d packets and %d duplicates; pe1 saw %d PIM Registers pass", t.received, t.duplicates, d.wires[red[0]].count().registers[group])
-	explanation, err := d.Node("pe2").Pillion(ctx, "cmcast", "explain", ipv4.source.String(), group.String())
-	d.progress.Event("pe2$ pillion cmcast explain %s %s", ipv4.source, group)
+	t := r.Count()
+	d.progress.Event("rcv got %d packets and %d duplicates; pe1 saw %d PIM Registers pass", t.Received, t.Duplicates, d.Wires[cmcastlab.Red[0]].Count().Registers[group])
+	explanation, err := d.Node("pe2").Pillion(ctx, "cmcast", "explain", cmcastlab.IPv4.Source.String(), group.String())
+	d.progress.Event("pe2$ pillion cmcast explain %s %s", cmcastlab.IPv4.Source, group)
 	for line := range strings.Lines(explanation) {
 		if line = strings.TrimSpace(line); line != "" {
 			d.progress.Event("    %s", line)
 		}
 	}
-	return r.count(), err
+	return r.Count(), err
 }
 
-func (d *demo) show(ctx context.Context, group netip.Addr, hops []hop) error {
+func (d *demo) show(ctx context.Context, group netip.Addr, hops []cmcastlab.Hop) error {
 	for _, h := range hops {
-		route, err := d.awaitHop(ctx, h, group)
+		route, err := d.AwaitHop(ctx, h, group)
 		if err != nil {
 			return err
 		}
-		d.progress.Event("  %s <- %-13s %-9s  %s", h.node, route.GetPeer(), strings.ToUpper(h.family), route.GetText())
+		d.progress.Event("  %s <- %-13s %-9s  %s", h.Node, route.GetPeer(), strings.ToUpper(h.Family), route.GetText())
 	}
 	return nil
 }

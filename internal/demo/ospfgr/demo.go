@@ -1,4 +1,5 @@
-// Package ospfgr holds `pillion demo ospfgr`, and the plugin's end-to-end tests.
+// Package ospfgr is `pillion demo ospfgr`. cmd/pillion calls it. The command
+// runs three labs, each on its own goroutine, and blocks until they have ended.
 package ospfgr
 
 import (

@@ -1,4 +1,4 @@
-package cmcast
+package cmcastlab
 
 import (
 	"context"
@@ -19,19 +19,19 @@ import (
 	"github.com/pillion-net/pillion/internal/lab"
 )
 
-// A network is the running lab.
-type network struct {
-	design
+// A Network is the running lab.
+type Network struct {
+	Design
 	*lab.Lab
 	conns map[string]*grpc.ClientConn
-	// wires captures each PE-CE link on the PE's side, where nothing is diverted.
-	wires map[attachment]*capture
+	// Wires captures each PE-CE link on the PE's side, where nothing is diverted.
+	Wires map[Attachment]*Capture
 }
 
-// startNetwork starts the sidecars in a running lab, configured but not enabled.
-func startNetwork(ctx context.Context, d design, l *lab.Lab, hostFlags ...string) (*network, error) {
-	n := &network{design: d, Lab: l, conns: map[string]*grpc.ClientConn{}, wires: map[attachment]*capture{}}
-	err := n.onSidecars(func(m *lab.Machine) error {
+// StartNetwork starts the sidecars in a running lab, configured but not enabled.
+func StartNetwork(ctx context.Context, d Design, l *lab.Lab, hostFlags ...string) (*Network, error) {
+	n := &Network{Design: d, Lab: l, conns: map[string]*grpc.ClientConn{}, Wires: map[Attachment]*Capture{}}
+	err := n.OnSidecars(func(m *lab.Machine) error {
 		config, err := ygot.Marshal7951(d.config(m.Spec.Name))
 		if err == nil {
 			err = errors.Join(m.StartPillion(ctx, "host", hostFlags...), m.StartPillion(ctx, "cmcast"))
@@ -46,33 +46,34 @@ func startNetwork(ctx context.Context, d design, l *lab.Lab, hostFlags ...string
 			n.conns[name], err = endpoint.Dial(l.Node(name).Path("/run/pillion"), "cmcast")
 		}
 	}
-	for _, a := range d.attachments {
+	for _, a := range d.Attachments {
 		if err == nil {
-			n.wires[a], err = startCapture(l.Node(peName(a.pe)), a.ce)
+			n.Wires[a], err = StartCapture(l.Node(PEName(a.PE)), a.CE)
 		}
 	}
 	if err != nil {
-		n.close()
+		n.Detach()
 		return nil, err
 	}
 	return n, nil
 }
 
-// close leaves the lab to its owner.
-func (n *network) close() {
+// Detach closes the connections and captures. The lab keeps running.
+func (n *Network) Detach() {
 	for _, conn := range n.conns {
 		if conn != nil {
 			conn.Close()
 		}
 	}
-	for _, wire := range n.wires {
+	for _, wire := range n.Wires {
 		if wire != nil {
-			wire.stop()
+			wire.Stop()
 		}
 	}
 }
 
-func (n *network) onSidecars(f func(*lab.Machine) error) error {
+// OnSidecars calls f for every CE and PE, in parallel.
+func (n *Network) OnSidecars(f func(*lab.Machine) error) error {
 	var g errgroup.Group
 	for _, name := range n.sidecars() {
 		g.Go(func() error { return f(n.Node(name)) })
@@ -80,29 +81,29 @@ func (n *network) onSidecars(f func(*lab.Machine) error) error {
 	return g.Wait()
 }
 
-func (n *network) api(node string) cmcastv1.CmcastServiceClient {
+func (n *Network) api(node string) cmcastv1.CmcastServiceClient {
 	return cmcastv1.NewCmcastServiceClient(n.conns[node])
 }
 
-// enable turns every sidecar on and waits for all sessions. The captures then start over.
-func (n *network) enable(ctx context.Context) error {
-	if err := n.onSidecars(func(m *lab.Machine) error {
+// Enable turns every sidecar on and waits for all sessions. The captures then start over.
+func (n *Network) Enable(ctx context.Context) error {
+	if err := n.OnSidecars(func(m *lab.Machine) error {
 		_, err := m.Pillion(ctx, "set", "/cmcast/config/enabled", "true")
 		return err
 	}); err != nil {
 		return err
 	}
-	if err := n.awaitSessions(ctx); err != nil {
+	if err := n.AwaitSessions(ctx); err != nil {
 		return err
 	}
-	for _, wire := range n.wires {
-		wire.reset()
+	for _, wire := range n.Wires {
+		wire.Reset()
 	}
 	return nil
 }
 
-// awaitSessions waits until every session is up and no peer is restarting.
-func (n *network) awaitSessions(ctx context.Context) error {
+// AwaitSessions waits until every session is up and no peer is restarting.
+func (n *Network) AwaitSessions(ctx context.Context) error {
 	for _, name := range n.sidecars() {
 		if err := lab.Eventually(ctx, func() error {
 			response, err := n.api(name).ListPeers(ctx, &cmcastv1.ListPeersRequest{})
@@ -119,16 +120,16 @@ func (n *network) awaitSessions(ctx context.Context) error {
 	return nil
 }
 
-// awaitUnicast waits until FRR has given each PE the routes to the other sites.
-func (n *network) awaitUnicast(ctx context.Context) error {
-	for _, pe := range pes {
+// AwaitUnicast waits until FRR has given each PE the routes to the other sites.
+func (n *Network) AwaitUnicast(ctx context.Context) error {
+	for _, pe := range PEs {
 		for _, vrf := range n.vrfs(pe) {
 			if err := lab.Eventually(ctx, func() error {
-				table, err := n.Node(peName(pe)).Shell(ctx, "ip route show vrf "+vrf, "ip -6 route show vrf "+vrf)
-				for _, a := range n.attachments {
+				table, err := n.Node(PEName(pe)).Shell(ctx, "ip route show vrf "+vrf, "ip -6 route show vrf "+vrf)
+				for _, a := range n.Attachments {
 					for _, format := range []string{"10.%d.0.0/16", "2001:db8:%d::/48"} {
 						if prefix := fmt.Sprintf(format, a.site); a.vrf == vrf && a.site != 0 && !strings.Contains(table, prefix) {
-							return errors.Join(fmt.Errorf("%s has no route to %s in %s:\n%s", peName(pe), prefix, vrf, table), err)
+							return errors.Join(fmt.Errorf("%s has no route to %s in %s:\n%s", PEName(pe), prefix, vrf, table), err)
 						}
 					}
 				}
@@ -141,18 +142,18 @@ func (n *network) awaitUnicast(ctx context.Context) error {
 	return nil
 }
 
-// pimOnWires returns the Hellos and Join/Prunes captured on all PE-CE links.
+// PIMOnWires returns the Hellos and Join/Prunes captured on all PE-CE links.
 // A frame that a capture missed counts as one.
-func (n *network) pimOnWires() (total int) {
-	for _, wire := range n.wires {
-		c := wire.count()
-		total += c.linkLocalPIM + c.missed
+func (n *Network) PIMOnWires() (total int) {
+	for _, wire := range n.Wires {
+		c := wire.Count()
+		total += c.LinkLocalPIM + c.missed
 	}
 	return total
 }
 
 // routes returns a node's routes for a group.
-func (n *network) routes(ctx context.Context, node string, group netip.Addr) (routes []*cmcastv1.Route, _ error) {
+func (n *Network) routes(ctx context.Context, node string, group netip.Addr) (routes []*cmcastv1.Route, _ error) {
 	stream, err := n.api(node).ListRoutes(ctx, &cmcastv1.ListRoutesRequest{Group: group.String()})
 	for err == nil {
 		var response *cmcastv1.ListRoutesResponse
@@ -165,8 +166,8 @@ func (n *network) routes(ctx context.Context, node string, group netip.Addr) (ro
 	return routes, err
 }
 
-// diagnose returns what each router on the way knows of a group.
-func (n *network) diagnose(group netip.Addr) string {
+// Diagnose returns what each router on the way knows of a group.
+func (n *Network) Diagnose(group netip.Addr) string {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	var out strings.Builder
@@ -185,24 +186,24 @@ func (n *network) diagnose(group netip.Addr) string {
 	return out.String()
 }
 
-// A hop is a route that a node has received and that counts there.
-type hop struct{ node, family, kind string }
+// A Hop is a route that a node has received and that counts there.
+type Hop struct{ Node, Family, Kind string }
 
-// The two values of hop.family.
+// The two values of Hop.Family.
 const (
-	cMcast   = "c-mcast"
+	CMCAST   = "c-mcast"
 	mcastVPN = "mcast-vpn"
 )
 
-// awaitHop waits for a hop outside VRF blue, and returns its route.
-func (n *network) awaitHop(ctx context.Context, h hop, group netip.Addr) (found *cmcastv1.Route, err error) {
+// AwaitHop waits for a hop outside VRF blue, and returns its route.
+func (n *Network) AwaitHop(ctx context.Context, h Hop, group netip.Addr) (found *cmcastv1.Route, err error) {
 	err = lab.Eventually(ctx, func() error {
-		routes, err := n.routes(ctx, h.node, group)
+		routes, err := n.routes(ctx, h.Node, group)
 		i := slices.IndexFunc(routes, func(r *cmcastv1.Route) bool {
-			return !r.GetSent() && !r.GetIgnored() && r.GetVrf() != "blue" && r.GetType() == h.kind && strings.HasSuffix(r.GetFamily(), h.family)
+			return !r.GetSent() && !r.GetIgnored() && r.GetVrf() != "blue" && r.GetType() == h.Kind && strings.HasSuffix(r.GetFamily(), h.Family)
 		})
 		if i < 0 {
-			return errors.Join(fmt.Errorf("%s has received no %s %s for %s; it has %v", h.node, h.family, h.kind, group, routes), err)
+			return errors.Join(fmt.Errorf("%s has received no %s %s for %s; it has %v", h.Node, h.Family, h.Kind, group, routes), err)
 		}
 		found = routes[i]
 		return nil
@@ -210,18 +211,18 @@ func (n *network) awaitHop(ctx context.Context, h hop, group netip.Addr) (found 
 	return found, err
 }
 
-// The ways of the joins, from the receiver's PE to the source's CE and the RP's.
+// The paths of the joins, from the receiver's PE to the source's CE and the RP's.
 var (
-	sourceTreeHops = []hop{
-		{"pe2", cMcast, "source-tree-join"}, {"pe1", mcastVPN, "source-tree-join"},
-		{"pe2", mcastVPN, "s-pmsi"}, {"pe1", mcastVPN, "leaf"}, {"ce1", cMcast, "source-tree-join"},
+	SourceTreeHops = []Hop{
+		{"pe2", CMCAST, "source-tree-join"}, {"pe1", mcastVPN, "source-tree-join"},
+		{"pe2", mcastVPN, "s-pmsi"}, {"pe1", mcastVPN, "leaf"}, {"ce1", CMCAST, "source-tree-join"},
 	}
-	sharedTreeHops = []hop{
-		{"pe2", cMcast, "shared-tree-join"}, {"pe3", mcastVPN, "shared-tree-join"},
-		{"pe2", mcastVPN, "s-pmsi"}, {"pe3", mcastVPN, "leaf"}, {"ce3", cMcast, "shared-tree-join"},
+	SharedTreeHops = []Hop{
+		{"pe2", CMCAST, "shared-tree-join"}, {"pe3", mcastVPN, "shared-tree-join"},
+		{"pe2", mcastVPN, "s-pmsi"}, {"pe3", mcastVPN, "leaf"}, {"ce3", CMCAST, "shared-tree-join"},
 	}
-	switchHops = []hop{
-		{"pe2", cMcast, "source-tree-join"}, {"ce1", cMcast, "source-tree-join"},
+	SwitchHops = []Hop{
+		{"pe2", CMCAST, "source-tree-join"}, {"ce1", CMCAST, "source-tree-join"},
 		{"pe3", mcastVPN, "source-active"},
 	}
 )

@@ -1,4 +1,4 @@
-package cmcast
+package cmcastlab
 
 import (
 	"cmp"
@@ -9,52 +9,52 @@ import (
 )
 
 // sidecars returns the nodes that run cmcast.
-func (d design) sidecars() (names []string) {
-	for _, a := range d.attachments {
-		names = append(names, a.ce, peName(a.pe))
+func (d Design) sidecars() (names []string) {
+	for _, a := range d.Attachments {
+		names = append(names, a.CE, PEName(a.PE))
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
 }
 
 // ceAS needs four bytes.
-func (a attachment) ceAS() uint32 { return 4200000000 + uint32(a.ce[len(a.ce)-1]-'0') }
+func (a Attachment) ceAS() uint32 { return 4200000000 + uint32(a.CE[len(a.CE)-1]-'0') }
 
 // config returns a node's /cmcast, not yet enabled. Every session has TCP-MD5.
-func (d design) config(node string) *model.PillionCmcast_Cmcast {
+func (d Design) config(node string) *model.PillionCmcast_Cmcast {
 	c := &model.PillionCmcast_Cmcast{}
 	global := c.GetOrCreateConfig()
-	for _, a := range d.attachments {
+	for _, a := range d.Attachments {
 		var peer *model.PillionCmcast_Cmcast_Vrfs_Vrf_Peers_Peer_Config
 		switch node {
-		case a.ce:
-			global.Role, global.As, global.RouterId = model.PillionCmcast_Role_ce, new(a.ceAS()), new(a.v4(2))
+		case a.CE:
+			global.Role, global.As, global.RouterId = model.PillionCmcast_Role_ce, new(a.ceAS()), new(a.V4(2))
 			global.PimResyncTime = new(uint16(12)) // The lab's join-prune-interval is 5 s.
-			peer = addPeer(addVRF(c, cmp.Or(a.ceVRF, "default")), a.session(1), 65000, peName(a.pe))
+			peer = addPeer(addVRF(c, cmp.Or(a.ceVRF, "default")), a.session(1), 65000, PEName(a.PE))
 			switch {
 			case a.overV6:
-				peer.NextHops = []string{a.v4(1)}
-			case a.ce == "ce2":
-				peer.NextHops = []string{peLinkLocal}
+				peer.NextHops = []string{a.V4(1)}
+			case a.CE == "ce2":
+				peer.NextHops = []string{PELinkLocal}
 			default:
 				peer.NextHops = []string{a.v6(1)}
 			}
-		case peName(a.pe):
-			global.Role, global.As, global.RouterId = model.PillionCmcast_Role_pe, new(uint32(65000)), new(peAddress(a.pe))
+		case PEName(a.PE):
+			global.Role, global.As, global.RouterId = model.PillionCmcast_Role_pe, new(uint32(65000)), new(PEAddress(a.PE))
 			vrf := addVRF(c, a.vrf)
-			vrf.Config.Id, vrf.Config.ImportTargets = new(uint16(vnis[a.vrf]+a.pe)), []string{fmt.Sprintf("65000:%d", vnis[a.vrf])}
-			peer = addPeer(vrf, a.session(2), a.ceAS(), a.ce)
+			vrf.Config.Id, vrf.Config.ImportTargets = new(uint16(vnis[a.vrf]+a.PE)), []string{fmt.Sprintf("65000:%d", vnis[a.vrf])}
+			peer = addPeer(vrf, a.session(2), a.ceAS(), a.CE)
 		default:
 			continue
 		}
-		if peer.Password = new("key of " + a.ce); !d.hasIPv6() {
+		if peer.Password = new("key of " + a.CE); !d.hasIPv6() {
 			peer.Families = []model.E_PillionCmcast_Family{model.PillionCmcast_Family_ipv4}
 		}
 	}
-	for _, other := range pes {
-		if global.Role == model.PillionCmcast_Role_pe && peName(other) != node {
-			peer := c.GetOrCreateCorePeers().GetOrCreateCorePeer(peAddress(other)).GetOrCreateConfig()
-			peer.Address, peer.Password = new(peAddress(other)), new("key of the core")
+	for _, other := range PEs {
+		if global.Role == model.PillionCmcast_Role_pe && PEName(other) != node {
+			peer := c.GetOrCreateCorePeers().GetOrCreateCorePeer(PEAddress(other)).GetOrCreateConfig()
+			peer.Address, peer.Password = new(PEAddress(other)), new("key of the core")
 		}
 	}
 	return c

@@ -1,4 +1,4 @@
-package cmcast
+package cmcastlab
 
 import (
 	"encoding/binary"
@@ -14,26 +14,28 @@ import (
 	"github.com/pillion-net/pillion/wire/pim"
 )
 
-// A capture counts what crosses an interface, in both directions. It looks
+// A Capture counts what crosses an interface, in both directions. It looks
 // inside VXLAN. Frames wait in the socket until a count is asked for, so the
 // count is never behind the wire.
-type capture struct {
-	name    string
+type Capture struct {
+	Name    string
 	socket  int
-	counted counts
+	counted Counts
 }
 
-type counts struct {
-	// linkLocalPIM counts Hellos and Join/Prunes.
-	linkLocalPIM int
+// Counts is what a Capture has seen.
+type Counts struct {
+	// LinkLocalPIM counts Hellos and Join/Prunes.
+	LinkLocalPIM int
 	// missed counts frames for which the socket had no room.
 	missed int
-	// registers and registerStops are by group, as data is.
-	registers, registerStops, data map[netip.Addr]int
+	// Registers, RegisterStops and Data are by group.
+	Registers, RegisterStops, Data map[netip.Addr]int
 }
 
-func startCapture(m *lab.Machine, port string) (*capture, error) {
-	c := &capture{name: m.Spec.Name + ":" + port, counted: newCounts()}
+// StartCapture starts counting on a port of m.
+func StartCapture(m *lab.Machine, port string) (*Capture, error) {
+	c := &Capture{Name: m.Spec.Name + ":" + port, counted: newCounts()}
 	if err := m.InNetwork(func() error {
 		link, err := net.InterfaceByName(port)
 		if err != nil {
@@ -53,11 +55,11 @@ func startCapture(m *lab.Machine, port string) (*capture, error) {
 	return c, nil
 }
 
-func newCounts() counts {
-	return counts{registers: map[netip.Addr]int{}, registerStops: map[netip.Addr]int{}, data: map[netip.Addr]int{}}
+func newCounts() Counts {
+	return Counts{Registers: map[netip.Addr]int{}, RegisterStops: map[netip.Addr]int{}, Data: map[netip.Addr]int{}}
 }
 
-func (c *capture) drain() {
+func (c *Capture) drain() {
 	for {
 		var frame [256]byte // Zeros follow a short frame, so no field is out of range.
 		if _, err := unix.Read(c.socket, frame[:]); err != nil {
@@ -70,7 +72,7 @@ func (c *capture) drain() {
 	}
 }
 
-func (c *counts) add(frame []byte, outer bool) {
+func (c *Counts) add(frame []byte, outer bool) {
 	be := binary.BigEndian
 	var protocol byte
 	var to netip.Addr
@@ -85,16 +87,16 @@ func (c *counts) add(frame []byte, outer bool) {
 	case protocol == unix.IPPROTO_UDP && be.Uint16(payload[2:]) == 4789 && outer:
 		c.add(payload[8+8:], false)
 	case protocol == unix.IPPROTO_UDP && to.IsMulticast():
-		c.data[to]++
+		c.Data[to]++
 	case protocol == pim.Protocol:
 		switch pim.Type(payload[0] & 0x0f) {
 		case pim.TypeHello, pim.TypeJoinPrune:
-			c.linkLocalPIM++
+			c.LinkLocalPIM++
 		case pim.TypeRegister:
-			c.registers[destination(payload[8:])]++
+			c.Registers[destination(payload[8:])]++
 		case pim.TypeRegisterStop:
 			group, _ := netip.AddrFromSlice(payload[8 : 8+to.BitLen()/8])
-			c.registerStops[group]++
+			c.RegisterStops[group]++
 		}
 	}
 }
@@ -106,16 +108,19 @@ func destination(packet []byte) netip.Addr {
 	return netip.AddrFrom4([4]byte(packet[16:]))
 }
 
-func (c *capture) count() counts {
+// Count returns the counts since the start or the last Reset.
+func (c *Capture) Count() Counts {
 	c.drain()
 	n := c.counted
-	n.registers, n.registerStops, n.data = maps.Clone(n.registers), maps.Clone(n.registerStops), maps.Clone(n.data)
+	n.Registers, n.RegisterStops, n.Data = maps.Clone(n.Registers), maps.Clone(n.RegisterStops), maps.Clone(n.Data)
 	return n
 }
 
-func (c *capture) reset() {
+// Reset sets the counts to zero.
+func (c *Capture) Reset() {
 	c.drain()
 	c.counted = newCounts()
 }
 
-func (c *capture) stop() { unix.Close(c.socket) }
+// Stop closes the socket.
+func (c *Capture) Stop() { unix.Close(c.socket) }

@@ -1,4 +1,4 @@
-package cmcast
+package cmcastlab
 
 import (
 	"context"
@@ -21,10 +21,11 @@ import (
 )
 
 const (
-	// packetInterval is a rate that an emulated guest carries with room to spare.
-	packetInterval = 40 * time.Millisecond
-	hostPort       = "eth1"
-	udpPort        = 5001
+	// PacketInterval is a rate that an emulated guest carries with room to spare.
+	PacketInterval = 40 * time.Millisecond
+	// HostPort is a host's only interface.
+	HostPort = "eth1"
+	udpPort  = 5001
 )
 
 // A packet holds its number, then its sender's mark.
@@ -33,17 +34,19 @@ const packetSize = 8
 // markOf tells senders apart that have the same address.
 func markOf(node string) uint32 { return crc32.ChecksumIEEE([]byte(node)) }
 
-// A sender sends numbered packets to a group.
-type sender struct {
-	sent atomic.Int64
-	stop func()
+// A Sender sends numbered packets to a group.
+type Sender struct {
+	Sent atomic.Int64
+	Stop func()
 }
 
-func startSender(from *lab.Machine, group netip.Addr) (*sender, error) {
-	return startSenderEvery(packetInterval, from, group)
+// StartSender starts a Sender at the usual rate.
+func StartSender(from *lab.Machine, group netip.Addr) (*Sender, error) {
+	return StartSenderEvery(PacketInterval, from, group)
 }
 
-func startSenderEvery(interval time.Duration, from *lab.Machine, group netip.Addr) (*sender, error) {
+// StartSenderEvery starts a Sender that sends one packet in each interval.
+func StartSenderEvery(interval time.Duration, from *lab.Machine, group netip.Addr) (*Sender, error) {
 	var fd int
 	if err := from.InNetwork(func() (err error) {
 		fd, err = openSender(group)
@@ -51,14 +54,14 @@ func startSenderEvery(interval time.Duration, from *lab.Machine, group netip.Add
 	}); err != nil {
 		return nil, fmt.Errorf("%s: send to %s: %w", from.Spec.Name, group, err)
 	}
-	s, quit := &sender{}, make(chan struct{})
+	s, quit := &Sender{}, make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {
 		defer unix.Close(fd)
 		ticker := time.NewTicker(interval)
 		defer ticker.Stop()
 		for {
-			packet := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(s.sent.Add(1)-1)), markOf(from.Spec.Name))
+			packet := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(s.Sent.Add(1)-1)), markOf(from.Spec.Name))
 			// In two steps the kernel fills in the checksum, which it would leave
 			// to the veth, and so leave out of a PIM Register. An error is a loss.
 			_, _ = unix.Send(fd, packet, unix.MSG_MORE), unix.Send(fd, nil, 0)
@@ -69,7 +72,7 @@ func startSenderEvery(interval time.Duration, from *lab.Machine, group netip.Add
 			}
 		}
 	})
-	s.stop = sync.OnceFunc(func() { close(quit); running.Wait() })
+	s.Stop = sync.OnceFunc(func() { close(quit); running.Wait() })
 	return s, nil
 }
 
@@ -84,50 +87,50 @@ func openSender(group netip.Addr) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	if err := errors.Join(unix.BindToDevice(fd, hostPort), unix.SetsockoptInt(fd, level, option, hops), unix.Connect(fd, to)); err != nil {
+	if err := errors.Join(unix.BindToDevice(fd, HostPort), unix.SetsockoptInt(fd, level, option, hops), unix.Connect(fd, to)); err != nil {
 		return 0, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
 }
 
-// A receiver is a member of a group, by IGMP or MLD.
-type receiver struct {
-	name   string
+// A Receiver is a member of a group, by IGMP or MLD.
+type Receiver struct {
+	Name   string
 	conn   *net.UDPConn
 	joined time.Time
 
-	mu    sync.Mutex
-	seen  map[int]bool
-	tally tally
+	mu   sync.Mutex
+	seen map[int]bool
+	got  Reception
 }
 
-// A tally is what a receiver got.
-type tally struct {
-	received, duplicates int
-	// foreign counts packets of another sender than the expected one.
-	foreign int
-	// next is one past the highest number received.
-	next int
-	// delay is from the join to the first packet.
-	delay time.Duration
+// A Reception is what a receiver got.
+type Reception struct {
+	Received, Duplicates int
+	// Foreign counts packets of another sender than the expected one.
+	Foreign int
+	// Next is one past the highest number received.
+	Next int
+	// Delay is from the join to the first packet.
+	Delay time.Duration
 }
 
-// join has a host join a group, from any source if source is the zero Addr.
-func join(at *lab.Machine, sender string, source, group netip.Addr) (*receiver, error) {
-	r := &receiver{name: fmt.Sprintf("%s's receiver of %s", at.Spec.Name, group), seen: map[int]bool{}}
+// Join has a host join a group, from any source if source is the zero Addr.
+func Join(at *lab.Machine, sender string, source, group netip.Addr) (*Receiver, error) {
+	r := &Receiver{Name: fmt.Sprintf("%s's receiver of %s", at.Spec.Name, group), seen: map[int]bool{}}
 	if err := at.InNetwork(func() (err error) {
 		r.conn, err = openReceiver(source, group)
 		r.joined = time.Now()
 		return err
 	}); err != nil {
-		return nil, fmt.Errorf("%s: %w", r.name, err)
+		return nil, fmt.Errorf("%s: %w", r.Name, err)
 	}
 	go r.read(markOf(sender))
 	return r, nil
 }
 
 func openReceiver(source, group netip.Addr) (*net.UDPConn, error) {
-	port, err := net.InterfaceByName(hostPort)
+	port, err := net.InterfaceByName(HostPort)
 	if err != nil {
 		return nil, err
 	}
@@ -159,7 +162,7 @@ func openReceiver(source, group netip.Addr) (*net.UDPConn, error) {
 	return conn, nil
 }
 
-func (r *receiver) read(mark uint32) {
+func (r *Receiver) read(mark uint32) {
 	var packet [packetSize]byte
 	for {
 		if _, err := r.conn.Read(packet[:]); err != nil {
@@ -168,32 +171,34 @@ func (r *receiver) read(mark uint32) {
 		r.mu.Lock()
 		switch n := int(binary.BigEndian.Uint32(packet[:])); {
 		case binary.BigEndian.Uint32(packet[4:]) != mark:
-			r.tally.foreign++
+			r.got.Foreign++
 		case r.seen[n]:
-			r.tally.duplicates++
+			r.got.Duplicates++
 		default:
-			r.seen[n], r.tally.next = true, max(r.tally.next, n+1)
-			if r.tally.received++; r.tally.received == 1 {
-				r.tally.delay = time.Since(r.joined)
+			r.seen[n], r.got.Next = true, max(r.got.Next, n+1)
+			if r.got.Received++; r.got.Received == 1 {
+				r.got.Delay = time.Since(r.joined)
 			}
 		}
 		r.mu.Unlock()
 	}
 }
 
-func (r *receiver) leave() { r.conn.Close() }
+// Leave leaves the group.
+func (r *Receiver) Leave() { r.conn.Close() }
 
-func (r *receiver) count() tally {
+// Count returns what has arrived so far.
+func (r *Receiver) Count() Reception {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.tally
+	return r.got
 }
 
-// lost counts the gaps from packet number first to the newest one received.
-func (r *receiver) lost(first int) (n int) {
+// Lost counts the gaps from packet number first to the newest one received.
+func (r *Receiver) Lost(first int) (n int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for i := first; i < r.tally.next; i++ {
+	for i := first; i < r.got.Next; i++ {
 		if !r.seen[i] {
 			n++
 		}
@@ -201,12 +206,12 @@ func (r *receiver) lost(first int) (n int) {
 	return n
 }
 
-// await waits for a run of n packets, all of which s sends after the call.
-func (r *receiver) await(ctx context.Context, s *sender, n int) error {
-	first := int(s.sent.Load())
+// Await waits for a run of n packets, all of which s sends after the call.
+func (r *Receiver) Await(ctx context.Context, s *Sender, n int) error {
+	first := int(s.Sent.Load())
 	return lab.Eventually(ctx, func() error {
-		if t := r.count(); t.next-n < first || r.lost(t.next-n) > 0 {
-			return fmt.Errorf("%s has no run of %d packets after number %d: %+v, of %d sent", r.name, n, first, t, s.sent.Load())
+		if t := r.Count(); t.Next-n < first || r.Lost(t.Next-n) > 0 {
+			return fmt.Errorf("%s has no run of %d packets after number %d: %+v, of %d sent", r.Name, n, first, t, s.Sent.Load())
 		}
 		return nil
 	})

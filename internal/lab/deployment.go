@@ -9,9 +9,9 @@ import (
 	"strings"
 )
 
-// An Exhibit is a plugin's lab as a user deploys it with containerlab: a
+// A Deployment is a plugin's lab as a user deploys it with containerlab: a
 // topology whose nodes start and configure themselves.
-type Exhibit struct {
+type Deployment struct {
 	Plugin   string
 	Topology Topology
 	// Configs holds, for each node that runs the plugin, its configuration in RFC 7951 JSON.
@@ -20,27 +20,27 @@ type Exhibit struct {
 
 // Files returns the content of PLUGIN.clab.yml and of the files under nodes/
 // that it mounts, by name. packaging/router/start-router reads the latter.
-func (e Exhibit) Files() (map[string]string, error) {
-	if err := e.Topology.validate(); err != nil {
+func (d Deployment) Files() (map[string]string, error) {
+	if err := d.Topology.validate(); err != nil {
 		return nil, err
 	}
 	files := map[string]string{
-		e.Plugin + ".clab.yml": "# Generated, with nodes/, by `make gen`. See docs/containerlab.md.\n" +
-			e.Topology.clabFile(e.Plugin, `binds: ["nodes/__clabNodeName__:/etc/router:ro"]`),
+		d.Plugin + ".clab.yml": "# Generated, with nodes/, by `make gen`. See docs/containerlab.md.\n" +
+			d.Topology.clabFile(d.Plugin, `binds: ["nodes/__clabNodeName__:/etc/router:ro"]`),
 	}
-	for _, n := range e.Topology.Nodes {
+	for _, n := range d.Topology.Nodes {
 		add := func(name, content string) { files[path.Join("nodes", n.Name, name)] = content }
-		add("setup.sh", strings.Join(e.Topology.setupScript(n), "\n")+"\n")
+		add("setup.sh", strings.Join(d.Topology.setupScript(n), "\n")+"\n")
 		if n.FRR != "" {
 			add("frr.conf", n.FRR)
 			add("daemons", n.daemonsFile())
 		}
-		if config, ok := e.Configs[n.Name]; ok {
+		if config, ok := d.Configs[n.Name]; ok {
 			var indented bytes.Buffer
 			if err := json.Indent(&indented, []byte(config), "", "  "); err != nil {
 				return nil, fmt.Errorf("the configuration of %s: %w", n.Name, err)
 			}
-			add(e.Plugin+".json", strings.TrimSpace(indented.String())+"\n")
+			add(d.Plugin+".json", strings.TrimSpace(indented.String())+"\n")
 		}
 	}
 	return files, nil

@@ -18,9 +18,9 @@ import (
 
 func deploy(t *testing.T, plugin string) (context.Context, *lab.Lab) {
 	t.Helper()
-	exhibits, err := Exhibits()
+	deployments, err := Deployments()
 	must(t, err)
-	return labtest.Deploy(t, "../"+plugin, exhibits[plugin], 10*time.Minute)
+	return labtest.Deploy(t, "../"+plugin, deployments[plugin], 10*time.Minute)
 }
 
 // await runs a shell line until what it prints matches a pattern.
