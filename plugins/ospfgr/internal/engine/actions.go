@@ -74,12 +74,12 @@ func (e *engine) performOne(ctx context.Context, action restart.Action) (err err
 	case restart.Save:
 		e.save()
 	case restart.Note:
-		e.tell(string(a))
+		e.report(string(a))
 	case restart.Finished:
 		v := e.restarter.Account(a)
 		e.save()
 		e.metrics.finished(v)
-		e.tell("restart ended, " + string(v.Reason) + ": " + v.Detail)
+		e.report("restart ended, " + string(v.Reason) + ": " + v.Detail)
 	}
 	return err
 }

@@ -81,14 +81,14 @@ func (s service) whenReady(ctx context.Context, begin func(now time.Time) error)
 	began, told := time.Now(), ""
 	return s.await(ctx, func(now time.Time) bool {
 		var refusal restart.RefusalError
-		if !errors.As(begin(now), &refusal) || refusal.Severity != restart.Passing {
+		if !errors.As(begin(now), &refusal) || refusal.Severity != restart.Transient {
 			return true
 		}
 		if text := "waiting: " + refusal.String(); text != told {
 			told = text
-			s.tell(text)
+			s.report(text)
 		}
-		return now.Sub(began) > patience
+		return now.Sub(began) > transientTimeout
 	})
 }
 

@@ -18,8 +18,8 @@ const (
 	followBacklog = 4096
 )
 
-// tell logs a step of a restart, and sends it to the followers.
-func (e *engine) tell(text string) {
+// report logs a step of a restart, and sends it to the followers.
+func (e *engine) report(text string) {
 	e.plugin.Log().Info(text)
 	event := e.event(text)
 	for follower := range e.followers {

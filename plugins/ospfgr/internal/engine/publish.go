@@ -34,7 +34,7 @@ type neighborKey struct{ iface, address string }
 // publish puts the verdict before the status, so that a script that waits for
 // not-restarting finds how the restart went.
 func (e *engine) publish(now time.Time) {
-	record, findings := e.restarter.Record(), e.restarter.Check(now).Gravest()
+	record, findings := e.restarter.Record(), e.restarter.Check(now).MostSevere()
 	if last := encodeLastRestart(record.Last); !reflect.DeepEqual(last, e.published.last) {
 		e.plugin.Publish(last)
 		e.published.last = last
@@ -50,7 +50,7 @@ func (e *engine) publish(now time.Time) {
 
 func seconds(d time.Duration) *uint16 { return new(uint16(max(d.Round(time.Second), 0) / time.Second)) }
 
-// encodeState, like reportHealth, takes the findings from the gravest.
+// encodeState, like reportHealth, takes the findings from the most severe.
 func (e *engine) encodeState(now time.Time, record restart.Record, findings restart.Findings) *stateNode {
 	s := &stateNode{
 		Status:       model.PillionOspfgr_Ospfgr_State_Status_not_restarting,
@@ -194,7 +194,7 @@ func (e *engine) reportHealth(record restart.Record, findings restart.Findings) 
 	}
 	e.plugin.SetSummary(summary)
 
-	if e.config.restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && findings[0].Severity > restart.Passing {
+	if e.config.restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && findings[0].Severity > restart.Transient {
 		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: findings[0].String(), Remedy: findings[0].Remedy})
 	} else {
 		e.plugin.ClearProblem(subject)

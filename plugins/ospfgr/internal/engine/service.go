@@ -16,10 +16,10 @@ import (
 )
 
 const (
-	// patience is how long Prepare and Probe wait for what should pass by itself.
-	patience = 20 * time.Second
-	// surveyPatience is how long Prepare waits for a fresh survey.
-	surveyPatience = 2 * time.Second
+	// transientTimeout is how long Prepare and Probe wait for what should pass by itself.
+	transientTimeout = 20 * time.Second
+	// freshSurveyTimeout is how long Prepare waits for a fresh survey.
+	freshSurveyTimeout = 2 * time.Second
 	// stopWithin is how soon after the restart command's end the daemon must have stopped.
 	stopWithin = 10 * time.Second
 )
@@ -56,11 +56,11 @@ func (s service) abort(ctx context.Context, id uint64, detail string) {
 
 func (s service) awaitsStop(id uint64) bool {
 	e := s.restarter.Record().Current
-	return e != nil && e.ID == id && (e.Phase == restart.Preparing || e.Phase == restart.Prepared)
+	return e != nil && e.ID == id && e.AwaitsStop()
 }
 
 func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospfgrv1.PrepareResponse, error) {
-	surveying, cancel := context.WithTimeout(ctx, surveyPatience)
+	surveying, cancel := context.WithTimeout(ctx, freshSurveyTimeout)
 	s.survey(surveying)
 	cancel()
 	r := &ospfgrv1.PrepareResponse{}
@@ -101,7 +101,7 @@ func (s service) Restart(ctx context.Context, _ *ospfgrv1.RestartRequest) (*ospf
 		return nil, err
 	}
 	id := prepared.GetId()
-	if err := s.do(ctx, func(time.Time) { s.tell("running the restart command") }); err != nil {
+	if err := s.do(ctx, func(time.Time) { s.report("running the restart command") }); err != nil {
 		s.abort(ctx, id, "interrupted before the restart command ran")
 		return nil, err
 	}

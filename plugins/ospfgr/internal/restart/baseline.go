@@ -32,8 +32,8 @@ type Baseline struct {
 	ResyncLimit time.Duration `json:"resync_limit_ns"`
 }
 
-// survey takes the baseline of a running router.
-func survey(r *router.Router) Baseline {
+// takeBaseline returns the baseline of a running router.
+func takeBaseline(r *router.Router) Baseline {
 	var b Baseline
 	own := ownLinks{}
 	// FRR takes the links' grace-LSAs for one, and needs about ln(n) rounds to find the most recent of n.

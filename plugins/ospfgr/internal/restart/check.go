@@ -7,9 +7,9 @@ import (
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 )
 
-// quietFor covers the delayed acknowledgment of a changed LSA. Until that is
+// stableFor covers the delayed acknowledgment of a changed LSA. Until that is
 // sent, a strict helper refuses (RFC 3623 §3.1(2)).
-const quietFor = 2 * time.Second
+const stableFor = 2 * time.Second
 
 // Check lists what would lose traffic in a restart that began now.
 func (m *Machine) Check(now time.Time) Findings {
@@ -30,14 +30,14 @@ func (m *Machine) checkOSPF(now time.Time) (fs Findings) {
 		fs.add(Blocking, whole, "start pillion-host, then run `pillion doctor`", "the host agent cannot be reached")
 		return fs
 	}
-	if e := m.record.Current; e != nil && e.Phase != Prepared {
-		fs.add(Passing, whole, "pillion ospfgr wait", "a restart is in progress")
+	if a := m.record.Current; a != nil && a.Phase != Prepared {
+		fs.add(Transient, whole, "pillion ospfgr wait", "a restart is in progress")
 		return fs
 	}
 	switch r.Daemon {
 	case router.Running:
 	case router.Restarting:
-		fs.add(Passing, whole, "", "the OSPF daemon is in restarting mode")
+		fs.add(Transient, whole, "", "the OSPF daemon is in restarting mode")
 		return fs
 	default:
 		if len(r.Obstacles) == 0 {
@@ -55,15 +55,15 @@ func (m *Machine) checkOSPF(now time.Time) (fs Findings) {
 	case m.fib.Problem != "":
 		fs.add(Blocking, whole, "pillion doctor", "routes cannot be retained: %s", m.fib.Problem)
 	case !m.fib.Synced:
-		fs.add(Passing, whole, "", "routes are not yet retained")
+		fs.add(Transient, whole, "", "routes are not yet retained")
 	}
-	if now.Sub(r.LSDB.Changed) < quietFor {
-		fs.add(Passing, whole, "", "the topology has just changed")
+	if now.Sub(r.LSDB.Changed) < stableFor {
+		fs.add(Transient, whole, "", "the topology has just changed")
 	}
 	if m.config.Allows(Unplanned) && len(m.recentCrashes(now))+1 >= crashLoopCount {
 		fs.add(Doubt, whole, "find out why it crashes", "the OSPF daemon is close to a crash loop; its next crash will not be graceful")
 	}
-	return append(fs, m.checkRunning(r, survey(r))...)
+	return append(fs, m.checkRunning(r, takeBaseline(r))...)
 }
 
 func obstacles(r *router.Router) (fs Findings) {
@@ -81,7 +81,7 @@ func obstacles(r *router.Router) (fs Findings) {
 func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 	fs := append(obstacles(r), m.checkHelp(b.Helpers)...)
 	if len(b.Helpers) == 0 {
-		fs.add(Passing, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
+		fs.add(Transient, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
 	}
 	own := newListing(b, r.LSDB)
 	for _, i := range r.Interfaces {
@@ -90,7 +90,7 @@ func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 			case n.State == router.Full:
 				fs = append(fs, m.checkHelper(own, i, n)...)
 			case n.State >= router.ExStart:
-				fs.add(Passing, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
+				fs.add(Transient, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
 			}
 		}
 	}
@@ -126,9 +126,9 @@ func (m *Machine) checkHelper(own listing, i router.Interface, n router.Neighbor
 			"restart-interval is no longer than the dead interval of %v, which a new daemon may wait out before it forms the adjacency", i.Dead)
 	}
 	if i.SendProblem != "" {
-		fs.add(Passing, n.ID, "if this outlasts a Hello interval, check the interface's authentication", "%s", i.SendProblem)
+		fs.add(Transient, n.ID, "if this outlasts a Hello interval, check the interface's authentication", "%s", i.SendProblem)
 	} else if n.Hello != router.ListsUs {
-		fs.add(Passing, n.ID, "", "no Hello of its that lists this router has been read yet")
+		fs.add(Transient, n.ID, "", "no Hello of its that lists this router has been read yet")
 	}
 	if need := i.Lockout + i.Dead; i.Lockout > 0 && need >= m.config.Interval {
 		fs.add(Blocking, n.ID, fmt.Sprintf("pillion set /ospfgr/config/restart-interval %d", min((2*need)/time.Second, 1800)),
@@ -137,10 +137,10 @@ func (m *Machine) checkHelper(own listing, i router.Interface, n router.Neighbor
 
 	if a := own.adjacencies[n.ID]; a != nil {
 		if why := a.contradiction(own.db); why != "" {
-			fs.add(Passing, n.ID, "", "%s yet", why)
+			fs.add(Transient, n.ID, "", "%s yet", why)
 		}
 	} else if !own.otherLAN[i.ID] {
-		fs.add(Passing, n.ID, "", "this router's LSAs do not list the adjacency yet")
+		fs.add(Transient, n.ID, "", "this router's LSAs do not list the adjacency yet")
 	}
 	if n.Retransmissions > 0 {
 		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)

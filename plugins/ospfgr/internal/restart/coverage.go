@@ -16,8 +16,8 @@ type Runs struct{ OSPF, RIB router.Run }
 // Surveyable returns the runs that a survey would now be of. It reports false
 // while daemons come and go, when a survey would say nothing of the next restart.
 func (m *Machine) Surveyable() (Runs, bool) {
-	r, e := m.router, m.record.Current
-	if r == nil || r.Daemon != router.Running || e != nil && e.Phase != Prepared {
+	r, a := m.router, m.record.Current
+	if r == nil || r.Daemon != router.Running || a != nil && a.Phase != Prepared {
 		return Runs{}, false
 	}
 	return Runs{OSPF: r.Run, RIB: r.RIBRun}, true
@@ -38,7 +38,7 @@ func (m *Machine) SetCoverage(c Coverage) {
 
 func (m *Machine) checkCoverage() (fs Findings) {
 	if m.SurveyDue() {
-		fs.add(Passing, router.NeighborID{}, "", "the rest of the router has not been surveyed yet")
+		fs.add(Transient, router.NeighborID{}, "", "the rest of the router has not been surveyed yet")
 	} else if _, ok := m.Surveyable(); ok {
 		fs = m.coverage.Findings
 	}

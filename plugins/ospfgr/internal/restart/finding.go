@@ -15,8 +15,8 @@ type Severity int
 const (
 	// Warning does not stop a graceful restart.
 	Warning Severity = iota + 1
-	// Passing stops one now, and should pass by itself within seconds.
-	Passing
+	// Transient stops one now, and should pass by itself within seconds.
+	Transient
 	// Doubt probably makes one lose packets, but it is worth trying.
 	Doubt
 	// Blocking stops one until the operator acts.
@@ -24,7 +24,7 @@ const (
 )
 
 func (s Severity) String() string {
-	return map[Severity]string{Warning: "warning", Passing: "passing", Doubt: "doubt", Blocking: "blocking"}[s]
+	return map[Severity]string{Warning: "warning", Transient: "passing", Doubt: "doubt", Blocking: "blocking"}[s]
 }
 
 // A Fault is which daemons go away.
@@ -66,8 +66,8 @@ func (fs Findings) First(s Severity) (Finding, bool) {
 	return Finding{}, false
 }
 
-// Gravest returns as many findings as are worth storing or publishing, from the gravest.
-func (fs Findings) Gravest() Findings {
+// MostSevere returns as many findings as are worth storing or publishing, from the most severe.
+func (fs Findings) MostSevere() Findings {
 	const most = 100
 	sorted := slices.SortedStableFunc(slices.Values(fs), func(a, b Finding) int { return cmp.Compare(b.Severity, a.Severity) })
 	return sorted[:min(len(sorted), most)]

@@ -10,9 +10,9 @@ import (
 
 const (
 	// A neighbour delays its first acknowledgment, but answers a duplicate at once.
-	eagerRetransmit = 300 * time.Millisecond
-	eagerFor        = 5 * time.Second
-	lazyRetransmit  = 2 * time.Second
+	fastRetransmit    = 300 * time.Millisecond
+	fastRetransmitFor = 5 * time.Second
+	slowRetransmit    = 2 * time.Second
 	// daemonLead is how long the daemon has to send its own grace-LSAs.
 	daemonLead = 500 * time.Millisecond
 	// flushFor bounds a flush: a neighbour that misses it stops helping anyway,
@@ -46,20 +46,20 @@ func newFlood(now time.Time, to []router.NeighborID) *flood {
 }
 
 // announce floods new instances.
-func announce(now time.Time, e *Episode) *flood {
-	f := newFlood(now, e.Baseline.Helpers)
-	f.deadline = e.Deadline
-	if e.Kind == Planned {
+func announce(now time.Time, a *Attempt) *flood {
+	f := newFlood(now, a.Baseline.Helpers)
+	f.deadline = a.Deadline
+	if a.Kind == Planned {
 		f.reason = ospf.ReasonSoftwareRestart
 	}
 	return f
 }
 
-// backUp repeats the instances that the daemon is about to send, and makes its
+// supplement repeats the instances that the daemon is about to send, and makes its
 // own only where the daemon's are missing or outdated: a running daemon that
 // gets a newer instance back from the network flushes it.
-func backUp(now time.Time, e *Episode, r *router.Router) *flood {
-	f := announce(now, e)
+func supplement(now time.Time, a *Attempt, r *router.Router) *flood {
+	f := announce(now, a)
 	f.next, f.stale = now.Add(daemonLead), map[router.InterfaceID]ospf.Header{}
 	for _, i := range r.Interfaces {
 		if i.Grace != nil {
@@ -70,8 +70,8 @@ func backUp(now time.Time, e *Episode, r *router.Router) *flood {
 }
 
 // withdraw flushes what is on each interface (RFC 3623 §2.3(6)).
-func withdraw(now time.Time, e *Episode) *flood {
-	f := newFlood(now, e.Baseline.Helpers)
+func withdraw(now time.Time, a *Attempt) *flood {
+	f := newFlood(now, a.Baseline.Helpers)
 	f.flush = true
 	return f
 }
@@ -91,8 +91,8 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 	if len(f.waiting) == 0 || now.Before(f.next) {
 		return nil
 	}
-	if f.next = now.Add(eagerRetransmit); now.Sub(f.began) > eagerFor {
-		f.next = now.Add(lazyRetransmit)
+	if f.next = now.Add(fastRetransmit); now.Sub(f.began) > fastRetransmitFor {
+		f.next = now.Add(slowRetransmit)
 	}
 
 	numbers := numbering{router: r, last: sequence, links: map[ospf.ID]int{}}

@@ -126,10 +126,10 @@ func (m *Machine) dropped(now time.Time, n router.NeighborID) {
 }
 
 // helped credits a completed restart to the neighbours that acknowledged it.
-func (m *Machine) helped(now time.Time, e *Episode) {
-	for _, n := range e.Baseline.Helpers {
-		if record := m.helpers.of(n); *record.with(e.Kind) == Unverified || *record.with(e.Kind) == Verified {
-			m.remember(now, n, e.Kind, Verified)
+func (m *Machine) helped(now time.Time, a *Attempt) {
+	for _, n := range a.Baseline.Helpers {
+		if record := m.helpers.of(n); *record.with(a.Kind) == Unverified || *record.with(a.Kind) == Verified {
+			m.remember(now, n, a.Kind, Verified)
 		}
 	}
 	m.forgetGoneNeighbors(now)

@@ -12,10 +12,10 @@ const (
 	// The crashLoopCount'th crash within crashLoopWindow is not graceful.
 	crashLoopCount  = 3
 	crashLoopWindow = 5 * time.Minute
-	// ribSettle is how long a new RIB daemon has to remove its forerunner's routes.
+	// ribSettle is how long a new RIB daemon has to remove its predecessor's routes.
 	ribSettle = 5 * time.Second
-	// strayHold is longer than the hold that the host starts by itself at a death.
-	strayHold = 5 * time.Second
+	// orphanedHold is longer than the hold that the host starts by itself at a death.
+	orphanedHold = 5 * time.Second
 )
 
 // A ribOutage is the death of the RIB daemon alone. The neighbours go on
@@ -27,10 +27,10 @@ type ribOutage struct {
 
 func (m *Machine) stepIdle(now time.Time) {
 	r := m.router
-	if s := m.steady; s != nil && r.Ended(s.run) {
-		m.steady = nil
+	if s := m.lastRun; s != nil && r.Ended(s.run) {
+		m.lastRun = nil
 		if m.config.Allows(Planned) {
-			m.daemonDied(now, s)
+			m.daemonEnded(now, s)
 			return
 		}
 	}
@@ -44,7 +44,7 @@ func (m *Machine) stepIdle(now time.Time) {
 		m.rib.until = now.Add(m.config.Interval)
 		m.do(Hold{m.rib.until})
 		m.note("the daemon that installs routes has ended; holding its routes")
-	case !outage && m.fib.HoldEnd.Sub(now) > strayHold && len(m.actions) == 0:
+	case !outage && m.fib.HoldEnd.Sub(now) > orphanedHold && len(m.actions) == 0:
 		// The Release, or the record of the restart, was lost.
 		m.do(Disarm{}, Release{})
 	case outage && (now.After(m.rib.until) || r.RIBRun != 0 && m.fib.MissingOSPF == 0 && now.Sub(m.rib.back) > ribSettle):
@@ -53,39 +53,9 @@ func (m *Machine) stepIdle(now time.Time) {
 	}
 }
 
-// daemonDied begins an unplanned restart (RFC 3623 §5), if that is safe.
-func (m *Machine) daemonDied(now time.Time, s *steady) {
-	reason, detail := m.judgeExit(now, s.run)
-	switch {
-	case reason != "":
-	case !m.config.Allows(Unplanned):
-		reason, detail = NotProtected, "the OSPF daemon crashed, and restart-support is planned only"
-	case s.obstacle != "":
-		reason, detail = NotProtected, s.obstacle
-	case len(s.baseline.Adjacencies) == 0:
-		reason, detail = NotProtected, "there was no adjacency to keep"
-	case !m.fib.Synced:
-		reason, detail = NotProtected, "the routes were not all retained"
-	case m.router.Daemon != router.Down && m.router.Daemon != router.Starting:
-		reason, detail = NotProtected, "a new OSPF daemon had started before the crash was seen"
-	}
-	if reason != "" {
-		m.rib.until = time.Time{}
-		m.do(Release{})
-		m.conclude(Verdict{ID: m.record.Graceful + m.record.Fallback + 1, Kind: Unplanned, Started: now, Reason: reason, Detail: detail}, false)
-		return
-	}
-	e := m.begin(now, Unplanned, Away, s.run, s.baseline)
-	e.Findings = slices.Concat(s.findings, m.coverage.Findings).Gravest()
-	m.flood = announce(now, e)
-	m.arm()
-	m.do(Hold{e.Deadline}, Save{})
-	m.note("the OSPF daemon died; asking %d neighbours for a grace period of %v", len(e.Baseline.Helpers), m.config.Interval)
-}
-
-// judgeExit counts an unannounced end of the daemon, and returns why no
+// classifyExit counts an unannounced end of the daemon, and returns why no
 // graceful restart may follow it, or "".
-func (m *Machine) judgeExit(now time.Time, run router.Run) (Reason, string) {
+func (m *Machine) classifyExit(now time.Time, run router.Run) (Reason, string) {
 	if exit := m.router.LastExit; exit.Run == run && exit.Flushed {
 		return ShutDown, "the OSPF daemon flushed its LSAs before it ended"
 	} else if exit.Run == run && exit.Orderly {

@@ -17,13 +17,12 @@ type Machine struct {
 	fib    FIB
 	record Record
 
-	// steady is the router as it last ran, for a crash to restart from.
-	steady   *steady
+	lastRun  *lastRun
 	flood    *flood
 	probe    *probe
 	helpers  helpers
 	coverage Coverage
-	// resumed is false until an episode has been checked against the host.
+	// resumed is false until a restart in progress has been checked against the host.
 	resumed bool
 	// since is when the phase's own wait began, or last saw progress.
 	since   time.Time
@@ -33,7 +32,8 @@ type Machine struct {
 	actions []Action
 }
 
-type steady struct {
+// A lastRun is the router as it was while its daemon last ran, for a crash to restart from.
+type lastRun struct {
 	run      router.Run
 	baseline Baseline
 	findings Findings
@@ -90,7 +90,7 @@ func (m *Machine) SetFIB(f FIB) { m.fib = f }
 // SetRouter gives the router's state, or nil if the host is lost.
 func (m *Machine) SetRouter(r *router.Router) {
 	if m.router = r; r == nil {
-		m.steady, m.resumed, m.coverage = nil, false, Coverage{}
+		m.lastRun, m.resumed, m.coverage = nil, false, Coverage{}
 	}
 }
 
@@ -99,9 +99,7 @@ func (m *Machine) Step(now time.Time) {
 	r := m.router
 	m.stepProbe(now)
 	if r == nil {
-		if e := m.record.Current; e != nil && now.After(e.Deadline) {
-			m.exit(now, TimedOut, "the grace period ended while the host agent could not be reached")
-		}
+		m.stepWithoutHost(now)
 		return
 	}
 	if m.record.Current != nil && !m.resumed {
@@ -109,7 +107,7 @@ func (m *Machine) Step(now time.Time) {
 	}
 	m.resumed = true
 	if m.record.Current != nil {
-		m.stepEpisode(now)
+		m.stepAttempt(now)
 	}
 	if m.record.Current == nil {
 		m.stepIdle(now)
@@ -117,10 +115,10 @@ func (m *Machine) Step(now time.Time) {
 	m.stepFlood(now)
 
 	if r.Daemon == router.Running {
-		m.steady = &steady{run: r.Run, baseline: survey(r)}
-		m.steady.findings = m.checkRunning(r, m.steady.baseline)
-		if f, blocked := m.steady.findings.First(Blocking); blocked {
-			m.steady.obstacle = f.String()
+		m.lastRun = &lastRun{run: r.Run, baseline: takeBaseline(r)}
+		m.lastRun.findings = m.checkRunning(r, m.lastRun.baseline)
+		if f, blocked := m.lastRun.findings.First(Blocking); blocked {
+			m.lastRun.obstacle = f.String()
 		}
 	}
 }
@@ -152,10 +150,7 @@ func (m *Machine) stepFlood(now time.Time) {
 			m.note("%s acknowledged the grace-LSA", n)
 		}
 	}
-	if e := m.record.Current; e != nil && e.Phase == Preparing && len(m.flood.waiting) == 0 {
-		m.enter(now, Prepared)
-		m.note("prepared: the routing daemons may be stopped, and must be back within %v", e.Deadline.Sub(now).Round(time.Second))
-	}
+	m.stepPreparing(now)
 }
 
 // A RefusalError is the finding that stops a planned restart or a probe.
@@ -168,33 +163,13 @@ func (e RefusalError) Error() string {
 	return fmt.Sprintf("%s; to mend it: %s", e.Finding, e.Remedy)
 }
 
-// Prepare begins a planned restart (RFC 3623 §2.1), or joins one whose daemon
-// still runs, and returns its ID. Its error is a RefusalError.
-func (m *Machine) Prepare(now time.Time) (id uint64, _ error) {
-	if e := m.record.Current; e != nil && (e.Phase == Preparing || e.Phase == Prepared) {
-		return e.ID, nil
-	}
-	if err := m.refusal(now); err != nil {
-		return 0, err
-	}
-	findings := m.Check(now)
-	e := m.begin(now, Planned, Preparing, m.router.Run, survey(m.router))
-	e.Findings = findings.Gravest()
-	m.flood = backUp(now, e, m.router)
-	m.do(Hold{e.Deadline}, Save{}, PrepareDaemon{m.config.Interval})
-	m.arm()
-	m.note("asking %d neighbours for a grace period of %v", len(e.Baseline.Helpers), m.config.Interval)
-	return e.ID, nil
-}
-
-// refusal returns why the neighbours are not to be asked for help now. Traffic
-// that is not covered is never a reason, since the rest can still be kept.
-func (m *Machine) refusal(now time.Time) error {
-	findings := m.checkOSPF(now)
+// refusal returns why the neighbours are not to be asked for help, from the findings of
+// checkOSPF. Traffic that is not covered is never a reason, since the rest can still be kept.
+func (m *Machine) refusal(findings Findings) error {
 	if m.Probing() {
-		findings.add(Passing, router.NeighborID{}, "", "a probe is in progress")
+		findings.add(Transient, router.NeighborID{}, "", "a probe is in progress")
 	}
-	for _, s := range []Severity{Blocking, Passing} {
+	for _, s := range []Severity{Blocking, Transient} {
 		if f, found := findings.First(s); found {
 			return RefusalError{f}
 		}
@@ -202,43 +177,9 @@ func (m *Machine) refusal(now time.Time) error {
 	return nil
 }
 
-// Abort ends the restart in progress, and falls back to a normal one. It reports whether there was one.
-func (m *Machine) Abort(now time.Time, reason Reason, detail string) bool {
-	if m.record.Current == nil {
-		return false
-	}
-	m.exit(now, reason, detail)
-	return true
-}
-
-func (m *Machine) begin(now time.Time, kind Kind, phase Phase, run router.Run, b Baseline) *Episode {
-	m.record.Current = &Episode{
-		Verdict: Verdict{ID: m.record.Graceful + m.record.Fallback + 1, Kind: kind, Started: now},
-		Phase:   phase, Deadline: now.Add(m.config.Interval), BootID: m.router.BootID, Run: run, Baseline: b,
-	}
-	m.rib.until, m.since = time.Time{}, now
-	return m.record.Current
-}
-
 func (m *Machine) arm() {
-	e := m.record.Current
-	m.do(Arm{Until: e.Deadline, ResyncLimit: e.Baseline.ResyncLimit, Run: e.Run})
-}
-
-func (m *Machine) enter(now time.Time, p Phase) {
-	m.record.Current.Phase, m.since = p, now
-	m.do(Save{})
-}
-
-// conclude records a verdict, and leaves the machine idle.
-func (m *Machine) conclude(v Verdict, held bool) {
-	m.record.Current, m.record.Last = nil, &v
-	if v.Reason == Completed {
-		m.record.Graceful++
-	} else {
-		m.record.Fallback++
-	}
-	m.do(Finished{Verdict: v, held: held})
+	a := m.record.Current
+	m.do(Arm{Until: a.Deadline, ResyncLimit: a.Baseline.ResyncLimit, Run: a.Run})
 }
 
 // Account completes a verdict with the fate of the routes, which SetFIB must

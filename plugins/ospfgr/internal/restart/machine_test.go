@@ -146,7 +146,7 @@ func TestInconsistency(t *testing.T) {
 			}
 			c.change(s)
 			if s.step(); back {
-				// The remnants wait for the routes of a daemon that is there.
+				// The stale routes wait for the routes of a daemon that is there.
 				s.wantPhase(Settling)
 				s.r.Daemon = router.Running
 				s.pass(settleFor + time.Second)
@@ -319,7 +319,7 @@ func TestPrepareWaitsForAnUnsettledAdjacency(t *testing.T) {
 	s := newSim(t)
 	s.routerLSA(left)
 	var refusal RefusalError
-	if err := s.prepare(); !errors.As(err, &refusal) || refusal.Severity != Passing || s.prepared > 0 {
+	if err := s.prepare(); !errors.As(err, &refusal) || refusal.Severity != Transient || s.prepared > 0 {
 		t.Errorf("%v", err)
 	}
 }
@@ -446,7 +446,7 @@ func TestALargeTableIsAwaitedLonger(t *testing.T) {
 		s.crash()
 		s.fib.MissingOSPF = missing
 		s.resync()
-		if s.pass(2 * stragglersFor); (len(s.verdicts) > 0) != wantOver {
+		if s.pass(2 * missingRoutesFor); (len(s.verdicts) > 0) != wantOver {
 			t.Errorf("with %d routes missing, the verdicts are %+v", missing, s.verdicts)
 		}
 		if s.pass(time.Minute); len(s.verdicts) != 1 || s.verdicts[0].Reason != Completed {

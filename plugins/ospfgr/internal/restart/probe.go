@@ -24,7 +24,7 @@ const (
 // (RFC 3623 §3.2). A neighbour that only acknowledges stays as it was.
 type probe struct {
 	// request is the restart that the grace-LSAs announce.
-	request *Episode
+	request *Attempt
 	// before has each neighbour's router-LSA, until another instance comes.
 	before map[router.NeighborID]ospf.LSA
 	// silent has the neighbours that did not acknowledge.
@@ -44,7 +44,7 @@ func (m *Machine) Probe(now time.Time) error {
 	if m.record.Current != nil {
 		return RefusalError{Finding{Severity: Blocking, Problem: "a restart is in progress", Remedy: "pillion ospfgr wait"}}
 	}
-	if err := m.refusal(now); err != nil {
+	if err := m.refusal(m.checkOSPF(now)); err != nil {
 		return err
 	}
 	r, kind := m.router, Planned
@@ -52,7 +52,7 @@ func (m *Machine) Probe(now time.Time) error {
 		kind = Unplanned
 	}
 	p := &probe{
-		request: &Episode{Verdict: Verdict{Kind: kind, Started: now}, Deadline: now.Add(probeGrace), Run: r.Run, Baseline: survey(r)},
+		request: &Attempt{Verdict: Verdict{Kind: kind, Started: now}, Deadline: now.Add(probeGrace), Run: r.Run, Baseline: takeBaseline(r)},
 		before:  map[router.NeighborID]ospf.LSA{},
 	}
 	for _, n := range p.request.Baseline.Helpers {

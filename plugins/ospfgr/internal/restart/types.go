@@ -1,5 +1,3 @@
-// Package restart is the restarting router of RFC 3623 sections 2 and 5, as a
-// pure state machine: the time and the router's state go in, actions come out.
 package restart
 
 import (
@@ -111,8 +109,8 @@ type Verdict struct {
 	Findings Findings `json:"findings,omitempty"`
 }
 
-// An Episode is a restart in progress. Its Verdict fills up as it goes.
-type Episode struct {
+// An Attempt is a graceful restart in progress. Its Verdict fills up as it goes.
+type Attempt struct {
 	Verdict
 	Phase    Phase     `json:"phase"`
 	Deadline time.Time `json:"deadline"`
@@ -124,10 +122,13 @@ type Episode struct {
 	Resynchronised bool `json:"resynchronised,omitempty"`
 }
 
+// AwaitsStop reports whether the daemon of a planned restart has yet to stop.
+func (a *Attempt) AwaitsStop() bool { return a.Phase == Preparing || a.Phase == Prepared }
+
 // A Record is all that the machine needs to go on after the plugin restarts
 // (RFC 3623 §2.1). Its JSON is a stored format.
 type Record struct {
-	Current *Episode `json:"current,omitempty"`
+	Current *Attempt `json:"current,omitempty"`
 	Last    *Verdict `json:"last,omitempty"`
 	// Sequence is the highest given to a grace-LSA, or 0.
 	Sequence ospf.Sequence `json:"sequence,omitempty"`
@@ -138,6 +139,8 @@ type Record struct {
 	Graceful uint64         `json:"graceful"`
 	Fallback uint64         `json:"fallback"`
 }
+
+func (r Record) nextID() uint64 { return r.Graceful + r.Fallback + 1 }
 
 // An Action is something for the machine's owner to do, in the order given.
 type Action interface{ action() }

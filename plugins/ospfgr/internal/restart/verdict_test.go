@@ -58,7 +58,7 @@ func TestVerdictFollowsTheLSAsUntilTheRelease(t *testing.T) {
 	s.r.Daemon, s.fib.MissingOSPF = router.Running, 1
 	s.pass(settleFor + time.Second)
 	s.wantPhase(Settling) // The routes are still awaited for as long.
-	s.pass(stragglersFor)
+	s.pass(missingRoutesFor)
 	s.wantEnd(TopologyChanged)
 	s.wantHelp(left, Unverified)
 }

@@ -27,9 +27,9 @@ type Feed struct {
 	router   Router
 	loading  bool // a snapshot, whose LSAs are no news
 	complete bool
-	// departed is the LSDB of a daemon that has ended, until another runs. The
+	// previous is the LSDB of a daemon that has ended, until another runs. The
 	// host's starts empty then, so only this one can tell a change from a refresh.
-	departed *LSDB
+	previous *LSDB
 }
 
 // Apply takes a message. It returns the picture, which is valid until the next
@@ -37,7 +37,7 @@ type Feed struct {
 func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, changes []Change) {
 	if m.GetSnapshot() || f.router.LSDB == nil {
 		if f.router.Daemon == Running && !f.loading {
-			f.departed = f.router.LSDB
+			f.previous = f.router.LSDB
 		}
 		f.router.LSDB, f.loading = NewLSDB(), true
 		f.router.LSDB.began = now
@@ -60,7 +60,7 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 		return nil, changes
 	}
 	if f.router.Daemon != Down {
-		f.departed = nil
+		f.previous = nil
 	}
 	f.loading = false
 	picture := f.router
@@ -74,11 +74,11 @@ func (f *Feed) install(now time.Time, s Scope, l ospf.LSA, next *hostv1.OspfRout
 	switch {
 	case f.router.Daemon != Down && f.router.Daemon != Starting:
 		return Change{Scope: s, Key: l.Key, Withdrawn: comparison == Different && l.Flushed()}, comparison != Same
-	case f.router.Daemon == Starting, f.departed == nil, next != nil && Daemon(next.GetState()) != Down:
+	case f.router.Daemon == Starting, f.previous == nil, next != nil && Daemon(next.GetState()) != Down:
 		return Change{}, false
 	}
-	comparison = f.departed.Install(s, l, complete)
-	return Change{Scope: s, Key: l.Key, Unheard: true}, comparison == Different || comparison == Unseen && f.departed.postdates(now, l)
+	comparison = f.previous.Install(s, l, complete)
+	return Change{Scope: s, Key: l.Key, Unheard: true}, comparison == Different || comparison == Unseen && f.previous.postdates(now, l)
 }
 
 func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {

@@ -1,0 +1,33 @@
+// Package restart is the restarting router of RFC 3623 §2 and §5, as a pure state
+// machine: the time and the router's state go in, and actions come out. The engine
+// calls it from one goroutine. It does no I/O, takes no lock and never blocks.
+//
+// phases.go makes every transition in this table. "idle" is no restart in progress.
+// The last column is the exit reason. A restart that is Settling already has one.
+//
+//	Phase      Event                                            Next       Reason
+//	idle       Prepare is called, and no finding stops it       Preparing
+//	idle       the daemon crashes, and a restart is safe        Away
+//	idle       the daemon ends in any other way                 idle       shut-down, crash-loop, not-protected
+//	Preparing  every neighbour has acknowledged the grace-LSA   Prepared
+//	Preparing  a neighbour has not, after ackTimeout            idle       not-acknowledged
+//	Preparing  the plugin restarts while the daemon runs        idle       aborted
+//	Preparing  the daemon ends                                  as from Prepared
+//	Prepared   the daemon ends, and leaves its LSAs             Away
+//	Prepared   the daemon ends, and flushes its LSAs            idle       shut-down
+//	Away       a new daemon runs                                Resyncing
+//	Away       an adjacency breaks, or (strict) an LSA changes  idle       topology-changed
+//	Resyncing  every adjacency is Full again                    Settling   completed
+//	Resyncing  an adjacency breaks                              Settling   topology-changed
+//	Resyncing  the daemon stops waiting for an adjacency        Settling   timed-out
+//	Resyncing  Abort is called                                  Settling   aborted, host-failure
+//	Resyncing  the daemon crashes                               Away
+//	Resyncing  the daemon shuts down, or crashes too often      idle       shut-down, crash-loop
+//	Settling   an adjacency breaks                              Settling   topology-changed replaces completed
+//	Settling   the routes have settled, or the daemon ends      idle
+//	any other  Abort is called                                  idle       aborted, host-failure
+//	any        the grace period ends                            idle       timed-out
+//	any        the host no longer holds the routes              idle       host-failure
+//	any        the configuration no longer allows the restart   idle       aborted
+//	any        the machine has rebooted                         idle       rebooted
+package restart
