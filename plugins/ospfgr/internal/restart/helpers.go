@@ -1,6 +1,7 @@
 package restart
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -94,7 +95,7 @@ func (m *Machine) acknowledged(now time.Time, n router.NeighborID) {
 	var k Kind
 	switch {
 	case m.record.Current != nil:
-		k = m.record.Current.Kind
+		k, m.helping[n] = m.record.Current.Kind, true
 	case m.Probing():
 		k = m.probe.request.Kind
 	default:
@@ -125,10 +126,18 @@ func (m *Machine) dropped(now time.Time, n router.NeighborID) {
 	}
 }
 
-// helped credits a completed restart to the neighbours that acknowledged it.
+// watchHelpers notes who has stopped helping. On a LAN, that need not end the restart.
+func (m *Machine) watchHelpers() {
+	maps.DeleteFunc(m.helping, func(id router.NeighborID, _ bool) bool {
+		_, n := m.router.Neighbor(id)
+		return n != nil && (n.Hello == router.OmitsUs || n.Hello == router.Silent)
+	})
+}
+
+// helped credits a completed restart to the neighbours that acknowledged it and kept helping.
 func (m *Machine) helped(now time.Time, a *Attempt) {
 	for _, n := range a.Baseline.Helpers {
-		if record := m.helpers.of(n); *record.with(a.Kind) == Unverified || *record.with(a.Kind) == Verified {
+		if m.helping[n] {
 			m.remember(now, n, a.Kind, Verified)
 		}
 	}

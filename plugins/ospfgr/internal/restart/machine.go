@@ -22,6 +22,9 @@ type Machine struct {
 	probe    *probe
 	helpers  helpers
 	coverage Coverage
+	// helping has the neighbours that acknowledged this restart's grace-LSA and have
+	// kept the adjacency since. It is not stored: a new plugin has not seen them do so.
+	helping map[router.NeighborID]bool
 	// resumed is false until a restart in progress has been checked against the host.
 	resumed bool
 	// since is when the phase's own wait began, or last saw progress.
@@ -43,7 +46,7 @@ type lastRun struct {
 
 // New returns a machine that goes on from a stored record, which may be empty.
 func New(record Record) *Machine {
-	return &Machine{record: record, helpers: loadHelpers(record.Helpers)}
+	return &Machine{record: record, helpers: loadHelpers(record.Helpers), helping: map[router.NeighborID]bool{}}
 }
 
 // Record returns what is to be stored. It is valid until the next call.

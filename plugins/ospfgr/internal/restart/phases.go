@@ -105,6 +105,7 @@ func (m *Machine) stepWithoutHost(now time.Time) {
 }
 
 func (m *Machine) stepAttempt(now time.Time) {
+	m.watchHelpers()
 	a := m.record.Current
 	switch {
 	case !now.Before(a.Deadline) || m.fib.HoldEnd.IsZero() && a.Deadline.Sub(now) < time.Second:
@@ -281,6 +282,7 @@ func (m *Machine) begin(now time.Time, kind Kind, phase Phase, run router.Run, b
 		Phase:   phase, Deadline: now.Add(m.config.Interval), BootID: m.router.BootID, Run: run, Baseline: b,
 	}
 	m.rib.until, m.since = time.Time{}, now
+	clear(m.helping)
 	return m.record.Current
 }
 

@@ -96,6 +96,46 @@ func TestNoCreditWithoutAnAcknowledgment(t *testing.T) {
 	s.wantHelp(right, Unverified)
 }
 
+func TestNoCreditForAnEarlierAcknowledgment(t *testing.T) {
+	for name, earlier := range map[string]func(*sim){
+		"probe": func(s *sim) { s.probe(); s.wantProbeOver() },
+		"restart": func(s *sim) {
+			s.crash()
+			s.pass(time.Second)
+			s.m.Abort(s.now, Aborted, "")
+			s.perform()
+			s.resync()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSim(t)
+			earlier(s)
+			s.deaf[right] = true
+			s.crash()
+			s.resync()
+			s.wantEnd(Completed)
+			s.wantHelp(left, Verified)
+			s.wantHelp(right, Unverified)
+		})
+	}
+}
+
+// A Full neighbour that our LSAs do not list can stop helping without ending the restart.
+func TestNoCreditToWhoStoppedHelping(t *testing.T) {
+	s := newSim(t)
+	s.networkLSA(self)
+	s.step()
+	s.crash()
+	s.pass(time.Second)
+	s.neighbor(right).Hello = router.OmitsUs
+	s.step()
+	s.neighbor(right).Hello = router.ListsUs
+	s.resync()
+	s.wantEnd(Completed)
+	s.wantHelp(left, Verified)
+	s.wantHelp(right, Unverified)
+}
+
 func TestProbe(t *testing.T) {
 	s := newSim(t)
 	s.probe()
