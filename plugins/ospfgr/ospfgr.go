@@ -1,5 +1,6 @@
 // Package ospfgr is the plugin for graceful OSPF restart (RFC 3623), in both
-// roles: the router that restarts, and its helper.
+// roles: the router that restarts, and its helper. A main passes Spec to the SDK,
+// which then runs internal/engine. Spec does not block.
 package ospfgr
 
 import (

@@ -46,7 +46,8 @@ func check(c call, probe bool) error {
 	} else {
 		err = printCheck(c.Out, r)
 	}
-	if err = cmp.Or(err, probeErr); err == nil && !r.GetProtected() {
+	err = cmp.Or(err, probeErr)
+	if err == nil && !r.GetProtected() {
 		return cli.Exit(cli.ExitFailed)
 	}
 	return err

@@ -1,4 +1,5 @@
-// Package ospfgrcli is `pillion ospfgr`.
+// Package ospfgrcli is `pillion ospfgr`. Cobra runs each command on the main goroutine, where it
+// blocks on the plugin's gRPC service. A second goroutine prints the steps of a restart.
 package ospfgrcli
 
 import (

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -22,19 +22,18 @@ const reconnectFor = time.Minute
 // A timeline prints the steps of restarts to standard error, as they happen.
 type timeline struct {
 	// first is the state when it began.
-	first  *ospfgrv1.FollowResponse
-	cancel context.CancelFunc
-	ended  chan struct{}
-	news   chan struct{}
-
-	mu     sync.Mutex
-	latest *ospfgrv1.FollowResponse
-	err    error
+	first   *ospfgrv1.FollowResponse
+	cancel  context.CancelFunc
+	ended   chan struct{}
+	updated chan struct{}
+	latest  atomic.Pointer[ospfgrv1.FollowResponse]
+	// err may be read once ended is closed.
+	err error
 }
 
 func follow(c call) (*timeline, error) {
 	ctx, cancel := context.WithCancel(c.Context())
-	t := &timeline{cancel: cancel, ended: make(chan struct{}), news: make(chan struct{}, 1)}
+	t := &timeline{cancel: cancel, ended: make(chan struct{}), updated: make(chan struct{}, 1)}
 	stream, err := c.Client.Follow(ctx, &ospfgrv1.FollowRequest{})
 	if err == nil {
 		t.first, err = stream.Recv()
@@ -43,7 +42,7 @@ func follow(c call) (*timeline, error) {
 		cancel()
 		return nil, err
 	}
-	t.latest = t.first
+	t.latest.Store(t.first)
 	go func() {
 		defer close(t.ended)
 		t.err = t.print(ctx, c, stream)
@@ -70,17 +69,16 @@ func (t *timeline) print(ctx context.Context, c call, stream grpc.ServerStreamin
 				event, err = stream.Recv()
 			}
 		}
-		if id := t.now().GetCurrentId(); !lost.IsZero() && id != 0 && event.GetCurrentId() != id && event.GetLast().GetId() < id {
+		if id := t.latest.Load().GetCurrentId(); !lost.IsZero() && id != 0 && event.GetCurrentId() != id && event.GetLast().GetId() < id {
 			return errors.New("the plugin came back without its record of the restart; run `pillion ospfgr check`")
 		}
-		if lost = (time.Time{}); event.GetText() != "" && !c.JSON {
+		lost = time.Time{}
+		if event.GetText() != "" && !c.JSON {
 			progress.Event("%s", event.GetText())
 		}
-		t.mu.Lock()
-		t.latest = event
-		t.mu.Unlock()
+		t.latest.Store(event)
 		select {
-		case t.news <- struct{}{}:
+		case t.updated <- struct{}{}:
 		default:
 		}
 	}
@@ -91,23 +89,17 @@ func (t *timeline) stop() {
 	<-t.ended
 }
 
-func (t *timeline) now() *ospfgrv1.FollowResponse {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.latest
-}
-
 // conclude waits until restart id has finished, and prints the verdict.
 func (t *timeline) conclude(c call, id uint64) error {
-	for t.now().GetLast().GetId() < id {
+	for t.latest.Load().GetLast().GetId() < id {
 		select {
-		case <-t.news:
+		case <-t.updated:
 		case <-t.ended:
 			return t.err
 		}
 	}
 	t.stop()
-	v := t.now().GetLast()
+	v := t.latest.Load().GetLast()
 	var err error
 	switch {
 	case c.JSON && v == nil:
@@ -143,9 +135,9 @@ func restart(c call) error {
 	defer t.stop()
 	r, err := c.Client.Restart(c.Context(), &ospfgrv1.RestartRequest{})
 	id := r.GetId()
-	if status.Code(err) == codes.Unavailable && t.now().GetCurrentId() != 0 {
+	if status.Code(err) == codes.Unavailable && t.latest.Load().GetCurrentId() != 0 {
 		// The plugin or the host agent restarted, and the restart goes on.
-		id, err = t.now().GetCurrentId(), nil
+		id, err = t.latest.Load().GetCurrentId(), nil
 	}
 	if err != nil {
 		t.stop()

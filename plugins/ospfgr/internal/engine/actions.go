@@ -11,7 +11,6 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
-	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 	"github.com/pillion-net/pillion/sdk"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
@@ -31,21 +30,21 @@ func (e *engine) perform(ctx context.Context) {
 				continue
 			}
 			e.plugin.Log().Warn("the host agent failed", "error", err)
-			// When a lost host is back, the machine asks again for what it still needs.
-			_, preparing := a.(restart.PrepareDaemon)
-			if essential(a) && (preparing || status.Code(err) != codes.Unavailable) &&
-				e.restarter.Abort(time.Now(), restart.HostFailure, status.Convert(err).Message()) {
+			if endsRestart(a, err) && e.restarter.Abort(time.Now(), restart.HostFailure, status.Convert(err).Message()) {
 				break // The rest was for the restart that has just ended.
 			}
 		}
 	}
 }
 
-// essential reports whether a restart cannot be graceful without an action.
-func essential(a restart.Action) bool {
+// endsRestart reports whether a restart cannot be graceful after an action has failed.
+func endsRestart(a restart.Action, err error) bool {
 	switch a.(type) {
-	case restart.Hold, restart.Arm, restart.PrepareDaemon:
+	case restart.PrepareDaemon:
 		return true
+	case restart.Hold, restart.Arm:
+		// When a lost host is back, the machine asks again for what it still needs.
+		return status.Code(err) != codes.Unavailable
 	}
 	return false
 }
@@ -110,14 +109,11 @@ func sendRequest(packets restart.Send) *hostv1.OspfSendGraceRequest {
 	r := &hostv1.OspfSendGraceRequest{}
 	for _, p := range packets {
 		r.Items = append(r.Items, &hostv1.OspfSendGraceRequest_Item{
-			Interface: encodeInterface(p.Interface), Lsa: p.LSA.Bytes(), Destination: uint32(ospf.IDFromAddr(p.To)),
+			Interface: &hostv1.OspfInterfaceId{Name: p.Interface.Name, Address: uint32(ospf.IDFromAddr(p.Interface.Address))},
+			Lsa:       p.LSA.Bytes(), Destination: uint32(ospf.IDFromAddr(p.To)),
 		})
 	}
 	return r
-}
-
-func encodeInterface(id router.InterfaceID) *hostv1.OspfInterfaceId {
-	return &hostv1.OspfInterfaceId{Name: id.Name, Address: uint32(ospf.IDFromAddr(id.Address))}
 }
 
 // save stores the record. Without it a restart goes on, but would not survive the plugin's own.

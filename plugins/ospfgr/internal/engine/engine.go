@@ -1,12 +1,15 @@
-// Package engine joins the two state machines to the host agent, the stored
-// record, gNMI and the plugin's gRPC service. One goroutine owns the machines.
+// Package engine joins the restart and helper machines to the host agent, the stored
+// record, gNMI and the plugin's gRPC service. The SDK calls Setup.
+//
+// The goroutine in run owns the machines. The host watch, the coverage survey, gRPC calls and
+// configuration changes reach them through do, which waits for that goroutine. It blocks only
+// to store the record and to call the host agent, for up to hostTimeout in each call.
 package engine
 
 import (
 	"context"
-	"errors"
-	"io/fs"
-	"path/filepath"
+	"maps"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc"
@@ -14,6 +17,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/config"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/helper"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
@@ -39,7 +43,7 @@ type engine struct {
 	surveyDue, surveying chan struct{}
 
 	// The rest belongs to the goroutine in run.
-	config    *config // nil until the stored one is applied
+	config    *config.Config // nil until the stored one is applied
 	restarter *restart.Machine
 	helper    helper.Machine
 	feed      router.Feed
@@ -50,46 +54,6 @@ type engine struct {
 	fibKnown  bool
 	followers map[chan *ospfgrv1.FollowResponse]struct{}
 	published published
-}
-
-// Setup registers the plugin's parts.
-func Setup(p *sdk.Plugin) error {
-	e := &engine{
-		plugin:    p,
-		fibs:      hostv1.NewFibServiceClient(p.Host()),
-		host:      hostv1.NewOspfRestartServiceClient(p.Host()),
-		file:      statefile.File[restart.Record]{Path: filepath.Join(p.StateDir(), "ospfgr.restart.json"), Version: 1},
-		calls:     make(chan func(context.Context)),
-		surveyDue: make(chan struct{}, 1),
-		surveying: make(chan struct{}, 1),
-		metrics:   newMetrics(p.Metrics()),
-		followers: map[chan *ospfgrv1.FollowResponse]struct{}{},
-	}
-	e.options = newOptionsWriter(p, e.host)
-
-	record, err := e.file.Load()
-	if errors.Is(err, statefile.ErrUnreadable) {
-		// A restart in progress, if there was one, falls back.
-		p.Log().Warn("starting without the restart record", "error", err)
-	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	e.restarter = restart.New(record)
-
-	sdk.OnConfig(p, parseConfig, func(ctx context.Context, c config) error {
-		return e.do(ctx, func(time.Time) {
-			e.config = &c
-			e.restarter.Configure(c.restart)
-			e.fibKnown = e.fibKnown && e.restarter.Retaining() == e.fib.Synced
-		})
-	})
-	ospfgrv1.RegisterOspfgrServiceServer(p, service{engine: e})
-	p.Go("engine", e.run)
-	p.Go("host watch", e.watch)
-	p.Go("survey", e.keepSurveying)
-	p.Go("helper options", e.options.run)
-	p.Probe("engine", func(ctx context.Context) error { return e.do(ctx, func(time.Time) {}) })
-	return nil
 }
 
 func (e *engine) run(ctx context.Context) error {
@@ -147,7 +111,7 @@ func (e *engine) step(ctx context.Context) {
 
 	now := time.Now()
 	if e.router != nil {
-		stop := e.helper.Step(now, e.config.helper, e.router, e.changes)
+		stop := e.helper.Step(now, e.config.Helper, e.router, e.changes)
 		e.options.want(*e.config, e.router, stop)
 	}
 	if e.router == nil && e.restarter.Record().Current == nil {
@@ -165,7 +129,7 @@ func (e *engine) step(ctx context.Context) {
 
 func (e *engine) watch(ctx context.Context) error {
 	request := &hostv1.OspfWatchRequest{}
-	for _, t := range router.TopologyTypes {
+	for _, t := range slices.Sorted(maps.Keys(e.feed.Version.TopologyTypes())) {
 		request.LsaTypes = append(request.LsaTypes, uint32(t))
 	}
 	// do fails only when the plugin is stopping.
@@ -177,7 +141,8 @@ func (e *engine) watch(ctx context.Context) error {
 			e.plugin.ClearProblem("host")
 			_ = e.do(ctx, func(now time.Time) {
 				r, changes := e.feed.Apply(now, m)
-				if e.changes = append(e.changes, changes...); r != nil {
+				e.changes = append(e.changes, changes...)
+				if r != nil {
 					e.router = r
 				}
 				for _, c := range changes {
@@ -193,7 +158,7 @@ func (e *engine) watch(ctx context.Context) error {
 			_ = e.do(ctx, func(time.Time) {
 				e.router, e.fibKnown = nil, false
 				e.restarter.SetRouter(nil)
-				e.options.forget()
+				e.options.set(wantedOptions{})
 			})
 		},
 	}.Run(ctx)

@@ -50,15 +50,3 @@ func TestEveryNameIsInTheModel(t *testing.T) {
 		}
 	}
 }
-
-// helper-reasons narrows helper-support, and cannot widen it.
-func TestHelperReasons(t *testing.T) {
-	root := &model.Root{}
-	in := root.GetOrCreateOspfgr().GetOrCreateConfig()
-	in.HelperSupport = model.PillionOspfgr_Support_planned
-	in.HelperReasons = []model.E_PillionOspfgr_RestartReason{model.PillionOspfgr_RestartReason_unknown, model.PillionOspfgr_RestartReason_software_upgrade}
-	c, err := parseConfig(root)
-	if err != nil || len(c.helper.Reasons) != 1 || c.helper.Reasons[0] != ospf.ReasonSoftwareUpgrade {
-		t.Errorf("%+v, %v", c.helper, err)
-	}
-}

@@ -54,7 +54,8 @@ func (s service) Follow(_ *ospfgrv1.FollowRequest, stream grpc.ServerStreamingSe
 	ctx, events := stream.Context(), make(chan *ospfgrv1.FollowResponse, followBacklog)
 	full := false
 	if err := s.do(ctx, func(time.Time) {
-		if full = len(s.followers) >= maxFollowers; !full {
+		full = len(s.followers) >= maxFollowers
+		if !full {
 			s.followers[events] = struct{}{}
 			events <- s.event("")
 		}

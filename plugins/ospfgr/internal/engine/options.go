@@ -3,13 +3,13 @@ package engine
 import (
 	"context"
 	"reflect"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/plugins/ospfgr/internal/config"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/helper"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 	"github.com/pillion-net/pillion/sdk"
@@ -25,10 +25,10 @@ const optionsRefresh = 2 * time.Second
 type optionsWriter struct {
 	plugin *sdk.Plugin
 	host   hostv1.OspfRestartServiceClient
-	wake   chan struct{}
-
-	mu     sync.Mutex
-	wanted wantedOptions
+	// updates holds the newest value that run has not read.
+	updates chan wantedOptions
+	// last is the newest of all. It belongs to the engine's goroutine.
+	last wantedOptions
 }
 
 type wantedOptions struct {
@@ -41,57 +41,47 @@ type wantedOptions struct {
 	first *helper.HostOptions
 }
 
-func newOptionsWriter(p *sdk.Plugin, host hostv1.OspfRestartServiceClient) *optionsWriter {
-	return &optionsWriter{plugin: p, host: host, wake: make(chan struct{}, 1)}
-}
-
-func (w *optionsWriter) want(c config, r *router.Router, stop []router.NeighborID) {
+func (w *optionsWriter) want(c config.Config, r *router.Router, stop []router.NeighborID) {
 	var wanted wantedOptions
 	if r.Daemon == router.Running || r.Daemon == router.Restarting {
 		wanted.run = r.Run
 	}
-	if c.restart.Enabled {
-		wanted.options = new(c.helper.Options(r))
+	if c.Restart.Enabled {
+		wanted.options = new(c.Helper.Options(r))
 		if len(stop) > 0 {
 			var ids []ospf.ID
 			for _, n := range stop {
 				ids = append(ids, n.RouterID)
 			}
-			wanted.first = new(c.helper.Options(r, ids...))
+			wanted.first = new(c.Helper.Options(r, ids...))
 		}
 	}
 	w.set(wanted)
 }
 
-func (w *optionsWriter) forget() { w.set(wantedOptions{}) }
-
 func (w *optionsWriter) set(wanted wantedOptions) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if reflect.DeepEqual(wanted, w.wanted) {
+	if reflect.DeepEqual(wanted, w.last) {
 		return
 	}
-	w.wanted = wanted
+	w.last = wanted
 	select {
-	case w.wake <- struct{}{}:
+	case <-w.updates:
 	default:
 	}
+	w.updates <- wanted
 }
 
 func (w *optionsWriter) run(ctx context.Context) error {
 	const subject = "helper options"
+	var wanted wantedOptions
 	failures := 0
 	for pause := optionsRefresh; ; {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-w.wake:
+		case wanted = <-w.updates:
 		case <-time.After(pause):
 		}
-		w.mu.Lock()
-		wanted := w.wanted
-		w.mu.Unlock()
-
 		err := w.write(ctx, wanted)
 		if err == nil {
 			failures, pause = 0, optionsRefresh
@@ -99,7 +89,8 @@ func (w *optionsWriter) run(ctx context.Context) error {
 			continue
 		}
 		// One failure is most often a daemon that has just ended.
-		if failures, pause = failures+1, time.Second; failures > 1 {
+		failures, pause = failures+1, time.Second
+		if failures > 1 {
 			w.plugin.ReportProblem(sdk.Problem{
 				Subject: subject, Detail: "the helper policy cannot be set: " + status.Convert(err).Message(), Remedy: "pillion doctor",
 			})

@@ -5,6 +5,8 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/openconfig/ygot/ygot"
+
 	model "github.com/pillion-net/pillion/gen/yang/ospfgr"
 	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/helper"
@@ -50,6 +52,13 @@ func (e *engine) publish(now time.Time) {
 
 func seconds(d time.Duration) *uint16 { return new(uint16(max(d.Round(time.Second), 0) / time.Second)) }
 
+func optional(text string) *string {
+	if text == "" {
+		return nil
+	}
+	return &text
+}
+
 // encodeState, like reportHealth, takes the findings from the most severe.
 func (e *engine) encodeState(now time.Time, record restart.Record, findings restart.Findings) *stateNode {
 	s := &stateNode{
@@ -78,14 +87,9 @@ func (e *engine) encodeState(now time.Time, record restart.Record, findings rest
 }
 
 func (e *engine) countUnverified() (count uint32) {
-	if e.router == nil {
-		return 0
-	}
-	for _, i := range e.router.Interfaces {
-		for _, n := range i.Neighbors {
-			if n.State == router.Full && e.restarter.Help(n.ID) == restart.Unverified {
-				count++
-			}
+	for _, n := range e.router.FullNeighbors() {
+		if e.restarter.Help(n.ID) == restart.Unverified {
+			count++
 		}
 	}
 	return count
@@ -93,17 +97,11 @@ func (e *engine) countUnverified() (count uint32) {
 
 func encodeFinding(rank uint32, f restart.Finding) *findingNode {
 	node := &findingNode{
-		Rank: &rank, Problem: &f.Problem,
+		Rank: &rank, Problem: &f.Problem, Remedy: optional(f.Remedy), Traffic: optional(f.Traffic),
 		Severity: enum[model.E_PillionOspfgr_Ospfgr_State_Findings_Finding_Severity](f.Severity.String()),
 	}
 	if f.Neighbor != (router.NeighborID{}) {
 		node.Neighbor = new(f.Neighbor.String())
-	}
-	if f.Remedy != "" {
-		node.Remedy = &f.Remedy
-	}
-	if f.Traffic != "" {
-		node.Traffic = &f.Traffic
 	}
 	for _, fault := range f.Faults {
 		node.Faults = append(node.Faults, enum[model.E_PillionOspfgr_Ospfgr_State_Findings_Finding_Faults](string(fault)))
@@ -127,18 +125,14 @@ func encodeLastRestart(v *restart.Verdict) *lastRestartNode {
 // publishNeighbors returns the number that are being helped.
 func (e *engine) publishNeighbors(now time.Time) (helping int) {
 	current := map[neighborKey]*neighborNode{}
-	if e.router != nil {
-		for _, i := range e.router.Interfaces {
-			for _, n := range i.Neighbors {
-				key := neighborKey{i.ID.Name, n.ID.Address.String()}
-				if current[key] != nil && n.State == router.NeighborDown {
-					continue // The router that had this address before.
-				}
-				current[key] = &neighborNode{Interface: &key.iface, Address: &key.address, State: e.encodeNeighbor(now, n)}
-				if n.Helping {
-					helping++
-				}
-			}
+	for i, n := range e.router.Neighbors() {
+		key := neighborKey{i.ID.Name, n.ID.Address.String()}
+		if current[key] != nil && n.State == router.NeighborDown {
+			continue // The router that had this address before.
+		}
+		current[key] = &neighborNode{Interface: &key.iface, Address: &key.address, State: e.encodeNeighbor(now, n)}
+		if n.Helping {
+			helping++
 		}
 	}
 	e.published.neighbors.UpdateDeep(current, func(_ neighborKey, n *neighborNode) { e.plugin.Publish(n) }, func(key neighborKey) {
@@ -156,7 +150,7 @@ func (e *engine) encodeNeighbor(now time.Time, n router.Neighbor) *neighborState
 		s.HelpsThisRouter = enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelpsThisRouter](string(e.restarter.Help(n.ID)))
 	}
 	var verdict helper.Status
-	if e.config.restart.Enabled { // Otherwise the policy is not in force.
+	if e.config.Restart.Enabled { // Otherwise the policy is not in force.
 		verdict = e.helper.Status(n.ID)
 	}
 	if n.Helping {
@@ -168,16 +162,14 @@ func (e *engine) encodeNeighbor(now time.Time, n router.Neighbor) *neighborState
 	} else {
 		s.HelperExitReason = enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperExitReason](string(verdict.Reason))
 	}
-	if verdict.Disagreement != "" {
-		s.HelperDisagreement = &verdict.Disagreement
-	}
+	s.HelperDisagreement = optional(verdict.Disagreement)
 	return s
 }
 
 func (e *engine) reportHealth(record restart.Record, findings restart.Findings) {
 	const subject = "protection"
 	summary := "protected against planned restarts"
-	switch c := e.config.restart; {
+	switch c := e.config.Restart; {
 	case record.Current != nil:
 		summary = fmt.Sprintf("%s restart, %s", record.Current.Kind, record.Current.Phase)
 	case !c.Enabled:
@@ -194,9 +186,24 @@ func (e *engine) reportHealth(record restart.Record, findings restart.Findings) 
 	}
 	e.plugin.SetSummary(summary)
 
-	if e.config.restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && findings[0].Severity > restart.Transient {
+	if e.config.Restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && findings[0].Severity > restart.Transient {
 		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: findings[0].String(), Remedy: findings[0].Remedy})
 	} else {
 		e.plugin.ClearProblem(subject)
+	}
+}
+
+// enum returns the value of a YANG enumeration that has a name, or unset if none has.
+func enum[E interface {
+	~int64
+	ygot.GoEnum
+}](name string) E {
+	for value := E(1); ; value++ {
+		switch n, err := ygot.EnumName(value); {
+		case err != nil:
+			return 0
+		case n == name:
+			return value
+		}
 	}
 }

@@ -96,22 +96,20 @@ func (m *Machine) Status(id router.NeighborID) Status {
 // step. It returns the neighbours that the daemon helps and must not.
 func (m *Machine) Step(now time.Time, p Policy, r *router.Router, changes []router.Change) (stop []router.NeighborID) {
 	present := map[router.NeighborID]*neighbor{}
-	for _, i := range r.Interfaces {
-		for _, seen := range i.Neighbors {
-			n, known := m.neighbors[seen.ID]
-			if !known {
-				// Help that began before this machine did passed the daemon's checks.
-				n = &neighbor{hostHelped: seen.Helping}
-				if seen.Helping {
-					n.help(now, p)
-				}
+	for i, seen := range r.Neighbors() {
+		n, known := m.neighbors[seen.ID]
+		if !known {
+			// Help that began before this machine did passed the daemon's checks.
+			n = &neighbor{hostHelped: seen.Helping}
+			if seen.Helping {
+				n.help(now, p)
 			}
-			present[seen.ID] = n
-			n.noteChanges(now, i, seen, changes)
-			n.step(now, p, r, seen)
-			if n.compare(now, p, seen) {
-				stop = append(stop, seen.ID)
-			}
+		}
+		present[seen.ID] = n
+		n.noteChanges(now, i, seen, changes)
+		n.step(now, p, r, seen)
+		if n.compare(now, p, seen) {
+			stop = append(stop, seen.ID)
 		}
 	}
 	m.neighbors = present
@@ -123,7 +121,7 @@ func floodsTo(c router.Change, i router.Interface, n router.NeighborID) bool {
 	switch {
 	case c.VRF != i.VRF || c.AdvertisingRouter == n.RouterID:
 		return false
-	case c.Type == ospf.TypeExternal:
+	case c.Class == router.ClassExternal:
 		// RFC 2328 §13.3: not into a stub area or an NSSA, nor over a virtual link.
 		return i.Options&ospf.OptionExternal != 0 && i.Type != router.Virtual
 	}
@@ -137,12 +135,13 @@ func (n *neighbor) noteChanges(now time.Time, i router.Interface, seen router.Ne
 		if !floodsTo(c, i, seen.ID) {
 			continue
 		}
-		if n.changed = true; !n.Helping {
+		n.changed = true
+		if !n.Helping {
 			return
 		}
 		n.lastChange = now
 		// A router- or network-LSA goes only with a change that the daemon does see.
-		if c.Withdrawn && c.AdvertisingRouter == i.RouterID && c.Type != ospf.TypeRouter && c.Type != ospf.TypeNetwork {
+		if c.Withdrawn && c.AdvertisingRouter == i.RouterID && c.Class != router.ClassLinks {
 			n.restart.withdrew = true
 		}
 	}
@@ -155,10 +154,11 @@ func (n *neighbor) step(now time.Time, p Policy, r *router.Router, seen router.N
 	}
 	n.state = seen.State
 	if g := seen.Grace; g != nil {
-		news := g.Sequence != n.grace.Sequence || g.Checksum != n.grace.Checksum || g.Flushed() != n.grace.Flushed()
+		isNew := g.Sequence != n.grace.Sequence || g.Checksum != n.grace.Checksum || g.Flushed() != n.grace.Flushed()
 		// The daemon judges a refused LSA again each time that it is repeated.
 		again := n.refused && seen.Helping && !n.hostHelped
-		if n.grace = g.Header; news || again {
+		n.grace = g.Header
+		if isNew || again {
 			n.receive(now, p, r, seen)
 		}
 	} else if n.grace != (ospf.Header{}) {
@@ -178,7 +178,7 @@ func (n *neighbor) step(now time.Time, p Policy, r *router.Router, seen router.N
 	case p.Strict && now.Sub(n.lastChange) <= hostLag:
 		n.exit(now, TopologyChanged) // §3.2(3)
 	case n.restart.end.IsZero():
-		n.exit(now, "") // Its grace-LSA was never seen, so the daemon's word stands.
+		n.exit(now, "") // Its grace-LSA was never seen, so no reason is known.
 	}
 }
 
@@ -199,7 +199,8 @@ func (n *neighbor) objection(now time.Time, p Policy, id ospf.ID) Reason {
 // receive judges a new instance of the neighbour's grace-LSA.
 func (n *neighbor) receive(now time.Time, p Policy, r *router.Router, seen router.Neighbor) {
 	if seen.Grace.Flushed() {
-		if n.refused, n.restart = false, (restart{}); n.Helping {
+		n.refused, n.restart = false, restart{}
+		if n.Helping {
 			n.exit(now, Completed) // §3.2(1)
 		}
 		return

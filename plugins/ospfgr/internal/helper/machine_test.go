@@ -74,7 +74,7 @@ func (s *sim) want(segment int, reason Reason) Status {
 }
 
 func change(kind ospf.LSType, area ospf.ID) router.Change {
-	return router.Change{Scope: router.Scope{Area: area}, Key: ospf.Key{Type: kind, AdvertisingRouter: 99}}
+	return router.Change{Scope: router.Scope{Area: area}, Key: ospf.Key{Type: kind, AdvertisingRouter: 99}, Class: router.OSPFv2.TopologyTypes()[kind]}
 }
 
 // §3.1: each of the five checks refuses by itself.
@@ -165,7 +165,7 @@ func TestFloodingScope(t *testing.T) {
 }
 
 // withdrawal is this router's flush of one of its externals.
-var withdrawal = router.Change{Key: ospf.Key{Type: ospf.TypeExternal}, Withdrawn: true}
+var withdrawal = router.Change{Key: ospf.Key{Type: ospf.TypeExternal}, Class: router.ClassExternal, Withdrawn: true}
 
 // helped has the daemon grant a new request.
 func (s *sim) helped(period time.Duration) {

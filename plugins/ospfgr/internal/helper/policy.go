@@ -1,6 +1,7 @@
 // Package helper is the helper neighbour of RFC 3623 section 3, as a pure state
 // machine. The host's daemon holds the adjacency; this machine reaches its own
 // verdict for each neighbour on each segment, and says whose help must end.
+// The engine calls it from one goroutine. It does no I/O and never blocks.
 //
 // The daemon has the whole LSDB and every packet, and the machine may have begun
 // to listen at any time. So the daemon's verdict stands, but for what it cannot
@@ -55,15 +56,14 @@ func (p Policy) Options(r *router.Router, except ...ospf.ID) HostOptions {
 		return o
 	}
 	o.PlannedOnly = !slices.ContainsFunc(p.Reasons, func(r ospf.RestartReason) bool { return !r.Planned() })
-	if except = slices.Concat(except, p.Never); len(except) == 0 {
+	except = slices.Concat(except, p.Never)
+	if len(except) == 0 {
 		o.Everyone = true
 		return o
 	}
-	for _, i := range r.Interfaces {
-		for _, n := range i.Neighbors {
-			if !slices.Contains(except, n.ID.RouterID) {
-				o.Routers = append(o.Routers, n.ID.RouterID)
-			}
+	for _, n := range r.Neighbors() {
+		if !slices.Contains(except, n.ID.RouterID) {
+			o.Routers = append(o.Routers, n.ID.RouterID)
 		}
 	}
 	slices.Sort(o.Routers)

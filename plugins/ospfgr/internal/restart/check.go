@@ -83,43 +83,30 @@ func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 	if len(b.Helpers) == 0 {
 		fs.add(Transient, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
 	}
-	own := newListing(b, r.LSDB)
-	for _, i := range r.Interfaces {
-		for _, n := range i.Neighbors {
-			switch {
-			case n.State == router.Full:
-				fs = append(fs, m.checkHelper(own, i, n)...)
-			case n.State >= router.ExStart:
-				fs.add(Transient, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
-			}
+	listed := make(map[router.NeighborID]*router.Adjacency, len(b.Adjacencies))
+	// On another router's LAN, our LSAs list only the Designated Router.
+	otherLAN := map[router.InterfaceID]bool{}
+	for at, a := range b.Adjacencies {
+		listed[a.Neighbor] = &b.Adjacencies[at]
+		if a.Designated != 0 && a.Designated != a.Self {
+			otherLAN[a.Neighbor.Interface] = true
+		}
+	}
+	for i, n := range r.Neighbors() {
+		switch {
+		case n.State == router.Full:
+			fs = append(fs, m.checkHelper(i, n, listed[n.ID], otherLAN[i.ID])...)
+		case n.State >= router.ExStart:
+			fs.add(Transient, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
 		}
 	}
 	return fs
 }
 
-// A listing finds the neighbours in our own LSAs.
-type listing struct {
-	db          *router.LSDB
-	adjacencies map[router.NeighborID]*Adjacency
-	// otherLAN has the interfaces on another router's LAN, where only the Designated Router is listed.
-	otherLAN map[router.InterfaceID]bool
-}
-
-func newListing(b Baseline, db *router.LSDB) listing {
-	l := listing{db, make(map[router.NeighborID]*Adjacency, len(b.Adjacencies)), map[router.InterfaceID]bool{}}
-	for at, a := range b.Adjacencies {
-		l.adjacencies[a.Neighbor] = &b.Adjacencies[at]
-		if a.Designated != 0 && a.Designated != a.Self {
-			l.otherLAN[a.Neighbor.Interface] = true
-		}
-	}
-	return l
-}
-
-func (m *Machine) checkHelper(own listing, i router.Interface, n router.Neighbor) (fs Findings) {
-	if !n.Opaque {
-		fs.add(Blocking, n.ID, "on that router (FRR): router ospf, capability opaque, graceful-restart helper enable",
-			"it does not take opaque LSAs, so it cannot help")
+func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *router.Adjacency, otherLAN bool) (fs Findings) {
+	r := m.router
+	if o := r.Version.HelperObstacle(n); o != nil {
+		fs.add(Blocking, n.ID, o.Remedy, "%s", o.Problem)
 	}
 	if i.Dead >= m.config.Interval {
 		fs.add(Warning, n.ID, "pillion set /ospfgr/config/restart-interval SECONDS",
@@ -135,11 +122,11 @@ func (m *Machine) checkHelper(own listing, i router.Interface, n router.Neighbor
 			"it would reject a new daemon's packets for %v, as the cryptographic sequence number is ahead of the clock", i.Lockout)
 	}
 
-	if a := own.adjacencies[n.ID]; a != nil {
-		if why := a.contradiction(own.db); why != "" {
+	if listed != nil {
+		if why := r.Version.Contradiction(r.LSDB, *listed); why != "" {
 			fs.add(Transient, n.ID, "", "%s yet", why)
 		}
-	} else if !own.otherLAN[i.ID] {
+	} else if !otherLAN {
 		fs.add(Transient, n.ID, "", "this router's LSAs do not list the adjacency yet")
 	}
 	if n.Retransmissions > 0 {

@@ -79,7 +79,7 @@ func withdraw(now time.Time, a *Attempt) *flood {
 // step returns the packets that are due. sequence is the highest used so far.
 func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (packets Send) {
 	for _, i := range r.Interfaces {
-		f.adopt(now, i)
+		f.adopt(now, r.Version, i)
 	}
 	f.waiting = slices.DeleteFunc(f.waiting, func(id router.NeighborID) bool {
 		_, n := r.Neighbor(id)
@@ -91,7 +91,8 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 	if len(f.waiting) == 0 || now.Before(f.next) {
 		return nil
 	}
-	if f.next = now.Add(fastRetransmit); now.Sub(f.began) > fastRetransmitFor {
+	f.next = now.Add(fastRetransmit)
+	if now.Sub(f.began) > fastRetransmitFor {
 		f.next = now.Add(slowRetransmit)
 	}
 
@@ -110,7 +111,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 			if f.flush && i.Grace == nil {
 				continue
 			}
-			in = instance{lsa: f.originate(now, i, numbers.next(i)), born: now}
+			in = instance{lsa: f.originate(now, r.Version, i, numbers.next(i)), born: now}
 		}
 		lsa := in.lsa
 		lsa.Header = lsa.Aged(int(now.Sub(in.born) / time.Second))
@@ -128,7 +129,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 	return packets
 }
 
-// flushLimit is how long a flush is repeated. Beside a living daemon with
+// flushLimit is how long a flush is repeated. Beside a running daemon with
 // cryptographic authentication, it may take two Hellos to get a packet through.
 func flushLimit(r *router.Router) time.Duration {
 	limit := flushFor
@@ -141,17 +142,11 @@ func flushLimit(r *router.Router) time.Duration {
 }
 
 // adopt takes over an instance that is already on the interface, where that is the aim.
-func (f *flood) adopt(now time.Time, i router.Interface) {
-	// On a virtual link, FRR's own instances lack the TLV that originate adds.
-	if _, has := f.instances[i.ID]; has || i.Grace == nil || i.Type == router.Virtual {
+func (f *flood) adopt(now time.Time, v router.Version, i router.Interface) {
+	if _, has := f.instances[i.ID]; has || i.Grace == nil || !v.GraceUsable(i) {
 		return
 	}
 	lsa := *i.Grace
-	if g, _ := ospf.ParseGrace(lsa.Body); g.Period == 0 {
-		// An ospfd with no graceful-restart line flushes with a period of 0. An FRR
-		// helper acknowledges that, finds it malformed, and goes on helping.
-		return
-	}
 	if f.flush {
 		lsa.Age = ospf.MaxAge
 		f.instances[i.ID] = instance{lsa: lsa, born: now}
@@ -170,26 +165,14 @@ func (in instance) outdated(i router.Interface) bool {
 	return i.Grace != nil && i.Grace.Compare(in.lsa.Header) > 0
 }
 
-func (f *flood) originate(now time.Time, i router.Interface, sequence ospf.Sequence) ospf.LSA {
-	h := ospf.Header{
-		Key: ospf.GraceKey(i.RouterID), Sequence: sequence,
-		Options: i.Options&(ospf.OptionExternal|ospf.OptionNSSA) | ospf.OptionOpaque,
-	}
+func (f *flood) originate(now time.Time, v router.Version, i router.Interface, sequence ospf.Sequence) ospf.LSA {
 	// Rounded up, so that the helpers do not give up before this router does.
-	g := ospf.Grace{Period: max((f.deadline.Sub(now) + time.Second - 1).Truncate(time.Second), time.Second), Reason: f.reason}
-	switch i.Type {
-	case router.PointToPoint:
-	case router.Virtual:
-		// A helper is to go by the Advertising Router here (RFC 3623 §3.1(1)). FRR
-		// goes by this TLV, and files a virtual neighbour under its router ID.
-		g.Address = i.RouterID.Addr()
-	default:
-		g.Address = i.ID.Address
-	}
+	period := max((f.deadline.Sub(now) + time.Second - 1).Truncate(time.Second), time.Second)
+	lsa := v.NewGrace(i, sequence, ospf.Grace{Period: period, Reason: f.reason})
 	if f.flush {
-		h.Age = ospf.MaxAge
+		lsa.Age = ospf.MaxAge // The checksum does not cover the age.
 	}
-	return ospf.NewLSA(h, g.Body())
+	return lsa
 }
 
 // A numbering gives sequence numbers to the instances that are made at one time.
@@ -231,7 +214,8 @@ func nextSequence(r *router.Router, last *ospf.Sequence) ospf.Sequence {
 			highest = max(highest, i.Grace.Sequence)
 		}
 	}
-	if *last = highest + 1; highest == ospf.MaxSequence {
+	*last = highest + 1
+	if highest == ospf.MaxSequence {
 		*last = ospf.InitialSequence
 	}
 	return *last

@@ -45,38 +45,31 @@ func (h *HelperRecord) with(k Kind) *Help {
 	return &h.Unplanned
 }
 
-// helpers is the stored records, with an index.
-type helpers struct {
-	records []HelperRecord
-	at      map[router.NeighborID]int
-}
-
-func loadHelpers(records []HelperRecord) helpers {
-	h := helpers{records: records, at: make(map[router.NeighborID]int, len(records))}
-	for at, record := range records {
-		h.at[record.Neighbor] = at
+func (m *Machine) indexHelpers() {
+	m.helperAt = make(map[router.NeighborID]int, len(m.record.Helpers))
+	for at, record := range m.record.Helpers {
+		m.helperAt[record.Neighbor] = at
 	}
-	return h
 }
 
-func (h helpers) of(n router.NeighborID) HelperRecord {
-	if at, known := h.at[n]; known {
-		return h.records[at]
+func (m *Machine) helperRecord(n router.NeighborID) HelperRecord {
+	if at, known := m.helperAt[n]; known {
+		return m.record.Helpers[at]
 	}
 	return HelperRecord{Neighbor: n}
 }
 
 // remember records a neighbour's help. The next Save stores it.
 func (m *Machine) remember(now time.Time, n router.NeighborID, k Kind, help Help) {
-	if _, known := m.helpers.at[n]; !known {
-		m.helpers.at[n] = len(m.helpers.records)
-		m.helpers.records = append(m.helpers.records, HelperRecord{Neighbor: n})
+	if _, known := m.helperAt[n]; !known {
+		m.helperAt[n] = len(m.record.Helpers)
+		m.record.Helpers = append(m.record.Helpers, HelperRecord{Neighbor: n})
 	}
-	record := &m.helpers.records[m.helpers.at[n]]
+	record := &m.record.Helpers[m.helperAt[n]]
 	*record.with(k), record.Asked = help, now
 	switch {
 	case k == Unplanned && help == Verified, k == Unplanned && help == Unverified && record.Planned == Refused:
-		record.Planned = help // Who helps with a crash helps with a planned restart.
+		record.Planned = help // A router that helps with a crash helps with a planned restart.
 	case k == Planned && help == Refused:
 		record.Unplanned = ""
 	}
@@ -84,10 +77,11 @@ func (m *Machine) remember(now time.Time, n router.NeighborID, k Kind, help Help
 
 // forgetGoneNeighbors bounds the record.
 func (m *Machine) forgetGoneNeighbors(now time.Time) {
-	m.helpers = loadHelpers(slices.DeleteFunc(m.helpers.records, func(h HelperRecord) bool {
+	m.record.Helpers = slices.DeleteFunc(m.record.Helpers, func(h HelperRecord) bool {
 		_, n := m.router.Neighbor(h.Neighbor)
 		return n == nil && now.Sub(h.Asked) > forgetAfter
-	}))
+	})
+	m.indexHelpers()
 }
 
 // acknowledged takes a neighbour's acknowledgment, which ends a refusal.
@@ -101,7 +95,7 @@ func (m *Machine) acknowledged(now time.Time, n router.NeighborID) {
 	default:
 		return
 	}
-	if record := m.helpers.of(n); *record.with(k) != Verified {
+	if record := m.helperRecord(n); *record.with(k) != Verified {
 		m.remember(now, n, k, Unverified)
 	}
 }
@@ -118,7 +112,7 @@ func (m *Machine) unanswered(now time.Time, k Kind) {
 // dropped takes back what was known of a neighbour that lost its adjacency in
 // a restart. It may have had a good reason, so that is no refusal.
 func (m *Machine) dropped(now time.Time, n router.NeighborID) {
-	record := m.helpers.of(n)
+	record := m.helperRecord(n)
 	for _, k := range []Kind{Planned, Unplanned} {
 		if *record.with(k) == Verified {
 			m.remember(now, n, k, Unverified)
@@ -146,7 +140,7 @@ func (m *Machine) helped(now time.Time, a *Attempt) {
 
 // Help returns what is known of a neighbour's help with the configured kinds of restart.
 func (m *Machine) Help(n router.NeighborID) Help {
-	switch record := m.helpers.of(n); {
+	switch record := m.helperRecord(n); {
 	case record.Planned == Refused, record.Unplanned == Refused && (m.config.Allows(Unplanned) || record.Planned == ""):
 		return Refused
 	case record.Planned == Verified:
@@ -163,7 +157,7 @@ func (m *Machine) checkHelp(full []router.NeighborID) (fs Findings) {
 			fs.add(Doubt, n, helperRemedy+"; then here: "+probeRemedy, "it did not acknowledge the last grace-LSA, so it does not help")
 		case help == Unverified:
 			unverified = append(unverified, n)
-		case m.config.Allows(Unplanned) && m.helpers.of(n).Unplanned != Verified:
+		case m.config.Allows(Unplanned) && m.helperRecord(n).Unplanned != Verified:
 			plannedOnly = append(plannedOnly, n)
 		}
 	}

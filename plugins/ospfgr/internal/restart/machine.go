@@ -20,8 +20,9 @@ type Machine struct {
 	lastRun  *lastRun
 	flood    *flood
 	probe    *probe
-	helpers  helpers
 	coverage Coverage
+	// helperAt indexes record.Helpers.
+	helperAt map[router.NeighborID]int
 	// helping has the neighbours that acknowledged this restart's grace-LSA and have
 	// kept the adjacency since. It is not stored: a new plugin has not seen them do so.
 	helping map[router.NeighborID]bool
@@ -46,14 +47,13 @@ type lastRun struct {
 
 // New returns a machine that goes on from a stored record, which may be empty.
 func New(record Record) *Machine {
-	return &Machine{record: record, helpers: loadHelpers(record.Helpers), helping: map[router.NeighborID]bool{}}
+	m := &Machine{record: record, helping: map[router.NeighborID]bool{}}
+	m.indexHelpers()
+	return m
 }
 
 // Record returns what is to be stored. It is valid until the next call.
-func (m *Machine) Record() Record {
-	m.record.Helpers = m.helpers.records
-	return m.record
-}
+func (m *Machine) Record() Record { return m.record }
 
 // Take returns the actions that are due.
 func (m *Machine) Take() []Action {
@@ -92,7 +92,8 @@ func (m *Machine) SetFIB(f FIB) { m.fib = f }
 
 // SetRouter gives the router's state, or nil if the host is lost.
 func (m *Machine) SetRouter(r *router.Router) {
-	if m.router = r; r == nil {
+	m.router = r
+	if r == nil {
 		m.lastRun, m.resumed, m.coverage = nil, false, Coverage{}
 	}
 }

@@ -178,16 +178,16 @@ func TestDaemonLeavesEarly(t *testing.T) {
 	}
 }
 
-func TestUnheardChange(t *testing.T) {
+func TestChangeWhileDown(t *testing.T) {
 	s := newSim(t)
 	s.c.Strict = false
 	s.crash()
-	s.m.TopologyChange(s.now, router.Change{Unheard: true})
+	s.m.TopologyChange(s.now, router.Change{WhileDown: true})
 	s.c.Strict = true
 	s.step()
 	s.m.TopologyChange(s.now, router.Change{})
 	s.wantPhase(Away)
-	s.m.TopologyChange(s.now, router.Change{Unheard: true})
+	s.m.TopologyChange(s.now, router.Change{WhileDown: true})
 	s.perform()
 	s.wantEnd(TopologyChanged)
 }

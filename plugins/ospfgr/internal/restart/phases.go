@@ -262,7 +262,7 @@ func (m *Machine) stepSettling(now time.Time, a *Attempt) {
 // it, the retained routes may now be wrong. A strict helper should end the
 // restart then (RFC 3623 §3.2(3)), but FRR's overlooks its own withdrawals.
 func (m *Machine) TopologyChange(now time.Time, c router.Change) {
-	if a := m.record.Current; a != nil && a.Phase == Away && c.Unheard && m.config.Strict {
+	if a := m.record.Current; a != nil && a.Phase == Away && c.WhileDown && m.config.Strict {
 		m.fallBack(now, TopologyChanged, fmt.Sprintf("the %s changed", c.Key))
 	}
 }

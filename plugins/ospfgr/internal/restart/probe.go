@@ -56,7 +56,7 @@ func (m *Machine) Probe(now time.Time) error {
 		before:  map[router.NeighborID]ospf.LSA{},
 	}
 	for _, n := range p.request.Baseline.Helpers {
-		if l, known := r.LSDB.RouterLSAInstance(r.Interface(n.Interface).Scope, n.RouterID); known {
+		if l, known := r.Version.RouterLSA(r.LSDB, r.Interface(n.Interface).Scope, n.RouterID); known {
 			p.before[n] = l
 		}
 	}
@@ -114,7 +114,7 @@ func (m *Machine) awaitRouterLSAs(now time.Time) {
 	p, r := m.probe, m.router
 	for n, before := range p.before {
 		if i := r.Interface(n.Interface); i != nil {
-			if l, known := r.LSDB.RouterLSAInstance(i.Scope, n.RouterID); known && l.Sequence != before.Sequence {
+			if l, known := r.Version.RouterLSA(r.LSDB, i.Scope, n.RouterID); known && l.Sequence != before.Sequence {
 				// One with other content had a reason of its own.
 				if l.SameContent(before) {
 					m.remember(now, n, p.request.Kind, Verified)

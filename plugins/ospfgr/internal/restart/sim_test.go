@@ -56,7 +56,7 @@ func newSim(t testing.TB) *sim {
 			}},
 		}
 	}
-	s.r = router.Router{Run: 1, RIBRun: 1, BootID: "boot", LSDB: router.NewLSDB(), Interfaces: []router.Interface{
+	s.r = router.Router{Run: 1, RIBRun: 1, BootID: "boot", Version: router.OSPFv2, LSDB: router.NewLSDB(router.OSPFv2), Interfaces: []router.Interface{
 		iface("eth1", linkAddress, router.PointToPoint, left), iface("eth2", lanSelf, router.Broadcast, right),
 	}}
 	s.r.Daemon = router.Running
@@ -90,7 +90,7 @@ func (s *sim) full(ids ...ospf.ID) {
 }
 
 func (s *sim) end(orderly, flushed bool) {
-	s.r.Daemon, s.r.LSDB = router.Down, router.NewLSDB()
+	s.r.Daemon, s.r.LSDB = router.Down, router.NewLSDB(router.OSPFv2)
 	s.r.LastExit = router.Exit{Run: s.r.Run, Orderly: orderly, Flushed: flushed}
 	s.neighbor(left).State, s.neighbor(right).State = router.NeighborDown, router.NeighborDown
 	s.step()

@@ -19,7 +19,7 @@ func (s *sim) wantHelp(id ospf.ID, want Help) {
 
 // reoriginate floods a neighbour's router-LSA again, with the same content.
 func (s *sim) reoriginate(id ospf.ID) {
-	l, _ := s.r.LSDB.RouterLSAInstance(area, id)
+	l, _ := s.r.Version.RouterLSA(s.r.LSDB, area, id)
 	l.Sequence++
 	s.r.LSDB.Install(area, l, true)
 }

@@ -16,30 +16,33 @@ const defaultVRF = "default"
 type Change struct {
 	Scope
 	ospf.Key
-	// Unheard is set if no daemon was there to receive it. Such a change is certain.
-	Unheard bool
+	Class Class
+	// WhileDown is set if no daemon was there to receive it. Such a change is certain.
+	WhileDown bool
 	// Withdrawn is set for the flush of an LSA that was known.
 	Withdrawn bool
 }
 
-// A Feed builds the picture from the host's watch.
+// A Feed builds a Router from the host's watch. Version must be set.
 type Feed struct {
+	Version Version
+
 	router   Router
-	loading  bool // a snapshot, whose LSAs are no news
+	loading  bool // a snapshot, whose LSAs are not changes
 	complete bool
 	// previous is the LSDB of a daemon that has ended, until another runs. The
 	// host's starts empty then, so only this one can tell a change from a refresh.
 	previous *LSDB
 }
 
-// Apply takes a message. It returns the picture, which is valid until the next
+// Apply takes a message. It returns the Router, which is valid until the next
 // call, or nil if more messages must come to make it whole.
 func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, changes []Change) {
 	if m.GetSnapshot() || f.router.LSDB == nil {
 		if f.router.Daemon == Running && !f.loading {
 			f.previous = f.router.LSDB
 		}
-		f.router.LSDB, f.loading = NewLSDB(), true
+		f.router.LSDB, f.loading = NewLSDB(f.Version), true
 		f.router.LSDB.began = now
 	}
 	for _, raw := range m.GetLsas() {
@@ -63,22 +66,22 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 		f.previous = nil
 	}
 	f.loading = false
-	picture := f.router
-	return &picture, changes
+	return new(f.router), changes
 }
 
 // install takes an LSA that came with the state next, which is nil if that is unchanged.
 func (f *Feed) install(now time.Time, s Scope, l ospf.LSA, next *hostv1.OspfRouter) (_ Change, changed bool) {
-	complete := f.complete && s.VRF == defaultVRF && l.Type != ospf.TypeNSSA
+	class := f.Version.TopologyTypes()[l.Type]
+	complete := f.complete && s.VRF == defaultVRF && class != ClassNSSA
 	comparison := f.router.LSDB.Install(s, l, complete)
 	switch {
 	case f.router.Daemon != Down && f.router.Daemon != Starting:
-		return Change{Scope: s, Key: l.Key, Withdrawn: comparison == Different && l.Flushed()}, comparison != Same
+		return Change{Scope: s, Key: l.Key, Class: class, Withdrawn: comparison == Different && l.Flushed()}, comparison != Same
 	case f.router.Daemon == Starting, f.previous == nil, next != nil && Daemon(next.GetState()) != Down:
 		return Change{}, false
 	}
 	comparison = f.previous.Install(s, l, complete)
-	return Change{Scope: s, Key: l.Key, Unheard: true}, comparison == Different || comparison == Unseen && f.previous.postdates(now, l)
+	return Change{Scope: s, Key: l.Key, Class: class, WhileDown: true}, comparison == Different || comparison == Unseen && f.previous.postdates(now, l)
 }
 
 func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
@@ -86,7 +89,7 @@ func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
 	r := Router{
 		Daemon: Daemon(p.GetState()), Run: Run(p.GetRun()), RIBRun: Run(p.GetRibRun()), BootID: p.GetBootId(),
 		LastExit: Exit{Run: Run(exit.GetRun()), Orderly: exit.GetOrderly(), Flushed: exit.GetFlushed()},
-		LSDB:     lsdb,
+		Version:  lsdb.version, LSDB: lsdb,
 	}
 	for _, o := range p.GetObstacles() {
 		r.Obstacles = append(r.Obstacles, Obstacle{Problem: o.GetProblem(), Remedy: o.GetRemedy(), Partial: o.GetOptional()})

@@ -15,7 +15,7 @@ func lsa(kind ospf.LSType, id ospf.ID, sequence ospf.Sequence, age uint16, conte
 
 // A refresh is no change, and neither is a snapshot, also across the daemon's death.
 func TestChangeAgainstRefresh(t *testing.T) {
-	var f Feed
+	f := Feed{Version: OSPFv2}
 	snapshot := func(state Daemon, lsas ...*hostv1.OspfLsa) {
 		t.Helper()
 		r, changes := f.Apply(time.Now(), &hostv1.OspfWatchResponse{
@@ -28,7 +28,7 @@ func TestChangeAgainstRefresh(t *testing.T) {
 	expect := func(what string, l *hostv1.OspfLsa, changed bool) {
 		t.Helper()
 		r, changes := f.Apply(time.Now(), &hostv1.OspfWatchResponse{Synced: true, Lsas: []*hostv1.OspfLsa{l}})
-		if (len(changes) > 0) != changed || changed && changes[0].Unheard != (r.Daemon == Down) {
+		if (len(changes) > 0) != changed || changed && changes[0].WhileDown != (r.Daemon == Down) {
 			t.Errorf("%s: %+v", what, changes)
 		}
 	}
@@ -46,7 +46,7 @@ func TestChangeAgainstRefresh(t *testing.T) {
 }
 
 // With the daemon dead, a change ends the restart, so only what is certain counts.
-func TestOnlyCertainChangesAreUnheard(t *testing.T) {
+func TestOnlyCertainChangesCountWhileDown(t *testing.T) {
 	const external, listened = ospf.TypeExternal, time.Minute
 	flush := lsa(external, 1, 0, ospf.MaxAge, 1)
 	for name, c := range map[string]struct {
@@ -63,7 +63,7 @@ func TestOnlyCertainChangesAreUnheard(t *testing.T) {
 		"a repeated flush":                  {before: flush, lsa: flush, after: listened},
 		"what the next daemon learns":       {lsa: flush, after: listened, next: &hostv1.OspfRouter{State: hostv1.OspfDaemonState(Restarting)}},
 	} {
-		var f Feed
+		f := Feed{Version: OSPFv2}
 		began := time.Unix(1e9, 0)
 		for _, state := range []Daemon{Running, Down} {
 			m := &hostv1.OspfWatchResponse{Snapshot: true, Synced: true, Router: &hostv1.OspfRouter{State: hostv1.OspfDaemonState(state)}}
@@ -81,7 +81,7 @@ func TestOnlyCertainChangesAreUnheard(t *testing.T) {
 
 // Only the flush of a known LSA is a withdrawal, and only once.
 func TestWithdrawal(t *testing.T) {
-	var f Feed
+	f := Feed{Version: OSPFv2}
 	f.Apply(time.Now(), &hostv1.OspfWatchResponse{
 		Synced: true, Lsas: []*hostv1.OspfLsa{lsa(ospf.TypeExternal, 1, 0, 0, 1)}, Router: &hostv1.OspfRouter{State: hostv1.OspfDaemonState(Running)},
 	})
@@ -103,7 +103,7 @@ func TestEveryNeighborIsFound(t *testing.T) {
 			})
 		}
 	}
-	r, _ := new(Feed).Apply(time.Now(), &hostv1.OspfWatchResponse{Synced: true, Router: reported})
+	r, _ := (&Feed{Version: OSPFv2}).Apply(time.Now(), &hostv1.OspfWatchResponse{Synced: true, Router: reported})
 	for _, i := range reported.GetInterfaces() {
 		for _, n := range i.GetNeighbors() {
 			id := NeighborID{InterfaceID{i.GetId().GetName(), ospf.ID(i.GetId().GetAddress()).Addr()}, ospf.ID(n.GetRouterId()), ospf.ID(n.GetAddress()).Addr()}

@@ -9,11 +9,6 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// TopologyTypes are the LS types whose change is a change of topology (RFC 3623 §1).
-var TopologyTypes = []ospf.LSType{
-	ospf.TypeRouter, ospf.TypeNetwork, ospf.TypeSummary, ospf.TypeASBRSummary, ospf.TypeExternal, ospf.TypeNSSA,
-}
-
 type lsaKey struct {
 	vrf  unique.Handle[string]
 	area ospf.ID
@@ -22,21 +17,10 @@ type lsaKey struct {
 
 func keyOf(s Scope, k ospf.Key) lsaKey { return lsaKey{unique.Make(s.VRF), s.Area, k} }
 
-// A decoded is a router- or network-LSA, decoded once since each step reads it for each neighbour.
-type decoded struct {
+// A linksLSA is a router- or network-LSA, decoded once since each step reads it for each neighbour.
+type linksLSA struct {
 	ospf.LSA
-	router  ospf.RouterLSA
-	network ospf.NetworkLSA
-}
-
-func decode(l ospf.LSA) decoded {
-	d := decoded{LSA: l}
-	if d.Body = bytes.Clone(l.Body); l.Type == ospf.TypeRouter {
-		d.router, _ = ospf.ParseRouterLSA(d.Body)
-	} else {
-		d.network, _ = ospf.ParseNetworkLSA(d.Body)
-	}
-	return d
+	decoded any // from Version.Decode; nil for a flush
 }
 
 // An LSDB has the router- and network-LSAs whole, and of the others, which may
@@ -45,7 +29,8 @@ type LSDB struct {
 	// Changed is when an LSA's content last changed.
 	Changed time.Time
 
-	whole map[lsaKey]decoded
+	version Version
+	links   map[lsaKey]linksLSA
 	// digests is by a hash of the key. Two of a million collide once in 30 million runs.
 	digests map[uint64]uint64
 	// flushed has the keys that have lately left digests, since a flush may be repeated.
@@ -56,8 +41,8 @@ type LSDB struct {
 }
 
 // NewLSDB returns an empty LSDB.
-func NewLSDB() *LSDB {
-	return &LSDB{whole: map[lsaKey]decoded{}, digests: map[uint64]uint64{}, flushed: map[uint64]struct{}{}, seed: maphash.MakeSeed()}
+func NewLSDB(v Version) *LSDB {
+	return &LSDB{version: v, links: map[lsaKey]linksLSA{}, digests: map[uint64]uint64{}, flushed: map[uint64]struct{}{}, seed: maphash.MakeSeed()}
 }
 
 // maxFlushed bounds the flushed LSAs that are remembered.
@@ -81,14 +66,16 @@ const (
 // an unknown one past its first instance is taken for a refresh.
 func (db *LSDB) Install(s Scope, l ospf.LSA, complete bool) Comparison {
 	key := keyOf(s, l.Key)
-	if l.Type == ospf.TypeRouter || l.Type == ospf.TypeNetwork {
-		old, known := db.whole[key]
+	if db.version.TopologyTypes()[l.Type] == ClassLinks {
+		old, known := db.links[key]
 		if l.Flushed() {
-			// Kept as a mark: that a neighbour withdrew it is news to a restarting router.
-			db.whole[key] = decoded{LSA: ospf.LSA{Header: l.Header}}
+			// The header stays, since a restarting router must know that a neighbour withdrew the LSA.
+			db.links[key] = linksLSA{LSA: ospf.LSA{Header: l.Header}}
 			return differentIf(known && !old.Flushed())
 		}
-		if db.whole[key] = decode(l); !known {
+		l.Body = bytes.Clone(l.Body)
+		db.links[key] = linksLSA{l, db.version.Decode(l)}
+		if !known {
 			return Unseen
 		}
 		return differentIf(!l.SameContent(old.LSA))
@@ -134,19 +121,12 @@ func (db *LSDB) postdates(now time.Time, l ospf.LSA) bool {
 	return now.Sub(db.began) > time.Duration(l.Age)*time.Second+time.Second
 }
 
-// RouterLSA returns a router's LSA. One that was flushed, or cannot be
-// decoded, is known and has no links.
-func (db *LSDB) RouterLSA(s Scope, id ospf.ID) (_ ospf.RouterLSA, known bool) {
-	l, known := db.whole[keyOf(s, ospf.Key{Type: ospf.TypeRouter, ID: id, AdvertisingRouter: id})]
-	return l.router, known
-}
-
-// NetworkLSA returns the LSA that a Designated Router made for its address.
-// One that was flushed, or cannot be decoded, is known and has no routers.
-func (db *LSDB) NetworkLSA(s Scope, address, designated ospf.ID) (_ ospf.NetworkLSA, known bool) {
-	l, known := db.whole[keyOf(s, ospf.Key{Type: ospf.TypeNetwork, ID: address, AdvertisingRouter: designated})]
-	return l.network, known
+// decoded returns the body of a router- or network-LSA. One that was flushed is known and empty.
+func decoded[Body any](db *LSDB, s Scope, k ospf.Key) (_ Body, known bool) {
+	l, known := db.links[keyOf(s, k)]
+	body, _ := l.decoded.(Body)
+	return body, known
 }
 
 // Len is the number of LSAs.
-func (db *LSDB) Len() int { return len(db.whole) + len(db.digests) }
+func (db *LSDB) Len() int { return len(db.links) + len(db.digests) }

@@ -1,10 +1,12 @@
-// Package router holds the plugin's picture of the router, in its own types,
-// as the host agent reports it.
+// Package router holds the state of OSPF on this router, as the host agent reports it, and
+// all that depends on the OSPF version (see Version). The engine fills it through a Feed,
+// and the machines read it, all on the engine's goroutine. Nothing here locks or blocks.
 package router
 
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"net/netip"
 	"slices"
 	"time"
@@ -35,6 +37,7 @@ type Exit struct {
 // A Router is the state of OSPF on this router at one moment. Its interfaces,
 // and the neighbours of each, are in the order of their IDs.
 type Router struct {
+	Version    Version
 	Daemon     Daemon
 	Run        Run
 	LastExit   Exit
@@ -73,6 +76,24 @@ func (r *Router) Neighbor(id NeighborID) (*Interface, *Neighbor) {
 		return i, &i.Neighbors[at]
 	}
 	return i, nil
+}
+
+// Neighbors yields each neighbour with its interface. A nil Router has none.
+func (r *Router) Neighbors() iter.Seq2[Interface, Neighbor] { return r.neighborsFrom(0) }
+
+// FullNeighbors is Neighbors, for those that are Full.
+func (r *Router) FullNeighbors() iter.Seq2[Interface, Neighbor] { return r.neighborsFrom(Full) }
+
+func (r *Router) neighborsFrom(least NeighborState) iter.Seq2[Interface, Neighbor] {
+	return func(yield func(Interface, Neighbor) bool) {
+		for at := 0; r != nil && at < len(r.Interfaces); at++ {
+			for _, n := range r.Interfaces[at].Neighbors {
+				if n.State >= least && !yield(r.Interfaces[at], n) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // An InterfaceID names an OSPF interface: an address on a link.

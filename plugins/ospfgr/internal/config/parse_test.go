@@ -1,0 +1,20 @@
+package config
+
+import (
+	"testing"
+
+	model "github.com/pillion-net/pillion/gen/yang/ospfgr"
+	"github.com/pillion-net/pillion/wire/ospf"
+)
+
+// helper-reasons narrows helper-support, and cannot widen it.
+func TestHelperReasons(t *testing.T) {
+	root := &model.Root{}
+	in := root.GetOrCreateOspfgr().GetOrCreateConfig()
+	in.HelperSupport = model.PillionOspfgr_Support_planned
+	in.HelperReasons = []model.E_PillionOspfgr_RestartReason{model.PillionOspfgr_RestartReason_unknown, model.PillionOspfgr_RestartReason_software_upgrade}
+	c, err := Parse(root)
+	if err != nil || len(c.Helper.Reasons) != 1 || c.Helper.Reasons[0] != ospf.ReasonSoftwareUpgrade {
+		t.Errorf("%+v, %v", c.Helper, err)
+	}
+}
