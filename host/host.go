@@ -1,5 +1,8 @@
 // Package host is pillion-host, the privileged agent that gives plugins the
 // router's mechanisms over gRPC and holds no policy of its own.
+//
+// [Main] builds the services of host/internal on the main goroutine, and blocks until the
+// process ends. GetInfo runs its probes on its gRPC goroutine, and waits for FRR and Redis.
 package host
 
 import (
@@ -14,31 +17,24 @@ import (
 	"github.com/pillion-net/pillion/host/internal/access"
 	"github.com/pillion-net/pillion/host/internal/coverage"
 	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/host/internal/links"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/host/internal/mcast"
+	"github.com/pillion-net/pillion/host/internal/mcast/holder"
 	"github.com/pillion-net/pillion/host/internal/ospfrestart"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
 	"github.com/pillion-net/pillion/host/internal/retain"
+	"github.com/pillion-net/pillion/host/internal/rib"
 	"github.com/pillion-net/pillion/host/internal/sonic"
 	"github.com/pillion-net/pillion/internal/daemon"
 )
 
 // Main runs the agent with the process's arguments, and exits.
 func Main() {
-	if len(os.Args) == 2 && os.Args[0] == retain.JanitorName {
-		if err := retain.RunJanitor(os.Args[1]); err != nil {
-			fmt.Fprintln(os.Stderr, retain.JanitorName+":", err)
-			os.Exit(1)
-		}
-		os.Exit(0)
+	if len(os.Args) == 2 {
+		retain.Janitor.Main(func() error { return retain.RunJanitor(os.Args[1]) })
 	}
-	if os.Args[0] == mcast.HolderName {
-		if err := mcast.RunHolder(); err != nil {
-			fmt.Fprintln(os.Stderr, mcast.HolderName+":", err)
-			os.Exit(1)
-		}
-		os.Exit(0)
-	}
+	holder.Process.Main(holder.Run)
 	var a agent
 	daemon.Main(daemon.Spec{
 		Name:    "host",
@@ -114,11 +110,18 @@ func (a *agent) setup(d *daemon.Daemon) error {
 
 	leased := access.NewRestartLease(d.RunDir, keeper.Retaining, d.Log).Guard(d)
 	hostv1.RegisterOspfRestartServiceServer(leased, restarter)
-	hostv1.RegisterFibServiceServer(leased, retain.Service{Keeper: keeper})
+	hostv1.RegisterFibServiceServer(leased, keeper)
 
 	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present()})
+	hostv1.RegisterLinkServiceServer(d, links.Service{})
+	hostv1.RegisterRibServiceServer(d, rib.Service{FRR: router})
 
-	setupMulticast(d, router, a.holdMulticast)
+	multicast := mcast.New(router, d.RunDir, a.holdMulticast, d.Log)
+	if err := multicast.Adopt(); err != nil {
+		d.Log.Warn("cannot adopt or remove all multicast state of an earlier agent", "error", err)
+	}
+	d.Go("multicast", multicast.Run)
+	hostv1.RegisterMulticastServiceServer(d, multicast)
 
 	hostv1.RegisterHostServiceServer(d, infoService{probes: []probe{
 		probeFRR(router, a.frrRunDir),

@@ -176,3 +176,31 @@ func probeFIB(_ context.Context, info *hostv1.GetInfoResponse) {
 	}
 	grant(info, hostv1.Ability_ABILITY_FIB_RETENTION, obstacles...)
 }
+
+func probeMulticast(router *frr.FRR) probe {
+	return func(_ context.Context, info *hostv1.GetInfoResponse) {
+		var forwarding, diversion []*hostv1.Finding
+		if _, err := os.Stat("/proc/net/ip_mr_vif"); err != nil {
+			forwarding = append(forwarding, &hostv1.Finding{
+				Problem: "the kernel cannot route multicast; only cmcast needs that",
+				Remedy:  "boot a kernel with CONFIG_IP_MROUTE_MULTIPLE_TABLES, such as Debian's", Optional: true,
+			})
+		}
+		pimd, _ := router.Daemon("pimd")
+		pim6d, _ := router.Daemon("pim6d")
+		if pimd == nil && pim6d == nil {
+			diversion = append(diversion, &hostv1.Finding{
+				Problem: "neither pimd nor pim6d is running; only cmcast on a CE needs them",
+				Remedy:  "set pimd=yes in /etc/frr/daemons, then systemctl restart frr", Optional: true,
+			})
+		}
+		if !linux.HasCapability(unix.CAP_NET_ADMIN) {
+			forwarding, diversion = append(forwarding, lacksCapability("CAP_NET_ADMIN")), append(diversion, lacksCapability("CAP_NET_ADMIN"))
+		}
+		if !linux.HasCapability(unix.CAP_NET_RAW) {
+			forwarding = append(forwarding, lacksCapability("CAP_NET_RAW"))
+		}
+		grant(info, hostv1.Ability_ABILITY_MULTICAST_FORWARDING, forwarding...)
+		grant(info, hostv1.Ability_ABILITY_PIM_DIVERSION, diversion...)
+	}
+}

@@ -1,15 +1,19 @@
-// Package links owns the host API's LinkService, and the lookups of links and
-// VRFs that other services share.
+// Package links is the host API's LinkService, and has the operations on links and VRFs that other
+// services share. It keeps no state. Any goroutine may call it, and each call blocks on the kernel.
 package links
 
 import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
@@ -24,18 +28,18 @@ type VRF struct {
 	Table uint32
 }
 
-// FindVRF looks up a VRF by the name of its device, "" being the default one.
+// FindVRF looks up a VRF by the name of its device, "" being the default one. Its errors are NOT_FOUND.
 func FindVRF(name string) (VRF, error) {
 	if name == "" {
 		return VRF{}, nil
 	}
 	link, err := netlink.LinkByName(name)
 	if err != nil {
-		return VRF{}, fmt.Errorf("there is no VRF %q: %w", name, err)
+		return VRF{}, status.Errorf(codes.NotFound, "there is no VRF %q: %v", name, err)
 	}
 	vrf, ok := link.(*netlink.Vrf)
 	if !ok {
-		return VRF{}, fmt.Errorf("%s is a %s, not a VRF", name, link.Type())
+		return VRF{}, status.Errorf(codes.NotFound, "%s is a %s, not a VRF", name, link.Type())
 	}
 	return VRF{Name: name, Index: vrf.Index, Table: vrf.Table}, nil
 }
@@ -62,6 +66,35 @@ func Names() (map[int]string, error) {
 		names[link.Attrs().Index] = link.Attrs().Name
 	}
 	return names, err
+}
+
+// OwnGroup, "pill" in ASCII, is the device group that marks the agent's tunnels and taps.
+const OwnGroup = 0x70696c6c
+
+// DeleteOwn removes a device, if it is still there and in OwnGroup.
+func DeleteOwn(index int) error {
+	device, err := netlink.LinkByIndex(index)
+	if IsNotFound(err) {
+		return nil
+	}
+	if err != nil || device.Attrs().Group != OwnGroup {
+		return err
+	}
+	return netlink.LinkDel(device)
+}
+
+// IsNotFound reports whether a lookup failed because there is no such link.
+func IsNotFound(err error) bool {
+	_, is := errors.AsType[netlink.LinkNotFoundError](err)
+	return is
+}
+
+// SetSysctl writes only if the value differs, as /proc/sys may be read-only.
+func SetSysctl(path, value string) error {
+	if old, err := os.ReadFile(path); err == nil && strings.TrimSpace(string(old)) == value {
+		return nil
+	}
+	return os.WriteFile(path, []byte(value), 0)
 }
 
 // Service is the LinkService.

@@ -1,7 +1,9 @@
-// Package mcast owns the host API's MulticastService: the kernel's multicast
-// forwarding tables with their VXLAN tunnels, and the diversion of PIM from a
-// link. It holds them on lease for a plugin, and decides nothing. A second
-// process, the holder, keeps the leases while the agent is away.
+// Package mcast is the host API's MulticastService. It holds forwarding tables (package forward)
+// and PIM diversions (package divert) on lease for a plugin, and decides nothing. Package leases
+// keeps the terms, and package holder keeps the state while the agent is away.
+//
+// Each call runs on its gRPC goroutine, and blocks on the kernel, the holder or pimd.
+// Tables and diversions have separate locks, so a large table does not hold up PIM.
 package mcast
 
 import (
@@ -10,6 +12,7 @@ import (
 	"io"
 	"log/slog"
 	"path/filepath"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"google.golang.org/grpc"
@@ -17,49 +20,77 @@ import (
 	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/links"
+	"github.com/pillion-net/pillion/host/internal/mcast/divert"
+	"github.com/pillion-net/pillion/host/internal/mcast/forward"
+	"github.com/pillion-net/pillion/host/internal/mcast/holder"
+	"github.com/pillion-net/pillion/host/internal/mcast/leases"
 	"github.com/pillion-net/pillion/internal/inbound"
 )
-
-// Show runs a show command in the routing daemon of that name.
-type Show func(ctx context.Context, daemon, command string) ([]byte, error)
-
-// Config is what a Service needs of the agent.
-type Config struct {
-	Show   Show
-	Log    *slog.Logger
-	RunDir string
-	// HandOver says that the holder will outlive an agent that is told to stop.
-	HandOver bool
-}
 
 // Service is the MulticastService.
 type Service struct {
 	hostv1.UnimplementedMulticastServiceServer
-	config     Config
-	custody    *custody
-	tables     leases[links.VRF, *table]
-	diversions leases[diversionKey, *diversion]
+	frr        *frr.FRR
+	handOver   bool
+	holder     *holder.Client
+	tables     leases.Set[links.VRF, *forward.Table]
+	diversions leases.Set[divert.Key, *divert.Diversion]
 }
 
-// New returns a Service that holds nothing.
-func New(c Config) *Service {
-	s := &Service{config: c, custody: newCustody(filepath.Join(c.RunDir, "multicast.holder"))}
-	s.tables.log, s.tables.holder = c.Log, s.custody
-	s.diversions.log, s.diversions.holder = c.Log, s.custody
+// New returns a Service that holds nothing. handOver says that the holder will outlive an agent that is told to stop.
+func New(router *frr.FRR, runDir string, handOver bool, log *slog.Logger) *Service {
+	s := &Service{frr: router, handOver: handOver, holder: holder.NewClient(filepath.Join(runDir, "multicast.holder"))}
+	s.tables.Log, s.tables.Holder = log, s.holder
+	s.tables.Save = func(t *forward.Table) (r holder.Record) {
+		r.Table, r.Files = t.Save()
+		return r
+	}
+	s.diversions.Log, s.diversions.Holder = log, s.holder
+	s.diversions.Save = func(d *divert.Diversion) (r holder.Record) {
+		r.Diversion, r.Files = d.Save()
+		return r
+	}
 	return s
+}
+
+// Adopt carries on with the leases of an earlier agent, undisturbed, and removes
+// whatever else that agent left. Call it before serving.
+func (s *Service) Adopt() error {
+	records, err := s.holder.List()
+	var tables []*forward.Table
+	var diversions []*divert.State
+	for _, r := range records {
+		switch term := r.Until.Remaining(); {
+		case term == 0 || r.Table != nil && r.Table.Changing:
+			err = errors.Join(err, r.End())
+			s.holder.Drop(r.ID)
+		case r.Table != nil:
+			vrf, t := r.Table.Restore(r.Files)
+			tables = append(tables, t)
+			// Deferred, so that the lease cannot end before the table has its entries.
+			defer s.tables.Adopt(vrf, t, r.ID, r.Owner, term)
+		default:
+			key, d := r.Diversion.Restore(r.Files)
+			go d.Capture()
+			diversions = append(diversions, r.Diversion)
+			s.diversions.Adopt(key, d, r.ID, r.Owner, term)
+		}
+	}
+	return errors.Join(err, forward.Adopt(tables), divert.RemoveLeftovers(diversions))
 }
 
 // Run waits for ctx to end, then hands over or removes all that the service holds.
 func (s *Service) Run(ctx context.Context) error {
 	<-ctx.Done()
-	s.tables.stop(s.config.HandOver)
-	s.diversions.stop(s.config.HandOver)
+	s.tables.Stop(s.handOver)
+	s.diversions.Stop(s.handOver)
 	return nil
 }
 
-// quietEOF makes a client's orderly end of a stream no error.
-func quietEOF(err error) error {
+// ignoreEOF makes a client's orderly end of a stream no error.
+func ignoreEOF(err error) error {
 	if errors.Is(err, io.EOF) {
 		return nil
 	}
@@ -70,28 +101,28 @@ func quietEOF(err error) error {
 func (s *Service) Forward(stream grpc.BidiStreamingServer[hostv1.McastForwardRequest, hostv1.McastForwardResponse]) error {
 	request, err := stream.Recv()
 	if err != nil {
-		return quietEOF(err)
+		return ignoreEOF(err)
 	}
 	vrf, err := links.FindVRF(request.GetVrf())
 	if err != nil {
-		return status.Error(codes.NotFound, err.Error())
+		return err
 	}
 	// A VRF that was made anew may have the table of the one before.
-	s.tables.endWhere(func(old links.VRF) bool { return old != vrf && (old.Table == vrf.Table || old.Name == vrf.Name) })
-	tenure, err := s.tables.acquire(stream.Context(), vrf, request.GetLease(), func() (*table, error) { return openTable(vrf) })
+	s.tables.EndWhere(func(old links.VRF) bool { return old != vrf && (old.Table == vrf.Table || old.Name == vrf.Name) })
+	handle, err := s.tables.Acquire(stream.Context(), vrf, request.GetLease(), func() (*forward.Table, error) { return forward.Open(vrf) })
 	if err != nil {
 		return err
 	}
 
-	requests := inbound.Receive(tenure, stream.Recv)
-	for response := (&hostv1.McastForwardResponse{Lease: tenure.describe()}); !request.GetRelease(); {
-		if err := tenure.use(func(t *table) error {
+	requests := inbound.Receive(handle, stream.Recv)
+	for response := (&hostv1.McastForwardResponse{Lease: handle.Lease}); !request.GetRelease(); {
+		if err := handle.Use(func(t *forward.Table) error {
 			if response.Lease != nil {
-				t.markStale()
-				response.RetainedPorts = t.describePorts()
+				t.MarkStale()
+				response.RetainedPorts = t.Ports()
 			}
-			err := t.apply(request, tenure.deposit)
-			response.Problems = t.problems()
+			err := t.Apply(request, handle.Checkpoint)
+			response.Problems = t.Problems()
 			return err
 		}); err != nil {
 			return err
@@ -100,71 +131,90 @@ func (s *Service) Forward(stream grpc.BidiStreamingServer[hostv1.McastForwardReq
 			return err
 		}
 		select {
-		case <-tenure.Done():
-			return context.Cause(tenure)
+		case <-handle.Done():
+			return context.Cause(handle)
 		case r := <-requests:
 			if r.Err != nil {
-				return quietEOF(r.Err)
+				return ignoreEOF(r.Err)
 			}
 			request, response = r.Message, &hostv1.McastForwardResponse{}
 		}
 	}
-	return tenure.release()
+	return handle.Release()
+}
+
+// ListFlows implements the service.
+func (*Service) ListFlows(request *hostv1.McastListFlowsRequest, stream grpc.ServerStreamingServer[hostv1.McastListFlowsResponse]) error {
+	vrf, err := links.FindVRF(request.GetVrf())
+	if err != nil {
+		return err
+	}
+	flows, err := forward.Flows(vrf, request.GetGroup())
+	if err != nil {
+		return err
+	}
+	for chunk := range slices.Chunk(flows, 1000) {
+		if err := stream.Send(&hostv1.McastListFlowsResponse{Flows: chunk}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // DivertPim implements the service.
 func (s *Service) DivertPim(stream grpc.BidiStreamingServer[hostv1.PimDivertRequest, hostv1.PimDivertResponse]) error {
 	request, err := stream.Recv()
 	if err != nil {
-		return quietEOF(err)
+		return ignoreEOF(err)
 	}
 	link, err := netlink.LinkByName(request.GetLink())
 	if err != nil {
 		return status.Errorf(codes.NotFound, "interface %q: %v", request.GetLink(), err)
 	}
-	key := diversionKey{link.Attrs().Name, link.Attrs().Index, request.GetIpv6()}
+	key := divert.Key{Link: link.Attrs().Name, Index: link.Attrs().Index, IPv6: request.GetIpv6()}
 	// A link that was renamed still has the tap and filters of its old name.
-	s.diversions.endWhere(func(old diversionKey) bool { return old.Index == key.Index && old.Link != key.Link })
-	tenure, err := s.diversions.acquire(stream.Context(), key, request.GetLease(), func() (*diversion, error) { return openDiversion(link, key.IPv6) })
+	s.diversions.EndWhere(func(old divert.Key) bool { return old.Index == key.Index && old.Link != key.Link })
+	handle, err := s.diversions.Acquire(stream.Context(), key, request.GetLease(), func() (*divert.Diversion, error) { return divert.Open(link, key.IPv6) })
 	if err != nil {
 		return err
 	}
-	first := &hostv1.PimDivertResponse{Lease: tenure.describe()}
-	if hello := tenure.lease.resource.hello.Load(); hello != nil {
+	first := &hostv1.PimDivertResponse{Lease: handle.Lease}
+	if hello := handle.Resource.LastHello.Load(); hello != nil {
 		first.Packets = append(first.Packets, hello)
 	}
 	if err := stream.Send(first); err != nil {
 		return err
 	}
 
-	requests, captured := inbound.Receive(tenure, stream.Recv), tenure.lease.resource.captured
+	requests, captured := inbound.Receive(handle, stream.Recv), handle.Resource.Captured
 	for {
 		if request != nil {
-			if err := tenure.use(func(d *diversion) error { return d.inject(request.GetPackets()) }); err != nil {
+			if err := handle.Use(func(d *divert.Diversion) error { return d.Inject(request.GetPackets()) }); err != nil {
 				return err
 			}
 			if request.GetRelease() {
-				return tenure.release()
+				return handle.Release()
 			}
 		}
 		select {
-		case <-tenure.Done():
-			return context.Cause(tenure)
+		case <-handle.Done():
+			return context.Cause(handle)
 		case r := <-requests:
-			if request = r.Message; r.Err != nil {
-				return quietEOF(r.Err)
+			if r.Err != nil {
+				return ignoreEOF(r.Err)
 			}
+			request = r.Message
 		case packet := <-captured:
 			request = nil
-			if err := stream.Send(&hostv1.PimDivertResponse{Packets: waiting(packet, captured)}); err != nil {
+			if err := stream.Send(&hostv1.PimDivertResponse{Packets: batch(packet, captured)}); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-// waiting returns first, and the packets that are ready behind it.
-func waiting(first *hostv1.PimPacket, rest <-chan *hostv1.PimPacket) []*hostv1.PimPacket {
+// batch returns first, and the packets that are ready behind it.
+func batch(first *hostv1.PimPacket, rest <-chan *hostv1.PimPacket) []*hostv1.PimPacket {
 	const most = 32
 	packets := []*hostv1.PimPacket{first}
 	for len(packets) < most {

@@ -9,17 +9,17 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/lease"
 	"github.com/pillion-net/pillion/sdk/statefile"
 )
 
-// JanitorName is the name under which the agent runs a copy of itself as the
-// janitor. The kernel cannot expire an IPv4 route, so a second process removes
-// the shadows when a dead or hung agent stops renewing their lease.
-const JanitorName = "pillion-janitor"
+// Janitor removes the shadows when a dead or hung agent stops renewing their
+// lease. The kernel cannot expire an IPv4 route.
+const Janitor lease.Watchdog = "pillion-janitor"
 
-// A lease says how long the shadows may stay. Its times are of linux.Uptime.
-type lease struct {
-	Until time.Duration `json:"until_ns"`
+// A shadowLease tells the janitor and the next agent how long the shadows may stay.
+type shadowLease struct {
+	Until lease.Deadline `json:"until_ns"`
 	// Holding is set if shadows stand in for routes until then.
 	Holding bool `json:"holding"`
 	// Draining is set too once only the routes of other protocols than OSPF are awaited.
@@ -27,49 +27,41 @@ type lease struct {
 }
 
 // newLease returns a lease from now, which outlasts any hold.
-func newLease(p phase, holdEnd time.Time) lease {
+func newLease(p phase, holdEnd time.Time) shadowLease {
 	length := agentLease
 	if p != following {
 		length = max(time.Until(holdEnd), agentLease)
 	}
-	return lease{Until: linux.Uptime() + length, Holding: p != following, Draining: p == draining}
+	return shadowLease{Until: lease.After(length), Holding: p != following, Draining: p == draining}
 }
 
-func leaseFile(runDir string) statefile.File[lease] {
-	return statefile.File[lease]{Path: filepath.Join(runDir, "shadows.json"), Version: 1}
+func leaseFile(runDir string) statefile.File[shadowLease] {
+	return statefile.File[shadowLease]{Path: filepath.Join(runDir, "shadows.json"), Version: 1}
 }
 
 // remaining is 0 for a lease that is over, or that is of another boot.
-func (l lease) remaining() time.Duration {
-	if left := l.Until - linux.Uptime(); left > 0 && left <= maxHold+agentLease {
+func (l shadowLease) remaining() time.Duration {
+	if left := l.Until.Remaining(); left <= maxHold+agentLease {
 		return left
 	}
 	return 0
 }
 
-// lockJanitor takes the lock that a living janitor holds. It returns nil if one does.
-func lockJanitor(runDir string) (*os.File, error) {
+// ensureJanitor starts a janitor unless one runs, which may be an earlier agent's.
+// A janitor inherits the lock, and holds it until it exits.
+func ensureJanitor(runDir string) error {
 	lock, err := os.OpenFile(filepath.Join(runDir, "janitor.lock"), os.O_CREATE|os.O_RDWR, 0o600)
 	if err != nil {
-		return nil, err
-	}
-	err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
-	if errors.Is(err, syscall.EWOULDBLOCK) {
-		return nil, lock.Close()
-	} else if err != nil {
-		return nil, errors.Join(err, lock.Close())
-	}
-	return lock, nil
-}
-
-// ensureJanitor starts a janitor unless one runs, which may be an earlier agent's.
-func ensureJanitor(runDir string) error {
-	lock, err := lockJanitor(runDir)
-	if lock == nil {
 		return err
 	}
 	defer lock.Close()
-	if err := linux.StartCopy(JanitorName, lock, runDir); err != nil {
+	err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if err := Janitor.Start(lock, runDir); err != nil {
 		return fmt.Errorf("start the janitor: %w", err)
 	}
 	return nil
@@ -77,7 +69,6 @@ func ensureJanitor(runDir string) error {
 
 // RunJanitor waits for the lease in runDir to end, and removes every shadow.
 func RunJanitor(runDir string) error {
-	linux.BecomeCopy(JanitorName)
 	for {
 		l, err := leaseFile(runDir).Load()
 		if errors.Is(err, statefile.ErrNewer) {
@@ -93,11 +84,10 @@ func RunJanitor(runDir string) error {
 		return err
 	}
 	defer routes.Close()
-	return sweep(routes)
+	return removeShadows(routes)
 }
 
-// sweep removes every shadow.
-func sweep(routes *linux.Routes) error {
+func removeShadows(routes *linux.Routes) error {
 	var changes []linux.RouteChange
 	err := routes.Each(func(r linux.Route) {
 		if isShadow(r) {

@@ -9,8 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/lease"
 )
 
 const (
@@ -18,12 +20,13 @@ const (
 	agentLease = 3 * time.Second
 	// adoptionLease is how long a new agent keeps shadows for a plugin that has yet to call.
 	adoptionLease = 10 * time.Second
-	// maxLabour is how long one piece of work may take before the agent counts as hung.
-	maxLabour = 2 * time.Minute
-	maxLease  = time.Minute
-	maxHold   = 1900 * time.Second
+	// maxBusy is how long one piece of work may take before the agent counts as hung.
+	maxBusy  = 2 * time.Minute
+	maxLease = time.Minute
+	maxHold  = 1900 * time.Second
 
-	upkeepInterval = 250 * time.Millisecond
+	tickInterval   = 250 * time.Millisecond
+	renewInterval  = agentLease / 4
 	configInterval = 2 * time.Second
 )
 
@@ -35,8 +38,9 @@ type Hardware interface {
 	Release()
 }
 
-// A Keeper joins a mirror to the kernel. One goroutine, Run, owns both.
+// A Keeper is the FibService. It gives a mirror the kernel's route changes, and installs its shadows.
 type Keeper struct {
+	hostv1.UnimplementedFibServiceServer
 	frr    *frr.FRR
 	runDir string
 	log    *slog.Logger
@@ -49,14 +53,14 @@ type Keeper struct {
 	// retaining is set while there is a mirror.
 	retaining atomic.Bool
 
-	routes     *linux.Routes
-	mirror     *mirror // nil while there are no shadows
-	events     <-chan linux.RouteEvents
-	stopEvents context.CancelFunc
-	leaseEnd   time.Time // the plugin's
-	renewed    time.Time // when the janitor's lease was last written
-	rereadAt   time.Time // zero unless the tables are to be read again
-	rereadCost time.Duration
+	routes         *linux.Routes
+	mirror         *mirror // nil while there are no shadows
+	events         <-chan linux.RouteEvents
+	stopEvents     context.CancelFunc
+	pluginLeaseEnd time.Time
+	renewed        time.Time // when the janitor's lease was last written
+	rereadAt       time.Time // zero unless the tables are to be read again
+	rereadCost     time.Duration
 	// originsDue is the earliest time to record the origins again.
 	originsDue time.Time
 	problem    error
@@ -69,29 +73,30 @@ func NewKeeper(f *frr.FRR, runDir string, ospfRunning func() bool, hardware Hard
 
 // Run adopts or removes an earlier agent's shadows, then serves until ctx ends.
 func (k *Keeper) Run(ctx context.Context) (err error) {
-	if k.routes, err = linux.OpenRoutes(); err != nil {
+	k.routes, err = linux.OpenRoutes()
+	if err != nil {
 		return err
 	}
 	defer k.routes.Close()
 	<-k.frr.Scanned()
 	k.adopt(ctx)
 
-	upkeep := time.NewTicker(upkeepInterval)
-	defer upkeep.Stop()
+	ticker := time.NewTicker(tickInterval)
+	defer ticker.Stop()
 	for {
 		if k.hardware != nil && (k.mirror == nil || k.mirror.phase == following) {
 			k.hardware.Release()
 		}
 		var tick, reread <-chan time.Time
 		if k.mirror != nil {
-			tick = upkeep.C
+			tick = ticker.C
 			if !k.rereadAt.IsZero() {
 				reread = time.After(time.Until(k.rereadAt))
 			}
 		}
 		select {
 		case <-ctx.Done():
-			// In the midst of a restart, leave the shadows to the next agent or the janitor.
+			// During a restart, leave the shadows to the next agent or the janitor.
 			if k.mirror != nil && k.mirror.phase == following {
 				k.stop()
 			} else if k.mirror != nil {
@@ -103,7 +108,7 @@ func (k *Keeper) Run(ctx context.Context) (err error) {
 		case <-reread:
 			k.reread()
 		case <-tick:
-			k.upkeep()
+			k.tick()
 		case call := <-k.calls:
 			call(ctx)
 		}
@@ -126,7 +131,7 @@ func (k *Keeper) adopt(ctx context.Context) {
 		m.hold(time.Now().Add(l.remaining()))
 	}
 	k.log.Info("adopting shadow routes", "holding", l.Holding)
-	k.leaseEnd = time.Now().Add(adoptionLease)
+	k.pluginLeaseEnd = time.Now().Add(adoptionLease)
 	if err := k.start(ctx, m); err != nil {
 		k.log.Error("cannot adopt shadow routes", "error", err)
 		k.stop()
@@ -146,12 +151,12 @@ func (k *Keeper) adopt(ctx context.Context) {
 	}
 }
 
-// recordOrigins is for a hold. It takes at most a tenth of the time, however large the table.
+// recordOrigins saves the origins in a hold. originsDue limits it to a tenth of the time.
 func (k *Keeper) recordOrigins() {
 	if !k.mirror.originsChanged {
 		return
 	}
-	defer k.labour()()
+	defer k.renewLeaseDuring()()
 	start := time.Now()
 	if err := originsFile(k.runDir).Save(k.mirror.origins()); err != nil {
 		k.log.Warn("the next agent would not know whose routes the shadows stand in for", "error", err)
@@ -191,7 +196,7 @@ func (k *Keeper) stop() {
 	}
 	k.mirror, k.events, k.rereadAt, k.problem = nil, nil, time.Time{}, nil
 	k.retaining.Store(false)
-	if err := errors.Join(sweep(k.routes), leaseFile(k.runDir).Remove(), originsFile(k.runDir).Remove()); err != nil {
+	if err := errors.Join(removeShadows(k.routes), leaseFile(k.runDir).Remove(), originsFile(k.runDir).Remove()); err != nil {
 		k.log.Error("cannot remove shadow routes", "error", err)
 	}
 }
@@ -204,28 +209,19 @@ func (k *Keeper) renew(m *mirror) error {
 	return ensureJanitor(k.runDir)
 }
 
-// labour begins work that may take seconds on a large table, and returns its
-// end. Meanwhile the Keeper can neither renew its own lease nor hear the plugin
-// renew its, so the first is renewed for it, and the second stands still.
-func (k *Keeper) labour() (end func()) {
+// renewLeaseDuring covers work that may take seconds on a large table, until done is
+// called. The Keeper handles no ticks or calls meanwhile. So a goroutine renews the
+// agent's lease, and the plugin's lease is extended by the time taken.
+func (k *Keeper) renewLeaseDuring() (done func()) {
 	start, phase, until := time.Now(), k.mirror.phase, k.mirror.until
-	quit, done := make(chan struct{}), make(chan struct{})
-	long := time.AfterFunc(upkeepInterval, func() {
-		defer close(done)
-		for time.Since(start) < maxLabour {
-			_ = leaseFile(k.runDir).Save(newLease(phase, until)) // The next upkeep meets any error.
-			select {
-			case <-quit:
-				return
-			case <-time.After(agentLease / 4):
-			}
+	stop := lease.RenewDuring(context.Background(), tickInterval, renewInterval, func(context.Context) {
+		if time.Since(start) < maxBusy {
+			_ = leaseFile(k.runDir).Save(newLease(phase, until)) // The next renew reports any error.
 		}
 	})
 	return func() {
-		if !long.Stop() {
-			close(quit)
-			<-done
-			k.leaseEnd = k.leaseEnd.Add(time.Since(start))
+		if stop() {
+			k.pluginLeaseEnd = k.pluginLeaseEnd.Add(time.Since(start))
 		}
 	}
 }
@@ -277,7 +273,7 @@ func (k *Keeper) rereadIn(d time.Duration) {
 }
 
 func (k *Keeper) reread() {
-	defer k.labour()()
+	defer k.renewLeaseDuring()()
 	start := time.Now()
 	k.rereadAt, k.problem = time.Time{}, nil
 	t, err := k.mirror.read(k.routes.Each)
@@ -300,7 +296,7 @@ func (k *Keeper) reread() {
 
 func (k *Keeper) commit() {
 	if len(k.mirror.pending) > 0 {
-		defer k.labour()()
+		defer k.renewLeaseDuring()()
 		k.write()
 	}
 }
@@ -317,12 +313,12 @@ func (k *Keeper) fail(err error) {
 	k.rereadIn(time.Second)
 }
 
-func (k *Keeper) upkeep() {
+func (k *Keeper) tick() {
 	now, m := time.Now(), k.mirror
 	m.observe(now, k.frr.Runs())
 	m.expire(now)
 	// With the plugin gone, a restart still keeps its routes until ospfd is back.
-	if now.After(k.leaseEnd) && (m.phase == following || k.ospfRunning()) {
+	if now.After(k.pluginLeaseEnd) && (m.phase == following || k.ospfRunning()) {
 		k.stop()
 		return
 	}
@@ -330,13 +326,13 @@ func (k *Keeper) upkeep() {
 	if m.phase != following && now.After(k.originsDue) {
 		k.recordOrigins()
 	}
-	if m.uncopyable > 0 { // The sysctl that mends this is not announced.
+	if m.uncopyable > 0 { // The kernel announces no change of nexthop_compat_mode.
 		k.rereadIn(time.Second + 10*k.rereadCost)
 	}
 	if protocol, move := k.nextProtocol(); move && protocol != m.protocol {
 		k.rereadIn(0)
 	}
-	if now.Sub(k.renewed) >= agentLease/4 {
+	if now.Sub(k.renewed) >= renewInterval {
 		if err := k.renew(m); err != nil {
 			k.log.Error("giving up shadow routes", "error", err)
 			k.stop()

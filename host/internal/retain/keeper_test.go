@@ -1,6 +1,7 @@
 package retain
 
 import (
+	"os"
 	"testing"
 	"time"
 
@@ -10,9 +11,9 @@ import (
 // Work that outlasts a renewal lets neither the janitor's lease nor the plugin's run out.
 func TestLongWorkCountsAgainstNoLease(t *testing.T) {
 	start := time.Now()
-	k := &Keeper{runDir: t.TempDir(), mirror: newMirror(), leaseEnd: start}
-	end := k.labour()
-	began, renewals := time.Now(), map[lease]bool{}
+	k := &Keeper{runDir: t.TempDir(), mirror: newMirror(), pluginLeaseEnd: start}
+	end := k.renewLeaseDuring()
+	began, renewals := time.Now(), map[shadowLease]bool{}
 	daemontest.Eventually(t, "two renewals", func() bool {
 		if l, err := leaseFile(k.runDir).Load(); err == nil {
 			renewals[l] = true
@@ -20,7 +21,20 @@ func TestLongWorkCountsAgainstNoLease(t *testing.T) {
 		return len(renewals) >= 2
 	})
 	worked := time.Since(began)
-	if end(); k.leaseEnd.Before(start.Add(worked)) {
-		t.Errorf("after %v of work, the plugin's lease moved by %v", worked, k.leaseEnd.Sub(start))
+	end()
+	if k.pluginLeaseEnd.Before(start.Add(worked)) {
+		t.Errorf("after %v of work, the plugin's lease moved by %v", worked, k.pluginLeaseEnd.Sub(start))
+	}
+}
+
+// A janitor of an earlier release reads this file, so its form must not change.
+func TestLeaseFileFormat(t *testing.T) {
+	file := leaseFile(t.TempDir())
+	const stored = `{"version":1,"data":{"until_ns":5000000000,"holding":true,"draining":true}}`
+	if err := os.WriteFile(file.Path, []byte(stored), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if got, err := file.Load(); err != nil || got != (shadowLease{Until: 5e9, Holding: true, Draining: true}) {
+		t.Errorf("got %+v, %v", got, err)
 	}
 }

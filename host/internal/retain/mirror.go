@@ -1,6 +1,9 @@
 // Package retain is the host API's FibService. Behind each IPv4 route of FRR's
 // it keeps a shadow: the same route with the worst metric, which forwards only
-// when the route is gone.
+// when the route is gone. The [Janitor] removes the shadows of a dead or hung agent.
+//
+// The goroutine of [Keeper.Run] owns all state, and blocks on netlink, its files and the
+// [Hardware]. gRPC handlers pass their calls to it and wait: for seconds, on a large table.
 package retain
 
 import (
@@ -24,12 +27,12 @@ const (
 
 	// provisionalHold is how long a plugin has to react to a daemon's death.
 	provisionalHold = 3 * time.Second
-	// linger is how long, during a hold, a daemon has to end after it withdrew
+	// withdrawalWait is how long, during a hold, a daemon has to end after it withdrew
 	// a route. If it runs on, the withdrawal was meant.
-	linger = 5 * time.Second
-	// relearn is how long a daemon that is back must bring no more of its
+	withdrawalWait = 5 * time.Second
+	// relearnWait is how long a daemon that is back must bring no more of its
 	// routes before the rest count as gone.
-	relearn = 5 * time.Second
+	relearnWait = 5 * time.Second
 	// sweepTime is how long a new zebra gets to sweep a killed one's routes.
 	// FRR 8.4 queues such a prefix twice if it has a shadow, and fails an
 	// assertion if the shadow too is gone before both turns have come.
@@ -61,20 +64,20 @@ type mirror struct {
 
 	phase phase
 	until time.Time
-	// steady has the runs from before the hold, and current the present ones.
-	steady, current runs
-	// observed is when they were last read, and zebraAway when zebra was last absent or new.
-	observed, zebraAway time.Time
-	// back has when each daemon last started or brought a route back.
-	back map[frr.Name]comeback
-	// before has the first path of each route that changed since the hold
+	// beforeHold has the runs from before the hold, and current the present ones.
+	beforeHold, current runs
+	// observed is when they were last read, and zebraDownAt when zebra was last absent or new.
+	observed, zebraDownAt time.Time
+	// recovered has when each daemon last started or brought a route back.
+	recovered map[frr.Name]recovery
+	// oldPaths has the first path of each route that changed since the hold
 	// began; a zero Path for a new route.
-	before map[linux.RouteKey]linux.Path
+	oldPaths map[linux.RouteKey]linux.Path
 	// originsChanged is set when the next agent would need other origins than before.
 	originsChanged bool
 }
 
-type comeback struct {
+type recovery struct {
 	at        time.Time
 	hasRoutes bool
 }
@@ -83,7 +86,7 @@ func newMirror() *mirror {
 	return &mirror{
 		protocol:  hiddenProtocol, // the safe one, until FRR's configuration is known
 		shadowSet: newShadowSet(),
-		back:      map[frr.Name]comeback{},
+		recovered: map[frr.Name]recovery{},
 	}
 }
 
@@ -106,33 +109,33 @@ func (m *mirror) queue(key linux.RouteKey, protocol linux.Protocol, path linux.P
 func (m *mirror) observe(now time.Time, current runs) {
 	for name, run := range current {
 		if run != m.current[name] {
-			m.back[name] = comeback{at: now}
+			m.recovered[name] = recovery{at: now}
 		}
 	}
 	previous := m.current
 	m.current, m.observed = current, now
 	if current[frr.Zebra] == 0 || previous != nil && previous[frr.Zebra] != current[frr.Zebra] {
-		m.zebraAway = now
+		m.zebraDownAt = now
 	}
 	for _, name := range []frr.Name{frr.Ospfd, frr.Zebra} {
 		if was := previous[name]; was != 0 && was != current[name] && m.phase != holding {
-			m.begin(previous)
+			m.beginHold(previous)
 			m.until = now.Add(provisionalHold)
 		}
 	}
 }
 
-func (m *mirror) begin(steady runs) {
+func (m *mirror) beginHold(beforeHold runs) {
 	if m.phase == following {
-		m.steady = maps.Clone(steady)
+		m.beforeHold = maps.Clone(beforeHold)
 	}
-	m.phase, m.before, m.originsChanged = holding, map[linux.RouteKey]linux.Path{}, true
+	m.phase, m.oldPaths, m.originsChanged = holding, map[linux.RouteKey]linux.Path{}, true
 }
 
 // hold starts a hold, or moves its end.
 func (m *mirror) hold(until time.Time) {
 	if m.phase != holding {
-		m.begin(m.current)
+		m.beginHold(m.current)
 	}
 	m.until = until
 }
@@ -144,8 +147,8 @@ func (m *mirror) release(awaitOthers bool) {
 	}
 	if len(m.orphans) > 0 {
 		for key, s := range m.shadows {
-			if s.standing == orphaned && (!awaitOthers || s.daemon() == frr.Ospfd) {
-				m.retire(key, s)
+			if s.state == orphaned && (!awaitOthers || s.daemon() == frr.Ospfd) {
+				m.dropAfterSweep(key, s)
 			}
 		}
 	}
@@ -163,19 +166,19 @@ func (m *mirror) expire(now time.Time) {
 	// wait has how long each daemon's orphans are kept, unless that is indefinitely.
 	wait := map[frr.Name]time.Duration{}
 	for name := range m.orphans {
-		if m.steady[name] == m.current[name] && m.steady[frr.Zebra] == m.current[frr.Zebra] && m.current[name] != 0 {
-			wait[name] = linger
-		} else if m.phase == draining && m.hasRelearnt(now, name) {
+		if m.beforeHold[name] == m.current[name] && m.beforeHold[frr.Zebra] == m.current[frr.Zebra] && m.current[name] != 0 {
+			wait[name] = withdrawalWait
+		} else if m.phase == draining && m.hasConverged(now, name) {
 			wait[name] = 0
 		}
 	}
 	if len(wait) > 0 || m.swept > 0 {
 		for key, s := range m.shadows {
-			keep, limited := sweepTime, s.standing == swept
-			if s.standing == orphaned {
+			keep, limited := sweepTime, s.state == swept
+			if s.state == orphaned {
 				keep, limited = wait[s.daemon()]
 			}
-			if limited && s.alone(now) >= keep {
+			if limited && s.sinceLost(now) >= keep {
 				m.drop(key)
 			}
 		}
@@ -185,13 +188,13 @@ func (m *mirror) expire(now time.Time) {
 	}
 }
 
-// hasRelearnt judges whether a daemon has all the routes that it is going to.
+// hasConverged judges whether a daemon has all the routes that it is going to.
 // staticd has them from its configuration; the others may take minutes to
 // learn their first.
-func (m *mirror) hasRelearnt(now time.Time, name frr.Name) bool {
-	back := m.back[name]
-	return m.current[name] != 0 && m.current[frr.Zebra] != 0 && (back.hasRoutes || name == frr.Staticd) &&
-		now.Sub(back.at) >= relearn && now.Sub(m.back[frr.Zebra].at) >= relearn
+func (m *mirror) hasConverged(now time.Time, name frr.Name) bool {
+	r := m.recovered[name]
+	return m.current[name] != 0 && m.current[frr.Zebra] != 0 && (r.hasRoutes || name == frr.Staticd) &&
+		now.Sub(r.at) >= relearnWait && now.Sub(m.recovered[frr.Zebra].at) >= relearnWait
 }
 
 // apply follows a change that someone else made. It reports whether only
@@ -207,7 +210,7 @@ func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
 	}
 	switch {
 	case c.Delete:
-		m.vanish(now, c.RouteKey)
+		m.routeRemoved(now, c.RouteKey)
 	case c.Path == linux.Path{}:
 		return true
 	default:
@@ -218,36 +221,37 @@ func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
 
 func (m *mirror) set(now time.Time, r linux.Route) {
 	old, next := m.shadows[r.RouteKey], shadow{path: r.Path, owner: r.Protocol}
-	if old.standing == orphaned {
-		m.back[next.daemon()] = comeback{at: now, hasRoutes: true}
+	if old.state == orphaned {
+		m.recovered[next.daemon()] = recovery{at: now, hasRoutes: true}
 	}
 	if old.owner != next.owner {
 		m.originsChanged = true
 	}
 	if old.path != r.Path {
-		m.remember(r.RouteKey)
+		m.saveOldPath(r.RouteKey)
 		m.queue(r.RouteKey, m.protocol, r.Path)
 	}
 	m.put(r.RouteKey, next)
 }
 
-func (m *mirror) vanish(now time.Time, key linux.RouteKey) {
+func (m *mirror) routeRemoved(now time.Time, key linux.RouteKey) {
 	s, shadowed := m.shadows[key]
-	if !shadowed || s.standing != backed {
+	if !shadowed || s.state != routePresent {
 		return
 	}
-	if s.lost = momentOf(now); m.phase == holding {
-		s.standing = orphaned
+	s.lostAt = timestampOf(now)
+	if m.phase == holding {
+		s.state = orphaned
 		m.put(key, s)
 	} else {
-		m.retire(key, s)
+		m.dropAfterSweep(key, s)
 	}
 }
 
-// retire removes a shadow whose route has gone: at once, unless a new zebra may have swept the route.
-func (m *mirror) retire(key linux.RouteKey, s shadow) {
-	if alone := s.alone(m.observed); alone < sweepTime && m.observed.Add(-alone).Before(m.zebraAway.Add(sweepTime)) {
-		s.standing = swept
+// dropAfterSweep removes a shadow whose route has gone: at once, unless a new zebra may have swept the route.
+func (m *mirror) dropAfterSweep(key linux.RouteKey, s shadow) {
+	if age := s.sinceLost(m.observed); age < sweepTime && m.observed.Add(-age).Before(m.zebraDownAt.Add(sweepTime)) {
+		s.state = swept
 		m.put(key, s)
 	} else {
 		m.drop(key)
@@ -260,13 +264,13 @@ func (m *mirror) drop(key linux.RouteKey) {
 }
 
 func (m *mirror) forget(key linux.RouteKey) {
-	m.remember(key)
+	m.saveOldPath(key)
 	m.remove(key)
 }
 
-func (m *mirror) remember(key linux.RouteKey) {
-	if _, known := m.before[key]; !known && m.phase == holding {
-		m.before[key] = m.shadows[key].path
+func (m *mirror) saveOldPath(key linux.RouteKey) {
+	if _, known := m.oldPaths[key]; !known && m.phase == holding {
+		m.oldPaths[key] = m.shadows[key].path
 	}
 }
 
@@ -274,7 +278,7 @@ func (m *mirror) remember(key linux.RouteKey) {
 type outcome struct{ retained, changed, removed, added int }
 
 func (m *mirror) outcome() (o outcome) {
-	for key, was := range m.before {
+	for key, was := range m.oldPaths {
 		switch is := m.shadows[key].path; {
 		case is == was:
 		case is == linux.Path{}:

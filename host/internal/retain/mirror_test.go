@@ -28,7 +28,7 @@ type bench struct {
 	kernel map[linux.RouteKey]linux.Route // its shadows
 }
 
-// newBench starts a second before a moment wraps.
+// newBench starts a second before a timestamp wraps.
 func newBench() *bench {
 	b := &bench{
 		mirror: newMirror(), now: epoch.Add(1<<32*time.Millisecond - time.Second),
@@ -159,7 +159,7 @@ func TestHoldKeepsOnlyWhatWentWithItsDaemon(t *testing.T) {
 	b.pass(time.Second)
 	delete(b.runs, frr.Ospfd)
 	delete(b.runs, frr.Staticd)
-	b.pass(linger)
+	b.pass(withdrawalWait)
 	b.want(t, 1, 3)
 	b.pass(time.Minute)
 	b.want(t)
@@ -189,10 +189,10 @@ func TestReleaseAwaitsOtherProtocols(t *testing.T) {
 	b.del(9) // A withdrawal counts again.
 	b.runs[frr.Staticd] = 13
 	b.pass(0)
-	b.pass(relearn)
+	b.pass(relearnWait)
 	b.want(t, 0, 1, 4, 5)
 	b.add(4, bgp, 1)
-	b.pass(relearn)
+	b.pass(relearnWait)
 	b.want(t, 0, 1, 4)
 	if b.phase != following {
 		t.Errorf("phase %v", b.phase)
@@ -281,7 +281,7 @@ func TestAdoptedShadowsKeepTheirOwners(t *testing.T) {
 		b.release(true)
 		b.pass(0)
 		b.want(t, 2, 3, 4, 10, 11, 12)
-		b.pass(relearn)
+		b.pass(relearnWait)
 		b.want(t, 2, 4, 10, 11, 12)
 	}
 }

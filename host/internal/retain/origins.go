@@ -16,8 +16,8 @@ type origins struct {
 	Usual linux.Protocol `json:"usual"`
 	// Others has keySize bytes for each route: its table, address and length.
 	Others map[linux.Protocol][]byte `json:"others"`
-	// Steady has the daemons' runs from before the hold.
-	Steady runs `json:"steady"`
+	// BeforeHold has the daemons' runs from before the hold.
+	BeforeHold runs `json:"steady"`
 }
 
 const keySize = 9
@@ -32,7 +32,7 @@ func (m *mirror) origins() origins {
 		counts[s.owner]++
 	}
 	usual := linux.Protocol(slices.Index(counts[:], slices.Max(counts[:])))
-	o := origins{Usual: usual, Others: map[linux.Protocol][]byte{}, Steady: m.steady}
+	o := origins{Usual: usual, Others: map[linux.Protocol][]byte{}, BeforeHold: m.beforeHold}
 	for key, s := range m.shadows {
 		if s.owner != usual {
 			b := binary.BigEndian.AppendUint32(o.Others[s.owner], key.Table)
@@ -56,11 +56,11 @@ func (m *mirror) restore(o origins) {
 		}
 	}
 	for key, s := range m.shadows {
-		if s.standing == backed {
+		if s.state == routePresent {
 			// A daemon that is back already will not be seen to bring these routes.
-			m.back[s.daemon()] = comeback{at: m.observed, hasRoutes: true}
+			m.recovered[s.daemon()] = recovery{at: m.observed, hasRoutes: true}
 		}
 		own(key, o.Usual)
 	}
-	m.steady = o.Steady
+	m.beforeHold = o.BeforeHold
 }

@@ -61,8 +61,9 @@ func (m *mirror) reconcile(now time.Time, t tables) {
 			m.queue(key, s.installed, linux.Path{})
 			m.queue(key, m.protocol, s.path)
 		}
-		if m.shadows[key] = s.unmarked(); !s.routed {
-			m.vanish(now, key)
+		m.shadows[key] = s.unmarked()
+		if !s.routed {
+			m.routeRemoved(now, key)
 		}
 	}
 	m.pending = slices.Grow(m.pending, max(len(t.routes)-len(m.shadows), 0))

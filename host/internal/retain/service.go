@@ -14,38 +14,32 @@ import (
 	"github.com/pillion-net/pillion/host/internal/linux"
 )
 
-// Service serves a Keeper over gRPC.
-type Service struct {
-	hostv1.UnimplementedFibServiceServer
-	Keeper *Keeper
-}
-
 // Retain implements hostv1.FibServiceServer.
-func (s Service) Retain(ctx context.Context, req *hostv1.FibRetainRequest) (*hostv1.FibStatus, error) {
-	k, length := s.Keeper, req.GetLease().AsDuration()
+func (k *Keeper) Retain(ctx context.Context, req *hostv1.FibRetainRequest) (*hostv1.FibStatus, error) {
+	length := req.GetLease().AsDuration()
 	if length < 0 || length > maxLease {
 		return nil, status.Errorf(codes.InvalidArgument, "a lease is 0 to %v, not %v", maxLease, length)
 	}
-	return k.call(ctx, func(life context.Context) error {
-		k.leaseEnd = time.Now().Add(length)
+	return k.call(ctx, func(runCtx context.Context) error {
+		k.pluginLeaseEnd = time.Now().Add(length)
 		switch {
 		case length == 0 && k.mirror != nil:
 			k.stop()
 		case length > 0 && k.mirror == nil:
 			k.log.Info("starting shadow routes")
-			return k.start(life, newMirror())
+			return k.start(runCtx, newMirror())
 		}
 		return nil
 	})
 }
 
 // Hold implements hostv1.FibServiceServer.
-func (s Service) Hold(ctx context.Context, req *hostv1.FibHoldRequest) (*hostv1.FibStatus, error) {
-	k, length := s.Keeper, req.GetDuration().AsDuration()
+func (k *Keeper) Hold(ctx context.Context, req *hostv1.FibHoldRequest) (*hostv1.FibStatus, error) {
+	length := req.GetDuration().AsDuration()
 	if length <= 0 || length > maxHold {
 		return nil, status.Errorf(codes.InvalidArgument, "a hold lasts up to %v, not %v", maxHold, length)
 	}
-	return k.call(ctx, func(life context.Context) error {
+	return k.call(ctx, func(runCtx context.Context) error {
 		if k.mirror == nil {
 			return errors.New("no routes are retained")
 		}
@@ -53,13 +47,12 @@ func (s Service) Hold(ctx context.Context, req *hostv1.FibHoldRequest) (*hostv1.
 		if err := k.renew(k.mirror); err != nil || k.hardware == nil {
 			return err
 		}
-		return k.hardware.Hold(life, length)
+		return k.hardware.Hold(runCtx, length)
 	})
 }
 
 // Release implements hostv1.FibServiceServer.
-func (s Service) Release(ctx context.Context, req *hostv1.FibReleaseRequest) (*hostv1.FibStatus, error) {
-	k := s.Keeper
+func (k *Keeper) Release(ctx context.Context, req *hostv1.FibReleaseRequest) (*hostv1.FibStatus, error) {
 	return k.call(ctx, func(context.Context) error {
 		if k.mirror == nil {
 			return nil
@@ -76,20 +69,19 @@ func (k *Keeper) Ping(ctx context.Context) error {
 	return err
 }
 
-// call runs f on the Keeper's goroutine, with the context of its life, and
-// returns the status that follows.
-func (k *Keeper) call(ctx context.Context, f func(life context.Context) error) (*hostv1.FibStatus, error) {
+// call runs f on the Keeper's goroutine, with the context of Run, and returns the status after it.
+func (k *Keeper) call(ctx context.Context, f func(runCtx context.Context) error) (*hostv1.FibStatus, error) {
 	var result *hostv1.FibStatus
 	done := make(chan error, 1)
 	select {
 	case <-ctx.Done():
 		return nil, status.FromContextError(ctx.Err()).Err()
-	case k.calls <- func(life context.Context) {
+	case k.calls <- func(runCtx context.Context) {
 		if k.mirror != nil {
-			// The caller may have heard of a death first.
+			// The plugin may have noticed a daemon's exit first.
 			k.mirror.observe(time.Now(), k.frr.Runs())
 		}
-		err := f(life)
+		err := f(runCtx)
 		result = k.status()
 		done <- err
 	}:

@@ -7,28 +7,28 @@ import (
 	"github.com/pillion-net/pillion/host/internal/linux"
 )
 
-// A standing is the reason for a shadow.
-type standing uint8
+// A shadowState says why a shadow is kept.
+type shadowState uint8
 
 const (
-	backed   standing = iota // its route is there
-	orphaned                 // its route went during a hold
-	swept                    // it is to go once a new zebra is past its sweep
+	routePresent shadowState = iota // its route is there
+	orphaned                        // its route went during a hold
+	swept                           // it is to go once a new zebra is past its sweep
 )
 
-// A moment is a time in milliseconds. It wraps, and so serves for differences of up to 24 days.
-type moment uint32
+// A timestamp is a time in milliseconds. It wraps, and so serves for differences of up to 24 days.
+type timestamp uint32
 
 var epoch = time.Now()
 
-func momentOf(t time.Time) moment { return moment(t.Sub(epoch).Milliseconds()) }
+func timestampOf(t time.Time) timestamp { return timestamp(t.Sub(epoch).Milliseconds()) }
 
 // A shadow takes 16 bytes, and is all that is kept for a route.
 type shadow struct {
-	path     linux.Path
-	lost     moment         // when its route went
-	owner    linux.Protocol // of its route; 0 if that is not known
-	standing standing
+	path   linux.Path
+	lostAt timestamp      // when its route went
+	owner  linux.Protocol // of its route; 0 if that is not known
+	state  shadowState
 	// installed, the protocol that it has in the kernel, and routed are marks
 	// of a reading of the tables, and zero outside one.
 	installed linux.Protocol
@@ -47,13 +47,13 @@ func (s shadow) daemon() frr.Name {
 	return frr.Ospfd
 }
 
-// alone is how long the shadow has been without its route.
-func (s shadow) alone(now time.Time) time.Duration {
-	return time.Duration(int32(momentOf(now)-s.lost)) * time.Millisecond
+// sinceLost is how long the shadow has been without its route.
+func (s shadow) sinceLost(now time.Time) time.Duration {
+	return time.Duration(int32(timestampOf(now)-s.lostAt)) * time.Millisecond
 }
 
 // A shadowSet counts the shadows that have no route, so that a tick can tell
-// without a walk that none is due. Only put and remove may change a standing or an owner.
+// without a walk that none is due. Only put and remove may change a state or an owner.
 type shadowSet struct {
 	shadows map[linux.RouteKey]shadow
 	// orphans is by the route's daemon, and has no entry of 0.
@@ -77,15 +77,16 @@ func (set *shadowSet) remove(key linux.RouteKey) {
 }
 
 func (set *shadowSet) count(s shadow, n int) {
-	switch s.standing {
+	switch s.state {
 	case orphaned:
 		name := s.daemon()
-		if set.orphans[name] += n; set.orphans[name] == 0 {
+		set.orphans[name] += n
+		if set.orphans[name] == 0 {
 			delete(set.orphans, name)
 		}
 	case swept:
 		set.swept += n
-	case backed:
+	case routePresent:
 	}
 }
 

@@ -12,13 +12,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/links"
 )
 
 // A resolver looks up addresses in one view of the links.
 type resolver struct {
 	handle *netlink.Handle
-	zebra  Show
+	frr    *frr.FRR
 	vrf    links.VRF
 	noVRF  bool
 	names  map[int]string
@@ -38,7 +39,7 @@ func (s Service) newResolver(vrfName string) (*resolver, error) {
 		return nil, err
 	}
 	vrf, err := links.FindVRF(vrfName)
-	return &resolver{handle, s.Zebra, vrf, err != nil, names, map[string][]*hostv1.RibNextHop{}}, nil
+	return &resolver{handle, s.FRR, vrf, err != nil, names, map[string][]*hostv1.RibNextHop{}}, nil
 }
 
 func (r *resolver) close() { r.handle.Close() }
@@ -110,7 +111,7 @@ func (r *resolver) findRemotePEs(ctx context.Context, prefix string, ipv6 bool) 
 	if r.vrf.Name != "" {
 		command += "vrf " + r.vrf.Name + " "
 	}
-	out, err := r.zebra(ctx, command+prefix+" json")
+	out, err := r.frr.Show(ctx, frr.Zebra, command+prefix+" json")
 	if err == nil { // Without zebra, the kernel's next hops are the best that is known.
 		r.remotePEs[prefix] = recursiveNextHops(out)
 	}

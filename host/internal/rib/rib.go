@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/rtwatch"
 	"github.com/pillion-net/pillion/internal/inbound"
 )
@@ -27,13 +28,10 @@ const (
 	batchSize  = 1000
 )
 
-// Show runs a show command in a routing daemon.
-type Show func(ctx context.Context, command string) ([]byte, error)
-
 // Service is the RibService.
 type Service struct {
 	hostv1.UnimplementedRibServiceServer
-	Zebra Show
+	FRR *frr.FRR
 }
 
 func parseAddress(b []byte) (netip.Addr, error) {

@@ -1,4 +1,9 @@
-package mcast
+// Package forward programs one VRF's multicast forwarding in the kernel: the routing
+// sockets, their interfaces and entries, and the VXLAN tunnels between PEs.
+//
+// A [Table] has no lock. Package mcast uses it under the lock of its leases, and the
+// holder only closes it. Calls block on the kernel, for longer the more entries they change.
+package forward
 
 import (
 	"errors"
@@ -17,11 +22,11 @@ import (
 // maxEntries has room for a million flows beside as many stale ones.
 const maxEntries = 2_000_000
 
-// A portSpec is a link, a tunnel, or if zero, nothing.
+// A portSpec is a link, a tunnel, or if zero, nothing. Its JSON is part of a State.
 type portSpec struct {
-	link   string
-	tunnel tunnel
-	to     destination
+	Link string `json:"link"`
+	tunnel
+	destination
 }
 
 // A port is a slot as it is in the kernel.
@@ -37,8 +42,8 @@ type entry struct {
 	stale bool
 }
 
-// A table is one VRF's multicast forwarding, for both IP versions.
-type table struct {
+// A Table is one VRF's multicast forwarding, for both IP versions.
+type Table struct {
 	vrf     links.VRF
 	limit   int       // of entries
 	sockets []*mroute // IPv4, then IPv6 if the kernel has it
@@ -47,15 +52,16 @@ type table struct {
 	entries map[flowKey]entry
 	// failed holds the entries that the kernel refused, to be tried again.
 	failed map[flowKey]error
-	// torn is set while the ports are being changed.
-	torn bool
+	// changing is set while the ports are being changed.
+	changing bool
 }
 
-func newTable(vrf links.VRF) *table {
-	return &table{vrf: vrf, limit: maxEntries, entries: make(map[flowKey]entry), failed: make(map[flowKey]error)}
+func newTable(vrf links.VRF) *Table {
+	return &Table{vrf: vrf, limit: maxEntries, entries: make(map[flowKey]entry), failed: make(map[flowKey]error)}
 }
 
-func openTable(vrf links.VRF) (*table, error) {
+// Open takes over the multicast routing of a VRF.
+func Open(vrf links.VRF) (*Table, error) {
 	v4, err := openMroute(vrf.Table, false)
 	if err != nil {
 		return nil, err
@@ -70,27 +76,28 @@ func openTable(vrf links.VRF) (*table, error) {
 	return t, nil
 }
 
-func (t *table) close() (err error) {
+// Close removes the entries, interfaces and tunnels from the kernel.
+func (t *Table) Close() (err error) {
 	for _, s := range t.sockets {
 		err = errors.Join(err, s.close())
 	}
 	for _, p := range t.ports {
-		if p.index != 0 && p.link == "" {
-			err = errors.Join(err, deleteDevice(p.index))
+		if p.index != 0 && p.Link == "" {
+			err = errors.Join(err, links.DeleteOwn(p.index))
 		}
 	}
 	return err
 }
 
-// describePorts returns the ports that are in the kernel.
-func (t *table) describePorts() *hostv1.McastPorts {
+// Ports returns the ports that are in the kernel.
+func (t *Table) Ports() *hostv1.McastPorts {
 	ports := &hostv1.McastPorts{}
 	for slot, p := range t.ports {
-		wire := &hostv1.McastPort{Slot: uint32(slot), Kind: &hostv1.McastPort_Link{Link: p.link}}
-		if p.link == "" {
+		wire := &hostv1.McastPort{Slot: uint32(slot), Kind: &hostv1.McastPort_Link{Link: p.Link}}
+		if p.Link == "" {
 			wire.Kind = &hostv1.McastPort_Tunnel{Tunnel: &hostv1.McastTunnel{
-				Local: p.tunnel.local.AsSlice(), UdpPort: uint32(p.tunnel.udpPort), ReceiveVni: p.tunnel.receiveVNI,
-				Remote: p.to.address.AsSlice(), SendVni: p.to.vni,
+				Local: p.Local.AsSlice(), UdpPort: uint32(p.UDPPort), ReceiveVni: p.ReceiveVNI,
+				Remote: p.Remote.AsSlice(), SendVni: p.SendVNI,
 			}}
 		}
 		if p.index != 0 {
@@ -100,22 +107,24 @@ func (t *table) describePorts() *hostv1.McastPorts {
 	return ports
 }
 
-func (t *table) markStale() {
+// MarkStale marks all entries, so that a synced request removes those that were not sent again.
+func (t *Table) MarkStale() {
 	for k, e := range t.entries {
 		t.entries[k] = entry{e.forwarding, true}
 	}
 }
 
-// apply carries out a request. One that is invalid changes nothing. It calls
-// deposit before and after it changes the ports.
-func (t *table) apply(request *hostv1.McastForwardRequest, deposit func()) error {
+// Apply carries out a request. One that is invalid changes nothing. It calls
+// checkpoint before and after it changes the ports.
+func (t *Table) Apply(request *hostv1.McastForwardRequest, checkpoint func()) error {
 	specs, err := parsePorts(request.GetPorts())
 	if err != nil {
 		return status.Error(codes.InvalidArgument, err.Error())
 	}
 	keys, added := make([]flowKey, len(request.GetEntries())), 0
 	for i, e := range request.GetEntries() {
-		if keys[i], err = parseEntry(e); err != nil {
+		keys[i], err = parseEntry(e)
+		if err != nil {
 			return status.Error(codes.InvalidArgument, err.Error())
 		}
 		if _, known := t.entries[keys[i]]; !known && !e.GetRemove() {
@@ -126,9 +135,9 @@ func (t *table) apply(request *hostv1.McastForwardRequest, deposit func()) error
 		return status.Errorf(codes.ResourceExhausted, "a table holds at most %d entries", t.limit)
 	}
 
-	var fresh uint32
+	var filled uint32
 	if request.GetPorts() != nil {
-		fresh = t.setPorts(specs, deposit)
+		filled = t.setPorts(specs, checkpoint)
 		for k := range t.failed {
 			t.install(k, t.entries[k].forwarding)
 		}
@@ -140,14 +149,14 @@ func (t *table) apply(request *hostv1.McastForwardRequest, deposit func()) error
 			t.install(keys[i], forwarding{uint8(e.GetInSlot()), e.GetOutSlots()})
 		}
 	}
-	if fresh == 0 && !request.GetSynced() {
+	if filled == 0 && !request.GetSynced() {
 		return nil
 	}
 	for k, e := range t.entries {
 		switch {
 		case e.stale && request.GetSynced():
 			t.remove(k)
-		case !e.stale && (e.out|1<<e.in)&fresh != 0:
+		case !e.stale && (e.out|1<<e.in)&filled != 0:
 			t.install(k, e.forwarding) // The kernel left out the slots that were empty at the time.
 		}
 	}
@@ -170,7 +179,7 @@ func parseEntry(e *hostv1.McastEntry) (k flowKey, _ error) {
 
 func parsePorts(ports *hostv1.McastPorts) (specs [maxSlots]portSpec, _ error) {
 	for _, p := range ports.GetPorts() {
-		slot, spec := p.GetSlot(), portSpec{link: p.GetLink()}
+		slot, spec := p.GetSlot(), portSpec{Link: p.GetLink()}
 		if slot >= maxSlots {
 			return specs, fmt.Errorf("there is no slot %d: the kernel has %d multicast interfaces in a VRF", slot, maxSlots)
 		}
@@ -181,7 +190,7 @@ func parsePorts(ports *hostv1.McastPorts) (specs [maxSlots]portSpec, _ error) {
 				t.GetReceiveVni()-1 >= maxVNI || t.GetSendVni() > maxVNI {
 				return specs, fmt.Errorf("slot %d: a tunnel needs two unicast addresses of one family, a UDP port, and VNIs up to %d", slot, maxVNI)
 			}
-			spec.tunnel, spec.to = tunnel{local, uint16(t.GetUdpPort()), t.GetReceiveVni()}, destination{remote, t.GetSendVni()}
+			spec.tunnel, spec.destination = tunnel{local, uint16(t.GetUdpPort()), t.GetReceiveVni()}, destination{remote, t.GetSendVni()}
 		}
 		if spec == (portSpec{}) || specs[slot] != (portSpec{}) {
 			return specs, fmt.Errorf("slot %d needs exactly one link or tunnel", slot)
@@ -192,28 +201,28 @@ func parsePorts(ports *hostv1.McastPorts) (specs [maxSlots]portSpec, _ error) {
 }
 
 // setPorts makes the kernel match specs, and returns the slots that it filled anew.
-func (t *table) setPorts(specs [maxSlots]portSpec, deposit func()) (fresh uint32) {
+func (t *Table) setPorts(specs [maxSlots]portSpec, checkpoint func()) (filled uint32) {
 	var wrong []uint8
-	changing := false
+	differs := false
 	for slot, spec := range specs {
 		p := &t.ports[slot]
-		if p.link != spec.link || p.tunnel != spec.tunnel || p.index != 0 && !t.intact(p) {
+		if p.Link != spec.Link || p.tunnel != spec.tunnel || p.index != 0 && !t.intact(p) {
 			wrong = append(wrong, uint8(slot))
-		} else if p.to == spec.to {
+		} else if p.destination == spec.destination {
 			p.problem = nil
 			continue
 		}
-		changing = true
+		differs = true
 	}
-	if !changing {
+	if !differs {
 		return 0
 	}
-	t.torn = true
-	deposit()
-	defer func() { t.torn = false; deposit() }()
+	t.changing = true
+	checkpoint()
+	defer func() { t.changing = false; checkpoint() }()
 
 	for _, slot := range wrong { // First, as a link or VNI may move to another slot.
-		t.ports[slot].problem = t.vacate(slot)
+		t.ports[slot].problem = t.removePort(slot)
 	}
 	for slot, spec := range specs {
 		p := &t.ports[slot]
@@ -221,33 +230,35 @@ func (t *table) setPorts(specs [maxSlots]portSpec, deposit func()) (fresh uint32
 			continue
 		}
 		if p.index == 0 {
-			if p.problem = t.occupy(uint8(slot), spec); p.problem != nil {
+			p.problem = t.addPort(uint8(slot), spec)
+			if p.problem != nil {
 				continue
 			}
-			fresh |= 1 << slot
+			filled |= 1 << slot
 		}
-		if p.to != spec.to {
-			if p.problem = redirect(p.index, p.to, spec.to); p.problem == nil {
-				p.to = spec.to
+		if p.destination != spec.destination {
+			p.problem = redirect(p.index, p.destination, spec.destination)
+			if p.problem == nil {
+				p.destination = spec.destination
 			}
 		}
 	}
-	return fresh
+	return filled
 }
 
-// intact reports whether a port's device is as occupy left it.
-func (t *table) intact(p *port) bool {
+// intact reports whether a port's device is as addPort left it.
+func (t *Table) intact(p *port) bool {
 	link, err := netlink.LinkByIndex(p.index)
 	return err == nil && t.vrf.Holds(link) &&
-		(link.Attrs().Name == p.link || isTunnel(link) && link.Attrs().Flags&net.FlagUp != 0)
+		(link.Attrs().Name == p.Link || isTunnel(link) && link.Attrs().Flags&net.FlagUp != 0)
 }
 
-func (t *table) occupy(slot uint8, spec portSpec) (err error) {
-	p := port{portSpec: portSpec{link: spec.link, tunnel: spec.tunnel}}
-	if spec.link == "" {
+func (t *Table) addPort(slot uint8, spec portSpec) (err error) {
+	p := port{portSpec: portSpec{Link: spec.Link, tunnel: spec.tunnel}}
+	if spec.Link == "" {
 		p.index, err = spec.tunnel.create(t.vrf)
 	} else {
-		p.index, err = t.findLink(spec.link)
+		p.index, err = t.findLink(spec.Link)
 	}
 	if err != nil {
 		return err
@@ -255,13 +266,13 @@ func (t *table) occupy(slot uint8, spec portSpec) (err error) {
 	t.ports[slot] = p
 	for _, s := range t.sockets {
 		if err := s.addVif(slot, p.index); err != nil {
-			return errors.Join(fmt.Errorf("route multicast in slot %d: %w", slot, err), t.vacate(slot))
+			return errors.Join(fmt.Errorf("route multicast in slot %d: %w", slot, err), t.removePort(slot))
 		}
 	}
 	return nil
 }
 
-func (t *table) findLink(name string) (int, error) {
+func (t *Table) findLink(name string) (int, error) {
 	link, err := netlink.LinkByName(name)
 	if err != nil {
 		return 0, fmt.Errorf("interface %s: %w", name, err)
@@ -272,7 +283,7 @@ func (t *table) findLink(name string) (int, error) {
 	return link.Attrs().Index, nil
 }
 
-func (t *table) vacate(slot uint8) error {
+func (t *Table) removePort(slot uint8) error {
 	p := t.ports[slot]
 	t.ports[slot] = port{}
 	if p.index == 0 {
@@ -281,14 +292,14 @@ func (t *table) vacate(slot uint8) error {
 	for _, s := range t.sockets {
 		s.deleteVif(slot)
 	}
-	if p.link != "" {
+	if p.Link != "" {
 		return nil
 	}
-	return deleteDevice(p.index)
+	return links.DeleteOwn(p.index)
 }
 
 // socket returns the socket for a flow's IP version, or nil.
-func (t *table) socket(k flowKey) *mroute {
+func (t *Table) socket(k flowKey) *mroute {
 	for _, s := range t.sockets {
 		if s.ipv6 == k.group.Is6() {
 			return s
@@ -297,18 +308,19 @@ func (t *table) socket(k flowKey) *mroute {
 	return nil
 }
 
-func (t *table) install(k flowKey, f forwarding) {
+func (t *Table) install(k flowKey, f forwarding) {
 	t.entries[k] = entry{forwarding: f}
 	err := t.noIPv6
 	if s := t.socket(k); s != nil {
 		err = s.setEntry(k, f)
 	}
-	if delete(t.failed, k); err != nil {
+	delete(t.failed, k)
+	if err != nil {
 		t.failed[k] = err
 	}
 }
 
-func (t *table) remove(k flowKey) {
+func (t *Table) remove(k flowKey) {
 	delete(t.entries, k)
 	delete(t.failed, k)
 	if s := t.socket(k); s != nil {
@@ -316,7 +328,8 @@ func (t *table) remove(k flowKey) {
 	}
 }
 
-func (t *table) problems() (list []string) {
+// Problems says which ports and entries the kernel refused.
+func (t *Table) Problems() (list []string) {
 	for _, p := range t.ports {
 		if p.problem != nil {
 			list = append(list, p.problem.Error())

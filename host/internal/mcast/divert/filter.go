@@ -1,4 +1,4 @@
-package mcast
+package divert
 
 import (
 	"encoding/binary"
@@ -17,8 +17,8 @@ import (
 // Our tc filters are known by their class, which nothing else reads. It also
 // records whether the link's clsact qdisc is ours to remove.
 const (
-	classBorrowedQdisc = 0x70690001
-	classOwnQdisc      = 0x70690002
+	classForeignQdisc = 0x70690001
+	classOwnQdisc     = 0x70690002
 	// firstPriority puts our four filters ahead of those that tc numbers itself.
 	firstPriority = 0x7069
 )
@@ -46,7 +46,7 @@ func ensureClsact(link netlink.Link) (class uint32, _ error) {
 	if len(ours) > 0 {
 		return ours[0].ClassId, err
 	}
-	return classBorrowedQdisc, err
+	return classForeignQdisc, err
 }
 
 // listFilters returns our filters on link, and whether it has any others.
@@ -57,7 +57,7 @@ func listFilters(link netlink.Link) (ours []*netlink.U32, others bool, _ error) 
 			return nil, false, fmt.Errorf("list the filters of %s: %w", link.Attrs().Name, err)
 		}
 		for _, f := range filters {
-			if u, ok := f.(*netlink.U32); ok && (u.ClassId == classBorrowedQdisc || u.ClassId == classOwnQdisc) {
+			if u, ok := f.(*netlink.U32); ok && (u.ClassId == classForeignQdisc || u.ClassId == classOwnQdisc) {
 				ours = append(ours, u)
 			} else {
 				others = true
@@ -67,15 +67,15 @@ func listFilters(link netlink.Link) (ours []*netlink.U32, others bool, _ error) 
 	return ours, others, nil
 }
 
-// removeFilters removes our filters for the doomed EtherTypes, and
+// removeFilters removes our filters for the EtherTypes that match, and
 // then the qdisc if we made it and nothing else uses it.
-func removeFilters(link netlink.Link, doomed func(etherType uint16) bool) error {
+func removeFilters(link netlink.Link, match func(etherType uint16) bool) error {
 	ours, inUse, err := listFilters(link)
 	if len(ours) == 0 {
 		return err
 	}
 	for _, f := range ours {
-		if !doomed(f.Protocol) {
+		if !match(f.Protocol) {
 			inUse = true
 			continue
 		}
@@ -95,8 +95,8 @@ func etherType(ipv6 bool) uint16 {
 	return unix.ETH_P_IP
 }
 
-// exactly matches bytes at an offset from the IP header.
-func exactly(offset int32, value []byte) (keys []netlink.TcU32Key) {
+// matchBytes matches bytes at an offset from the IP header.
+func matchBytes(offset int32, value []byte) (keys []netlink.TcU32Key) {
 	for word := range slices.Chunk(value, 4) {
 		keys, offset = append(keys, netlink.TcU32Key{Off: offset, Mask: 0xffffffff, Val: binary.BigEndian.Uint32(word)}), offset+4
 	}
@@ -106,9 +106,9 @@ func exactly(offset int32, value []byte) (keys []netlink.TcU32Key) {
 // linkLocalPIM matches PIM to ALL-PIM-ROUTERS.
 func linkLocalPIM(ipv6 bool) []netlink.TcU32Key {
 	if ipv6 {
-		return append(exactly(24, pim.AllRouters(netip.IPv6Unspecified()).AsSlice()), netlink.TcU32Key{Off: 4, Mask: 0xff << 8, Val: pim.Protocol << 8})
+		return append(matchBytes(24, pim.AllRouters(netip.IPv6Unspecified()).AsSlice()), netlink.TcU32Key{Off: 4, Mask: 0xff << 8, Val: pim.Protocol << 8})
 	}
-	return append(exactly(16, pim.AllRouters(netip.IPv4Unspecified()).AsSlice()), netlink.TcU32Key{Off: 8, Mask: 0xff << 16, Val: pim.Protocol << 16})
+	return append(matchBytes(16, pim.AllRouters(netip.IPv4Unspecified()).AsSlice()), netlink.TcU32Key{Off: 8, Mask: 0xff << 16, Val: pim.Protocol << 16})
 }
 
 // addFilters turns link's outgoing link-local PIM to tap, and all that is
@@ -131,7 +131,7 @@ func addFilters(link, tap netlink.Link, ipv6 bool, sender net.HardwareAddr) erro
 	}
 	inject := netlink.NewMirredAction(link.Attrs().Index)
 	inject.MirredAction = netlink.TCA_INGRESS_REDIR
-	fromSender := exactly(-8, binary.BigEndian.AppendUint16(slices.Clone(sender), etherType(ipv6)))
+	fromSender := matchBytes(-8, binary.BigEndian.AppendUint16(slices.Clone(sender), etherType(ipv6)))
 
 	for _, f := range []struct {
 		on       netlink.Link

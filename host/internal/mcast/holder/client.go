@@ -1,4 +1,4 @@
-package mcast
+package holder
 
 import (
 	"errors"
@@ -9,31 +9,30 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/lease"
 )
 
 // A holder that hangs must not hold up the agent for long.
 const sendTimeout, listTimeout = time.Second, 10 * time.Second
 
-// custody is the agent's side of the holder, which it starts when there is
-// something to hold. Each deposit is whole, so a new holder needs no more.
-type custody struct {
+// A Client is the agent's side of the holder, which it starts when there is
+// something to hold. Each record is complete, so a new holder needs no history.
+type Client struct {
 	address *net.UnixAddr
 	// start runs a holder on a listening socket.
-	start func(listener *os.File) error
+	start func(listener *os.File, args ...string) error
 
 	mu      sync.Mutex
 	channel *channel
 	ids     map[uint64]bool
 }
 
-func newCustody(socket string) *custody {
-	return &custody{address: &net.UnixAddr{Net: "unixpacket", Name: socket}, start: startHolder, ids: map[uint64]bool{}}
+// NewClient returns a Client for the holder at socket. It does not connect yet.
+func NewClient(socket string) *Client {
+	return &Client{address: &net.UnixAddr{Net: "unixpacket", Name: socket}, start: Process.Start, ids: map[uint64]bool{}}
 }
 
-func startHolder(listener *os.File) error { return linux.StartCopy(HolderName, listener) }
-
-func (c *custody) dial() error {
+func (c *Client) dial() error {
 	conn, err := net.DialUnix(c.address.Net, nil, c.address)
 	if err == nil {
 		c.channel, err = newChannel(conn)
@@ -42,7 +41,7 @@ func (c *custody) dial() error {
 }
 
 // connect reaches the holder that runs, which may be an earlier agent's, or else a new one.
-func (c *custody) connect() error {
+func (c *Client) connect() error {
 	if err := c.dial(); err == nil || errors.Is(err, syscall.EAGAIN) { // It is there, but busy.
 		return err
 	}
@@ -64,7 +63,7 @@ func (c *custody) connect() error {
 	return c.start(file)
 }
 
-func (c *custody) hangUp() {
+func (c *Client) disconnect() {
 	if c.channel != nil {
 		c.channel.Close()
 		c.channel = nil
@@ -72,62 +71,65 @@ func (c *custody) hangUp() {
 }
 
 // send turns to a new holder if the one before has died.
-func (c *custody) send(v verb, r record) error {
+func (c *Client) send(o op, r Record) error {
 	write := func() error {
 		_ = c.channel.SetWriteDeadline(time.Now().Add(sendTimeout))
-		return c.channel.send(v, r)
+		return c.channel.send(o, r)
 	}
 	if c.channel != nil {
 		if err := write(); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}
-		c.hangUp()
+		c.disconnect()
 	}
 	if err := c.connect(); err != nil {
-		c.hangUp()
-		return fmt.Errorf("start %s: %w", HolderName, err)
+		c.disconnect()
+		return fmt.Errorf("start %s: %w", Process, err)
 	}
 	return write()
 }
 
-func (c *custody) deposit(r record, term time.Duration) error {
+// Hold gives the holder a record for term, in place of any with its ID.
+func (c *Client) Hold(r Record, term time.Duration) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.ids[r.ID], r.Until = true, linux.Uptime()+term
-	return c.send(verbHold, r)
+	c.ids[r.ID], r.Until = true, lease.After(term)
+	return c.send(opHold, r)
 }
 
-// drop lets the holder go with the last lease.
-func (c *custody) drop(id uint64) {
+// Drop says that a lease has ended. After the last one it disconnects, and the holder exits.
+func (c *Client) Drop(id uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.channel != nil {
-		_ = c.send(verbDrop, record{ID: id})
+		_ = c.send(opDrop, Record{ID: id})
 	}
-	if delete(c.ids, id); len(c.ids) == 0 {
-		c.hangUp()
+	delete(c.ids, id)
+	if len(c.ids) == 0 {
+		c.disconnect()
 	}
 }
 
-// reclaim returns what an earlier agent left with the holder. The caller must
+// List returns what an earlier agent left with the holder. The caller must
 // keep or drop each record, even if there is an error too.
-func (c *custody) reclaim() (records []record, _ error) {
+func (c *Client) List() (records []Record, _ error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.dial() != nil {
 		return nil, nil // No holder runs.
 	}
 	_ = c.channel.SetDeadline(time.Now().Add(listTimeout))
-	err := c.channel.send(verbList, record{})
+	err := c.channel.send(opList, Record{})
 	for err == nil {
 		var m message
-		if m, err = c.channel.receive(); err != nil || m.Verb != verbHold {
+		m, err = c.channel.receive()
+		if err != nil || m.Op != opHold {
 			break
 		}
 		records, c.ids[m.Record.ID] = append(records, m.Record), true
 	}
 	if err != nil || len(records) == 0 {
-		c.hangUp()
+		c.disconnect()
 	}
 	return records, err
 }

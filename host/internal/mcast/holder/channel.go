@@ -1,4 +1,4 @@
-package mcast
+package holder
 
 import (
 	"encoding/json"
@@ -21,22 +21,22 @@ const (
 	maxDatagram = 128 << 10
 )
 
-// A verb is what a message asks for.
-type verb string
+// An op is what a message asks for.
+type op string
 
 const (
-	// verbHold gives a record to the other side, in place of any with its ID.
-	verbHold verb = "hold"
-	// verbDrop says that the agent has ended the lease of the record's ID.
-	verbDrop verb = "drop"
-	// verbList asks the holder for all records, and ends its answer.
-	verbList verb = "list"
+	// opHold gives a record to the other side, in place of any with its ID.
+	opHold op = "hold"
+	// opDrop says that the agent has ended the lease of the record's ID.
+	opDrop op = "drop"
+	// opList asks the holder for all records, and ends its answer.
+	opList op = "list"
 )
 
 type message struct {
 	Version int    `json:"version"`
-	Verb    verb   `json:"verb"`
-	Record  record `json:"record"`
+	Op      op     `json:"verb"`
+	Record  Record `json:"record"`
 }
 
 // A channel is a connection between an agent and the holder. Each datagram is
@@ -58,10 +58,10 @@ func newChannel(conn *net.UnixConn) (*channel, error) {
 	return &channel{UnixConn: conn}, nil
 }
 
-func (c *channel) send(v verb, r record) error {
-	data, err := json.Marshal(message{protocolVersion, v, r})
+func (c *channel) send(o op, r Record) error {
+	data, err := json.Marshal(message{protocolVersion, o, r})
 	var fds []int
-	for _, file := range r.files { // The caller keeps them open.
+	for _, file := range r.Files { // The caller keeps them open.
 		err = errors.Join(err, rawconn.With(file, func(fd int) error { fds = append(fds, fd); return nil }))
 	}
 	if err != nil {
@@ -97,7 +97,7 @@ func (c *channel) receive() (message, error) {
 		}
 	}
 	m, err := parseMessage(c.buffer[:n], files)
-	if err != nil || m.Verb != verbHold {
+	if err != nil || m.Op != opHold {
 		m.Record.closeFiles()
 	}
 	return m, err
@@ -106,11 +106,12 @@ func (c *channel) receive() (message, error) {
 // parseMessage puts files into the record even if it fails.
 func parseMessage(data []byte, files []*os.File) (m message, _ error) {
 	err := json.Unmarshal(data, &m)
-	switch m.Record.files = files; {
+	m.Record.Files = files
+	switch {
 	case err != nil:
 	case m.Version != protocolVersion:
 		err = fmt.Errorf("it is of version %d, and this release speaks %d", m.Version, protocolVersion)
-	case m.Verb == verbHold:
+	case m.Op == opHold:
 		err = m.Record.check()
 	}
 	if err != nil {

@@ -1,4 +1,9 @@
-package mcast
+// Package divert takes a link's PIM off the wire. tc filters lead the PIM daemon's link-local
+// messages to a tap device, and pass it only the messages that are written to the tap.
+//
+// Package mcast uses a [Diversion] under the lock of its leases, and the holder only closes it.
+// Calls block on the kernel. One goroutine reads each tap, and waits while Captured is full.
+package divert
 
 import (
 	"crypto/rand"
@@ -17,6 +22,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/host/internal/links"
 	"github.com/pillion-net/pillion/wire/pim"
 )
 
@@ -27,31 +33,33 @@ const (
 	networkControl = 0xc0 // DSCP CS6
 )
 
-type diversionKey struct {
+// A Key identifies a diversion.
+type Key struct {
 	Link  string
 	Index int
 	IPv6  bool
 }
 
-// A diversion leads one IP version's link-local PIM on a link to a tap device.
-type diversion struct {
+// A Diversion leads one IP version's link-local PIM on a link to a tap device.
+type Diversion struct {
 	link     netlink.Link
 	ipv6     bool
 	tap      *os.File
 	tapIndex int
 	sender   net.HardwareAddr
-	// captured has what the PIM daemon sent. The rest waits in the tap.
-	captured chan *hostv1.PimPacket
+	// Captured has what the PIM daemon sent. The rest waits in the tap.
+	Captured chan *hostv1.PimPacket
 	closed   chan struct{}
-	// hello is the daemon's latest, which tells a new stream who it is.
-	hello atomic.Pointer[hostv1.PimPacket]
+	// LastHello is the daemon's latest, from which a new stream learns its address and options.
+	LastHello atomic.Pointer[hostv1.PimPacket]
 }
 
-func newDiversion(link netlink.Link, ipv6 bool, sender net.HardwareAddr) *diversion {
-	return &diversion{link: link, ipv6: ipv6, sender: sender, captured: make(chan *hostv1.PimPacket, 64), closed: make(chan struct{})}
+func newDiversion(link netlink.Link, ipv6 bool, sender net.HardwareAddr) *Diversion {
+	return &Diversion{link: link, ipv6: ipv6, sender: sender, Captured: make(chan *hostv1.PimPacket, 64), closed: make(chan struct{})}
 }
 
-func openDiversion(link netlink.Link, ipv6 bool) (*diversion, error) {
+// Open makes the tap and the filters, and starts Capture.
+func Open(link netlink.Link, ipv6 bool) (*Diversion, error) {
 	if link.Attrs().EncapType != "ether" {
 		return nil, fmt.Errorf("%s is of type %s, and PIM can be diverted on Ethernet only", link.Attrs().Name, link.Attrs().EncapType)
 	}
@@ -64,22 +72,23 @@ func openDiversion(link netlink.Link, ipv6 bool) (*diversion, error) {
 		name = fmt.Sprintf("pil6t%d", link.Attrs().Index)
 	}
 	var err error
-	if d.tap, err = openTap(name); err != nil {
+	d.tap, err = openTap(name)
+	if err != nil {
 		return nil, fmt.Errorf("create the tap %s: %w", name, err)
 	}
 	tap, err := netlink.LinkByName(name)
 	if err == nil {
 		d.tapIndex = tap.Attrs().Index
-		_ = setSysctl("/proc/sys/net/ipv6/conf/"+name+"/disable_ipv6", "1") // If it fails, parse drops the chatter.
-		err = errors.Join(netlink.LinkSetGroup(tap, deviceGroup), netlink.LinkSetTxQLen(tap, tapQueue), netlink.LinkSetMTU(tap, 65000), netlink.LinkSetUp(tap))
+		_ = links.SetSysctl("/proc/sys/net/ipv6/conf/"+name+"/disable_ipv6", "1") // If it fails, parseFrame drops the tap's own ICMPv6.
+		err = errors.Join(netlink.LinkSetGroup(tap, links.OwnGroup), netlink.LinkSetTxQLen(tap, tapQueue), netlink.LinkSetMTU(tap, 65000), netlink.LinkSetUp(tap))
 	}
 	if err == nil {
 		err = addFilters(link, tap, ipv6, d.sender)
 	}
 	if err != nil {
-		return nil, errors.Join(err, d.close())
+		return nil, errors.Join(err, d.Close())
 	}
-	go d.capture()
+	go d.Capture()
 	return d, nil
 }
 
@@ -100,17 +109,18 @@ func openTap(name string) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-// close deletes the tap outright, as the holder has it open too.
-func (d *diversion) close() error {
+// Close removes the filters. It deletes the tap outright, as the holder has it open too.
+func (d *Diversion) Close() error {
 	close(d.closed)
 	err := removeFilters(d.link, func(t uint16) bool { return t == etherType(d.ipv6) })
 	if d.tapIndex != 0 {
-		err = errors.Join(err, deleteDevice(d.tapIndex))
+		err = errors.Join(err, links.DeleteOwn(d.tapIndex))
 	}
 	return errors.Join(err, d.tap.Close())
 }
 
-func (d *diversion) capture() {
+// Capture reads the tap until Close.
+func (d *Diversion) Capture() {
 	frame := make([]byte, 1<<16)
 	for {
 		n, err := d.tap.Read(frame)
@@ -119,10 +129,10 @@ func (d *diversion) capture() {
 		}
 		if packet := parseFrame(frame[:n]); packet != nil {
 			if pim.Type(packet.GetMessage()[0]&0x0f) == pim.TypeHello {
-				d.hello.Store(packet)
+				d.LastHello.Store(packet)
 			}
 			select {
-			case d.captured <- packet:
+			case d.Captured <- packet:
 			case <-d.closed:
 				return
 			}
@@ -167,7 +177,8 @@ func buildFrame(sender net.HardwareAddr, source netip.Addr, message []byte) []by
 	return slices.Concat(mac, sender, be.AppendUint16(nil, etherType(source.Is6())), header, message)
 }
 
-func (d *diversion) inject(packets []*hostv1.PimPacket) error {
+// Inject passes messages to the PIM daemon, as if from the link.
+func (d *Diversion) Inject(packets []*hostv1.PimPacket) error {
 	const maxMessage = 9000
 	for _, p := range packets {
 		source, ok := netip.AddrFromSlice(p.GetSource())

@@ -1,4 +1,4 @@
-package mcast
+package forward
 
 import (
 	"errors"
@@ -14,11 +14,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/links"
 )
 
-const (
-	// deviceGroup, "pill" in ASCII, marks our devices: a tunnel from the moment that it exists.
-	deviceGroup = 0x70696c6c
-	maxVNI      = 1<<24 - 1
-)
+const maxVNI = 1<<24 - 1
 
 // tunnelAddress is on every tunnel, because even the loose reverse path filter
 // drops all that comes to a device with no IPv4 address. Routing daemons ignore
@@ -27,26 +23,26 @@ var tunnelAddress = net.IPv4(127, 112, 105, 108).To4()
 
 // A tunnel is what a VXLAN device is made from. Where it sends to may change.
 type tunnel struct {
-	local      netip.Addr
-	udpPort    uint16
-	receiveVNI uint32
+	Local      netip.Addr `json:"local"`
+	UDPPort    uint16     `json:"udp_port"`
+	ReceiveVNI uint32     `json:"receive_vni"`
 }
 
 // A destination is where a tunnel sends. With no VNI it sends nothing.
 type destination struct {
-	address netip.Addr
-	vni     uint32
+	Remote  netip.Addr `json:"remote"`
+	SendVNI uint32     `json:"send_vni"`
 }
 
-func (t tunnel) name() string { return fmt.Sprintf("pilv%d", t.receiveVNI) }
+func (t tunnel) name() string { return fmt.Sprintf("pilv%d", t.ReceiveVNI) }
 
 // create makes the device, up and in the VRF, and returns its index.
 func (t tunnel) create(vrf links.VRF) (int, error) {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.Group = t.name(), deviceGroup
-	device := &netlink.Vxlan{LinkAttrs: attrs, VxlanId: int(t.receiveVNI), SrcAddr: t.local.AsSlice(), Port: int(t.udpPort)}
+	attrs.Name, attrs.Group = t.name(), links.OwnGroup
+	device := &netlink.Vxlan{LinkAttrs: attrs, VxlanId: int(t.ReceiveVNI), SrcAddr: t.Local.AsSlice(), Port: int(t.UDPPort)}
 	if err := netlink.LinkAdd(device); err != nil {
-		return 0, fmt.Errorf("create %s (is VNI %d in use?): %w", t.name(), t.receiveVNI, err)
+		return 0, fmt.Errorf("create %s (is VNI %d in use?): %w", t.name(), t.ReceiveVNI, err)
 	}
 	// The unicast route back to a source leaves by another device, so a strict
 	// reverse path filter would drop every packet. The larger of the device's
@@ -55,7 +51,7 @@ func (t tunnel) create(vrf links.VRF) (int, error) {
 	if all, _ := os.ReadFile("/proc/sys/net/ipv4/conf/all/rp_filter"); strings.TrimSpace(string(all)) == "1" {
 		filter = "2"
 	}
-	err := setSysctl("/proc/sys/net/ipv4/conf/"+t.name()+"/rp_filter", filter)
+	err := links.SetSysctl("/proc/sys/net/ipv4/conf/"+t.name()+"/rp_filter", filter)
 	if err == nil && vrf.Index != 0 {
 		err = netlink.LinkSetMasterByIndex(device, vrf.Index)
 	}
@@ -71,53 +67,28 @@ func (t tunnel) create(vrf links.VRF) (int, error) {
 	return device.Index, nil
 }
 
-// setSysctl writes only if it must, as /proc/sys may be read-only.
-func setSysctl(path, value string) error {
-	if old, err := os.ReadFile(path); err == nil && strings.TrimSpace(string(old)) == value {
-		return nil
-	}
-	return os.WriteFile(path, []byte(value), 0)
-}
-
 // redirect moves a device's flooding entry, which all multicast follows.
 func redirect(index int, from, to destination) error {
 	entry := func(d destination) *netlink.Neigh {
 		return &netlink.Neigh{
 			LinkIndex: index, Family: unix.AF_BRIDGE, State: netlink.NUD_PERMANENT, Flags: netlink.NTF_SELF,
-			HardwareAddr: make(net.HardwareAddr, 6), IP: d.address.AsSlice(), VNI: int(d.vni),
+			HardwareAddr: make(net.HardwareAddr, 6), IP: d.Remote.AsSlice(), VNI: int(d.SendVNI),
 		}
 	}
-	if from.vni != 0 {
+	if from.SendVNI != 0 {
 		if err := netlink.NeighDel(entry(from)); err != nil && !errors.Is(err, unix.ENOENT) {
-			return fmt.Errorf("stop sending to %s: %w", from.address, err)
+			return fmt.Errorf("stop sending to %s: %w", from.Remote, err)
 		}
 	}
-	if to.vni != 0 {
+	if to.SendVNI != 0 {
 		if err := netlink.NeighAppend(entry(to)); err != nil {
-			return fmt.Errorf("send to %s: %w", to.address, err)
+			return fmt.Errorf("send to %s: %w", to.Remote, err)
 		}
 	}
 	return nil
 }
 
-// deleteDevice removes a tunnel or a tap, if it is still there and ours.
-func deleteDevice(index int) error {
-	device, err := netlink.LinkByIndex(index)
-	if isGone(err) {
-		return nil
-	}
-	if err != nil || device.Attrs().Group != deviceGroup {
-		return err
-	}
-	return netlink.LinkDel(device)
-}
-
-func isGone(err error) bool {
-	_, gone := errors.AsType[netlink.LinkNotFoundError](err)
-	return gone
-}
-
 func isTunnel(link netlink.Link) bool {
 	_, vxlan := link.(*netlink.Vxlan)
-	return vxlan && link.Attrs().Group == deviceGroup
+	return vxlan && link.Attrs().Group == links.OwnGroup
 }

@@ -1,4 +1,4 @@
-package mcast
+package holder
 
 import (
 	"bytes"
@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pillion-net/pillion/host/internal/mcast/divert"
 	"github.com/pillion-net/pillion/internal/daemon/daemontest"
 )
 
@@ -28,14 +29,14 @@ func newHolderRig(t *testing.T) *holderRig {
 	return &holderRig{t, filepath.Join(daemontest.Dir(t), "holder"), make(chan uint64, 8), make(chan error, 8)}
 }
 
-func (r *holderRig) agent() *custody {
-	c := newCustody(r.socket)
-	c.start = func(file *os.File) error {
+func (r *holderRig) agent() *Client {
+	c := NewClient(r.socket)
+	c.start = func(file *os.File, _ ...string) error {
 		listener, err := net.FileListener(file)
 		if err != nil {
 			return err
 		}
-		h := &holder{poll: 50 * time.Millisecond, end: func(held *record) error {
+		h := &holder{poll: 50 * time.Millisecond, end: func(held *Record) error {
 			held.closeFiles()
 			r.ended <- held.ID
 			return nil
@@ -43,20 +44,20 @@ func (r *holderRig) agent() *custody {
 		go func() { r.exited <- errors.Join(h.run(listener.(*net.UnixListener)), listener.Close()) }()
 		return nil
 	}
-	r.Cleanup(c.hangUp)
+	r.Cleanup(c.disconnect)
 	return c
 }
 
-// deposit leaves the only writing end of a pipe with the holder, and returns the reading one.
-func (r *holderRig) deposit(c *custody, id uint64, term time.Duration) *os.File {
+// hold leaves the only writing end of a pipe with the holder, and returns the reading one.
+func (r *holderRig) hold(c *Client, id uint64, term time.Duration) *os.File {
 	r.Helper()
 	read, write, err := os.Pipe()
 	if err != nil {
 		r.Fatal(err)
 	}
 	r.Cleanup(func() { read.Close() })
-	saved := record{ID: id, Diversion: &diversionRecord{Link: "eth1", Sender: make([]byte, macSize), Hello: make([]byte, 1<<16)}, files: []*os.File{write}}
-	if err := errors.Join(c.deposit(saved, term), write.Close(), read.SetDeadline(time.Now().Add(daemontest.Patience))); err != nil {
+	saved := Record{ID: id, Diversion: &divert.State{Link: "eth1", Sender: make([]byte, 6), Hello: make([]byte, 1<<16)}, Files: []*os.File{write}}
+	if err := errors.Join(c.Hold(saved, term), write.Close(), read.SetDeadline(time.Now().Add(daemontest.Patience))); err != nil {
 		r.Fatal(err)
 	}
 	return read
@@ -85,21 +86,21 @@ func (r *holderRig) awaitExit() {
 func TestHolderPassesLeasesOn(t *testing.T) {
 	r := newHolderRig(t)
 	first := r.agent()
-	if records, err := first.reclaim(); len(records) > 0 || err != nil {
+	if records, err := first.List(); len(records) > 0 || err != nil {
 		t.Fatalf("with no holder: %v, %v", records, err)
 	}
-	replaced, pipe := r.deposit(first, 1, time.Hour), r.deposit(first, 1, time.Hour)
+	replaced, pipe := r.hold(first, 1, time.Hour), r.hold(first, 1, time.Hour)
 	r.closed(replaced)
-	first.hangUp()
+	first.disconnect()
 
 	second := r.agent()
-	records, err := second.reclaim()
+	records, err := second.List()
 	if len(records) != 1 || err != nil || records[0].ID != 1 || records[0].Diversion.Link != "eth1" {
 		t.Fatalf("got %d records, %v", len(records), err)
 	}
-	_, _ = records[0].files[0].WriteString("alive")
+	_, _ = records[0].Files[0].WriteString("alive")
 	records[0].closeFiles()
-	second.drop(1)
+	second.Drop(1)
 	if got := r.closed(pipe); got != "alive" {
 		t.Errorf("the pipe carried %q", got)
 	}
@@ -113,12 +114,12 @@ func TestHolderPassesLeasesOn(t *testing.T) {
 func TestHolderEndsWhatIsDue(t *testing.T) {
 	r := newHolderRig(t)
 	hung := r.agent()
-	r.closed(r.deposit(hung, 1, 0))
-	pipe := r.deposit(hung, 2, 0)
-	hung.hangUp()
+	r.closed(r.hold(hung, 1, 0))
+	pipe := r.hold(hung, 2, 0)
+	hung.disconnect()
 	r.closed(pipe)
 	r.awaitExit()
-	r.closed(r.deposit(r.agent(), 3, 0))
+	r.closed(r.hold(r.agent(), 3, 0))
 	for want := uint64(1); want <= 3; want++ {
 		if id := <-r.ended; id != want {
 			t.Errorf("lease %d ended, want %d", id, want)
@@ -140,22 +141,51 @@ func TestUnusableMessages(t *testing.T) {
 	}
 }
 
+// After an upgrade the holder is of the release before. A message of version 1
+// must come back from being restored and saved as the same bytes.
+func TestVersion1Messages(t *testing.T) {
+	for _, want := range []string{
+		`{"version":1,"verb":"hold","record":{"id":7,"owner":"cmcast","until_ns":5000000000,"table":{"vrf":"red","vrf_index":3,"table":10,"ports":[` +
+			`{"slot":0,"index":4,"link":"eth1","local":"","udp_port":0,"receive_vni":0,"remote":"","send_vni":0},` +
+			`{"slot":2,"index":9,"link":"","local":"192.0.2.1","udp_port":4789,"receive_vni":11,"remote":"192.0.2.2","send_vni":12}],"torn":false}}}`,
+		`{"version":1,"verb":"hold","record":{"id":8,"until_ns":1,"diversion":` +
+			`{"link":"eth1","index":4,"ipv6":true,"tap_index":6,"sender":"AgAAAAAA","hello_source":"CgAAAQ==","hello":"IAA="}}}`,
+	} {
+		m, err := parseMessage([]byte(want), make([]*os.File, 1))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if r := &m.Record; r.Table != nil {
+			_, table := r.Table.Restore(nil)
+			r.Table, _ = table.Save()
+		} else {
+			_, d := r.Diversion.Restore(r.Files)
+			r.Diversion, _ = d.Save()
+		}
+		if got, err := json.Marshal(m); err != nil || string(got) != want {
+			t.Errorf("got  %s, %v\nwant %s", got, err, want)
+		}
+	}
+}
+
 // The record of a diversion comes back from being restored as it went in.
 func FuzzMessage(f *testing.F) {
 	f.Add([]byte(`{"version":1,"verb":"hold","record":{"id":1,"diversion":{"link":"eth1","sender":"AgAAAAAA","hello":"IAA=","hello_source":"CgAAAQ=="}}}`))
 	f.Add([]byte(`{"version":1,"verb":"hold","record":{"table":{"vrf":"red","ports":[{"slot":1,"index":4,"local":"192.0.2.1"}]}}}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		m, err := parseMessage(data, make([]*os.File, 1))
-		if err != nil || m.Verb != verbHold {
+		if err != nil || m.Op != opHold {
 			return
 		}
 		if m.Record.Table != nil {
-			m.Record.files = nil
-			restoreTable(&m.Record).describePorts()
+			_, table := m.Record.Table.Restore(nil)
+			table.Ports()
 			return
 		}
 		want, _ := json.Marshal(m.Record.Diversion)
-		got, _ := json.Marshal(restoreDiversion(&m.Record).save().Diversion)
+		_, d := m.Record.Diversion.Restore(m.Record.Files)
+		saved, _ := d.Save()
+		got, _ := json.Marshal(saved)
 		if len(m.Record.Diversion.Hello) > 0 && !bytes.Equal(got, want) {
 			t.Errorf("%s came back as %s", want, got)
 		}

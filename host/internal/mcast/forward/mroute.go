@@ -1,4 +1,4 @@
-package mcast
+package forward
 
 import (
 	"encoding/binary"
@@ -129,7 +129,7 @@ func (m *mroute) addVif(slot uint8, index int) error {
 	return m.set(mrtAddVif, m.vifctl(slot, index))
 }
 
-// deleteVif cannot fail but for the slot being empty, as it is once its link is deleted.
+// deleteVif fails only if the slot is empty, as it is once its link is deleted.
 func (m *mroute) deleteVif(slot uint8) { _ = m.set(mrtDelVif, m.vifctl(slot, 0)) }
 
 // mfcctl lays out a struct mfcctl or mf6cctl.
@@ -159,5 +159,5 @@ func (m *mroute) mfcctl(k flowKey, f forwarding) []byte {
 
 func (m *mroute) setEntry(k flowKey, f forwarding) error { return m.set(mrtAddMFC, m.mfcctl(k, f)) }
 
-// deleteEntry cannot fail but for the entry being absent.
+// deleteEntry fails only if the entry is absent.
 func (m *mroute) deleteEntry(k flowKey) { _ = m.set(mrtDelMFC, m.mfcctl(k, forwarding{})) }
