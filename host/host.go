@@ -100,7 +100,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 
 	var hardware retain.Hardware
 	if sonic.Present() {
-		warm := sonic.NewWarmRestart(sonic.ConfigPath, d.StateDir, d.Log)
+		warm := sonic.NewWarmRestart(d.StateDir, d.Log)
 		d.Go("warm restart", warm.Run)
 		hardware = warm
 	}
@@ -123,13 +123,6 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	d.Go("multicast", multicast.Run)
 	hostv1.RegisterMulticastServiceServer(d, multicast)
 
-	hostv1.RegisterHostServiceServer(d, infoService{probes: []probe{
-		probeFRR(router, a.frrRunDir),
-		probeSONiC,
-		probeOSPF(router),
-		probeRestartCommand(a.restartCommand.Line),
-		probeFIB,
-		probeMulticast(router),
-	}})
+	hostv1.RegisterHostServiceServer(d, infoService{frr: router, frrRunDir: a.frrRunDir, restartCommand: a.restartCommand.Line})
 	return nil
 }

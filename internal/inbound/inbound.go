@@ -1,5 +1,6 @@
 // Package inbound turns the receiving side of a stream into a channel, for
-// loops that wait on other things too.
+// loops that wait on other things too, such as gRPC handlers. A goroutine of
+// its own blocks in the stream, and then until the loop takes the message.
 package inbound
 
 import "context"

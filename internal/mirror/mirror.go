@@ -1,5 +1,5 @@
-// Package mirror keeps a copy of a set in step with it, such as a list of gNMI
-// state, so that only the entries that changed cost anything.
+// Package mirror keeps a copy of a set, such as a list of gNMI state, in step with it by sending
+// only what changed. A plugin uses a [Map] on one goroutine, and only its callbacks may block.
 package mirror
 
 import "reflect"

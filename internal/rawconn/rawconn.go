@@ -1,4 +1,5 @@
 // Package rawconn reaches the descriptor of a socket or file that Go's poller owns.
+// The agent and the plugins call it from any goroutine, and only the callback may block.
 package rawconn
 
 import (

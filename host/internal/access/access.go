@@ -1,7 +1,10 @@
 // Package access decides which local user may call which service of the host
 // API. Root and the agent's own user may call them all. Each plugin's user may
 // call those that its plugin needs, so that a fault in the parser of one
-// protocol gives no hold on the rest of the router.
+// protocol gives no access to the rest of the router.
+//
+// It runs on each call's gRPC goroutine. It looks up users and groups, and a
+// [RestartLease] writes a file when its owner changes.
 package access
 
 import (

@@ -73,7 +73,7 @@ func (g guarded) RegisterService(desc *grpc.ServiceDesc, impl any) {
 func (l *RestartLease) call(ctx context.Context, req any, handler grpc.UnaryHandler) (any, error) {
 	claims, nothingToEnd := classify(req)
 	caller := endpoint.OwnerOf(ctx)
-	owner := l.settle(caller, claims)
+	owner := l.resolveOwner(caller, claims)
 	if owner != caller && nothingToEnd != nil {
 		return nothingToEnd, nil
 	}
@@ -104,8 +104,8 @@ func classify(req any) (claims bool, nothingToEnd any) {
 	return false, nil
 }
 
-// settle grants a claim if it can, and returns the owner, or the caller if there is none.
-func (l *RestartLease) settle(caller endpoint.Owner, claims bool) endpoint.Owner {
+// resolveOwner grants a claim if it can, and returns the owner, or the caller if there is none.
+func (l *RestartLease) resolveOwner(caller endpoint.Owner, claims bool) endpoint.Owner {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	free := time.Now().After(l.until) && !l.retaining()

@@ -42,8 +42,6 @@ func (s Service) newResolver(vrfName string) (*resolver, error) {
 	return &resolver{handle, s.FRR, vrf, err != nil, names, map[string][]*hostv1.RibNextHop{}}, nil
 }
 
-func (r *resolver) close() { r.handle.Close() }
-
 func (r *resolver) lookup(ctx context.Context, address netip.Addr) (*hostv1.RibRoute, error) {
 	answer := &hostv1.RibRoute{Address: address.AsSlice()}
 	if r.noVRF {

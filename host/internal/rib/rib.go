@@ -1,5 +1,6 @@
 // Package rib owns the host API's RibService: which unicast route leads to an
-// address, as the kernel forwards it.
+// address, as the kernel forwards it. Each call runs on its gRPC goroutine and shares
+// no state. A lookup blocks on the kernel, and for an MPLS VPN route on zebra.
 package rib
 
 import (
@@ -52,7 +53,7 @@ func (s Service) Lookup(ctx context.Context, request *hostv1.RibLookupRequest) (
 	if err != nil {
 		return nil, err
 	}
-	defer r.close()
+	defer r.handle.Close()
 	return r.lookup(ctx, address)
 }
 
@@ -67,14 +68,14 @@ type tracker struct {
 	limit   int
 	// sent holds a hash of the last route sent for each address, or 0.
 	sent map[netip.Addr]uint64
-	// resolver is kept until the kernel has any news, as making one would take
+	// resolver is kept until the kernel reports a change, as making one would take
 	// longer than the lookup that a new join waits for.
 	resolver *resolver
 }
 
-func (t *tracker) forgetLinks() {
+func (t *tracker) dropResolver() {
 	if t.resolver != nil {
-		t.resolver.close()
+		t.resolver.handle.Close()
 		t.resolver = nil
 	}
 }
@@ -88,7 +89,7 @@ func (s Service) Track(stream trackStream) error {
 	}
 	defer watch.Close()
 	t := tracker{service: s, stream: stream, seed: maphash.MakeSeed(), limit: maxTracked}
-	defer t.forgetLinks()
+	defer t.dropResolver()
 	requests := inbound.Receive(stream.Context(), stream.Recv)
 	for {
 		var due []netip.Addr
@@ -99,22 +100,23 @@ func (s Service) Track(stream trackStream) error {
 			if errors.Is(r.Err, io.EOF) {
 				return nil
 			}
-			if err = r.Err; err == nil {
+			err = r.Err
+			if err == nil {
 				due, err = t.apply(r.Message)
 			}
 		case <-watch.Wake():
-			var news rtwatch.News
-			news, err = watch.Take()
-			t.forgetLinks()
+			var changes rtwatch.Changes
+			changes, err = watch.Take()
+			t.dropResolver()
 			for address := range t.sent {
-				if news.Touches(address) {
+				if changes.Affects(address) {
 					due = append(due, address)
 				}
 			}
 		}
 		for batch := range slices.Chunk(due, batchSize) {
 			if err == nil {
-				err = t.answer(batch)
+				err = t.sendChanged(batch)
 			}
 		}
 		if err != nil {
@@ -148,10 +150,11 @@ func (t *tracker) apply(request *hostv1.RibTrackRequest) (added []netip.Addr, _ 
 	return added, nil
 }
 
-// answer sends the routes that differ from those last sent.
-func (t *tracker) answer(addresses []netip.Addr) (err error) {
+// sendChanged sends the routes that differ from those last sent.
+func (t *tracker) sendChanged(addresses []netip.Addr) (err error) {
 	if t.resolver == nil {
-		if t.resolver, err = t.service.newResolver(t.vrf); err != nil {
+		t.resolver, err = t.service.newResolver(t.vrf)
+		if err != nil {
 			return err
 		}
 	}

@@ -1,5 +1,6 @@
 // Package rtwatch tells when the kernel's links or routes have changed. It
-// merges the news, so a slow reader costs no memory and misses no change.
+// merges the changes, so a slow reader costs no memory and misses none. Each stream of
+// links and rib has a [Watch], whose own goroutine blocks on netlink. Take never waits.
 package rtwatch
 
 import (
@@ -17,17 +18,17 @@ import (
 // maxPrefixes is where listing what changed stops being cheaper than rereading all.
 const maxPrefixes = 64
 
-// News is what has changed.
-type News struct {
+// Changes says what has changed.
+type Changes struct {
 	// Anything is set after a change that is not to one route, or after too many.
 	Anything bool
 	// Prefixes are those of the routes that changed, in whichever table.
 	Prefixes []netip.Prefix
 }
 
-// Touches reports whether the route to an address may have changed.
-func (n News) Touches(a netip.Addr) bool {
-	return n.Anything || slices.ContainsFunc(n.Prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
+// Affects reports whether the route to an address may have changed.
+func (c Changes) Affects(a netip.Addr) bool {
+	return c.Anything || slices.ContainsFunc(c.Prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
 }
 
 // A Watch listens to rtnetlink groups.
@@ -35,9 +36,9 @@ type Watch struct {
 	socket *nl.NetlinkSocket
 	wake   chan struct{}
 
-	mu   sync.Mutex
-	news News
-	err  error
+	mu      sync.Mutex
+	changes Changes
+	err     error
 }
 
 // Open starts listening to groups, such as unix.RTNLGRP_LINK.
@@ -57,29 +58,29 @@ func (w *Watch) Close() { w.socket.Close() }
 // Wake is ready when Take has something to return.
 func (w *Watch) Wake() <-chan struct{} { return w.wake }
 
-// Take returns the news since the last call. After an error there is no more.
-func (w *Watch) Take() (News, error) {
+// Take returns the changes since the last call. After an error there are no more.
+func (w *Watch) Take() (Changes, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	news := w.news
-	w.news = News{}
-	return news, w.err
+	changes := w.changes
+	w.changes = Changes{}
+	return changes, w.err
 }
 
 func (w *Watch) listen() {
 	for alive := true; alive; {
 		messages, _, err := w.socket.Receive()
 		w.mu.Lock()
-		if errors.Is(err, unix.ENOBUFS) { // An overrun: some news was lost.
-			w.news.Anything = true
+		if errors.Is(err, unix.ENOBUFS) { // An overrun: some changes were lost.
+			w.changes.Anything = true
 		} else if err != nil {
 			w.err, alive = fmt.Errorf("read netlink: %w", err), false
 		}
 		for _, m := range messages {
-			if prefix, ok := routePrefix(m); ok && len(w.news.Prefixes) < maxPrefixes {
-				w.news.Prefixes = append(w.news.Prefixes, prefix)
+			if prefix, ok := routePrefix(m); ok && len(w.changes.Prefixes) < maxPrefixes {
+				w.changes.Prefixes = append(w.changes.Prefixes, prefix)
 			} else {
-				w.news.Anything = true
+				w.changes.Anything = true
 			}
 		}
 		w.mu.Unlock()
@@ -90,7 +91,7 @@ func (w *Watch) listen() {
 	}
 }
 
-// routePrefix fails for a default route, which does touch anything.
+// routePrefix fails for a default route, which affects every address.
 func routePrefix(m syscall.NetlinkMessage) (netip.Prefix, bool) {
 	if m.Header.Type != unix.RTM_NEWROUTE && m.Header.Type != unix.RTM_DELROUTE || len(m.Data) < unix.SizeofRtMsg {
 		return netip.Prefix{}, false

@@ -1,6 +1,9 @@
 // Package sonic is the adapter for SONiC. FRR in its container is the frr
 // package's work; this one keeps the ASIC's routes through a restart of that
 // container, by driving fpmsyncd's warm restart through Redis.
+//
+// The retain Keeper calls Hold and Release on its goroutine. Hold waits for Redis, and
+// Release never waits: the goroutine of [WarmRestart.Run] puts SONiC's settings back.
 package sonic
 
 import (
@@ -14,13 +17,13 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// ConfigPath is the file in which SONiC describes its databases. It exists
+// configPath is the file in which SONiC describes its databases. It exists
 // only while the database container runs.
-const ConfigPath = "/var/run/redis/sonic-db/database_config.json"
+const configPath = "/var/run/redis/sonic-db/database_config.json"
 
 // Present reports whether this machine runs SONiC.
 func Present() bool {
-	for _, path := range []string{"/etc/sonic/sonic_version.yml", ConfigPath} {
+	for _, path := range []string{"/etc/sonic/sonic_version.yml", configPath} {
 		if _, err := os.Stat(path); err == nil {
 			return true
 		}
@@ -54,7 +57,7 @@ type database struct {
 // databases is a connection to each of the two.
 type databases map[databaseName]database
 
-func open(configPath string) (databases, error) {
+func open() (databases, error) {
 	text, err := os.ReadFile(configPath)
 	if err != nil {
 		return nil, fmt.Errorf("SONiC's database container does not run: %w", err)
@@ -121,7 +124,7 @@ func (dbs databases) set(ctx context.Context, f field, value string) error {
 
 // RunsOSPF reports whether SONiC is set to start ospfd and pimd.
 func RunsOSPF(ctx context.Context) (bool, error) {
-	dbs, err := open(ConfigPath)
+	dbs, err := open()
 	if err != nil {
 		return false, err
 	}

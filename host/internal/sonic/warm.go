@@ -15,7 +15,7 @@ import (
 	"github.com/pillion-net/pillion/sdk/statefile"
 )
 
-// The fields that fpmsyncd goes by. It calls itself "bgp", whoever's routes it carries.
+// The fields that fpmsyncd reads. It calls itself "bgp", whoever's routes it carries.
 var (
 	enabled      = at(stateDB, "enable", "WARM_RESTART_ENABLE_TABLE", "bgp")
 	restoreCount = at(stateDB, "restore_count", "WARM_RESTART_TABLE", "bgp")
@@ -46,9 +46,8 @@ type setting struct {
 // WarmRestart has fpmsyncd keep the ASIC's routes for as long as the kernel's
 // are held, and then puts SONiC's settings back.
 type WarmRestart struct {
-	configPath string
-	originals  statefile.File[[]setting]
-	log        *slog.Logger
+	originals statefile.File[[]setting]
+	log       *slog.Logger
 
 	holding atomic.Bool
 	wake    chan struct{}
@@ -56,9 +55,9 @@ type WarmRestart struct {
 }
 
 // NewWarmRestart returns a WarmRestart that records what it changes in stateDir.
-func NewWarmRestart(configPath, stateDir string, log *slog.Logger) *WarmRestart {
+func NewWarmRestart(stateDir string, log *slog.Logger) *WarmRestart {
 	w := &WarmRestart{
-		configPath: configPath, log: log, wake: make(chan struct{}, 1),
+		log: log, wake: make(chan struct{}, 1),
 		originals: statefile.File[[]setting]{Path: filepath.Join(stateDir, "sonic-warm-restart.json"), Version: 1},
 	}
 	w.holding.Store(true) // An earlier agent's hold stands until the first Release.
@@ -102,7 +101,8 @@ func (w *WarmRestart) Release() {
 // Run finishes each warm restart after its Release, until ctx ends.
 func (w *WarmRestart) Run(ctx context.Context) error {
 	var released time.Time
-	for again := (<-chan time.Time)(nil); ; {
+	var again <-chan time.Time
+	for {
 		select {
 		case <-ctx.Done():
 			return nil
@@ -111,7 +111,8 @@ func (w *WarmRestart) Run(ctx context.Context) error {
 		case <-again:
 		}
 		done, err := w.finish(ctx, time.Since(released) > reconcileWithin)
-		switch again = nil; {
+		again = nil
+		switch {
 		case err != nil:
 			w.log.Warn("cannot finish SONiC's warm restart", "error", err)
 			again = time.After(5 * time.Second)
@@ -130,7 +131,8 @@ func (w *WarmRestart) finish(ctx context.Context, overdue bool) (done bool, _ er
 		return true, nil
 	}
 	err = w.withDatabases(ctx, func(ctx context.Context, dbs databases) error {
-		if done = w.holding.Load(); done {
+		done = w.holding.Load()
+		if done {
 			return nil
 		}
 		state, err := dbs.get(ctx, progress)
@@ -179,7 +181,7 @@ func apply(ctx context.Context, dbs databases, settings []setting) error {
 func (w *WarmRestart) withDatabases(ctx context.Context, f func(context.Context, databases) error) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	dbs, err := open(w.configPath)
+	dbs, err := open()
 	if err != nil {
 		return err
 	}
