@@ -19,7 +19,7 @@ GUEST_RUN := PILLION_BIN=$(BIN) go run
 TESTFLAGS ?=
 PKG ?=
 
-.PHONY: help build test unit integration demo gen tidy lint clean
+.PHONY: help build test quick unit integration demo gen pictures tidy lint clean
 
 help: ## List the targets
 	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -31,6 +31,10 @@ build: ## Build every program into bin/, statically linked
 test: ## Run the unit tests, then the end-to-end tests
 	@$(MAKE) --no-print-directory unit
 	@$(MAKE) --no-print-directory integration
+
+quick: ## Run the unit tests without the race detector; Go skips those that a change cannot affect
+	@scripts/install go test
+	go test $(or $(PKG),./...) $(TESTFLAGS)
 
 unit: ## Run the unit tests under the race detector
 	@scripts/install go test
@@ -51,6 +55,9 @@ demo: build ## Kill ospfd under traffic, with and without Pillion
 gen: ## Regenerate gen/ from proto/ and yang/
 	@scripts/install go gen
 	scripts/gen
+
+# A file in mk/ adds its own pictures as prerequisites.
+pictures: ## Draw the manual's SVG pictures again, into docs/images
 
 tidy: ## Tidy go.mod, and the example's after it
 	@scripts/install go
