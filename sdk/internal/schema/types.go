@@ -13,6 +13,7 @@ import (
 
 	"github.com/openconfig/goyang/pkg/yang"
 	"github.com/openconfig/ygot/util"
+	"github.com/openconfig/ygot/ytypes"
 )
 
 // ScalarKind tells apart the kinds of value that are encoded differently.
@@ -58,20 +59,16 @@ type Literal struct {
 	Text string
 }
 
-// Type is a leaf's type.
+// Type is a leaf's type. ygot checks its length and patterns, and goyang its range.
 type Type struct {
 	Secret bool
 
-	name       string
-	module     string
-	kind       ScalarKind
-	members    []*Type             // of a union
-	names      []string            // of an enumeration or identityref
-	bases      map[string][]string // of each identity
-	bounds     yang.YangRange      // of a number, or of a string's or binary's length
-	digits     uint8
-	patterns   []*regexp.Regexp
-	rawPattern []string
+	yang    *yang.YangType
+	module  string
+	kind    ScalarKind
+	members []*Type             // of a union
+	names   []string            // of an enumeration or identityref
+	bases   map[string][]string // of each identity
 }
 
 var scalarKinds = map[yang.TypeKind]ScalarKind{
@@ -86,10 +83,7 @@ func compileType(y *yang.YangType, module string) (*Type, error) {
 	if !supported {
 		return nil, fmt.Errorf("the type %s is unsupported here", y.Kind)
 	}
-	t := &Type{
-		Secret: y.Name == secretType, name: y.Name, module: module, kind: kind,
-		bounds: slices.Concat(y.Range, y.Length), digits: uint8(y.FractionDigits), rawPattern: y.Pattern,
-	}
+	t := &Type{Secret: y.Name == secretType, yang: y, module: module, kind: kind}
 	for _, m := range y.Type {
 		member, err := compileType(m, module)
 		if err != nil {
@@ -113,13 +107,12 @@ func compileType(y *yang.YangType, module string) (*Type, error) {
 			}
 		}
 	}
+	// ygot would report a pattern that Go cannot compile only by refusing every value.
 	patterns, _ := util.SanitizedPattern(y)
 	for _, p := range patterns {
-		re, err := regexp.Compile(p)
-		if err != nil {
+		if _, err := regexp.Compile(p); err != nil {
 			return nil, err
 		}
-		t.patterns = append(t.patterns, re)
 	}
 	return t, nil
 }
@@ -156,7 +149,9 @@ func (t *Type) parse(l Literal) (Scalar, bool) {
 	switch t.kind {
 	case Int, Uint, Int64, Uint64, Decimal:
 		n, valid := t.number(text)
-		text, ok = trimZeros(n.String()), (ok || l.Form == AsNumber) && valid && t.within(n)
+		// goyang compares exactly, where ygot would take a decimal as a float64.
+		inRange := t.yang.Range.Contains(yang.YangRange{{Min: n, Max: n}})
+		text, ok = trimZeros(n.String()), (ok || l.Form == AsNumber) && valid && inRange
 	case Bool:
 		text = strings.ToLower(text) // YAML also has True and TRUE
 		ok = (ok || l.Form == AsBool) && (text == "true" || text == "false")
@@ -165,12 +160,12 @@ func (t *Type) parse(l Literal) (Scalar, bool) {
 	case Binary:
 		data, err := base64.StdEncoding.DecodeString(text)
 		text = base64.StdEncoding.EncodeToString(data)
-		ok = (ok || l.Form == AsBytes) && err == nil && t.within(yang.FromInt(int64(len(data))))
+		ok = (ok || l.Form == AsBytes) && err == nil && ytypes.ValidateBinaryRestrictions(t.yang, data) == nil
 	case Identity:
 		text = strings.TrimPrefix(text, t.module+":")
 		ok = ok && slices.Contains(t.names, text)
 	case String:
-		if canonical := wellKnown[t.name].canonical; canonical != nil {
+		if canonical := wellKnown[t.yang.Name].canonical; canonical != nil {
 			text, ok = canonical(l)
 		}
 		ok = ok && t.admits(text)
@@ -187,11 +182,11 @@ func (t *Type) number(text string) (yang.Number, bool) {
 		return yang.Number{}, false
 	}
 	fraction := strings.TrimRight(m[3], "0")
-	if len(fraction) > int(t.digits) {
+	if len(fraction) > t.yang.FractionDigits {
 		return yang.Number{}, false
 	}
-	v, err := strconv.ParseUint(m[2]+fraction+strings.Repeat("0", int(t.digits)-len(fraction)), 10, 64)
-	return yang.Number{Value: v, FractionDigits: t.digits, Negative: m[1] == "-" && v != 0}, err == nil
+	v, err := strconv.ParseUint(m[2]+fraction+strings.Repeat("0", t.yang.FractionDigits-len(fraction)), 10, 64)
+	return yang.Number{Value: v, FractionDigits: uint8(t.yang.FractionDigits), Negative: m[1] == "-" && v != 0}, err == nil
 }
 
 // trimZeros gives a decimal its canonical form (RFC 7950 §9.3.2).
@@ -202,19 +197,13 @@ func trimZeros(text string) string {
 	return text
 }
 
-func (t *Type) within(n yang.Number) bool {
-	return len(t.bounds) == 0 || slices.ContainsFunc(t.bounds, func(r yang.YRange) bool { return !n.Less(r.Min) && !r.Max.Less(n) })
-}
-
 func (t *Type) admits(text string) bool {
 	if t.names != nil {
 		return slices.Contains(t.names, text)
 	}
 	// RFC 7950 §9.4 leaves the control characters out of a string, except these three.
 	illegal := func(r rune) bool { return r < ' ' && r != '\t' && r != '\n' && r != '\r' }
-	return utf8.ValidString(text) && !strings.ContainsFunc(text, illegal) &&
-		t.within(yang.FromInt(int64(utf8.RuneCountInString(text)))) &&
-		!slices.ContainsFunc(t.patterns, func(re *regexp.Regexp) bool { return !re.MatchString(text) })
+	return utf8.ValidString(text) && !strings.ContainsFunc(text, illegal) && ytypes.ValidateStringRestrictions(t.yang, text) == nil
 }
 
 // Allowed describes the type's values.
@@ -230,10 +219,10 @@ func (t *Type) Allowed() string {
 		return t.names[0]
 	case t.names != nil:
 		return "one of " + strings.Join(t.names, ", ")
-	case wellKnown[t.name].words != "" && len(t.patterns) == 1:
-		return wellKnown[t.name].words
+	case wellKnown[t.yang.Name].words != "" && len(t.yang.Pattern) == 1:
+		return wellKnown[t.yang.Name].words
 	}
-	for _, r := range t.bounds {
+	for _, r := range slices.Concat(t.yang.Range, t.yang.Length) {
 		if r.Max.Value == math.MaxUint64 && t.kind != Uint64 {
 			parts = append(parts, r.Min.String()+" or more")
 		} else {
@@ -247,7 +236,7 @@ func (t *Type) Allowed() string {
 	case Empty:
 		return "[null]"
 	case Decimal:
-		return fmt.Sprintf("a number in %s with at most %d decimals", bounds, t.digits)
+		return fmt.Sprintf("a number in %s with at most %d decimals", bounds, t.yang.FractionDigits)
 	case Binary:
 		return strings.Join(strings.Fields(bounds+" bytes in base64"), " ")
 	case String:
@@ -255,8 +244,8 @@ func (t *Type) Allowed() string {
 		if bounds != "" {
 			text += " of " + bounds + " characters"
 		}
-		if len(t.rawPattern) > 0 {
-			return text + " that matches " + strings.Join(t.rawPattern, " and ")
+		if len(t.yang.Pattern) > 0 {
+			return text + " that matches " + strings.Join(t.yang.Pattern, " and ")
 		}
 		return text + " without control characters"
 	default:
@@ -290,13 +279,13 @@ func (t *Type) IsEmpty() bool { return t.kind == Empty }
 
 // Round returns f as a decimal, with no more fraction digits than the type has.
 func (t *Type) Round(f float64) Scalar {
-	digits := max(t.digits, 1)
+	digits := max(t.yang.FractionDigits, 1)
 	for _, m := range t.members {
-		digits = max(digits, m.digits)
+		digits = max(digits, m.yang.FractionDigits)
 	}
 	text := strconv.FormatFloat(f, 'f', -1, 64)
-	if _, fraction, _ := strings.Cut(text, "."); fraction == "" || len(fraction) > int(digits) {
-		text = trimZeros(strconv.FormatFloat(f, 'f', int(digits), 64))
+	if _, fraction, _ := strings.Cut(text, "."); fraction == "" || len(fraction) > digits {
+		text = trimZeros(strconv.FormatFloat(f, 'f', digits, 64))
 	}
 	return Scalar{Decimal, text}
 }
