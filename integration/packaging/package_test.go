@@ -18,7 +18,7 @@ func TestInstallUpgradeAndRemoveUnderTraffic(t *testing.T) {
 	r.lossless("install", install(older))
 	r.wantRouting("after the install", untouched)
 	r.sh("pillion doctor", "test -s /usr/share/bash-completion/completions/pillion",
-		"test -s /usr/share/yang/modules/pillion/pillion-ospfgr.yang")
+		"test -s /usr/share/yang/modules/pillion/pillion-ospfgr.yang", "dpkg -L pillion | grep /usr/share/man/man1/pillion.1.gz")
 
 	r.enable()
 	if routing := r.routing(); !strings.Contains(routing, "metric 4278190081") || !strings.Contains(routing, "graceful-restart helper") {
