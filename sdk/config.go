@@ -25,7 +25,7 @@ import (
 // it accepted, if there was one.
 //
 // No two calls of these functions overlap. If either fails at the start, the
-// plugin runs on and reports the problem, so that a Set can mend it.
+// plugin runs on and reports the problem, so that a Set can fix it.
 func OnConfig[R ygot.GoStruct, C any](p *Plugin, parse func(R) (C, error), apply func(context.Context, C) error) {
 	if _, isRoot := p.generated.Root.(R); !isRoot || p.prepare != nil {
 		panic(fmt.Sprintf("sdk.OnConfig must be called once, with a parse function that takes %T", p.generated.Root))

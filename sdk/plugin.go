@@ -60,7 +60,7 @@ func (p *Plugin) RegisterService(desc *grpc.ServiceDesc, impl any) {
 // systemd's watchdog is fed only while every check returns nil. It is for Setup.
 func (p *Plugin) Probe(name string, check func(context.Context) error) { p.daemon.Probe(name, check) }
 
-// Problem is something wrong that an operator should mend. It shows in
+// Problem is something wrong that an operator should fix. It shows in
 // "pillion status", "pillion doctor", gRPC health, the metrics and the log.
 type Problem struct {
 	// Subject is what it is about, such as "host" or "peer 192.0.2.1".

@@ -5,6 +5,10 @@
 // A plugin's main function calls [Main] with a [Spec]. Its Setup function takes
 // configuration with [OnConfig], starts its work with [Plugin.Go], and reports
 // with [Plugin.Publish]. docs/writing-a-plugin.md walks through a whole one.
+//
+// Setup runs on the goroutine of Main and must not block. Each task and each gRPC
+// call has its own goroutine. parse and apply run on that of a Set, and other Sets
+// wait for them. No method of [Plugin] waits for a client.
 package sdk
 
 import (

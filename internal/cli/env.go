@@ -1,5 +1,6 @@
 // Package cli is what the commands of the pillion program share: the global
 // flags, connections to the daemons, exit codes, and output for people and scripts.
+// Any goroutine may call an [Env]. Its methods that take a context block on a daemon.
 package cli
 
 import (

@@ -112,7 +112,8 @@ func (d *Daemon) authorize(c Caller, method string) error {
 	}
 	reason := fmt.Errorf("to allow it, start pillion-%s with %s %s", d.name, flag, c.Principal())
 	for _, grant := range d.grants {
-		if reason = grant(c, method); reason == nil {
+		reason = grant(c, method)
+		if reason == nil {
 			break
 		}
 	}

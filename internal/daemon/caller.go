@@ -49,7 +49,7 @@ func (c Caller) String() string {
 	return "nobody"
 }
 
-// Principal returns the plainest principal that matches the caller.
+// Principal returns the most readable principal that matches the caller.
 func (c Caller) Principal() Principal {
 	if c.Process != nil {
 		names := c.names(byUser)
@@ -99,10 +99,10 @@ func (c Caller) names(kind principalKind) []string {
 	return groups
 }
 
-// identify returns the caller on a Unix connection, or on a TLS one that has shaken hands.
+// identify returns the caller on a Unix connection, or on a TLS one after its handshake.
 func identify(conn net.Conn) (Caller, error) {
 	caller := Caller{Address: conn.RemoteAddr()}
-	switch conn := bare(conn).(type) {
+	switch conn := unwrap(conn).(type) {
 	case *tls.Conn:
 		caller.Chain = conn.ConnectionState().PeerCertificates
 	case *net.UnixConn:
@@ -114,7 +114,7 @@ func identify(conn net.Conn) (Caller, error) {
 	return caller, nil
 }
 
-// transport is the server's gRPC credentials: the kernel's word on a Unix
+// transport is the server's gRPC credentials: peer credentials on a Unix
 // socket, and mutual TLS on anything else.
 type transport struct{ certificates *certificates }
 
@@ -123,7 +123,7 @@ type authInfo struct{ caller Caller }
 func (authInfo) AuthType() string { return "pillion" }
 
 func (t transport) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	if _, local := bare(conn).(*net.UnixConn); !local {
+	if _, local := unwrap(conn).(*net.UnixConn); !local {
 		secure := tls.Server(conn, t.certificates.config("h2"))
 		if err := secure.Handshake(); err != nil {
 			t.certificates.health.log.Warn("TLS handshake failed", "from", conn.RemoteAddr().String(), "error", err)

@@ -1,6 +1,7 @@
-// Package daemon is the life of a Pillion daemon, plugin or host agent alike:
-// flags, logs, signals, tasks, the gRPC server and who may call it, health,
-// metrics and systemd.
+// Package daemon runs a Pillion daemon, for the SDK and the host agent: flags, logs,
+// signals, tasks, the gRPC server and who may call it, health, metrics and systemd.
+// [Run] calls Setup on its caller's goroutine, then blocks until every task has
+// ended. Each task and each gRPC call has a goroutine of its own.
 package daemon
 
 import (
@@ -12,7 +13,6 @@ import (
 	"os"
 	"os/signal"
 	"slices"
-	"sync"
 	"syscall"
 	"time"
 
@@ -55,16 +55,15 @@ type Daemon struct {
 	certificates *certificates // nil without TLS
 	services     []service
 	grants       []Grant
-	starters     []func(context.Context) error
+	beforeReady  []func(context.Context) error
 	cleanups     []func()
 	probes       []probe
 	calls        *prometheus.CounterVec
 
 	ctx     context.Context // ends when the daemon is to stop
 	group   *errgroup.Group
-	mu      sync.Mutex
-	running bool
-	waiting []func() error // tasks added before the daemon runs
+	running chan struct{} // closed when the tasks may begin
+	ended   chan struct{} // closed when Run returns
 }
 
 type service struct {
@@ -104,8 +103,9 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 	}
 	d := &Daemon{
 		Log: s.logger(logs), RunDir: s.runDir, StateDir: s.stateDir, Started: time.Now(),
-		name: spec.Name, settings: s,
+		name: spec.Name, settings: s, running: make(chan struct{}), ended: make(chan struct{}),
 	}
+	defer close(d.ended)
 	d.Health = newHealth(spec.Name, d.Log)
 	d.registerMetrics()
 	if s.tls.certFile != "" {
@@ -137,9 +137,9 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 	}
 	defer listeners.close()
 
-	d.startTasks()
+	close(d.running)
 	d.Go("server", func(ctx context.Context) error {
-		for _, start := range d.starters {
+		for _, start := range d.beforeReady {
 			if err := start(ctx); err != nil {
 				return err
 			}
@@ -157,35 +157,23 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 // stop, and the daemon waits for it. A task that fails stops the daemon; one
 // that returns nil is just done. A running task may call Go too.
 func (d *Daemon) Go(name string, task func(context.Context) error) {
-	run := func() error {
+	d.group.Go(func() error {
+		select {
+		case <-d.running:
+		case <-d.ended: // the start failed
+			return nil
+		}
 		err := task(d.ctx)
 		if err == nil || d.ctx.Err() != nil && (errors.Is(err, d.ctx.Err()) || status.Code(err) == codes.Canceled) {
 			return nil
 		}
 		return fmt.Errorf("%s: %w", name, err)
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.running {
-		d.group.Go(run)
-	} else {
-		d.waiting = append(d.waiting, run)
-	}
-}
-
-func (d *Daemon) startTasks() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.running = true
-	for _, run := range d.waiting {
-		d.group.Go(run)
-	}
-	d.waiting = nil
+	})
 }
 
 // BeforeReady runs start after the tasks have begun, and before any call is served.
 func (d *Daemon) BeforeReady(start func(context.Context) error) {
-	d.starters = append(d.starters, start)
+	d.beforeReady = append(d.beforeReady, start)
 }
 
 // AfterStop runs cleanup once every task has ended, or the start has failed. The last one added runs first.

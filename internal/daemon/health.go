@@ -11,7 +11,7 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 )
 
-// Problem is something wrong that an operator should mend.
+// Problem is something wrong that an operator should fix.
 type Problem struct {
 	Subject, Detail, Remedy string
 }
@@ -34,7 +34,7 @@ func newHealth(name string, log *slog.Logger) *Health {
 	return h
 }
 
-// Report records a problem, in place of any other with its subject. It is logged if it is news.
+// Report records a problem, in place of any other with its subject. It is logged if it has changed.
 func (h *Health) Report(p Problem) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -8,15 +8,15 @@ import (
 	"time"
 )
 
-// The limits on a socket's connections, so that strangers cannot use up the
-// descriptors that the daemon's real work needs, nor one of them lock the others out.
+// The limits on a socket's connections, so that unauthorised clients cannot use
+// up the daemon's descriptors, and one client cannot lock the others out.
 const (
 	maxConnections = 512 // on a TCP port
 	maxFromOne     = 256 // from one address, or one local user
 )
 
-// limited is a listener that closes the connections past its limits.
-type limited struct {
+// limitedListener is a listener that closes the connections past its limits.
+type limitedListener struct {
 	net.Listener
 	log *slog.Logger
 
@@ -27,24 +27,24 @@ type limited struct {
 }
 
 func limit(l net.Listener, log *slog.Logger) net.Listener {
-	return &limited{Listener: l, log: log, from: map[string]int{}}
+	return &limitedListener{Listener: l, log: log, from: map[string]int{}}
 }
 
-func (l *limited) Accept() (net.Conn, error) {
+func (l *limitedListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.Listener.Accept()
 		if err != nil {
 			return nil, err
 		}
 		if release := l.count(conn); release != nil {
-			return counted{conn, sync.OnceFunc(release)}, nil
+			return countedConn{conn, sync.OnceFunc(release)}, nil
 		}
 		conn.Close()
 	}
 }
 
 // count returns the function that gives a connection's place back, or nil if there is none for it.
-func (l *limited) count(conn net.Conn) (release func()) {
+func (l *limitedListener) count(conn net.Conn) (release func()) {
 	var source string
 	address, remote := conn.RemoteAddr().(*net.TCPAddr)
 	if remote {
@@ -67,26 +67,27 @@ func (l *limited) count(conn net.Conn) (release func()) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.total--
-		if l.from[source]--; l.from[source] == 0 {
+		l.from[source]--
+		if l.from[source] == 0 {
 			delete(l.from, source)
 		}
 	}
 }
 
-// counted is a connection that has a place in a limited listener.
-type counted struct {
+// countedConn is a connection that has a place in a limitedListener.
+type countedConn struct {
 	net.Conn
 	release func()
 }
 
-func (c counted) Close() error {
+func (c countedConn) Close() error {
 	c.release()
 	return c.Conn.Close()
 }
 
-// bare returns the connection as the kernel gave it, if it is a counted one.
-func bare(conn net.Conn) net.Conn {
-	if c, ok := conn.(counted); ok {
+// unwrap returns the connection as the kernel gave it, if it is a countedConn.
+func unwrap(conn net.Conn) net.Conn {
+	if c, ok := conn.(countedConn); ok {
 		return c.Conn
 	}
 	return conn

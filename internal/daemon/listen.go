@@ -33,7 +33,7 @@ func (d *Daemon) lock() (unlock func(), err error) {
 	return func() { state.Close(); run.Close() }, nil
 }
 
-// checkLink refuses a socket's path that is a link to a living daemon's. That
+// checkLink refuses a socket's path that is a link to a running daemon's. That
 // one has its lock in a directory of its own, as the package lays it out.
 func checkLink(socket string) error {
 	target, err := os.Readlink(socket)
@@ -90,7 +90,7 @@ func (l *listeners) close() {
 
 func (d *Daemon) listen() (*listeners, error) {
 	// Every call is checked against the caller's credentials. The socket's mode is
-	// a second fence, which must be open if any other user is to get that far.
+	// a second check, which must let other users connect if any is admitted.
 	mode := fs.FileMode(0o600)
 	if len(d.grants) > 0 || d.settings.readers.has(byUser, byGroup) || d.settings.writers.has(byUser, byGroup) {
 		mode = 0o666
@@ -114,7 +114,7 @@ func (d *Daemon) listenUnix(path string, mode fs.FileMode) (net.Listener, error)
 	if longest := len(unix.RawSockaddrUnix{}.Path) - 1; len(path) > longest {
 		return nil, fmt.Errorf("the socket path %s is longer than the %d bytes that Linux allows; choose a shorter --run-dir", path, longest)
 	}
-	// This instance holds the lock, so a socket there is a dead one's.
+	// This instance holds the lock, so a socket there is stale.
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}

@@ -36,7 +36,7 @@ func (d *Daemon) serve(l *listeners) {
 			if !methods[info.FullMethodName] { // gRPC refuses it unread.
 				return ctx, nil
 			}
-			return ctx, d.screen(CallerOf(ctx), info.FullMethodName)
+			return ctx, d.admitAtHeaders(CallerOf(ctx), info.FullMethodName)
 		}),
 		grpc.Creds(transport{d.certificates}),
 		grpc.UnaryInterceptor(d.interceptUnary),
@@ -86,10 +86,10 @@ func (d *Daemon) serve(l *listeners) {
 	}
 }
 
-// screen refuses a call at its headers. gRPC reads and decodes a request
-// before any interceptor, and a stranger must not cost that much memory. call
+// admitAtHeaders refuses a call at its headers. gRPC reads and decodes a request
+// before any interceptor, and an unauthorised client must not cost that memory. call
 // admits it again, as the request may come long after its headers.
-func (d *Daemon) screen(caller Caller, method string) error {
+func (d *Daemon) admitAtHeaders(caller Caller, method string) error {
 	if d.MayWrite(caller) {
 		return nil
 	}
@@ -143,7 +143,7 @@ func (d *Daemon) call(ctx context.Context, method string, handler func(context.C
 		defer func() { log.Log(ctx, level, "call ended", "result", status.Code(err).String()) }()
 	}
 	defer func() {
-		// No request is worth the routes that the daemon is holding up.
+		// A panic in one call must not end a daemon that retains routes.
 		if p := recover(); p != nil {
 			d.Log.Error("panic in a call", "method", method, "panic", p, "stack", string(debug.Stack()))
 			err = status.Errorf(codes.Internal, "pillion-%s hit a bug; its log has the details", d.name)

@@ -1,4 +1,5 @@
-// Package endpoint says where Pillion's daemons listen, and connects to their local sockets.
+// Package endpoint tells the daemons and their clients where each daemon listens,
+// and connects to local sockets. Any goroutine may call it, and nothing blocks.
 package endpoint
 
 import (

@@ -134,13 +134,13 @@ func ParseJSON(text []byte) (*Value, error) {
 	return p.value(1)
 }
 
-// Slips of pasting, in JSON and YAML alike.
+// Mistakes made by pasting, in JSON and YAML alike.
 const (
 	noBreakSpace  = "this is a no-break space; type a plain one"
 	markdownFence = "remove the Markdown fence"
 )
 
-// syntaxError puts the usual slips into plain words. It quotes none of the text, which may be a password.
+// syntaxError puts the common mistakes into plain words. It quotes none of the text, which may be a password.
 func syntaxError(text []byte, err *json.SyntaxError) error {
 	offset := max(int(err.Offset)-1, 0)
 	found, _ := utf8.DecodeRune(text[offset:])
@@ -171,11 +171,12 @@ func syntaxError(text []byte, err *json.SyntaxError) error {
 
 var tooDeep = fmt.Sprintf("this is nested deeper than the limit of %d", maxDepth)
 
-// budget holds a document to the limits.
-type budget struct{ values int }
+// valueCounter counts values, and enforces maxValues and maxDepth.
+type valueCounter struct{ values int }
 
-func (b *budget) count(at Place, depth int) error {
-	if b.values++; b.values > maxValues {
+func (b *valueCounter) count(at Place, depth int) error {
+	b.values++
+	if b.values > maxValues {
 		return &Error{Place: at, Cause: fmt.Sprintf("there are more values than the limit of %d", maxValues)}
 	} else if depth > maxDepth {
 		return &Error{Place: at, Cause: tooDeep}
@@ -185,7 +186,7 @@ func (b *budget) count(at Place, depth int) error {
 
 // jsonParser builds the values of a text that is known to be valid.
 type jsonParser struct {
-	budget
+	valueCounter
 	text    []byte
 	decoder *json.Decoder
 	offset  int

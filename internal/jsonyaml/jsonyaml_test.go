@@ -90,7 +90,7 @@ func TestLimits(t *testing.T) {
 	}
 	_, doubling := parseYAML([]byte(bomb))
 	_, repeated := parseYAML([]byte("a: &a " + strings.Repeat("x", 10000) + "\nb: [" + strings.Repeat("*a,", 1000) + "]"))
-	_, tooMany := (&jsonParser{budget: budget{maxValues - 1}, text: []byte("[1]"), decoder: json.NewDecoder(strings.NewReader("[1]"))}).value(1)
+	_, tooMany := (&jsonParser{valueCounter: valueCounter{maxValues - 1}, text: []byte("[1]"), decoder: json.NewDecoder(strings.NewReader("[1]"))}).value(1)
 	for want, err := range map[string]error{
 		"1:101: this is nested deeper": deep, "limit of 64 MiB": endless, "more values than the limit": tooMany,
 		"aliases expand the text": doubling, "100 times its size": repeated,

@@ -20,7 +20,7 @@ var yamlErrorPattern = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)`)
 // as written: YAML's guesses would make 7 of the password 007, so the reader's
 // own schema must decide what a scalar is.
 func parseYAML(text []byte) (*Value, error) {
-	if err := countMarks(text); err != nil {
+	if err := countIndicators(text); err != nil {
 		return nil, err
 	}
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
@@ -42,35 +42,36 @@ func parseYAML(text []byte) (*Value, error) {
 	if doc == nil {
 		return nil, &Error{Cause: "it is empty"}
 	}
-	return (&yamlConverter{room: min(maxGrowth*len(text), maxSize)}).value(doc, 1)
+	return (&yamlConverter{bytesLeft: min(maxGrowth*len(text), maxSize)}).value(doc, 1)
 }
 
-// countMarks applies maxValues before the parser builds a node for each value.
-// It counts the marks that can introduce one, even in strings and comments. A
+// countIndicators applies maxValues before the parser builds a node for each value.
+// It counts the indicators that can introduce one, even in strings and comments. A
 // member of a flow mapping has one of each kind, so the kinds count apart.
-func countMarks(text []byte) error {
-	var flow, block budget
+func countIndicators(text []byte) error {
+	var flow, block valueCounter
 	for i, c := range text {
-		marks := &flow
+		indicators := &flow
 		switch c {
 		case '[', '{', ',':
 		case '-', '?', ':':
 			// Some of YAML's line breaks are not ASCII.
-			if marks = &block; i+1 < len(text) && text[i+1] > ' ' && text[i+1] < utf8.RuneSelf {
+			indicators = &block
+			if i+1 < len(text) && text[i+1] > ' ' && text[i+1] < utf8.RuneSelf {
 				continue
 			}
 		default:
 			continue
 		}
-		if err := marks.count(Place{}, 0); err != nil {
+		if err := indicators.count(Place{}, 0); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// yamlSlips are the usual causes of a syntax error, for which the parser's own words are no help.
-var yamlSlips = []struct {
+// yamlMistakes are the usual causes of a syntax error, for which the parser's own words are no help.
+var yamlMistakes = []struct {
 	pattern *regexp.Regexp // its group is the place
 	cause   string
 }{
@@ -80,9 +81,9 @@ var yamlSlips = []struct {
 }
 
 func yamlError(text []byte, err error) error {
-	for _, slip := range yamlSlips {
-		if m := slip.pattern.FindSubmatchIndex(text); m != nil {
-			return &Error{Place: placeOf(text, m[2]), Cause: "bad YAML: " + slip.cause}
+	for _, mistake := range yamlMistakes {
+		if m := mistake.pattern.FindSubmatchIndex(text); m != nil {
+			return &Error{Place: placeOf(text, m[2]), Cause: "bad YAML: " + mistake.cause}
 		}
 	}
 	m := yamlErrorPattern.FindStringSubmatch(err.Error())
@@ -103,8 +104,8 @@ func yamlError(text []byte, err error) error {
 
 // yamlConverter expands aliases, within bounds.
 type yamlConverter struct {
-	budget
-	room int // how many more bytes the text may come to, written out
+	valueCounter
+	bytesLeft int // how many more bytes the text may come to, written out
 }
 
 func (c *yamlConverter) value(n *yaml.Node, depth int) (*Value, error) {
@@ -112,7 +113,8 @@ func (c *yamlConverter) value(n *yaml.Node, depth int) (*Value, error) {
 	if err := c.count(v.Place, depth); err != nil {
 		return nil, err
 	}
-	if c.room -= 1 + len(n.Value); c.room < 0 {
+	c.bytesLeft -= 1 + len(n.Value)
+	if c.bytesLeft < 0 {
 		return nil, &Error{Place: v.Place, Cause: fmt.Sprintf("aliases expand the text past the limit of %d times its size, or %d MiB", maxGrowth, maxSize>>20)}
 	}
 	if strings.HasPrefix(n.Tag, "!") && !strings.HasPrefix(n.Tag, "!!") {
@@ -145,7 +147,7 @@ func (c *yamlConverter) members(v *Value, n *yaml.Node, depth int) error {
 	var merged []*Value
 	taken := map[string]bool{}
 	for pair := range slices.Chunk(n.Content, 2) {
-		c.room -= len(pair[0].Value)
+		c.bytesLeft -= len(pair[0].Value)
 		member, err := c.value(pair[1], depth+1)
 		switch {
 		case err != nil:

@@ -1,5 +1,5 @@
-// Package testplugin runs a plugin for the SDK's own tests. Its model has one of
-// everything, and the test plays the plugin's part.
+// Package testplugin runs a plugin for the SDK's own tests, which play the plugin's
+// part. Its model has one of everything. [Start] blocks the test's goroutine until the plugin is ready.
 package testplugin
 
 import (

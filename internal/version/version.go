@@ -1,4 +1,4 @@
-// Package version tells which release of Pillion a program is.
+// Package version tells which release of Pillion a program is. Any goroutine may call it, and nothing blocks.
 package version
 
 import "runtime/debug"

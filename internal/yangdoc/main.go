@@ -1,4 +1,4 @@
-// Command yangdoc prints the reference of the YANG modules that it is given, as Markdown.
+// Command yangdoc prints the reference of YANG modules as Markdown. "make gen" runs it to write docs/yang.md.
 package main
 
 import (
@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/openconfig/goyang/pkg/yang"
+	"github.com/openconfig/ygot/util"
 )
 
 const preface = "# YANG reference\n\n" +
@@ -90,22 +91,14 @@ func writeNode(page *strings.Builder, e *yang.Entry, parent string) {
 }
 
 // children returns the data nodes under e, looking through choices, by name but config and state first.
-func children(e *yang.Entry) (found []*yang.Entry) {
-	for _, child := range e.Dir {
-		if child.IsChoice() || child.IsCase() {
-			found = append(found, children(child)...)
-		} else {
-			found = append(found, child)
-		}
-	}
+func children(e *yang.Entry) []*yang.Entry {
 	order := func(e *yang.Entry) string {
 		if e.Name == "config" || e.Name == "state" {
 			return " " + e.Name
 		}
 		return e.Name
 	}
-	slices.SortFunc(found, func(a, b *yang.Entry) int { return strings.Compare(order(a), order(b)) })
-	return found
+	return slices.SortedFunc(maps.Values(util.FindFirstNonChoiceOrCase(e)), func(a, b *yang.Entry) int { return strings.Compare(order(a), order(b)) })
 }
 
 // repeated reports whether a leaf only mirrors another.

@@ -1,5 +1,6 @@
 // Package hostclient connects a plugin to the host agent and keeps its watches
-// alive. Either side may start first, die or restart.
+// alive. Either side may start first, die or restart. [Dial] does not block.
+// [Watch.Run] blocks until its context ends, so a plugin runs it as a task.
 package hostclient
 
 import (

@@ -1,6 +1,7 @@
-// Package statefile keeps a record on disk as versioned JSON. A write is atomic
-// and durable, the file is mode 0600, and a file that this release cannot read
-// is never destroyed.
+// Package statefile keeps a record on disk as versioned JSON, for the SDK, plugins
+// and the host agent. A write is atomic and durable, the file is mode 0600, and a
+// file that this release cannot read is never destroyed. Every call blocks its
+// caller's goroutine on the disk, and a write waits for fsync.
 package statefile
 
 import (
@@ -9,8 +10,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-
-	"github.com/pillion-net/pillion/sdk/internal/atomicfile"
 )
 
 var (
@@ -80,15 +79,7 @@ func (f File[T]) SaveIf(record T, act func() error) error {
 	if err := f.protect(); err != nil {
 		return err
 	}
-	staged, err := atomicfile.Stage(f.Path, append(content, '\n'))
-	if err != nil {
-		return err
-	}
-	if err := act(); err != nil {
-		staged.Discard()
-		return err
-	}
-	return staged.Commit()
+	return replaceIf(f.Path, append(content, '\n'), act)
 }
 
 // Remove deletes the record. It is no error if there is none.
@@ -96,7 +87,12 @@ func (f File[T]) Remove() error {
 	if err := f.protect(); err != nil {
 		return err
 	}
-	return atomicfile.Remove(f.Path)
+	if err := os.Remove(f.Path); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return syncParent(f.Path)
 }
 
 // protect returns nil once nothing is lost by replacing the file.

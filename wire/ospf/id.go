@@ -1,7 +1,7 @@
-// Package ospf encodes and decodes the parts of OSPFv2 (RFC 2328) that a
-// sidecar meets: packets and their authentication, router- and network-LSAs,
-// and opaque LSAs. It does no I/O. Decoded values may share memory with their
-// input.
+// Package ospf encodes and decodes the parts of OSPFv2 (RFC 2328) that the host
+// agent and the plugins meet: packets and their authentication, router- and
+// network-LSAs, and opaque LSAs. It has no I/O and no state, so any goroutine may
+// call it and nothing blocks. Decoded values may share memory with their input.
 package ospf
 
 import (

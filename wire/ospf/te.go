@@ -124,7 +124,8 @@ func parseTELink(b []byte) (TELink, error) {
 			bandwidth = t.Type
 			for priority := range l.Unreserved {
 				f := math.Float32frombits(be.Uint32(v[4*priority%size:]))
-				if l.Unreserved[priority] = f; f < 0 || math.IsNaN(float64(f)) {
+				l.Unreserved[priority] = f
+				if f < 0 || math.IsNaN(float64(f)) {
 					return TELink{}, malformed("a bandwidth of %v", f)
 				}
 			}

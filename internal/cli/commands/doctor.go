@@ -25,7 +25,7 @@ const (
 	fail result = "fail"
 )
 
-// check is one line of the doctor's report.
+// check is one line of the output of "pillion doctor".
 type check struct {
 	Result  result `json:"result"`
 	Subject string `json:"subject"`
@@ -38,12 +38,12 @@ func doctorCommand(env *cli.Env) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check FRR, the kernel and permissions, and say what to type",
-		Long: `Check FRR, the kernel and permissions, and say what to type to mend each fault.
+		Long: `Check FRR, the kernel and permissions, and say what to type to fix each fault.
 It changes nothing, and exits 1 if a check fails. With --remote it has only what
 the daemons report.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			s, err := takeSurvey(cmd.Context(), env)
+			s, err := collectStatus(cmd.Context(), env)
 			if err != nil {
 				return err
 			}
@@ -75,7 +75,7 @@ the daemons report.`,
 }
 
 // checks returns what the daemons report.
-func (s survey) checks() (checks []check) {
+func (s routerStatus) checks() (checks []check) {
 	add := func(name string, d daemonStatus) {
 		if d.running() {
 			checks = append(checks, check{pass, name, "pillion-" + name + " " + d.Version + " answers", ""})

@@ -41,7 +41,7 @@ func pluginName(container string) (string, error) {
 	return name, nil
 }
 
-// dial connects to a plugin, once it is clear that its name is not a slip.
+// dial connects to a plugin, and refuses a name that is no known plugin's.
 func dial(ctx context.Context, env *cli.Env, plugin string) (*grpc.ClientConn, error) {
 	known, err := env.Plugins(ctx)
 	if err != nil {

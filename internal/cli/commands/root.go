@@ -1,5 +1,6 @@
-// Package commands is the pillion program: the commands that serve every
-// plugin, with each plugin's own commands beside them.
+// Package commands is the pillion program: the commands that serve every plugin,
+// with each plugin's own beside them. cmd/pillion calls [Main]. A command runs on
+// that goroutine, and blocks on the daemons until its timeout or a signal.
 package commands
 
 import (
@@ -69,7 +70,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 		}
 	}
 	started := false
-	watchStart(root, &started)
+	trackStart(root, &started)
 
 	root.SetArgs(append([]string{}, args...)) // nil would mean os.Args
 	root.SetOut(stdout)
@@ -84,13 +85,13 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 	return cli.Report(stderr, cmd.CommandPath(), err)
 }
 
-// watchStart has each command note that it began, since an error before that is
+// trackStart has each command note that it began, since an error before that is
 // one of usage. It also makes a mistyped subcommand an error, where cobra would
 // print the help and exit 0.
-func watchStart(cmd *cobra.Command, started *bool) {
+func trackStart(cmd *cobra.Command, started *bool) {
 	var names []string
 	for _, sub := range cmd.Commands() {
-		watchStart(sub, started)
+		trackStart(sub, started)
 		names = append(names, sub.Name())
 	}
 	if run := cmd.RunE; run != nil {

@@ -21,8 +21,8 @@ import (
 	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
-// survey is what the daemons say of themselves. It is the JSON of "pillion status".
-type survey struct {
+// routerStatus is the status that each daemon reports. It is the JSON of "pillion status".
+type routerStatus struct {
 	Host    hostStatus     `json:"host"`
 	Plugins []pluginStatus `json:"plugins"`
 }
@@ -69,7 +69,8 @@ type pluginStatus struct {
 func (d daemonStatus) running() bool { return d.Health == healthy || d.Health == degraded }
 
 func (d *daemonStatus) add(p problem) {
-	if d.Problems = append(d.Problems, p); !p.Optional {
+	d.Problems = append(d.Problems, p)
+	if !p.Optional {
 		d.Health = degraded
 	}
 }
@@ -90,22 +91,22 @@ func failed(name string, err error) daemonStatus {
 	return d
 }
 
-func takeSurvey(ctx context.Context, env *cli.Env) (survey, error) {
+func collectStatus(ctx context.Context, env *cli.Env) (routerStatus, error) {
 	probe, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	names, err := env.Plugins(probe)
 	if err != nil {
-		return survey{}, err
+		return routerStatus{}, err
 	}
-	s := survey{Plugins: make([]pluginStatus, len(names))}
+	s := routerStatus{Plugins: make([]pluginStatus, len(names))}
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for i, name := range names {
 		conn, err := env.Dial(name)
 		if err != nil {
-			return survey{}, err
+			return routerStatus{}, err
 		}
-		wg.Go(func() { s.Plugins[i] = askPlugin(probe, name, pluginv1.NewPluginServiceClient(conn)) })
+		wg.Go(func() { s.Plugins[i] = statusOfPlugin(probe, name, pluginv1.NewPluginServiceClient(conn)) })
 	}
 	wg.Wait()
 
@@ -119,12 +120,12 @@ func takeSurvey(ctx context.Context, env *cli.Env) (survey, error) {
 	if env.Remote != "" && via == endpoint.Host {
 		s.Host.daemonStatus = failed(via, &cli.UnreachableError{Problem: "no plugin answers, and the host agent is reached through one", Remedy: "start a plugin with --listen"})
 	} else {
-		s.Host = askHost(ctx, env, via)
+		s.Host = statusOfHost(ctx, env, via)
 	}
 	return s, nil
 }
 
-func askPlugin(ctx context.Context, name string, client pluginv1.PluginServiceClient) pluginStatus {
+func statusOfPlugin(ctx context.Context, name string, client pluginv1.PluginServiceClient) pluginStatus {
 	resp, err := client.GetStatus(ctx, new(pluginv1.GetStatusRequest))
 	if err != nil {
 		return pluginStatus{Name: name, daemonStatus: failed(name, err)}
@@ -136,7 +137,7 @@ func askPlugin(ctx context.Context, name string, client pluginv1.PluginServiceCl
 	return p
 }
 
-func askHost(ctx context.Context, env *cli.Env, via string) hostStatus {
+func statusOfHost(ctx context.Context, env *cli.Env, via string) hostStatus {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	var info *hostv1.GetInfoResponse
@@ -173,7 +174,7 @@ func statusCommand(env *cli.Env) *cobra.Command {
 		Short: "Show the host, its abilities and each plugin's health",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			s, err := takeSurvey(cmd.Context(), env)
+			s, err := collectStatus(cmd.Context(), env)
 			if err != nil {
 				return err
 			}
@@ -182,7 +183,7 @@ func statusCommand(env *cli.Env) *cobra.Command {
 			} else {
 				err = s.print(cmd.OutOrStdout())
 			}
-			if err == nil && !s.Host.running() && !s.anyPlugin() {
+			if err == nil && !s.Host.running() && !slices.ContainsFunc(s.Plugins, pluginStatus.running) {
 				return cli.Exit(cli.ExitUnreachable)
 			}
 			return err
@@ -190,11 +191,7 @@ func statusCommand(env *cli.Env) *cobra.Command {
 	}
 }
 
-func (s survey) anyPlugin() bool {
-	return slices.ContainsFunc(s.Plugins, pluginStatus.running)
-}
-
-func (s survey) print(w io.Writer) error {
+func (s routerStatus) print(w io.Writer) error {
 	host := cli.NewTable(w).Row("Host agent", strings.TrimSuffix(string(s.Host.Health)+", "+s.Host.Version, ", "))
 	if s.Host.running() {
 		host.Row("Router OS", cmp.Or(strings.TrimSpace(s.Host.RouterOS+" "+s.Host.RouterOSVersion), "none found"))
@@ -216,7 +213,7 @@ func (s survey) print(w io.Writer) error {
 		return err
 	}
 
-	// Keep to one screen; the doctor has them all.
+	// Keep to one screen; "pillion doctor" shows them all.
 	const shown = 6
 	failures := slices.DeleteFunc(s.checks(), func(c check) bool { return c.Result != fail })
 	if len(failures) == 0 {

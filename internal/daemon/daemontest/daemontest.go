@@ -1,4 +1,5 @@
-// Package daemontest runs daemons within a test, and makes their certificates.
+// Package daemontest runs daemons within a test, and makes their certificates. Call
+// it on the test's goroutine. Its waits block for at most [Patience], then fail the test.
 package daemontest
 
 import (

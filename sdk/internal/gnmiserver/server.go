@@ -1,5 +1,6 @@
-// Package gnmiserver serves a plugin's store over gNMI. Section numbers are
-// those of the gNMI specification, version 0.10.0.
+// Package gnmiserver serves a plugin's store over gNMI 0.10.0, whose section
+// numbers it cites. gRPC calls it on one goroutine for each call. Set blocks on the
+// plugin and the disk. Get and Subscribe read snapshots, and delay no other call.
 package gnmiserver
 
 import (
@@ -91,7 +92,8 @@ func (s *Server) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetRespon
 		if len(n.Update) == 0 {
 			return nil, status.Errorf(codes.NotFound, "%s: there is no such data", patterns[0])
 		}
-		if size += proto.Size(n); size > endpoint.MaxMessage {
+		size += proto.Size(n)
+		if size > endpoint.MaxMessage {
 			return nil, status.Errorf(codes.ResourceExhausted, "the answer is over the limit of %d MiB; ask for less, or use Subscribe", endpoint.MaxMessage>>20)
 		}
 		resp.Notification = append(resp.Notification, n)

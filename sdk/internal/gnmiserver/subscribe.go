@@ -46,7 +46,7 @@ func (t *ticker) due(now time.Time) bool {
 	if t.interval == 0 || now.Before(t.next) {
 		return false
 	}
-	// Keep the rhythm, but do not make up for ticks that a slow client missed.
+	// Keep the phase, but do not make up for ticks that a slow client missed.
 	t.next = now.Add(t.interval - now.Sub(t.next)%t.interval)
 	return true
 }
@@ -119,8 +119,9 @@ func (s *session) add(requested *gnmi.Subscription) error {
 			interval = uint64(minInterval) // §3.5.1.5.2: as often as the target can
 		}
 		sub.sample, err = newTicker("sample_interval", interval)
-		if sub.suppress = requested.GetSuppressRedundant(); !sub.suppress {
-			sub.heartbeat = ticker{} // every sample is one
+		sub.suppress = requested.GetSuppressRedundant()
+		if !sub.suppress {
+			sub.heartbeat = ticker{} // every sample serves as a heartbeat
 		}
 		return err
 	}
@@ -135,7 +136,7 @@ func newTicker(field string, nanoseconds uint64) (ticker, error) {
 	return ticker{interval, time.Now().Add(interval)}, nil
 }
 
-// synchronize sends all the data, unless the client wants only updates, and then the mark that it is complete.
+// synchronize sends all the data, unless the client wants only updates, and then sync_response.
 func (s *session) synchronize(now store.Snapshot) error {
 	for _, sub := range s.subscriptions {
 		if sub.sample.interval != 0 {

@@ -1,5 +1,6 @@
-// Package pluginserver serves what every plugin offers beside gNMI: its status,
-// its schema, and previews of a configuration.
+// Package pluginserver serves what every plugin offers beside gNMI: its status, its
+// schema, and previews of a configuration. gRPC calls it on one goroutine for each
+// call. A preview waits for any Set in progress, and GetInfo for the host agent.
 package pluginserver
 
 import (

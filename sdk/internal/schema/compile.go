@@ -44,7 +44,7 @@ type compiler struct {
 	pending []func() error
 }
 
-func (c *compiler) later(n *Node, finish func() error) {
+func (c *compiler) afterAllNodes(n *Node, finish func() error) {
 	c.pending = append(c.pending, func() error {
 		if err := finish(); err != nil {
 			return fmt.Errorf("%s: %w", n, err)
@@ -94,7 +94,7 @@ func (c *compiler) node(e *yang.Entry, parent *Node, in *Case, whens []statement
 	}
 	n.Keys = n.Children[:len(keys)]
 
-	c.later(n, func() error {
+	c.afterAllNodes(n, func() error {
 		switch {
 		case n.Kind == List && len(keys) == 0:
 			return errors.New("a list needs a key")
@@ -125,7 +125,7 @@ func (c *compiler) children(e *yang.Entry, n *Node, in *Case, whens []statement)
 		}
 		n.Choices = append(n.Choices, choice)
 		choiceWhens := slices.Concat(whens, statements(child, "when"))
-		c.later(n, func() (err error) {
+		c.afterAllNodes(n, func() (err error) {
 			choice.Whens, err = parentWhens(n, choiceWhens)
 			return err
 		})
@@ -136,18 +136,18 @@ func (c *compiler) children(e *yang.Entry, n *Node, in *Case, whens []statement)
 	}
 }
 
-func checked(text string, context *Node) (*xpath.Expr, []xpath.Node, error) {
+func parseChecked(text string, context *Node) (*xpath.Expr, []xpath.Node, error) {
 	expr, err := xpath.Parse(text)
 	if err != nil {
 		return nil, nil, err
 	}
-	selected, err := expr.Check(outline{context})
+	selected, err := expr.Check(xpathNode{context})
 	return expr, selected, err
 }
 
 func parentWhens(parent *Node, whens []statement) (compiled []When, _ error) {
 	for _, s := range whens {
-		expr, _, err := checked(s.Name, parent)
+		expr, _, err := parseChecked(s.Name, parent)
 		if err != nil {
 			return nil, err
 		}
@@ -160,7 +160,7 @@ func (c *compiler) constraints(n *Node, e *yang.Entry, inherited []statement) (e
 	for _, s := range statements(e, "when") {
 		// ygot files the when of a uses or augment with the node's own. Only
 		// the context from which its names resolve tells them apart.
-		if expr, _, err := checked(s.Name, n); err == nil {
+		if expr, _, err := parseChecked(s.Name, n); err == nil {
 			n.Whens = append(n.Whens, When{Expr: expr})
 		} else {
 			inherited = append(slices.Clip(inherited), s)
@@ -173,7 +173,7 @@ func (c *compiler) constraints(n *Node, e *yang.Entry, inherited []statement) (e
 	n.Whens = append(n.Whens, whens...)
 
 	for _, s := range statements(e, "must") {
-		expr, _, err := checked(s.Name, n)
+		expr, _, err := parseChecked(s.Name, n)
 		if err != nil {
 			return err
 		}
@@ -194,14 +194,14 @@ func (c *compiler) constraints(n *Node, e *yang.Entry, inherited []statement) (e
 }
 
 func leafAt(path string, context *Node) (*xpath.Expr, *Node, error) {
-	expr, selected, err := checked(path, context)
+	expr, selected, err := parseChecked(path, context)
 	if err != nil {
 		return nil, nil, err
 	}
-	if len(selected) != 1 || !selected[0].(outline).node.IsLeaf() {
+	if len(selected) != 1 || !selected[0].(xpathNode).node.IsLeaf() {
 		return nil, nil, fmt.Errorf("%q is not a leaf", path)
 	}
-	return expr, selected[0].(outline).node, nil
+	return expr, selected[0].(xpathNode).node, nil
 }
 
 func (c *compiler) leaf(n *Node) (err error) {
@@ -249,8 +249,8 @@ func (c *compiler) leaf(n *Node) (err error) {
 	}
 	if n.Parent.Name == "config" {
 		if state := n.Parent.Parent.Child("state"); state != nil && !state.Config {
-			if twin := state.Child(n.Name); twin != nil && twin.Kind == n.Kind {
-				n.Mirror, twin.Mirror = twin, n
+			if mirror := state.Child(n.Name); mirror != nil && mirror.Kind == n.Kind {
+				n.Mirror, mirror.Mirror = mirror, n
 			}
 		}
 	}

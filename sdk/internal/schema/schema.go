@@ -1,5 +1,6 @@
-// Package schema holds a plugin's YANG model in the form that the SDK works
-// from: its nodes, their types and every constraint on them.
+// Package schema holds a plugin's YANG model: its nodes, their types and every
+// constraint on them. Package sdk compiles it once at the start. After that it is
+// read-only, so any goroutine may use it, and nothing blocks.
 package schema
 
 import (
@@ -139,7 +140,7 @@ func (n *Node) CaseOf(choice *Choice) *Case {
 // Excludes reports whether two siblings are in different cases of one choice.
 func (n *Node) Excludes(other *Node) bool {
 	for c := n.Case; c != nil; c = c.Choice.Case {
-		if rival := other.CaseOf(c.Choice); rival != nil && rival != c {
+		if otherCase := other.CaseOf(c.Choice); otherCase != nil && otherCase != c {
 			return true
 		}
 	}
@@ -155,24 +156,24 @@ func Names(nodes []*Node) string {
 	return strings.Join(names, ", ")
 }
 
-// outline lets an expression be checked against the model.
-type outline struct{ node *Node }
+// xpathNode lets an expression be checked against the model.
+type xpathNode struct{ node *Node }
 
-func (o outline) Parent() xpath.Node {
+func (o xpathNode) Parent() xpath.Node {
 	if o.node.Parent == nil {
 		return nil
 	}
-	return outline{o.node.Parent}
+	return xpathNode{o.node.Parent}
 }
 
-func (o outline) Children(name string) (found []xpath.Node) {
+func (o xpathNode) Children(name string) (found []xpath.Node) {
 	for _, c := range o.node.Children {
 		if name == "*" || name == c.Name {
-			found = append(found, outline{c})
+			found = append(found, xpathNode{c})
 		}
 	}
 	return found
 }
 
-func (outline) Text() string         { return "" }
-func (outline) Identities() []string { return nil }
+func (xpathNode) Text() string         { return "" }
+func (xpathNode) Identities() []string { return nil }

@@ -52,18 +52,18 @@ type Config struct {
 	prepare Prepare
 
 	running atomic.Pointer[tree.Config]
-	// turn is a lock that a caller can give up waiting for. It guards the rest.
-	turn     chan struct{}
-	life     context.Context
-	reapply  func(context.Context) error // of the configuration last put into effect
-	inEffect bool                        // the plugin runs the stored configuration
+	// lock is a mutex that a caller can give up waiting for. It guards the rest.
+	lock      chan struct{}
+	pluginCtx context.Context             // ends when the plugin stops
+	reapply   func(context.Context) error // of the configuration last put into effect
+	inEffect  bool                        // the plugin runs the stored configuration
 }
 
 // OpenConfig reads the configuration stored at path. It fails, and leaves the
 // file alone, if that cannot be read whole.
 func OpenConfig(path string, data *Data, d *daemon.Daemon) (*Config, error) {
 	c := &Config{
-		model: data.Snapshot().Model, data: data, health: d.Health, log: d.Log, turn: make(chan struct{}, 1),
+		model: data.Snapshot().Model, data: data, health: d.Health, log: d.Log, lock: make(chan struct{}, 1),
 		file: statefile.File[json.RawMessage]{Path: path, Version: fileVersion},
 	}
 	config, err := c.load()
@@ -102,11 +102,11 @@ func (c *Config) show(config tree.Config) {
 
 func (c *Config) encode(n *tree.Node) []byte { return c.model.JSON(c.model.Root, n, tree.IETF) }
 
-// Start gives the plugin the stored configuration. If the plugin will not have
+// Start gives the plugin the stored configuration. If the plugin refuses
 // it, that is a problem to report and no reason to exit, since only a running
 // plugin can be given a better one. Each apply gets ctx.
 func (c *Config) Start(ctx context.Context, prepare Prepare) {
-	c.life, c.prepare = ctx, prepare
+	c.pluginCtx, c.prepare = ctx, prepare
 	apply, err := prepare(c.encode(c.running.Load().Effective))
 	if err == nil {
 		err = apply(ctx)
@@ -118,9 +118,10 @@ func (c *Config) Start(ctx context.Context, prepare Prepare) {
 }
 
 func (c *Config) setInEffect(err error) {
-	if c.inEffect = err == nil; c.inEffect {
+	c.inEffect = err == nil
+	if c.inEffect {
 		c.health.Clear(healthSubject)
-	} else if c.life.Err() == nil {
+	} else if c.pluginCtx.Err() == nil {
 		c.health.Report(daemon.Problem{
 			Subject: healthSubject, Detail: "the stored configuration is not in effect: " + err.Error(),
 			Remedy: "mend the cause, then change the configuration or apply it again",
@@ -140,11 +141,11 @@ type candidate struct {
 	apply   func(context.Context) error
 }
 
-// withCandidate takes the turn, checks an edit, and passes the result to use.
+// withCandidate takes the lock, checks an edit, and passes the result to use.
 func (c *Config) withCandidate(ctx context.Context, edit Edit, use func(candidate) error) error {
 	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
+	case c.lock <- struct{}{}:
+		defer func() { <-c.lock }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -197,18 +198,19 @@ func (c *Config) Commit(ctx context.Context, edit Edit) error {
 	err := c.withCandidate(ctx, edit, func(next candidate) error {
 		applied := false
 		err := c.file.SaveIf(next.stored, func() error {
-			if applied = next.differs || !c.inEffect; !applied {
+			applied = next.differs || !c.inEffect
+			if !applied {
 				return nil
 			}
 			// Not ctx: a client that hangs up must not leave the plugin half way.
-			if err := next.apply(c.life); err != nil {
+			if err := next.apply(c.pluginCtx); err != nil {
 				return fmt.Errorf("%w: %w", ErrNotApplied, err)
 			}
 			return nil
 		})
 		if err != nil {
 			if applied && c.reapply != nil {
-				c.setInEffect(c.reapply(c.life))
+				c.setInEffect(c.reapply(c.pluginCtx))
 			}
 			return err
 		}

@@ -1,5 +1,7 @@
 // Package store owns a plugin's data: the configuration, which it checks, applies
-// and keeps on disk, and the state, whose changes it hands to subscribers.
+// and keeps on disk, and the state, whose changes it hands to subscribers. The gRPC
+// servers and the plugin call it on their own goroutines. [Config] makes one change
+// at a time, and blocks on the plugin and the disk. [Data] never waits for a subscriber.
 package store
 
 import (
@@ -98,7 +100,8 @@ func (d *Data) notify(config, state tree.Change, size int) {
 		if s.behind || !slices.ContainsFunc(s.patterns, func(p tree.Path) bool { return p.Overlaps(state.Path) }) {
 			continue
 		}
-		if s.behind = s.load >= MaxBacklog; s.behind {
+		s.behind = s.load >= MaxBacklog
+		if s.behind {
 			s.backlog = nil
 		} else {
 			s.backlog, s.load = append(s.backlog, event), s.load+1+size/nodesPerChange

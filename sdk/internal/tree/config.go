@@ -16,13 +16,13 @@ type Config struct {
 func (m Model) Complete(explicit *Node) (Config, error) {
 	c := Config{Explicit: transform(m.Root, explicit, fillKeys)}
 	c.Effective = withDefaults(Step{Schema: m.Root}, c.Explicit)
-	// What was only implied goes where its when is false, which may falsify other whens.
+	// A default is removed if its when is false, and that may make other whens false.
 	for {
-		unwanted := unwanted(&cursor{schema: m.Root, node: c.Effective}, c.Explicit, nil)
-		if len(unwanted) == 0 {
+		paths := disabledByWhen(&cursor{schema: m.Root, node: c.Effective}, c.Explicit, nil)
+		if len(paths) == 0 {
 			break
 		}
-		for _, path := range unwanted {
+		for _, path := range paths {
 			c.Effective = without(c.Effective, path)
 		}
 	}
@@ -33,22 +33,22 @@ func (m Model) Complete(explicit *Node) (Config, error) {
 // fillKeys sets the leaf under config that an entry's key refers to, which a path has no way to name.
 func fillKeys(s *schema.Node, n *Node) *Node {
 	for _, key := range s.Keys {
-		if way := pathOf(key.Target.Below(s)); way != nil && key.Target.Config && n.Get(way) == nil {
-			n = put(n, Step{Schema: s}, way, n.child(key))
+		if below := pathOf(key.Target.Below(s)); below != nil && key.Target.Config && n.Get(below) == nil {
+			n = put(n, Step{Schema: s}, below, n.child(key))
 		}
 	}
 	return n
 }
 
-func pathOf(way []*schema.Node) (path Path) {
-	for _, s := range way {
+func pathOf(nodes []*schema.Node) (path Path) {
+	for _, s := range nodes {
 		path = append(path, Step{Schema: s})
 	}
 	return path
 }
 
 // chosen returns the case of a choice that has data in n, or nil.
-func chosen(s *schema.Node, n *Node, choice *schema.Choice) *schema.Case {
+func activeCase(s *schema.Node, n *Node, choice *schema.Choice) *schema.Case {
 	for _, c := range s.Children {
 		if in := c.CaseOf(choice); in != nil && n.child(c) != nil {
 			return in
@@ -57,10 +57,10 @@ func chosen(s *schema.Node, n *Node, choice *schema.Choice) *schema.Case {
 	return nil
 }
 
-// inForce reports whether a case, and each that it is within, has data in n or is the default.
-func inForce(s *schema.Node, n *Node, c *schema.Case) bool {
+// caseActive reports whether a case, and each that it is within, has data in n or is the default.
+func caseActive(s *schema.Node, n *Node, c *schema.Case) bool {
 	for ; c != nil; c = c.Choice.Case {
-		if active := chosen(s, n, c.Choice); active != c && (active != nil || c.Choice.Default != c.Name) {
+		if active := activeCase(s, n, c.Choice); active != c && (active != nil || c.Choice.Default != c.Name) {
 			return false
 		}
 	}
@@ -75,7 +75,7 @@ func withDefaults(at Step, explicit *Node) *Node {
 	for _, s := range at.Schema.Children {
 		child := n.child(s)
 		switch {
-		case !s.Config || !inForce(at.Schema, explicit, s.Case):
+		case !s.Config || !caseActive(at.Schema, explicit, s.Case):
 		case s.IsLeaf() && child == nil:
 			child = NewLeaf(s.Default)
 		case s.Kind == schema.Container && (child != nil || !s.Presence):
@@ -90,12 +90,12 @@ func withDefaults(at Step, explicit *Node) *Node {
 	return n
 }
 
-// unwanted appends the paths below c of the implied nodes whose when is false.
-func unwanted(c *cursor, explicit *Node, paths []Path) []Path {
+// disabledByWhen appends the paths below c of the implied nodes whose when is false.
+func disabledByWhen(c *cursor, explicit *Node, paths []Path) []Path {
 	for _, s := range c.schema.Children {
 		switch {
 		case c.node.child(s) == nil:
-		case explicit.child(s) == nil && c.unmet(s, s.Whens) != nil:
+		case explicit.child(s) == nil && c.falseWhen(s, s.Whens) != nil:
 			paths = append(paths, c.pathTo(s))
 		case !s.IsLeaf():
 			for _, instance := range c.instances(s) {
@@ -104,7 +104,7 @@ func unwanted(c *cursor, explicit *Node, paths []Path) []Path {
 				if s.Kind == schema.List {
 					step = below.node.step(s)
 				}
-				paths = unwanted(below, explicit.Get(Path{step}), paths)
+				paths = disabledByWhen(below, explicit.Get(Path{step}), paths)
 			}
 		}
 	}

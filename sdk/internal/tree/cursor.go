@@ -89,8 +89,8 @@ func (c *cursor) path() Path {
 
 func (c *cursor) pathTo(child *schema.Node) Path { return c.path().to(Step{Schema: child}) }
 
-// unmet returns the first of a child's when statements that is false, or nil.
-func (c *cursor) unmet(child *schema.Node, whens []schema.When) *xpath.Expr {
+// falseWhen returns the first of a child's when statements that is false, or nil.
+func (c *cursor) falseWhen(child *schema.Node, whens []schema.When) *xpath.Expr {
 	for _, w := range whens {
 		context := c
 		if !w.OnParent {

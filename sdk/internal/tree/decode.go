@@ -135,14 +135,16 @@ func (d *Decoder) key(list Path, key *schema.Node, entry *jsonyaml.Value) (schem
 				break
 			}
 			v = v.Items[i]
-			if pointer = append(pointer, v.Name); s != leaf {
+			pointer = append(pointer, v.Name)
+			if s != leaf {
 				continue
 			}
 			value, err := key.Type.Parse(literal(v))
 			if err == nil && value != wildcard && v.Kind != jsonyaml.Null && v.Kind < jsonyaml.Array {
 				return value, nil
 			}
-			if d.Pointer = pointer; err != nil {
+			d.Pointer = pointer
+			if err != nil {
 				return value, list.Errorf("key %s: %v", key.Name, err)
 			}
 			return value, list.Errorf("key %s needs one value other than *", key.Name)

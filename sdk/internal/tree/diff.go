@@ -95,7 +95,7 @@ func (m Model) diff(c Change, yield func(Change) bool) bool {
 	return true
 }
 
-// Reordered returns each list that is ordered-by user and whose lasting entries changed places.
+// Reordered returns each list that is ordered-by user and whose remaining entries changed places.
 func (m Model) Reordered(c Change) (lists []Change) {
 	if c.Before == nil || c.After == nil {
 		return nil

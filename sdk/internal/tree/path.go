@@ -70,11 +70,14 @@ func (p Path) Proto() *gnmi.Path {
 }
 
 // At returns the schema of the node that a path leads to.
-func (m Model) At(p Path) *schema.Node {
+func (m Model) At(p Path) *schema.Node { return m.last(p).Schema }
+
+// last returns a path's last step, or one for the root.
+func (m Model) last(p Path) Step {
 	if len(p) == 0 {
-		return m.Root
+		return Step{Schema: m.Root}
 	}
-	return p[len(p)-1].Schema
+	return p[len(p)-1]
 }
 
 func (s Step) wild() bool { return slices.Contains(s.Keys, wildcard) }

@@ -63,14 +63,6 @@ func (m Model) State(path Path, v ygot.GoStruct) (*Node, error) {
 	return stateOf(m.last(path), reflect.ValueOf(v))
 }
 
-// last returns a path's last step, or one for the root.
-func (m Model) last(path Path) Step {
-	if len(path) == 0 {
-		return Step{Schema: m.Root}
-	}
-	return path[len(path)-1]
-}
-
 func stateOf(at Step, v reflect.Value) (*Node, error) {
 	if v.IsNil() {
 		return nil, nil
@@ -96,7 +88,7 @@ func stateOf(at Step, v reflect.Value) (*Node, error) {
 			return nil, err
 		}
 	}
-	if at.Schema.Config && n.vacant(at.Schema) {
+	if at.Schema.Config && n.empty(at.Schema) {
 		return nil, nil // whether it exists is for the configuration to say
 	}
 	return n.orNil(at.Schema), nil
@@ -149,9 +141,11 @@ func appendScalar(value schema.Value, t *schema.Type, v reflect.Value) schema.Va
 	switch enum, isEnum := reflect.TypeAssert[ygot.GoEnum](v); {
 	case isEnum:
 		definition, defined := enum.ΛMap()[v.Type().Name()][v.Int()]
-		if s.Text = definition.Name; !defined {
+		if !defined {
 			return value
-		} else if t.Identities(s.Text) != nil {
+		}
+		s.Text = definition.Name
+		if t.Identities(s.Text) != nil {
 			s.Kind = schema.Identity
 		}
 	case v.Kind() == reflect.Int64:
@@ -186,7 +180,7 @@ func appendScalar(value schema.Value, t *schema.Type, v reflect.Value) schema.Va
 func (m Model) PutState(root *Node, path Path, v *Node) (*Node, Change) {
 	after := m.Put(root, path, v)
 	for i := len(path) - 1; i > 0 && v == nil && after != root; i-- {
-		if n := after.Get(path[:i]); n != nil && n.vacant(path[i-1].Schema) {
+		if n := after.Get(path[:i]); n != nil && n.empty(path[i-1].Schema) {
 			after = m.Put(after, path[:i], nil)
 		}
 	}

@@ -1,6 +1,7 @@
-// Package tree holds a plugin's data as immutable trees. A change copies only
-// the nodes on its path, so it costs little however large the tree is, and a
-// reader can keep a tree as long as it likes without holding anyone up.
+// Package tree holds a plugin's data as immutable trees, and decodes, validates,
+// compares and encodes them for the store and the gRPC servers. A change copies only
+// the nodes on its path, so it costs little however large the tree is. Any
+// goroutine may read a tree for as long as it likes, and nothing blocks.
 package tree
 
 import (
@@ -65,14 +66,14 @@ func (n *Node) child(s *schema.Node) *Node {
 	return n.children[s.Index]
 }
 
-// vacant reports whether a container or entry holds nothing but its keys.
-func (n *Node) vacant(s *schema.Node) bool {
+// empty reports whether a container or entry holds nothing but its keys.
+func (n *Node) empty(s *schema.Node) bool {
 	return !slices.ContainsFunc(n.children[len(s.Keys):], func(c *Node) bool { return c != nil })
 }
 
-// orNil returns nil for a container that means nothing: one that is vacant and has no presence.
+// orNil returns nil for a container that means nothing: one that is empty and has no presence.
 func (n *Node) orNil(s *schema.Node) *Node {
-	if s.Kind == schema.Container && !s.Presence && n.vacant(s) {
+	if s.Kind == schema.Container && !s.Presence && n.empty(s) {
 		return nil
 	}
 	return n
@@ -121,8 +122,10 @@ func (n *Node) withEntry(id string, e *Node) *Node {
 		entries = n.entries
 	}
 	if e != nil {
-		entries = entries.Set(id, e)
-	} else if entries = entries.Delete(id); entries.Len() == 0 {
+		return &Node{entries: entries.Set(id, e)}
+	}
+	entries = entries.Delete(id)
+	if entries.Len() == 0 {
 		return nil
 	}
 	return &Node{entries: entries}
@@ -166,7 +169,8 @@ func (n *Node) step(list *schema.Node) Step {
 // Get returns the node at a path without wildcards, or nil.
 func (n *Node) Get(path Path) *Node {
 	for _, step := range path {
-		if n = n.child(step.Schema); step.Keys != nil {
+		n = n.child(step.Schema)
+		if step.Keys != nil {
 			n = n.entry(entryID(step.Keys))
 		}
 	}
@@ -203,13 +207,14 @@ func put(n *Node, at Step, rest Path, v *Node) *Node {
 		id := entryID(step.Keys)
 		child = child.withEntry(id, put(child.entry(id), step, rest[1:], v))
 	}
-	if n.children[step.Schema.Index] = child; child != nil {
-		n.dropRivals(step.Schema)
+	n.children[step.Schema.Index] = child
+	if child != nil {
+		n.dropOtherCases(step.Schema)
 	}
 	return n.orNil(at.Schema)
 }
 
-func (n *Node) dropRivals(chosen *schema.Node) {
+func (n *Node) dropOtherCases(chosen *schema.Node) {
 	if chosen.Case == nil {
 		return
 	}
@@ -241,7 +246,7 @@ func Merge(s *schema.Node, base, over *Node) *Node {
 	merged := base.clone()
 	for _, c := range s.Children {
 		if over.child(c) != nil {
-			merged.dropRivals(c)
+			merged.dropOtherCases(c)
 		}
 	}
 	for _, c := range s.Children {
@@ -253,10 +258,10 @@ func Merge(s *schema.Node, base, over *Node) *Node {
 // Filter returns n with only the nodes that keep accepts, and the entries and containers that lead to them.
 func Filter(s *schema.Node, n *Node, keep func(*schema.Node) bool) *Node {
 	return transform(s, n, func(s *schema.Node, n *Node) *Node {
-		if s.IsLeaf() && (s.IsKey() || keep(s)) || !s.IsLeaf() && !n.vacant(s) {
+		if s.IsLeaf() && (s.IsKey() || keep(s)) || !s.IsLeaf() && !n.empty(s) {
 			return n
 		} else if (s.Kind == schema.List || s.Presence) && keep(s) {
-			return n // it is there for its own sake
+			return n // its presence is data
 		}
 		return nil
 	})

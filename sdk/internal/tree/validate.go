@@ -23,14 +23,14 @@ type refScope struct {
 // inner checks all that is in a container or entry.
 func (v validator) inner(c *cursor) error {
 	for _, choice := range c.schema.Choices {
-		if choice.Mandatory && chosen(c.schema, c.node, choice) == nil &&
-			inForce(c.schema, c.node, choice.Case) && c.unmet(nil, choice.Whens) == nil {
+		if choice.Mandatory && activeCase(c.schema, c.node, choice) == nil &&
+			caseActive(c.schema, c.node, choice.Case) && c.falseWhen(nil, choice.Whens) == nil {
 			options := slices.DeleteFunc(slices.Clone(c.schema.Children), func(s *schema.Node) bool { return s.CaseOf(choice) == nil })
 			return c.path().Errorf("the choice %s is mandatory; set one of %s", choice.Name, schema.Names(options))
 		}
 	}
 	for _, s := range c.schema.Children {
-		if !s.Config || !inForce(c.schema, c.node, s.Case) {
+		if !s.Config || !caseActive(c.schema, c.node, s.Case) {
 			continue
 		}
 		if err := v.child(c, s); err != nil {
@@ -43,10 +43,10 @@ func (v validator) inner(c *cursor) error {
 func (v validator) child(parent *cursor, s *schema.Node) error {
 	instances := parent.instances(s)
 	count := uint64(len(instances))
-	switch unmet := parent.unmet(s, s.Whens); {
-	case unmet != nil && count > 0:
-		return parent.pathTo(s).Errorf("it may be set only when %s; meet that, or delete it", unmet)
-	case unmet != nil:
+	switch falseWhen := parent.falseWhen(s, s.Whens); {
+	case falseWhen != nil && count > 0:
+		return parent.pathTo(s).Errorf("it may be set only when %s; meet that, or delete it", falseWhen)
+	case falseWhen != nil:
 		return nil
 	case s.Mandatory && count == 0:
 		return parent.pathTo(s).Errorf("it is mandatory; set it to %s", s.Type.Allowed())
