@@ -28,20 +28,16 @@ func Command(env *cli.Env) *cobra.Command {
 	var probe bool
 	add("check", "Say what would lose traffic in a restart; exit 1 if anything would", func(c call) error { return check(c, probe) }).
 		Flags().BoolVar(&probe, "probe", false, "first find out whether each neighbour helps, which loses no traffic")
-	add("prepare", "Announce a restart, and return once the routing daemons may be stopped", prepare)
-	add("restart", "Prepare, restart the routing daemons and give the verdict; exit 1 unless it was graceful", restart)
-	add("wait", "Wait for the restart in progress, and give the last verdict; exit 1 unless it was graceful", wait)
+	add("prepare", "Announce a restart, and return once the routing daemons may be stopped", following(prepare))
+	add("restart", "Prepare, restart the routing daemons and give the verdict; exit 1 unless it was graceful", following(restart))
+	add("wait", "Wait for the restart in progress, and give the last verdict; exit 1 unless it was graceful", following(wait))
 	add("abort", "End the restart in progress, and fall back to normal operation", abort)
 	return root
 }
 
-func prepare(c call) error {
-	timeline, err := follow(c)
-	if err != nil {
-		return err
-	}
+func prepare(c call, t *timeline) error {
 	r, err := c.Client.Prepare(c.Context(), &ospfgrv1.PrepareRequest{})
-	timeline.stop()
+	t.stop()
 	switch {
 	case err != nil:
 		return explainRefusal(c, err)

@@ -1,6 +1,7 @@
 package ospfgrcli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,23 +32,27 @@ type timeline struct {
 	err error
 }
 
-func follow(c call) (*timeline, error) {
-	ctx, cancel := context.WithCancel(c.Context())
-	t := &timeline{cancel: cancel, ended: make(chan struct{}), updated: make(chan struct{}, 1)}
-	stream, err := c.Client.Follow(ctx, &ospfgrv1.FollowRequest{})
-	if err == nil {
-		t.first, err = stream.Recv()
+// following returns a command that runs beside a timeline.
+func following(run func(call, *timeline) error) func(call) error {
+	return func(c call) error {
+		ctx, cancel := context.WithCancel(c.Context())
+		defer cancel()
+		t := &timeline{cancel: cancel, ended: make(chan struct{}), updated: make(chan struct{}, 1)}
+		stream, err := c.Client.Follow(ctx, &ospfgrv1.FollowRequest{})
+		if err == nil {
+			t.first, err = stream.Recv()
+		}
+		if err != nil {
+			return err
+		}
+		t.latest.Store(t.first)
+		go func() {
+			defer close(t.ended)
+			t.err = t.print(ctx, c, stream)
+		}()
+		defer t.stop()
+		return run(c, t)
 	}
-	if err != nil {
-		cancel()
-		return nil, err
-	}
-	t.latest.Store(t.first)
-	go func() {
-		defer close(t.ended)
-		t.err = t.print(ctx, c, stream)
-	}()
-	return t, nil
 }
 
 func (t *timeline) print(ctx context.Context, c call, stream grpc.ServerStreamingClient[ospfgrv1.FollowResponse]) error {
@@ -102,10 +107,8 @@ func (t *timeline) conclude(c call, id uint64) error {
 	v := t.latest.Load().GetLast()
 	var err error
 	switch {
-	case c.JSON && v == nil:
-		err = cli.PrintJSON(c.Out, &ospfgrv1.Verdict{ExitReason: "none"})
 	case c.JSON:
-		err = cli.PrintJSON(c.Out, v)
+		err = cli.PrintJSON(c.Out, cmp.Or(v, &ospfgrv1.Verdict{ExitReason: "none"}))
 	case v == nil:
 		_, err = fmt.Fprintln(c.Out, "There has been no restart.")
 	default:
@@ -127,12 +130,7 @@ func (t *timeline) conclude(c call, id uint64) error {
 	return err
 }
 
-func restart(c call) error {
-	t, err := follow(c)
-	if err != nil {
-		return err
-	}
-	defer t.stop()
+func restart(c call, t *timeline) error {
 	r, err := c.Client.Restart(c.Context(), &ospfgrv1.RestartRequest{})
 	id := r.GetId()
 	if status.Code(err) == codes.Unavailable && t.latest.Load().GetCurrentId() != 0 {
@@ -146,11 +144,4 @@ func restart(c call) error {
 	return t.conclude(c, id)
 }
 
-func wait(c call) error {
-	t, err := follow(c)
-	if err != nil {
-		return err
-	}
-	defer t.stop()
-	return t.conclude(c, t.first.GetCurrentId())
-}
+func wait(c call, t *timeline) error { return t.conclude(c, t.first.GetCurrentId()) }

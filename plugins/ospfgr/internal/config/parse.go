@@ -11,25 +11,19 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-var supports = map[model.E_PillionOspfgr_Support]restart.Support{
-	model.PillionOspfgr_Support_none:                  restart.SupportNone,
-	model.PillionOspfgr_Support_planned:               restart.SupportPlanned,
-	model.PillionOspfgr_Support_planned_and_unplanned: restart.SupportPlannedAndUnplanned,
-}
-
 // Parse validates a configuration. A leaf that is not set has its default.
 func Parse(root *model.Root) (Config, error) {
 	in := root.GetOspfgr().GetConfig()
 	c := Config{
 		Restart: restart.Config{
-			Enabled: in.GetEnabled(), Support: supports[in.GetRestartSupport()],
+			Enabled: in.GetEnabled(), Support: restart.Support(in.GetRestartSupport().String()),
 			Interval: time.Duration(in.GetRestartInterval()) * time.Second, Strict: in.GetRestartStrictLsaChecking(),
 		},
 		Helper: helper.Policy{
 			Strict: in.GetHelperStrictLsaChecking(), Longest: time.Duration(in.GetHelperLongestInterval()) * time.Second,
 		},
 	}
-	support := supports[in.GetHelperSupport()]
+	support := restart.Support(in.GetHelperSupport().String())
 	for reason := ospf.ReasonUnknown; reason <= ospf.ReasonSwitchover; reason++ {
 		supported := support == restart.SupportPlannedAndUnplanned || support == restart.SupportPlanned && reason.Planned()
 		listed := slices.ContainsFunc(in.HelperReasons, func(r model.E_PillionOspfgr_RestartReason) bool { return r.String() == reason.String() })

@@ -77,7 +77,7 @@ func (e *engine) performOne(ctx context.Context, action restart.Action) (err err
 	case restart.Finished:
 		v := e.restarter.Account(a)
 		e.save()
-		e.metrics.finished(v)
+		e.metrics.restarts.WithLabelValues(string(v.Kind), string(v.Reason)).Inc()
 		e.report("restart ended, " + string(v.Reason) + ": " + v.Detail)
 	}
 	return err

@@ -37,7 +37,3 @@ func (m metrics) observe(protected, restarting bool, fib restart.FIB, helping in
 	m.held.Set(float64(fib.MissingOSPF + fib.MissingOther))
 	m.helping.Set(float64(helping))
 }
-
-func (m metrics) finished(v restart.Verdict) {
-	m.restarts.WithLabelValues(string(v.Kind), string(v.Reason)).Inc()
-}

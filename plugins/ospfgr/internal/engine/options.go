@@ -32,31 +32,24 @@ type optionsWriter struct {
 }
 
 type wantedOptions struct {
-	// run is 0 while there is no daemon to configure.
+	// run makes a new daemon a change.
 	run router.Run
-	// options is nil to put back the daemon's own.
-	options *helper.HostOptions
-	// first, if set, leaves out routers whose help is to end. It lasts only
-	// until options follow, so that their next restart is judged afresh.
-	first *helper.HostOptions
+	// writes are made in order. A nil one puts back the daemon's own options.
+	writes []*helper.HostOptions
 }
 
-func (w *optionsWriter) want(c config.Config, r *router.Router, stop []router.NeighborID) {
-	var wanted wantedOptions
-	if r.Daemon == router.Running || r.Daemon == router.Restarting {
-		wanted.run = r.Run
+func (w *optionsWriter) want(c config.Config, r *router.Router, stop []ospf.ID) {
+	switch {
+	case r.Daemon != router.Running && r.Daemon != router.Restarting:
+		w.set(wantedOptions{})
+	case !c.Restart.Enabled:
+		w.set(wantedOptions{r.Run, []*helper.HostOptions{nil}})
+	case len(stop) > 0:
+		// The first write ends their help. The second lets their next restart be judged afresh.
+		w.set(wantedOptions{r.Run, []*helper.HostOptions{new(c.Helper.Options(r, stop...)), new(c.Helper.Options(r))}})
+	default:
+		w.set(wantedOptions{r.Run, []*helper.HostOptions{new(c.Helper.Options(r))}})
 	}
-	if c.Restart.Enabled {
-		wanted.options = new(c.Helper.Options(r))
-		if len(stop) > 0 {
-			var ids []ospf.ID
-			for _, n := range stop {
-				ids = append(ids, n.RouterID)
-			}
-			wanted.first = new(c.Helper.Options(r, ids...))
-		}
-	}
-	w.set(wanted)
 }
 
 func (w *optionsWriter) set(wanted wantedOptions) {
@@ -99,18 +92,14 @@ func (w *optionsWriter) run(ctx context.Context) error {
 }
 
 func (w *optionsWriter) write(ctx context.Context, wanted wantedOptions) error {
-	if wanted.run == 0 {
-		return nil
-	}
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
-	if wanted.first != nil {
-		if _, err := w.host.SetHelperPolicy(ctx, policyRequest(wanted.first)); err != nil {
+	for _, options := range wanted.writes {
+		if _, err := w.host.SetHelperPolicy(ctx, policyRequest(options)); err != nil {
 			return err
 		}
 	}
-	_, err := w.host.SetHelperPolicy(ctx, policyRequest(wanted.options))
-	return err
+	return nil
 }
 
 func policyRequest(o *helper.HostOptions) *hostv1.OspfSetHelperPolicyRequest {

@@ -74,8 +74,7 @@ func (e *engine) encodeState(now time.Time, record restart.Record, findings rest
 	if len(findings) > 0 {
 		s.Findings = &findingsNode{Finding: map[uint32]*findingNode{}}
 		for at, f := range findings {
-			node := encodeFinding(uint32(at+1), f)
-			s.Findings.Finding[*node.Rank] = node
+			s.Findings.Finding[uint32(at+1)] = encodeFinding(uint32(at+1), f)
 		}
 	}
 	if c := record.Current; c != nil {
@@ -87,7 +86,7 @@ func (e *engine) encodeState(now time.Time, record restart.Record, findings rest
 }
 
 func (e *engine) countUnverified() (count uint32) {
-	for _, n := range e.router.FullNeighbors() {
+	for _, n := range e.router.Neighbors(router.Full) {
 		if e.restarter.Help(n.ID) == restart.Unverified {
 			count++
 		}
@@ -125,7 +124,7 @@ func encodeLastRestart(v *restart.Verdict) *lastRestartNode {
 // publishNeighbors returns the number that are being helped.
 func (e *engine) publishNeighbors(now time.Time) (helping int) {
 	current := map[neighborKey]*neighborNode{}
-	for i, n := range e.router.Neighbors() {
+	for i, n := range e.router.Neighbors(router.AnyState) {
 		key := neighborKey{i.ID.Name, n.ID.Address.String()}
 		if current[key] != nil && n.State == router.NeighborDown {
 			continue // The router that had this address before.

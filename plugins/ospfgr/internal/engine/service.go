@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -23,6 +24,10 @@ const (
 	freshSurveyTimeout = 2 * time.Second
 	// stopWithin is how soon after the restart command's end the daemon must have stopped.
 	stopWithin = 10 * time.Second
+
+	maxFollowers = 64
+	// followBacklog is room for an acknowledgment from each of very many neighbours.
+	followBacklog = 4096
 )
 
 var (
@@ -55,13 +60,15 @@ func (s service) await(ctx context.Context, poll func(now time.Time) (done bool)
 	}
 }
 
-// whenReady calls begin on the engine's goroutine, again while it is refused
-// for a Transient finding.
-func (s service) whenReady(ctx context.Context, begin func(now time.Time) error) error {
+// operate calls begin, again while it is refused for a Transient finding, and then poll until it is
+// done. Both run on the engine's goroutine. Their error is returned as FailedPrecondition, after prefix.
+func (s service) operate(ctx context.Context, prefix string, begin func(now time.Time) error, poll func() (done bool, _ error)) error {
+	var failure error
 	began, reported := time.Now(), ""
-	return s.await(ctx, func(now time.Time) bool {
+	err := s.await(ctx, func(now time.Time) bool {
 		var refusal restart.RefusalError
-		if !errors.As(begin(now), &refusal) || refusal.Severity != restart.Transient {
+		failure = begin(now)
+		if !errors.As(failure, &refusal) || refusal.Severity != restart.Transient {
 			return true
 		}
 		if text := "waiting: " + refusal.String(); text != reported {
@@ -70,14 +77,28 @@ func (s service) whenReady(ctx context.Context, begin func(now time.Time) error)
 		}
 		return now.Sub(began) > transientTimeout
 	})
+	if err == nil && failure == nil {
+		err = s.await(ctx, func(time.Time) (done bool) {
+			done, failure = poll()
+			return done
+		})
+	}
+	if err == nil && failure != nil {
+		return status.Errorf(codes.FailedPrecondition, "%s: %v", prefix, failure)
+	}
+	return err
 }
 
-// abort ends restart id if its daemon has not stopped. It goes ahead for a
-// caller that has left.
-func (s service) abort(ctx context.Context, id uint64, detail string) {
+// cleanUp is do for a caller that may have left. It is bounded, since the engine may have stopped.
+func (s service) cleanUp(ctx context.Context, f func(now time.Time)) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	_ = s.do(ctx, func(now time.Time) {
+	_ = s.do(ctx, f)
+}
+
+// abort ends restart id if its daemon has not stopped.
+func (s service) abort(ctx context.Context, id uint64, detail string) {
+	s.cleanUp(ctx, func(now time.Time) {
 		if s.awaitsStop(id) {
 			s.restarter.Abort(now, restart.Aborted, detail)
 		}
@@ -85,8 +106,8 @@ func (s service) abort(ctx context.Context, id uint64, detail string) {
 }
 
 func (s service) awaitsStop(id uint64) bool {
-	e := s.restarter.Record().Current
-	return e != nil && e.ID == id && e.AwaitsStop()
+	a := s.restarter.Record().Current
+	return a != nil && a.ID == id && a.AwaitsStop()
 }
 
 func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1.CheckResponse, error) {
@@ -99,7 +120,7 @@ func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1
 		}
 		r.Protected, r.Findings = findings.Protected(), encodeFindings(about[router.NeighborID{}])
 		r.Unplanned = s.config != nil && s.config.Restart.Allows(restart.Unplanned)
-		for i, n := range s.router.Neighbors() {
+		for i, n := range s.router.Neighbors(router.AnyState) {
 			check := &ospfgrv1.NeighborCheck{
 				RouterId: n.ID.RouterID.String(), Address: n.ID.Address.String(), Interface: i.ID.Name,
 				State: n.State.String(), Findings: encodeFindings(about[n.ID]),
@@ -113,25 +134,9 @@ func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1
 }
 
 func (s service) Probe(ctx context.Context, _ *ospfgrv1.ProbeRequest) (*ospfgrv1.ProbeResponse, error) {
-	var failure error
-	if err := s.whenReady(ctx, func(now time.Time) error {
-		failure = s.restarter.Probe(now)
-		return failure
-	}); err != nil {
-		return nil, err
-	}
-	if failure == nil {
-		if err := s.await(ctx, func(time.Time) bool {
-			failure = s.restarter.ProbeError()
-			return !s.restarter.Probing()
-		}); err != nil {
-			return nil, err
-		}
-	}
-	if failure != nil {
-		return nil, status.Errorf(codes.FailedPrecondition, "not probed: %v", failure)
-	}
-	return &ospfgrv1.ProbeResponse{}, nil
+	return &ospfgrv1.ProbeResponse{}, s.operate(ctx, "not probed", s.restarter.Probe, func() (bool, error) {
+		return !s.restarter.Probing(), s.restarter.ProbeError()
+	})
 }
 
 func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospfgrv1.PrepareResponse, error) {
@@ -139,30 +144,21 @@ func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospf
 	s.survey(surveying)
 	cancel()
 	r := &ospfgrv1.PrepareResponse{}
-	var refusal error
-	if err := s.whenReady(ctx, func(now time.Time) error {
+	err := s.operate(ctx, "not prepared", func(now time.Time) (refusal error) {
 		r.Id, refusal = s.restarter.Prepare(now)
 		return refusal
-	}); err != nil {
-		return nil, err
-	}
-	if refusal == nil {
-		if err := s.await(ctx, func(time.Time) bool {
-			record := s.restarter.Record()
-			if e := record.Current; e != nil && e.ID == r.GetId() {
-				r.GraceEnd, r.Neighbors = timestamppb.New(e.Deadline), uint32(len(e.Baseline.Helpers))
-				r.Findings = encodeFindings(e.Findings)
-				return e.Phase != restart.Preparing
-			}
-			refusal = errors.New(record.Last.Detail)
-			return true
-		}); err != nil {
-			s.abort(ctx, r.GetId(), "the preparation was interrupted")
-			return nil, err
+	}, func() (bool, error) {
+		record := s.restarter.Record()
+		if a := record.Current; a != nil && a.ID == r.GetId() {
+			r.GraceEnd, r.Neighbors = timestamppb.New(a.Deadline), uint32(len(a.Baseline.Helpers))
+			r.Findings = encodeFindings(a.Findings)
+			return a.Phase != restart.Preparing, nil
 		}
-	}
-	if refusal != nil {
-		return nil, status.Errorf(codes.FailedPrecondition, "not prepared: %v", refusal)
+		return true, errors.New(record.Last.Detail)
+	})
+	if err != nil {
+		s.abort(ctx, r.GetId(), "the preparation was interrupted") // Otherwise it never began, or has ended.
+		return nil, err
 	}
 	return r, nil
 }
@@ -213,6 +209,70 @@ func (s service) Abort(ctx context.Context, _ *ospfgrv1.AbortRequest) (*ospfgrv1
 	return r, s.do(ctx, func(now time.Time) {
 		r.Aborted = s.restarter.Abort(now, restart.Aborted, "aborted by "+sdk.Caller(ctx))
 	})
+}
+
+func (s service) Follow(_ *ospfgrv1.FollowRequest, stream grpc.ServerStreamingServer[ospfgrv1.FollowResponse]) error {
+	ctx, events := stream.Context(), make(chan *ospfgrv1.FollowResponse, followBacklog)
+	full := false
+	if err := s.do(ctx, func(time.Time) {
+		full = len(s.followers) >= maxFollowers
+		if !full {
+			s.followers[events] = struct{}{}
+			events <- s.event("")
+		}
+	}); err != nil {
+		return err
+	}
+	if full {
+		return status.Errorf(codes.ResourceExhausted, "there are already %d followers", maxFollowers)
+	}
+	defer s.cleanUp(ctx, func(time.Time) { delete(s.followers, events) })
+
+	for {
+		select {
+		case <-ctx.Done():
+			return status.FromContextError(ctx.Err()).Err()
+		case event, open := <-events:
+			if !open {
+				return status.Error(codes.ResourceExhausted, "this follower fell too far behind")
+			}
+			if err := stream.Send(event); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// report logs a step of a restart, and sends it to the followers.
+func (e *engine) report(text string) {
+	e.plugin.Log().Info(text)
+	event := e.event(text)
+	for follower := range e.followers {
+		select {
+		case follower <- event:
+		default:
+			delete(e.followers, follower)
+			close(follower)
+		}
+	}
+}
+
+func (e *engine) event(text string) *ospfgrv1.FollowResponse {
+	record := e.restarter.Record()
+	r := &ospfgrv1.FollowResponse{Time: timestamppb.Now(), Text: text}
+	if record.Current != nil {
+		r.CurrentId = record.Current.ID
+	}
+	if v := record.Last; v != nil {
+		r.Last = &ospfgrv1.Verdict{
+			Id: v.ID, Kind: string(v.Kind), ExitReason: string(v.Reason), Detail: v.Detail,
+			Started: timestamppb.New(v.Started), Seconds: v.Duration.Round(time.Millisecond).Seconds(),
+			RoutesRetained: uint32(v.Routes.Retained), RoutesChanged: uint32(v.Routes.Changed),
+			RoutesRemoved: uint32(v.Routes.Removed), RoutesAdded: uint32(v.Routes.Added),
+			Findings: encodeFindings(v.Findings),
+		}
+	}
+	return r
 }
 
 func encodeFindings(findings restart.Findings) (out []*ospfgrv1.Finding) {

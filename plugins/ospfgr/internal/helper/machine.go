@@ -93,10 +93,10 @@ func (m *Machine) Status(id router.NeighborID) Status {
 }
 
 // Step takes the router's state and the LSAs that have changed since the last
-// step. It returns the neighbours that the daemon helps and must not.
-func (m *Machine) Step(now time.Time, p Policy, r *router.Router, changes []router.Change) (stop []router.NeighborID) {
+// step. It returns the routers that the daemon helps and must not.
+func (m *Machine) Step(now time.Time, p Policy, r *router.Router, changes []router.Change) (stop []ospf.ID) {
 	present := map[router.NeighborID]*neighbor{}
-	for i, seen := range r.Neighbors() {
+	for i, seen := range r.Neighbors(router.AnyState) {
 		n, known := m.neighbors[seen.ID]
 		if !known {
 			// Help that began before this machine did passed the daemon's checks.
@@ -109,7 +109,7 @@ func (m *Machine) Step(now time.Time, p Policy, r *router.Router, changes []rout
 		n.noteChanges(now, i, seen, changes)
 		n.step(now, p, r, seen)
 		if n.compare(now, p, seen) {
-			stop = append(stop, seen.ID)
+			stop = append(stop, seen.ID.RouterID)
 		}
 	}
 	m.neighbors = present

@@ -25,7 +25,7 @@ type sim struct {
 	now    time.Time
 	policy Policy
 	r      router.Router
-	stop   []router.NeighborID
+	stop   []ospf.ID
 }
 
 func newSim(t *testing.T) *sim {
@@ -184,7 +184,7 @@ func TestDisagreement(t *testing.T) {
 		t.Errorf("too early: %v", s.stop)
 	}
 	s.step(hostLag, withdrawal)
-	if len(s.stop) != 1 || s.stop[0].RouterID != 1 || s.want(backbone, TopologyChanged).Disagreement == "" {
+	if len(s.stop) != 1 || s.stop[0] != 1 || s.want(backbone, TopologyChanged).Disagreement == "" {
 		t.Errorf("stop %v", s.stop)
 	}
 	if got := s.want(nssa, "").Disagreement; got != "the router does not help, though the policy would (its words)" {
@@ -246,7 +246,7 @@ func TestTheDaemonIsNotOverruledOnIncompleteKnowledge(t *testing.T) {
 			arrange(s)
 			for range 3 {
 				if s.step(hostLag); len(s.stop) > 0 {
-					t.Fatalf("stopped: %+v", s.Status(s.stop[0]))
+					t.Fatalf("stopped: %+v", s.Status(router.NeighborID{RouterID: s.stop[0]}))
 				}
 			}
 			s.want(backbone, "")

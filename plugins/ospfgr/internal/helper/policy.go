@@ -61,7 +61,7 @@ func (p Policy) Options(r *router.Router, except ...ospf.ID) HostOptions {
 		o.Everyone = true
 		return o
 	}
-	for _, n := range r.Neighbors() {
+	for _, n := range r.Neighbors(router.AnyState) {
 		if !slices.Contains(except, n.ID.RouterID) {
 			o.Routers = append(o.Routers, n.ID.RouterID)
 		}

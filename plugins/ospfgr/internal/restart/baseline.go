@@ -25,7 +25,7 @@ func takeBaseline(r *router.Router) Baseline {
 	b := Baseline{Adjacencies: r.Version.Adjacencies(r)}
 	// FRR takes the links' grace-LSAs for one, and needs about ln(n) rounds to find the most recent of n.
 	retransmissions := 5 + 2*bits.Len(uint(len(r.Interfaces)/4))
-	for i, n := range r.FullNeighbors() {
+	for i, n := range r.Neighbors(router.Full) {
 		b.Helpers = append(b.Helpers, n.ID)
 		// A Wait timer, a dead interval more, and some lost packets.
 		limit := i.Lockout + 2*i.Dead + time.Duration(retransmissions)*i.Retransmit
@@ -49,7 +49,7 @@ func (b Baseline) broken(r *router.Router) (_ router.NeighborID, why string) {
 	return router.NeighborID{}, ""
 }
 
-// The Hellos tell of a broken adjacency even while there is no daemon to receive an LSA.
+// whyBroken also reads the Hellos, which show a broken adjacency while there is no daemon to receive an LSA.
 func whyBroken(r *router.Router, a router.Adjacency) string {
 	i, n := r.Neighbor(a.Neighbor)
 	_, hasOwnLSA := r.Version.RouterLSA(r.LSDB, a.Scope, a.Self)

@@ -1,6 +1,7 @@
 package restart
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -22,7 +23,7 @@ func (m *Machine) checkOSPF(now time.Time) (fs Findings) {
 	if !m.config.Enabled {
 		fs.add(Blocking, whole, "pillion set /ospfgr/config/enabled true", "ospfgr is not enabled")
 	}
-	if m.config.Support == SupportNone {
+	if cmp.Or(m.config.Support, SupportNone) == SupportNone {
 		fs.add(Blocking, whole, "pillion set /ospfgr/config/restart-support planned", "restart-support is none")
 	}
 	r := m.router
@@ -92,11 +93,10 @@ func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 			otherLAN[a.Neighbor.Interface] = true
 		}
 	}
-	for i, n := range r.Neighbors() {
-		switch {
-		case n.State == router.Full:
+	for i, n := range r.Neighbors(router.ExStart) {
+		if n.State == router.Full {
 			fs = append(fs, m.checkHelper(i, n, listed[n.ID], otherLAN[i.ID])...)
-		case n.State >= router.ExStart:
+		} else {
 			fs.add(Transient, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
 		}
 	}
@@ -104,8 +104,7 @@ func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 }
 
 func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *router.Adjacency, otherLAN bool) (fs Findings) {
-	r := m.router
-	if o := r.Version.HelperObstacle(n); o != nil {
+	if o := m.router.Version.HelperObstacle(n); o != nil {
 		fs.add(Blocking, n.ID, o.Remedy, "%s", o.Problem)
 	}
 	if i.Dead >= m.config.Interval {
@@ -123,7 +122,7 @@ func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *rou
 	}
 
 	if listed != nil {
-		if why := r.Version.Contradiction(r.LSDB, *listed); why != "" {
+		if why := m.router.Version.Contradiction(m.router.LSDB, *listed); why != "" {
 			fs.add(Transient, n.ID, "", "%s yet", why)
 		}
 	} else if !otherLAN {
@@ -131,6 +130,49 @@ func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *rou
 	}
 	if n.Retransmissions > 0 {
 		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)
+	}
+	return fs
+}
+
+// Coverage is the host's survey of the traffic that a graceful restart of
+// OSPF would not keep.
+type Coverage struct {
+	// Of is what was surveyed.
+	Of       Runs
+	Findings Findings
+}
+
+// Runs names a run of the OSPF daemon, and one of the daemon that installs routes.
+type Runs struct{ OSPF, RIB router.Run }
+
+// Surveyable returns the runs that a survey would now be of. It reports false
+// while daemons come and go, when a survey would say nothing of the next restart.
+func (m *Machine) Surveyable() (Runs, bool) {
+	r, a := m.router, m.record.Current
+	if r == nil || r.Daemon != router.Running || a != nil && a.Phase != Prepared {
+		return Runs{}, false
+	}
+	return Runs{OSPF: r.Run, RIB: r.RIBRun}, true
+}
+
+// SurveyDue reports whether the running daemons have yet to be surveyed.
+func (m *Machine) SurveyDue() bool {
+	runs, ok := m.Surveyable()
+	return ok && runs != m.coverage.Of
+}
+
+// SetCoverage takes a survey, unless a daemon came or went while it was made.
+func (m *Machine) SetCoverage(c Coverage) {
+	if runs, ok := m.Surveyable(); ok && runs == c.Of {
+		m.coverage = c
+	}
+}
+
+func (m *Machine) checkCoverage() (fs Findings) {
+	if m.SurveyDue() {
+		fs.add(Transient, router.NeighborID{}, "", "the rest of the router has not been surveyed yet")
+	} else if _, ok := m.Surveyable(); ok {
+		fs = m.coverage.Findings
 	}
 	return fs
 }

@@ -28,7 +28,7 @@ type flood struct {
 	instances   map[router.InterfaceID]instance
 
 	flush    bool
-	reason   ospf.RestartReason
+	kind     Kind
 	deadline time.Time
 	// stale has what was on each interface before the daemon was prepared. It
 	// is nil unless the daemon's own instances are to be taken over.
@@ -41,18 +41,12 @@ type instance struct {
 	sent bool
 }
 
-func newFlood(now time.Time, to []router.NeighborID) *flood {
-	return &flood{began: now, next: now, waiting: slices.Clone(to), instances: map[router.InterfaceID]instance{}}
-}
-
 // announce floods new instances.
 func announce(now time.Time, a *Attempt) *flood {
-	f := newFlood(now, a.Baseline.Helpers)
-	f.deadline = a.Deadline
-	if a.Kind == Planned {
-		f.reason = ospf.ReasonSoftwareRestart
+	return &flood{
+		began: now, next: now, waiting: slices.Clone(a.Baseline.Helpers),
+		instances: map[router.InterfaceID]instance{}, kind: a.Kind, deadline: a.Deadline,
 	}
-	return f
 }
 
 // supplement repeats the instances that the daemon is about to send, and makes its
@@ -69,22 +63,29 @@ func supplement(now time.Time, a *Attempt, r *router.Router) *flood {
 	return f
 }
 
-// withdraw flushes what is on each interface (RFC 3623 §2.3(6)).
+// withdraw flushes what is on each interface (RFC 3623 §2.3(6)). An instance that it
+// must originate for that has no restart reason, and the shortest period.
 func withdraw(now time.Time, a *Attempt) *flood {
-	f := newFlood(now, a.Baseline.Helpers)
-	f.flush = true
+	f := announce(now, a)
+	f.flush, f.kind, f.deadline = true, "", now
 	return f
+}
+
+// stopAwaiting ends the wait for the neighbours that pass a test, and returns them.
+func (f *flood) stopAwaiting(r *router.Router, test func(*router.Neighbor) bool) (removed []router.NeighborID) {
+	f.waiting = slices.DeleteFunc(f.waiting, func(id router.NeighborID) bool {
+		_, n := r.Neighbor(id)
+		if n == nil || !test(n) {
+			return false
+		}
+		removed = append(removed, id)
+		return true
+	})
+	return removed
 }
 
 // step returns the packets that are due. sequence is the highest used so far.
 func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (packets Send) {
-	for _, i := range r.Interfaces {
-		f.adopt(now, r.Version, i)
-	}
-	f.waiting = slices.DeleteFunc(f.waiting, func(id router.NeighborID) bool {
-		_, n := r.Neighbor(id)
-		return n != nil && f.acknowledged(n)
-	})
 	if f.flush && now.Sub(f.began) > flushLimit(r) {
 		f.waiting = nil
 	}
@@ -107,7 +108,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 			continue
 		}
 		in, ok := f.instances[i.ID]
-		if !ok || in.outdated(i) {
+		if outdated := i.Grace != nil && i.Grace.Compare(in.lsa.Header) > 0; !ok || outdated {
 			if f.flush && i.Grace == nil {
 				continue
 			}
@@ -141,7 +142,7 @@ func flushLimit(r *router.Router) time.Duration {
 	return limit
 }
 
-// adopt takes over an instance that is already on the interface, where that is the aim.
+// adopt takes over an instance that is already on the interface, in a flush or a supplement.
 func (f *flood) adopt(now time.Time, v router.Version, i router.Interface) {
 	if _, has := f.instances[i.ID]; has || i.Grace == nil || !v.GraceUsable(i) {
 		return
@@ -160,15 +161,13 @@ func (f *flood) acknowledged(n *router.Neighbor) bool {
 	return ok && n.GraceAck.Key == in.lsa.Key && n.GraceAck.Compare(in.lsa.Header) == 0
 }
 
-// outdated reports whether someone on the interface has a more recent instance.
-func (in instance) outdated(i router.Interface) bool {
-	return i.Grace != nil && i.Grace.Compare(in.lsa.Header) > 0
-}
-
 func (f *flood) originate(now time.Time, v router.Version, i router.Interface, sequence ospf.Sequence) ospf.LSA {
 	// Rounded up, so that the helpers do not give up before this router does.
-	period := max((f.deadline.Sub(now) + time.Second - 1).Truncate(time.Second), time.Second)
-	lsa := v.NewGrace(i, sequence, ospf.Grace{Period: period, Reason: f.reason})
+	g := ospf.Grace{Period: max((f.deadline.Sub(now) + time.Second - 1).Truncate(time.Second), time.Second)}
+	if f.kind == Planned {
+		g.Reason = ospf.ReasonSoftwareRestart
+	}
+	lsa := v.NewGrace(i, sequence, g)
 	if f.flush {
 		lsa.Age = ospf.MaxAge // The checksum does not cover the age.
 	}

@@ -86,25 +86,17 @@ func (m *Machine) forgetGoneNeighbors(now time.Time) {
 
 // acknowledged takes a neighbour's acknowledgment, which ends a refusal.
 func (m *Machine) acknowledged(now time.Time, n router.NeighborID) {
-	var k Kind
-	switch {
-	case m.record.Current != nil:
-		k, m.helping[n] = m.record.Current.Kind, true
-	case m.Probing():
-		k = m.probe.request.Kind
-	default:
-		return
-	}
-	if record := m.helperRecord(n); *record.with(k) != Verified {
-		m.remember(now, n, k, Unverified)
+	m.helping[n] = true
+	if record := m.helperRecord(n); *record.with(m.flood.kind) != Verified {
+		m.remember(now, n, m.flood.kind, Unverified)
 	}
 }
 
 // unanswered records who has not acknowledged, if they had the time to.
-func (m *Machine) unanswered(now time.Time, k Kind) {
-	for _, n := range m.Unacknowledged() {
+func (m *Machine) unanswered(now time.Time) {
+	for _, n := range m.unacknowledged() {
 		if now.Sub(m.flood.began) > settleFor {
-			m.remember(now, n, k, Refused)
+			m.remember(now, n, m.flood.kind, Refused)
 		}
 	}
 }

@@ -19,7 +19,8 @@ type Machine struct {
 
 	lastRun  *lastRun
 	flood    *flood
-	probe    *probe
+	probe    *probe // nil unless one is in progress
+	probeErr error
 	coverage Coverage
 	// helperAt indexes record.Helpers.
 	helperAt map[router.NeighborID]int
@@ -41,8 +42,6 @@ type lastRun struct {
 	run      router.Run
 	baseline Baseline
 	findings Findings
-	// obstacle is why a crash now would not be graceful, or "".
-	obstacle string
 }
 
 // New returns a machine that goes on from a stored record, which may be empty.
@@ -75,8 +74,8 @@ func (m *Machine) Busy() bool {
 // Retaining reports whether the host is to keep shadows of the routes.
 func (m *Machine) Retaining() bool { return m.config.Allows(Planned) || m.record.Current != nil }
 
-// Unacknowledged lists the neighbours that have yet to acknowledge the grace-LSA.
-func (m *Machine) Unacknowledged() []router.NeighborID {
+// unacknowledged lists the neighbours that have yet to acknowledge the grace-LSA.
+func (m *Machine) unacknowledged() []router.NeighborID {
 	if m.flood == nil || m.flood.flush {
 		return nil
 	}
@@ -100,30 +99,26 @@ func (m *Machine) SetRouter(r *router.Router) {
 
 // Step moves on as far as the time and the last inputs allow.
 func (m *Machine) Step(now time.Time) {
-	r := m.router
 	m.stepProbe(now)
-	if r == nil {
+	if m.router == nil {
 		m.stepWithoutHost(now)
 		return
 	}
 	if m.record.Current != nil && !m.resumed {
-		m.resume(now)
+		m.resume(now, m.record.Current)
 	}
 	m.resumed = true
 	if m.record.Current != nil {
-		m.stepAttempt(now)
+		m.stepAttempt(now, m.record.Current)
 	}
 	if m.record.Current == nil {
 		m.stepIdle(now)
 	}
 	m.stepFlood(now)
 
-	if r.Daemon == router.Running {
+	if r := m.router; r.Daemon == router.Running {
 		m.lastRun = &lastRun{run: r.Run, baseline: takeBaseline(r)}
 		m.lastRun.findings = m.checkRunning(r, m.lastRun.baseline)
-		if f, blocked := m.lastRun.findings.First(Blocking); blocked {
-			m.lastRun.obstacle = f.String()
-		}
 	}
 }
 
@@ -134,12 +129,12 @@ func (m *Machine) stepFlood(now time.Time) {
 	if m.flood.flush {
 		// A neighbour whose Hellos omit this router is no helper. To reach it, the
 		// host would open an adjacency, which only delays the next daemon's.
-		m.flood.waiting = slices.DeleteFunc(m.flood.waiting, func(id router.NeighborID) bool {
-			_, n := m.router.Neighbor(id)
-			return n != nil && n.Hello == router.OmitsUs
-		})
+		m.flood.stopAwaiting(m.router, func(n *router.Neighbor) bool { return n.Hello == router.OmitsUs })
 	}
-	sequence, waiting := m.record.Sequence, slices.Clone(m.Unacknowledged())
+	for _, i := range m.router.Interfaces {
+		m.flood.adopt(now, m.router.Version, i)
+	}
+	sequence, acknowledged := m.record.Sequence, m.flood.stopAwaiting(m.router, m.flood.acknowledged)
 	if packets := m.flood.step(now, m.router, &m.record.Sequence); len(packets) > 0 {
 		// First, whatever else is due: a helper's dead timer is running.
 		m.actions = slices.Insert(m.actions, 0, Action(packets))
@@ -147,9 +142,8 @@ func (m *Machine) stepFlood(now time.Time) {
 	if sequence != m.record.Sequence {
 		m.do(Save{})
 	}
-	still := setOf(m.flood.waiting)
-	for _, n := range waiting {
-		if !still[n] {
+	if !m.flood.flush {
+		for _, n := range acknowledged {
 			m.acknowledged(now, n)
 			m.note("%s acknowledged the grace-LSA", n)
 		}

@@ -396,6 +396,7 @@ func TestAnyOrderEndsClean(t *testing.T) {
 		s.c.Interval = 20 * time.Second
 		s.step()
 		peer := rapid.SampledFrom([]ospf.ID{left, right})
+		support := rapid.SampledFrom([]Support{SupportNone, SupportPlanned, SupportPlannedAndUnplanned})
 		when := func(possible func() bool, do func(*rapid.T)) func(*rapid.T) {
 			return func(rt *rapid.T) {
 				if possible() {
@@ -417,7 +418,7 @@ func TestAnyOrderEndsClean(t *testing.T) {
 			"host":    func(*rapid.T) { s.m.SetRouter(nil); s.m.Step(s.now); s.perform(); s.step() },
 			"zebra":   func(*rapid.T) { s.r.RIBRun++; s.step() },
 			"deaf":    func(rt *rapid.T) { id := peer.Draw(rt, "peer"); s.deaf[id] = !s.deaf[id] },
-			"support": func(rt *rapid.T) { s.c.Support = Support(rapid.IntRange(0, 2).Draw(rt, "support")); s.step() },
+			"support": func(rt *rapid.T) { s.c.Support = support.Draw(rt, "support"); s.step() },
 			"pass":    func(rt *rapid.T) { s.pass(time.Duration(rapid.IntRange(1, 8).Draw(rt, "seconds")) * time.Second) },
 			"": func(rt *rapid.T) {
 				if s.fib.HoldEnd.Sub(s.now) > s.c.Interval {

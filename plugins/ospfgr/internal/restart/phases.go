@@ -45,12 +45,13 @@ func (m *Machine) Prepare(now time.Time) (id uint64, _ error) {
 // daemonEnded begins an unplanned restart (RFC 3623 §5), if that is safe.
 func (m *Machine) daemonEnded(now time.Time, s *lastRun) {
 	reason, detail := m.classifyExit(now, s.run)
+	obstacle, blocked := s.findings.First(Blocking)
 	switch {
 	case reason != "":
 	case !m.config.Allows(Unplanned):
 		reason, detail = NotProtected, "the OSPF daemon crashed, and restart-support is planned only"
-	case s.obstacle != "":
-		reason, detail = NotProtected, s.obstacle
+	case blocked:
+		reason, detail = NotProtected, obstacle.String()
 	case len(s.baseline.Adjacencies) == 0:
 		reason, detail = NotProtected, "there was no adjacency to keep"
 	case !m.fib.Synced:
@@ -73,8 +74,7 @@ func (m *Machine) daemonEnded(now time.Time, s *lastRun) {
 }
 
 // resume picks a restart up after the plugin or the host has restarted.
-func (m *Machine) resume(now time.Time) {
-	a := m.record.Current
+func (m *Machine) resume(now time.Time, a *Attempt) {
 	switch {
 	case a.BootID != m.router.BootID:
 		// Nothing was retained, so neighbours must stop forwarding here.
@@ -104,13 +104,11 @@ func (m *Machine) stepWithoutHost(now time.Time) {
 	}
 }
 
-func (m *Machine) stepAttempt(now time.Time) {
+func (m *Machine) stepAttempt(now time.Time, a *Attempt) {
 	m.watchHelpers()
-	a := m.record.Current
 	switch {
 	case !now.Before(a.Deadline) || m.fib.HoldEnd.IsZero() && a.Deadline.Sub(now) < time.Second:
-		// RFC 3623 §2.2(3)
-		m.expire(now)
+		m.expire(now, a) // RFC 3623 §2.2(3)
 	case m.fib.HoldEnd.IsZero():
 		m.fallBack(now, HostFailure, "the host no longer holds the routes")
 	case !m.config.Allows(a.Kind):
@@ -124,15 +122,12 @@ func (m *Machine) stepAttempt(now time.Time) {
 	}
 }
 
-func (m *Machine) expire(now time.Time) {
-	a := m.record.Current
+func (m *Machine) expire(now time.Time, a *Attempt) {
 	detail := "the grace period ended before " + names(a.Baseline.awaited(m.router)) + " was Full"
-	switch a.Phase {
-	case Preparing, Prepared:
+	if a.AwaitsStop() {
 		detail = "the OSPF daemon was not stopped within the grace period"
-	case Away:
+	} else if a.Phase == Away {
 		detail = "the OSPF daemon did not come back within the grace period"
-	default:
 	}
 	m.fallBack(now, TimedOut, detail)
 }
@@ -149,8 +144,8 @@ func (m *Machine) stepPreparing(now time.Time) {
 func (m *Machine) stepPrepared(now time.Time, a *Attempt) {
 	r := m.router
 	if !r.Ended(a.Run) {
-		if waiting := m.Unacknowledged(); a.Phase == Preparing && now.Sub(m.since) > ackTimeout {
-			m.unanswered(now, a.Kind)
+		if waiting := m.unacknowledged(); a.Phase == Preparing && now.Sub(m.since) > ackTimeout {
+			m.unanswered(now)
 			m.fallBack(now, NotAcknowledged, fmt.Sprintf("%s did not acknowledge the grace-LSA; to mend it, %s", names(waiting), helperRemedy))
 		} else if b := takeBaseline(r); r.Daemon == router.Running && len(b.Adjacencies) > 0 && !slices.Equal(b.Adjacencies, a.Baseline.Adjacencies) {
 			a.Baseline = b
@@ -193,7 +188,7 @@ func (m *Machine) stepRestarting(now time.Time, a *Attempt) {
 	}
 	if n, why := a.Baseline.broken(r); why != "" {
 		m.dropped(now, n)
-		m.unanswered(now, a.Kind)
+		m.unanswered(now)
 		m.exit(now, TopologyChanged, why)
 		return
 	}
@@ -204,10 +199,7 @@ func (m *Machine) stepRestarting(now time.Time, a *Attempt) {
 	// Only a Full adjacency takes a grace-LSA (§3.1(1)), so the rest are past help.
 	// A muted daemon reaches ExStart on the neighbour's Hellos alone.
 	if m.flood != nil {
-		m.flood.waiting = slices.DeleteFunc(m.flood.waiting, func(id router.NeighborID) bool {
-			_, n := r.Neighbor(id)
-			return n != nil && n.State > router.ExStart
-		})
+		m.flood.stopAwaiting(r, func(n *router.Neighbor) bool { return n.State > router.ExStart })
 	}
 	awaited := a.Baseline.awaited(r)
 	switch {
@@ -228,7 +220,7 @@ func (m *Machine) stepSettling(now time.Time, a *Attempt) {
 		if m.lastRun == nil || m.lastRun.run != a.Run {
 			m.lastRun = &lastRun{run: a.Run, baseline: a.Baseline}
 			if a.Reason != Completed {
-				m.lastRun.obstacle = "the last restart had not ended"
+				m.lastRun.findings = Findings{{Severity: Blocking, Problem: "the last restart had not ended"}}
 			}
 		}
 		m.finish(now)

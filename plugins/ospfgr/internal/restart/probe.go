@@ -31,9 +31,6 @@ type probe struct {
 	silent map[router.NeighborID]bool
 	// flushed is when the flush began, and flushing when it was last awaited from another.
 	flushed, flushing time.Time
-
-	ended bool
-	err   error
 }
 
 // Probe begins a probe, or joins the one in progress. Its error is a RefusalError.
@@ -60,28 +57,21 @@ func (m *Machine) Probe(now time.Time) error {
 			p.before[n] = l
 		}
 	}
-	m.probe, m.flood = p, announce(now, p.request)
+	m.probe, m.probeErr, m.flood = p, nil, announce(now, p.request)
 	m.note("probing %d neighbours", len(p.request.Baseline.Helpers))
 	return nil
 }
 
 // Probing reports whether a probe is in progress.
-func (m *Machine) Probing() bool { return m.probe != nil && !m.probe.ended }
+func (m *Machine) Probing() bool { return m.probe != nil }
 
 // ProbeError returns why the last probe was not conclusive, or nil.
-func (m *Machine) ProbeError() error {
-	if m.probe == nil {
-		return nil
-	}
-	return m.probe.err
-}
+func (m *Machine) ProbeError() error { return m.probeErr }
 
 func (m *Machine) stepProbe(now time.Time) {
-	if !m.Probing() {
-		return
-	}
 	p, r := m.probe, m.router
 	switch {
+	case p == nil:
 	case r == nil:
 		m.endProbe(now, errors.New("the host agent was lost"))
 	case r.Ended(p.request.Run):
@@ -99,9 +89,9 @@ func (m *Machine) flushProbe(now time.Time) {
 	p := m.probe
 	if len(m.flood.waiting) > 0 && now.Sub(m.router.LSDB.Changed) < ackTimeout/2 {
 		// A strict helper refuses until a change is acknowledged (RFC 3623 §3.1(2)).
-		p.err = errors.New("the topology changed, so silence says nothing of " + names(m.flood.waiting))
+		m.probeErr = errors.New("the topology changed, so silence says nothing of " + names(m.flood.waiting))
 	} else {
-		m.unanswered(now, p.request.Kind)
+		m.unanswered(now)
 	}
 	for _, n := range m.flood.waiting {
 		delete(p.before, n)
@@ -128,15 +118,14 @@ func (m *Machine) awaitRouterLSAs(now time.Time) {
 	}
 	if len(p.before) == 0 && now.Sub(p.flushing) > minLSArrival || now.Sub(p.flushed) > reoriginateWithin {
 		m.forgetGoneNeighbors(now)
-		m.endProbe(now, p.err)
+		m.endProbe(now, m.probeErr)
 	}
 }
 
 func (m *Machine) endProbe(now time.Time, err error) {
-	p := m.probe
-	if p.flushed.IsZero() {
+	if p := m.probe; p.flushed.IsZero() {
 		m.flood = withdraw(now, p.request)
 	}
-	p.ended, p.err = true, err
+	m.probe, m.probeErr = nil, err
 	m.do(Save{})
 }

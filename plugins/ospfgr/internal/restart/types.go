@@ -9,13 +9,13 @@ import (
 )
 
 // Support is a level of support for graceful restart (RFC 3623 §B.1).
-type Support int
+type Support string
 
-// The levels of support.
+// The levels of support. The empty one is none too.
 const (
-	SupportNone Support = iota
-	SupportPlanned
-	SupportPlannedAndUnplanned
+	SupportNone                Support = "none"
+	SupportPlanned             Support = "planned"
+	SupportPlannedAndUnplanned Support = "planned-and-unplanned"
 )
 
 // Config is the machine's policy.

@@ -30,7 +30,7 @@ func (v2) Decode(l ospf.LSA) any {
 	return network
 }
 
-func (v2) routerKey(id ospf.ID) ospf.Key {
+func routerKey(id ospf.ID) ospf.Key {
 	return ospf.Key{Type: ospf.TypeRouter, ID: id, AdvertisingRouter: id}
 }
 
@@ -38,19 +38,19 @@ func (v2) networkLSA(db *LSDB, a Adjacency) (_ ospf.NetworkLSA, known bool) {
 	return decoded[ospf.NetworkLSA](db, a.Scope, ospf.Key{Type: ospf.TypeNetwork, ID: a.Network, AdvertisingRouter: a.Designated})
 }
 
-func (v v2) RouterLSA(db *LSDB, s Scope, id ospf.ID) (_ ospf.LSA, known bool) {
-	l, known := db.links[keyOf(s, v.routerKey(id))]
+func (v2) RouterLSA(db *LSDB, s Scope, id ospf.ID) (_ ospf.LSA, known bool) {
+	l, known := db.links[keyOf(s, routerKey(id))]
 	return l.LSA, known
 }
 
 func (v v2) Adjacencies(r *Router) (adjacencies []Adjacency) {
 	byLinkData := map[Scope]map[ospf.ID][]ospf.Link{}
-	for i, n := range r.FullNeighbors() {
+	for i, n := range r.Neighbors(Full) {
 		own := byLinkData[i.Scope]
 		if own == nil {
 			own = map[ospf.ID][]ospf.Link{}
 			byLinkData[i.Scope] = own
-			lsa, _ := decoded[ospf.RouterLSA](r.LSDB, i.Scope, v.routerKey(i.RouterID))
+			lsa, _ := decoded[ospf.RouterLSA](r.LSDB, i.Scope, routerKey(i.RouterID))
 			for _, l := range lsa.Links {
 				own[l.Data] = append(own[l.Data], l)
 			}
@@ -89,7 +89,7 @@ func (v v2) Contradiction(db *LSDB, a Adjacency) string {
 			return fmt.Sprintf("the network-LSA of %s does not list this router", a.Network)
 		}
 	}
-	theirs, known := decoded[ospf.RouterLSA](db, a.Scope, v.routerKey(a.Neighbor.RouterID))
+	theirs, known := decoded[ospf.RouterLSA](db, a.Scope, routerKey(a.Neighbor.RouterID))
 	if known && !slices.ContainsFunc(theirs.Links, func(l ospf.Link) bool { return l.Type == a.Link && l.ID == want }) {
 		return fmt.Sprintf("the router-LSA of %s has no link to this router", a.Neighbor.RouterID)
 	}

@@ -78,13 +78,8 @@ func (r *Router) Neighbor(id NeighborID) (*Interface, *Neighbor) {
 	return i, nil
 }
 
-// Neighbors yields each neighbour with its interface. A nil Router has none.
-func (r *Router) Neighbors() iter.Seq2[Interface, Neighbor] { return r.neighborsFrom(0) }
-
-// FullNeighbors is Neighbors, for those that are Full.
-func (r *Router) FullNeighbors() iter.Seq2[Interface, Neighbor] { return r.neighborsFrom(Full) }
-
-func (r *Router) neighborsFrom(least NeighborState) iter.Seq2[Interface, Neighbor] {
+// Neighbors yields each neighbour that is at least in a state, with its interface. A nil Router has none.
+func (r *Router) Neighbors(least NeighborState) iter.Seq2[Interface, Neighbor] {
 	return func(yield func(Interface, Neighbor) bool) {
 		for at := 0; r != nil && at < len(r.Interfaces); at++ {
 			for _, n := range r.Interfaces[at].Neighbors {
@@ -162,7 +157,8 @@ type NeighborState int
 
 // The neighbour states, numbered as in the host API.
 const (
-	NeighborDown NeighborState = iota + 1
+	AnyState NeighborState = iota // for Router.Neighbors
+	NeighborDown
 	Attempt
 	Init
 	TwoWay
