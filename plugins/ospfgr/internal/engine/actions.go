@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -10,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/internal/lease"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/sdk"
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -53,7 +53,11 @@ func (e *engine) performOne(ctx context.Context, action restart.Action) (err err
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
 	if e.restarter.Retaining() {
-		defer e.renewMeanwhile(ctx)()
+		// An action may wait for a busy routing daemon for longer than the shadows' lease lasts.
+		stop := lease.RenewDuring(ctx, idleTick, idleTick, func(ctx context.Context) {
+			_, _ = e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(fibLease)})
+		})
+		defer stop()
 	}
 	switch a := action.(type) {
 	case restart.Send:
@@ -81,24 +85,6 @@ func (e *engine) performOne(ctx context.Context, action restart.Action) (err err
 		e.report("restart ended, " + string(v.Reason) + ": " + v.Detail)
 	}
 	return err
-}
-
-// renewMeanwhile keeps the shadows' lease until stop is called. An action may
-// wait for a busy routing daemon for longer than the lease lasts.
-func (e *engine) renewMeanwhile(ctx context.Context) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	var renewing sync.WaitGroup
-	renewing.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(idleTick):
-				_, _ = e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(fibLease)})
-			}
-		}
-	})
-	return func() { cancel(); renewing.Wait() }
 }
 
 func until(t time.Time) *durationpb.Duration {
