@@ -68,7 +68,7 @@ func Names() (map[int]string, error) {
 	return names, err
 }
 
-// OwnGroup, "pill" in ASCII, is the device group that marks the agent's tunnels and taps.
+// OwnGroup is the device group that marks the agent's tunnels and taps. It is "pill" in ASCII.
 const OwnGroup = 0x70696c6c
 
 // DeleteOwn removes a device, if it is still there and in OwnGroup.

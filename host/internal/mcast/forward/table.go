@@ -256,7 +256,7 @@ func (t *Table) intact(p *port) bool {
 func (t *Table) addPort(slot uint8, spec portSpec) (err error) {
 	p := port{portSpec: portSpec{Link: spec.Link, tunnel: spec.tunnel}}
 	if spec.Link == "" {
-		p.index, err = spec.tunnel.create(t.vrf)
+		p.index, err = spec.createDevice(t.vrf)
 	} else {
 		p.index, err = t.findLink(spec.Link)
 	}

@@ -36,8 +36,8 @@ type destination struct {
 
 func (t tunnel) name() string { return fmt.Sprintf("pilv%d", t.ReceiveVNI) }
 
-// create makes the device, up and in the VRF, and returns its index.
-func (t tunnel) create(vrf links.VRF) (int, error) {
+// createDevice makes the device, up and in the VRF, and returns its index.
+func (t tunnel) createDevice(vrf links.VRF) (int, error) {
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name, attrs.Group = t.name(), links.OwnGroup
 	device := &netlink.Vxlan{LinkAttrs: attrs, VxlanId: int(t.ReceiveVNI), SrcAddr: t.Local.AsSlice(), Port: int(t.UDPPort)}

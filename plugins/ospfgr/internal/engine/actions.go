@@ -117,13 +117,13 @@ func (e *engine) renewFIB(ctx context.Context) {
 	if e.config == nil || e.router == nil {
 		return
 	}
-	var lease time.Duration
+	var term time.Duration
 	if e.restarter.Retaining() {
-		lease = fibLease
+		term = fibLease
 	}
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
-	err := e.setFIB(e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(lease)}))
+	err := e.setFIB(e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(term)}))
 	if code := status.Code(err); code == codes.FailedPrecondition || code == codes.PermissionDenied {
 		e.fib, e.fibKnown = restart.FIB{Problem: status.Convert(err).Message()}, true
 		e.restarter.SetFIB(e.fib)
