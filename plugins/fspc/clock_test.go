@@ -29,7 +29,7 @@ func TestOnlyTimestampsReadTheWallClock(t *testing.T) {
 		ast.Inspect(file, func(n ast.Node) bool {
 			if call, ok := n.(*ast.CallExpr); ok {
 				if s, ok := call.Fun.(*ast.SelectorExpr); ok && wall.MatchString(s.Sel.Name) {
-					found = append(found, name+" "+s.Sel.Name)
+					found = append(found, filepath.Base(name)+" "+s.Sel.Name)
 				}
 			}
 			return true

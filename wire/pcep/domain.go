@@ -62,7 +62,8 @@ func ParseDomain(s string) (Domain, error) {
 		if err != nil || as == 0 {
 			return Domain{}, bad
 		}
-		if d.as, rest = uint32(as), area; !hasArea {
+		d.as, rest = uint32(as), area
+		if !hasArea {
 			return d, nil
 		}
 	}

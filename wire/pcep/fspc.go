@@ -78,7 +78,8 @@ func decodeStep(v []byte) Step {
 		Kind: StepKind(v[0]), Transfer: v[1]&stepTransfer != 0, Rewind: v[1]&stepRewind != 0,
 		Depth: be.Uint16(v[2:]), Patience: time.Duration(be.Uint32(v[4:])) * time.Millisecond,
 	}
-	if v = v[8:]; len(v) >= domainLen {
+	v = v[8:]
+	if len(v) >= domainLen {
 		s.Route = make([]Domain, 0, len(v)/domainLen)
 	}
 	for ; len(v) >= domainLen; v = v[domainLen:] {
@@ -288,7 +289,8 @@ func readCandidates(dst []Candidate, s Objects, nested bool) ([]Candidate, error
 			return nil, s.Check()
 		}
 		var err error
-		switch s = rest; {
+		s = rest
+		switch {
 		case o.Class == ClassERO && !c.Node.IsValid():
 			err = c.readERO(o.Data)
 		case o.Class == ClassPCE:

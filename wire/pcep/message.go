@@ -1,7 +1,8 @@
 // Package pcep encodes and decodes the Path Computation Element Protocol:
 // RFC 5440, with P2MP (RFC 8306), path keys (RFC 5520), exclusions (RFC 5521),
 // objective functions (RFC 5541), StartTLS (RFC 8253), SR hops (RFC 8664) and
-// the forward search of draft-chen-pce-forward-search-p2mp-path. It does no I/O.
+// the forward search of draft-chen-pce-forward-search-p2mp-path. It does no I/O,
+// and nothing in it blocks. Any goroutine may call it; the sessions of pillion-fspc do.
 //
 // A message keeps its objects encoded until [Object.Decode] is called, so a PCE
 // that only relays a long candidate list pays nothing to parse it.
@@ -189,7 +190,8 @@ func (u Unit) AppendFragments(b []byte, t MessageType, limit int) ([]byte, int, 
 		b = appendHeader(b, t, total)
 		flags := len(b) + HeaderLen
 		b = append(append(b, head...), rest[:n]...)
-		if rest = rest[n:]; len(rest) == 0 {
+		rest = rest[n:]
+		if len(rest) == 0 {
 			return b, count, nil
 		}
 		be.PutUint32(b[flags:], be.Uint32(b[flags:])|rpFragment)

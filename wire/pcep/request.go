@@ -140,7 +140,8 @@ func decodeEndPoints(o Object) (Body, error) {
 	var e EndPoints
 	d := o.Data
 	if o.Type > 2 {
-		if e.Type, d = LeafType(be.Uint32(d)), d[4:]; e.Type < LeafAdd || e.Type > LeafKeep {
+		e.Type, d = LeafType(be.Uint32(d)), d[4:]
+		if e.Type < LeafAdd || e.Type > LeafKeep {
 			return nil, Errorf(InconsistentEndPoints, "leaf type %d", e.Type)
 		}
 	}

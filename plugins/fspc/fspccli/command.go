@@ -1,4 +1,5 @@
-// Package fspccli owns the commands "pillion fspc" and "pillion demo fspc".
+// Package fspccli holds the commands "pillion fspc" and "pillion demo fspc". Cobra runs
+// each on the main goroutine, where it blocks until the plugin or the simulator answers.
 package fspccli
 
 import (

@@ -3,14 +3,14 @@ package fspccli
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
+	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pillion-net/pillion/internal/cli"
+	demo "github.com/pillion-net/pillion/internal/demo/fspc"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
@@ -20,163 +20,91 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-// measured is the demo's last line under --json.
-type measured struct {
-	Domains    int       `json:"domains"`
-	Routers    int       `json:"routers"`
-	Links      int       `json:"links"`
-	Leaves     int       `json:"leaves"`
-	Sequential searchRun `json:"sequential"`
-	Parallel   searchRun `json:"parallel"`
-	AfterCut   searchRun `json:"after_cut"`
-	// LeavesMoved counts the leaves whose cost the cut changed.
-	LeavesMoved int         `json:"leaves_moved"`
-	Stopped     pcep.Domain `json:"stopped_domain"`
-	Named       pcep.Domain `json:"named_domain"`
-	NamedAfter  float64     `json:"named_after_seconds"`
-}
-
-type searchRun struct {
-	// Exact counts the leaves whose cost is that of a search that sees the whole network.
-	Exact    int     `json:"exact_leaves"`
-	Messages uint64  `json:"messages"`
-	Bytes    uint64  `json:"bytes"`
-	Seconds  float64 `json:"seconds"`
-}
-
-type demo struct {
-	net      *network.Network
-	request  *query.Request
-	progress *cli.Progress
-	drawing  *report.Drawing
-	measured
-}
-
 // Demo returns "pillion demo fspc".
 func Demo(env *cli.Env) *cobra.Command {
-	var (
-		seed uint64
-		svg  string
-	)
-	cmd := &cobra.Command{
-		Use: "fspc", Short: "Find a shortest tree across 12 domains that hide their topology; needs no root", Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			story := cmd.OutOrStdout()
-			if env.JSON {
-				story = cmd.ErrOrStderr()
-			}
-			n := network.Generate(seed, network.Shape{Domains: 12, Routers: 25, Leaves: []int{12}})
-			d := demo{net: n, request: n.Requests[0].Query(), progress: cli.NewProgress(story), drawing: report.NewDrawing(n)}
-			d.Domains, d.Routers, d.Links, d.Leaves = len(n.Domains), len(n.Nodes), len(n.Links), len(d.request.Leaves)
-			if err := errors.Join(d.run(cmd.Context(), story), saveDrawing(svg, d.drawing)); err != nil || !env.JSON {
-				return err
-			}
-			return cli.PrintJSON(cmd.OutOrStdout(), d.measured)
-		},
-	}
-	cmd.Flags().Uint64Var(&seed, "seed", 1, "make another network")
-	cmd.Flags().StringVar(&svg, "svg", "", "also draw the trees in this `file`")
-	return cmd
+	return demo.Command(env, func(seed uint64) (demo.Network, demo.Size) {
+		n := network.Generate(seed, network.Size{Domains: 12, Routers: 25, Leaves: []int{12}})
+		r := n.Requests[0]
+		return &demoNetwork{net: n, drawing: report.NewDrawing(n), last: &query.Tree{}},
+			demo.Size{Domains: len(n.Domains), Routers: len(n.Nodes), Links: len(n.Links), Leaves: len(r.Leaves), Source: r.Source}
+	})
 }
 
-func (d *demo) run(ctx context.Context, w io.Writer) error {
-	d.progress.Event("A made-up network: %d domains, %d routers, %d links. Each domain's PCE sees only that domain.", d.Domains, d.Routers, d.Links)
-	d.progress.Event("A client asks over PCEP for the shortest tree from %v to %d leaves.", d.request.Source, d.Leaves)
-	chain, err := sim.Start(d.net, sim.Options{Mode: search.Sequential})
-	if err != nil {
-		return err
-	}
-	defer chain.Close()
-	if _, err = d.ask(ctx, chain, "Sequential, between adjacent domains", &d.Sequential); err != nil {
-		return err
-	}
-	mesh, err := sim.Start(d.net, sim.Options{Mode: search.Parallel, Mesh: true})
-	if err != nil {
-		return err
-	}
-	defer mesh.Close()
-	before, err := d.ask(ctx, mesh, "Parallel, in rounds", &d.Parallel)
-	if err != nil {
-		return err
-	}
-	d.drawing.Add("Shortest tree", report.Response(before))
-	fmt.Fprintln(w)
-	if err := report.Leaves(w, report.Response(before)); err != nil {
-		return err
-	}
-	fmt.Fprintln(w)
-	after, err := d.cut(ctx, mesh, before)
-	if err != nil {
-		return err
-	}
-	return d.stop(ctx, mesh, after)
+// demoNetwork is demo.Network on the simulator.
+type demoNetwork struct {
+	net     *network.Network
+	sim     *sim.Sim
+	last    *query.Tree
+	drawing *report.Drawing
 }
 
-// ask sends the request, and checks the answer against one Dijkstra on the whole network.
-func (d *demo) ask(ctx context.Context, s *sim.Sim, title string, run *searchRun) (*query.Tree, error) {
-	o, err := s.Ask(ctx, d.request)
-	if err != nil {
-		return nil, err
+var errOneDomain = errors.New("the tree stays in one domain; try another --seed")
+
+func (d *demoNetwork) Start(parallel bool) (err error) {
+	options := sim.Options{Mode: search.Sequential}
+	if parallel {
+		options = sim.Options{Mode: search.Parallel, Mesh: true}
 	}
-	whole := ted.Build(pcep.Domain{}, d.net.Whole(), nil).View(&d.request.Constraints, nil)
-	source, _ := whole.Lookup(d.request.Source)
-	shortest := whole.Grow([]ted.Seed{{Node: source}}, pcep.Infinite)
-	*run = searchRun{Messages: o.Messages, Bytes: o.Bytes, Seconds: o.Elapsed.Seconds()}
-	for _, leaf := range d.request.Leaves {
+	d.sim.Close()
+	d.sim, err = sim.Start(d.net, options)
+	return err
+}
+
+func (d *demoNetwork) Search(ctx context.Context) (demo.Search, error) {
+	r := d.net.Requests[0].Query()
+	o, err := d.sim.Ask(ctx, r)
+	if failure, ok := errors.AsType[*query.DomainError](err); ok {
+		return demo.Search{Failed: failure.Domain}, err
+	} else if err != nil {
+		return demo.Search{}, err
+	}
+	s := demo.Search{Messages: o.Messages, Bytes: o.Bytes, Seconds: o.Elapsed.Seconds(), Traffic: traffic(o)}
+	whole := ted.Build(pcep.Domain{}, d.net.Whole(), nil).View(&r.Constraints, nil)
+	source, _ := whole.Lookup(r.Source)
+	shortest := whole.Dijkstra([]ted.Seed{{Node: source}}, pcep.Infinite)
+	for _, leaf := range r.Leaves {
 		if n, _ := whole.Lookup(leaf); o.Cost(leaf) == shortest[n].Cost {
-			run.Exact++
+			s.Exact++
+		}
+		if o.Cost(leaf) != d.last.Cost(leaf) {
+			s.Changed++
 		}
 	}
-	d.progress.Event("%s: %s. %d of %d costs equal those of a search that sees everything.", title, effort(o), run.Exact, d.Leaves)
-	if run.Exact != d.Leaves {
-		return nil, errors.New("the tree is not the shortest")
-	}
-	return o.Tree, nil
+	d.last = o.Tree
+	return s, nil
 }
 
-// cut removes the tree's first link between two domains, and asks again.
-func (d *demo) cut(ctx context.Context, s *sim.Sim, before *query.Tree) (*query.Tree, error) {
-	edges, err := s.Edges(ctx, before)
+func (d *demoNetwork) CutBorderLink(ctx context.Context) (from, to netip.Addr, err error) {
+	edges, err := d.sim.Edges(ctx, d.last)
 	if err != nil {
-		return nil, err
+		return from, to, err
 	}
-	i := slices.IndexFunc(edges, func(e sim.Edge) bool { return d.net.Links[e.Link].Domain == pcep.Domain{} })
-	if i < 0 {
-		return nil, errors.New("the tree stays in one domain; try another --seed")
-	}
-	d.net.Links = slices.Delete(d.net.Links, edges[i].Link, edges[i].Link+1)
-	s.Load(d.net)
-	d.progress.Event("The link from %v to %v, between two domains, is cut.", edges[i].From, edges[i].To)
-	after, err := d.ask(ctx, s, "The next tree", &d.AfterCut)
-	if err != nil {
-		return nil, err
-	}
-	for _, leaf := range d.request.Leaves {
-		if after.Cost(leaf) != before.Cost(leaf) {
-			d.LeavesMoved++
+	for _, e := range edges {
+		if d.net.Links[e.Link].Domain == (pcep.Domain{}) {
+			d.net.Links = slices.Delete(d.net.Links, e.Link, e.Link+1)
+			d.sim.Load(d.net)
+			return e.From, e.To, nil
 		}
 	}
-	d.progress.Event("%d leaves now take a longer way.", d.LeavesMoved)
-	d.drawing.Add("After the cut", report.Response(after))
-	return after, nil
+	return from, to, errOneDomain
 }
 
-// stop stops the PCE of a domain that the tree goes through, and asks again.
-func (d *demo) stop(ctx context.Context, s *sim.Sim, tree *query.Tree) error {
-	i := slices.IndexFunc(tree.Segments, func(seg pcep.Segment) bool { return seg.Domain != tree.Segments[0].Domain })
-	if i < 0 {
-		return errors.New("the tree stays in one domain; try another --seed")
+func (d *demoNetwork) StopPCE() (pcep.Domain, error) {
+	for _, s := range d.last.Segments {
+		if s.Domain != d.last.Segments[0].Domain {
+			d.sim.PCEs[s.Domain].Close()
+			return s.Domain, nil
+		}
 	}
-	d.Stopped = tree.Segments[i].Domain
-	s.PCEs[d.Stopped].Close()
-	d.progress.Event("The PCE of %v is stopped.", d.Stopped)
-	start := time.Now()
-	_, err := s.Ask(ctx, d.request)
-	failure, ok := errors.AsType[*query.DomainError](err)
-	if !ok {
-		return errors.Join(errors.New("the answer did not name the domain"), err)
-	}
-	d.Named, d.NamedAfter = failure.Domain, time.Since(start).Seconds()
-	d.progress.Event("No tree is passed off as the shortest. The answer, after %.3f s: %v", d.NamedAfter, failure)
-	return nil
+	return pcep.Domain{}, errOneDomain
+}
+
+func (d *demoNetwork) Show(w io.Writer, title string) error {
+	d.drawing.Add(title, report.Response(d.last))
+	return report.Leaves(w, report.Response(d.last))
+}
+
+func (d *demoNetwork) Close(svg string) error {
+	d.sim.Close()
+	return saveDrawing(svg, d.drawing)
 }

@@ -114,7 +114,7 @@ func (s simulation) print(w io.Writer, title string, o sim.Outcome, edges []sim.
 		}
 		return cli.PrintJSON(w, line)
 	}
-	fmt.Fprintf(w, "%s from %v: %d links; %s\n", title, o.Source, len(edges), effort(o))
+	fmt.Fprintf(w, "%s from %v: %d links; %s\n", title, o.Source, len(edges), traffic(o))
 	show := report.Leaves
 	if s.only != 0 {
 		show = printTree
@@ -124,7 +124,7 @@ func (s simulation) print(w io.Writer, title string, o sim.Outcome, edges []sim.
 	return err
 }
 
-func effort(o sim.Outcome) string {
+func traffic(o sim.Outcome) string {
 	return fmt.Sprintf("%d messages, %.1f kB, %v", o.Messages, float64(o.Bytes)/1000, o.Elapsed.Round(10*time.Microsecond))
 }
 

@@ -196,11 +196,21 @@ LEAF      COST  DOMAINS
 func TestDemo(t *testing.T) {
 	svg := filepath.Join(t.TempDir(), "demo.svg")
 	stdout, stderr, code := pillion(t, "demo", "fspc", "--json", "--svg", svg)
-	var m measured
+	type search struct {
+		Exact int `json:"exact_leaves"`
+		Bytes int
+	}
+	var m struct {
+		Sequential, Parallel search
+		AfterCut             search `json:"after_cut"`
+		LeavesMoved          int    `json:"leaves_moved"`
+		Stopped              string `json:"stopped_domain"`
+		Named                string `json:"named_domain"`
+	}
 	if err := json.Unmarshal([]byte(stdout), &m); err != nil || code != 0 {
 		t.Fatalf("exit code %d, %v\n%s", code, err, stderr)
 	}
-	if m.Sequential.Exact != 12 || m.Parallel.Exact != 12 || m.AfterCut.Exact != 12 || m.LeavesMoved == 0 || m.Named != m.Stopped || m.Parallel.Bytes >= m.Sequential.Bytes {
+	if m.Sequential.Exact != 12 || m.Parallel.Exact != 12 || m.AfterCut.Exact != 12 || m.LeavesMoved == 0 || m.Named == "" || m.Named != m.Stopped || m.Parallel.Bytes >= m.Sequential.Bytes {
 		t.Errorf("%+v", m)
 	}
 	if !strings.Contains(texts(t, svg), "After the cut") {

@@ -65,7 +65,8 @@ func (b *builder) addRouter(a *area, id ospf.ID) {
 	isBorder := a.routers[id].Flags&flagBorder != 0
 	if _, isArea := b.domain.Area(); isArea {
 		// An LSA does not say which other areas an ABR is in, so each area's PCE is asked.
-		if node.Domains = elsewhere; isBorder {
+		node.Domains = elsewhere
+		if isBorder {
 			node.Domains = append(node.Domains, pcep.AS(b.domain.AS()))
 		}
 	} else if isBorder && len(elsewhere) == 0 {
@@ -89,9 +90,10 @@ func (b *builder) addLinks(a *area, id ospf.ID) {
 			continue
 		}
 		l := newLink(b.name(id), b.name(adj.to), te, uint32(adj.Metric))
-		if l.SID = r.sid(adj); isIndex(adj.Data) {
+		l.SID = r.sid(adj)
+		if isIndex(adj.Data) {
 			l.LocalID, l.RemoteID = uint32(adj.Data), te.RemoteID
-		} else if l.Local = adj.Data.Addr(); !r.findRemote(&l, adj) {
+		} else if !r.setAddresses(&l, adj) {
 			continue
 		}
 		b.links[l.Key()] = l
@@ -117,9 +119,10 @@ func (r *router) attributes(l ospf.Link) (ospf.TELink, bool) {
 	return ospf.TELink{}, false
 }
 
-// findRemote sets a numbered link's far address. It reports false if the far
+// setAddresses sets a numbered link's two addresses. It reports false if the far
 // router announces other links to this one, but no longer this link.
-func (r *router) findRemote(l *ted.Link, adj adjacency) bool {
+func (r *router) setAddresses(l *ted.Link, adj adjacency) bool {
+	l.Local = adj.Data.Addr()
 	subnet, _ := r.stub(l.Local)
 	for _, back := range adj.back {
 		if far := back.Data.Addr(); adj.Type == ospf.LinkTransit || subnet.Contains(far) || r.hasHostRoute(far) && len(adj.back) == 1 {
@@ -170,11 +173,13 @@ func (b *builder) addInterAS(a *area, id ospf.ID) {
 			continue
 		}
 		l := newLink(b.name(id), te.RemoteASBR, te, cmp.Or(te.Metric, 1))
-		if l.LocalID, l.RemoteID = te.LocalID, te.RemoteID; len(te.Local) > 0 {
+		l.LocalID, l.RemoteID = te.LocalID, te.RemoteID
+		if len(te.Local) > 0 {
 			l.Local = te.Local[0]
 		}
 		if subnet, metric := r.stub(l.Local); subnet.IsValid() {
-			if l.IGP, l.Remote = uint32(metric), otherHost(subnet, l.Local); !te.HasMetric {
+			l.IGP, l.Remote = uint32(metric), otherHost(subnet, l.Local)
+			if !te.HasMetric {
 				l.TE = l.IGP
 			}
 		}

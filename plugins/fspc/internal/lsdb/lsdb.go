@@ -1,7 +1,8 @@
-// Package lsdb owns the making of a TED from OSPF's link-state database.
+// Package lsdb builds a TED from OSPF's link-state database. The engine's OSPF watch
+// calls it, on one goroutine. Nothing blocks.
 //
-// Router- and network-LSAs say which links exist, and TE LSAs only what they are
-// like: a dead router's TE LSAs stay in the database for up to an hour.
+// Router- and network-LSAs say which links exist, and TE LSAs give only their
+// attributes: a dead router's TE LSAs stay in the database for up to an hour.
 package lsdb
 
 import (

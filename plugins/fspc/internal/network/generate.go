@@ -10,8 +10,8 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-// Shape is the size of a made-up network.
-type Shape struct {
+// Size is the size of a generated network.
+type Size struct {
 	// Domains is up to 255, and Routers, in each, from 2 to 65000.
 	Domains, Routers int
 	// Crossings is the number of links between two adjacent domains; 0 means 3.
@@ -22,13 +22,13 @@ type Shape struct {
 
 // Generate makes a connected network of ASes, side by side on a grid, with metrics
 // that follow distance. The same seed gives the same network.
-func Generate(seed uint64, shape Shape) *Network {
+func Generate(seed uint64, size Size) *Network {
 	g := generator{Network: &Network{}, Rand: rand.New(rand.NewPCG(seed, 0))}
-	columns := int(math.Ceil(math.Sqrt(float64(shape.Domains))))
-	crossings := cmp.Or(shape.Crossings, 3)
-	routers := func(d int) []Node { return g.Nodes[d*shape.Routers : (d+1)*shape.Routers] }
-	for d := range shape.Domains {
-		g.addDomain(d, d%columns, d/columns, shape.Routers)
+	columns := int(math.Ceil(math.Sqrt(float64(size.Domains))))
+	crossings := cmp.Or(size.Crossings, 3)
+	routers := func(d int) []Node { return g.Nodes[d*size.Routers : (d+1)*size.Routers] }
+	for d := range size.Domains {
+		g.addDomain(d, d%columns, d/columns, size.Routers)
 		if d%columns > 0 {
 			g.join(routers(d), routers(d-1), crossings)
 		}
@@ -36,7 +36,7 @@ func Generate(seed uint64, shape Shape) *Network {
 			g.join(routers(d), routers(d-columns), crossings)
 		}
 	}
-	for _, leaves := range shape.Leaves {
+	for _, leaves := range size.Leaves {
 		order := g.Perm(len(g.Nodes))
 		r := Request{Source: g.Nodes[order[0]].ID}
 		for _, i := range order[1:min(1+leaves, len(order))] {

@@ -1,5 +1,6 @@
-// Package network owns the description of a whole multi-domain network: the file
-// that holds one, the part of it that each domain may know, and made-up ones.
+// Package network describes a whole multi-domain network: its file, the part that each
+// domain may know, and generated networks. The simulator and the file source of the
+// TED call it, on their own goroutines. Only Load blocks.
 package network
 
 import (
@@ -109,7 +110,8 @@ func (n *Network) Split() map[pcep.Domain]ted.Database {
 			}
 			for _, d := range domains {
 				part := parts[d]
-				if part.Links = append(part.Links, n.Directed(i, from)); !slices.Contains(far.Domains, d) {
+				part.Links = append(part.Links, n.Directed(i, from))
+				if !slices.Contains(far.Domains, d) {
 					part.Nodes = append(part.Nodes, ted.Node{ID: far.ID, Foreign: true, Domains: far.Domains})
 				}
 			}

@@ -1,5 +1,5 @@
-// Package pathkey owns the path keys of RFC 5520: numbers that stand, outside a
-// domain, for hops inside it.
+// Package pathkey holds the path keys of RFC 5520: numbers that stand, outside a domain,
+// for hops inside it. Searches and key requests call it from any goroutine. Nothing blocks.
 package pathkey
 
 import (

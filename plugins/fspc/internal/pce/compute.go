@@ -51,8 +51,8 @@ func (p *PCE) search(ctx context.Context, s *snapshot, r *query.Request, mode se
 	ctx, cancel := context.WithTimeoutCause(ctx, s.Timeout, fmt.Errorf("the search did not end in %v", s.Timeout))
 	defer cancel()
 	select {
-	case s.turns <- struct{}{}:
-		defer func() { <-s.turns }()
+	case s.slots <- struct{}{}:
+		defer func() { <-s.slots }()
 	case <-ctx.Done():
 		return result, session.ErrOverloaded
 	}
@@ -92,9 +92,9 @@ func (p *PCE) admit(s *snapshot, r *query.Request) (query.Problem, error) {
 	case len(r.Leaves) > s.MaxLeaves:
 		return problem, query.TooManyLeaves(s.MaxLeaves)
 	}
-	g, distrust := p.awaitGraph()
-	if distrust != nil {
-		return problem, &query.DomainError{Domain: p.cfg.Domain, Err: distrust}
+	g, unusable := p.awaitGraph()
+	if unusable != nil {
+		return problem, &query.DomainError{Domain: p.cfg.Domain, Err: unusable}
 	}
 	n, ok := g.Owner(r.Source)
 	if !ok || g.Nodes[n].Foreign || g.Nodes[n].ID.Is4() != r.Source.Is4() {

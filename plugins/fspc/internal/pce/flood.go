@@ -22,29 +22,29 @@ type flood struct {
 	mu      sync.Mutex
 	seen    map[pcep.Change]bool
 	order   []pcep.Change // of seen, oldest first
-	pending map[pcep.Domain]notice
+	pending map[pcep.Domain]pendingChange
 	timer   *time.Timer // not nil while anything is pending
 	stopped bool
 	sending sync.WaitGroup
 }
 
-type notice struct {
+type pendingChange struct {
 	change pcep.Change
 	from   *session.Session // nil for this PCE's own
 }
 
 // announce starts a flood. A PCE with no OnChange takes no part in them.
 func (p *PCE) announce() {
-	p.spread(notice{change: pcep.Change{Domain: p.cfg.Domain, Serial: rand.Uint64() | 1}})
+	p.floodChange(pendingChange{change: pcep.Change{Domain: p.cfg.Domain, Serial: rand.Uint64() | 1}})
 }
 
 func (h handler) Notify(s *session.Session, n pcep.Notification) {
 	if n.Event == pcep.TEDChanged && s.Domain != (pcep.Domain{}) {
-		h.spread(notice{n.Change, s})
+		h.floodChange(pendingChange{n.Change, s})
 	}
 }
 
-func (p *PCE) spread(n notice) {
+func (p *PCE) floodChange(n pendingChange) {
 	f := &p.flood
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -54,13 +54,14 @@ func (p *PCE) spread(n notice) {
 	if f.seen == nil {
 		f.seen = map[pcep.Change]bool{}
 	}
-	if f.seen[n.change], f.order = true, append(f.order, n.change); len(f.order) > floodMemory {
+	f.seen[n.change], f.order = true, append(f.order, n.change)
+	if len(f.order) > floodMemory {
 		delete(f.seen, f.order[0])
 		f.order = f.order[1:]
 	}
 	p.cfg.OnChange()
 	if f.timer == nil {
-		f.pending = map[pcep.Domain]notice{}
+		f.pending = map[pcep.Domain]pendingChange{}
 		f.sending.Add(1)
 		f.timer = time.AfterFunc(floodDelay, p.sendPending)
 	}
@@ -92,7 +93,8 @@ func (p *PCE) sendPending() {
 
 func (f *flood) stop() {
 	f.mu.Lock()
-	if f.stopped = true; f.timer != nil && f.timer.Stop() {
+	f.stopped = true
+	if f.timer != nil && f.timer.Stop() {
 		f.sending.Done()
 	}
 	f.mu.Unlock()

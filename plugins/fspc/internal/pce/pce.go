@@ -1,5 +1,7 @@
-// Package pce owns a whole PCE: it joins the sessions, the TED and the searches,
-// and decides who may ask what. It knows nothing of YANG or the host.
+// Package pce joins the sessions, the TED and the searches into one PCE, and decides who
+// may ask what. It knows nothing of YANG or the host. The engine and the simulator call
+// it from any goroutine. Compute blocks until its search ends; SetPolicy and Close
+// block while sessions close.
 package pce
 
 import (
@@ -50,7 +52,7 @@ type Policy struct {
 	Hide      bool
 	AllowP2MP bool
 	MaxLeaves int
-	// MaxSearches is how many searches that start here run at once. Others wait their turn.
+	// MaxSearches is how many searches that start here run at once. Others wait.
 	MaxSearches int
 	// Timeout bounds a search, its wait included.
 	Timeout time.Duration
@@ -93,12 +95,12 @@ type PCE struct {
 type snapshot struct {
 	Policy
 	addresses map[pcep.Domain]netip.Addr
-	turns     chan struct{}
+	slots     chan struct{}
 	graph     *ted.Graph
-	distrust  error // why graph must not be used
-	// hopeUntil is how long a search waits for a distrusted graph to be replaced.
-	hopeUntil time.Time
-	replaced  chan struct{} // closed when this is no longer the current snapshot
+	unusable  error // why graph must not be used
+	// tedDeadline is how long a search waits for an unusable graph to be replaced.
+	tedDeadline time.Time
+	replaced    chan struct{} // closed when this is no longer the current snapshot
 }
 
 // Start starts a PCE with DefaultPolicy and no TED.
@@ -122,9 +124,9 @@ func Start(cfg Config) (*PCE, error) {
 	}
 	policy := DefaultPolicy()
 	p.current.Store(&snapshot{
-		Policy: policy, turns: make(chan struct{}, policy.MaxSearches),
-		graph: ted.Build(cfg.Domain, ted.Database{}, nil), distrust: errNoTED,
-		hopeUntil: p.hope(), replaced: make(chan struct{}),
+		Policy: policy, slots: make(chan struct{}, policy.MaxSearches),
+		graph: ted.Build(cfg.Domain, ted.Database{}, nil), unusable: errNoTED,
+		tedDeadline: p.newTEDDeadline(), replaced: make(chan struct{}),
 	})
 	var err error
 	if p.Speaker, err = session.Start(cfg.Session, handler{p}); err != nil {
@@ -150,8 +152,8 @@ func (p *PCE) SetPolicy(policy Policy) error {
 	for _, peer := range policy.Peers {
 		s.addresses[peer.Domain] = peer.Addr.Addr()
 	}
-	if cap(s.turns) != policy.MaxSearches {
-		s.turns = make(chan struct{}, policy.MaxSearches)
+	if cap(s.slots) != policy.MaxSearches {
+		s.slots = make(chan struct{}, policy.MaxSearches)
 	}
 	// The policy comes first, so that it applies to whoever the allow-list admits.
 	previous := *p.current.Load()
@@ -163,16 +165,16 @@ func (p *PCE) SetPolicy(policy Policy) error {
 	return err
 }
 
-// SetTED replaces the topology. If distrust is not nil, every search that needs
+// SetTED replaces the topology. If unusable is not nil, every search that needs
 // this domain fails with it, since a tree from a stale TED would pass for the shortest.
-func (p *PCE) SetTED(db ted.Database, distrust error) {
+func (p *PCE) SetTED(db ted.Database, unusable error) {
 	p.updating.Lock()
 	defer p.updating.Unlock()
 	s := *p.current.Load()
-	if s.distrust == nil {
-		s.hopeUntil = p.hope()
+	if s.unusable == nil {
+		s.tedDeadline = p.newTEDDeadline()
 	}
-	p.db, s.distrust = db, distrust
+	p.db, s.unusable = db, unusable
 	p.rebuild(&s)
 }
 
@@ -184,7 +186,7 @@ func (p *PCE) rebuild(s *snapshot) {
 	s.replaced = make(chan struct{})
 	old := p.current.Swap(s)
 	close(old.replaced)
-	if s.distrust == nil && (old.distrust != nil || old.graph != s.graph) {
+	if s.unusable == nil && (old.unusable != nil || old.graph != s.graph) {
 		p.announce()
 	}
 }
@@ -192,26 +194,26 @@ func (p *PCE) rebuild(s *snapshot) {
 // Graph returns the present graph, with an error if it is not to be trusted.
 func (p *PCE) Graph() (*ted.Graph, error) {
 	s := p.current.Load()
-	return s.graph, s.distrust
+	return s.graph, s.unusable
 }
 
-// hope returns when to stop waiting for a TED that has just been lost. The wait ends
-// well within a peer's patience, and keeps a client that reconnects at once after a
+// newTEDDeadline returns when to stop waiting for a TED that has just been lost. The wait ends
+// well within a peer's request timer, and keeps a client that reconnects at once after a
 // restart from being told that there is no path: pathd would never ask again.
-func (p *PCE) hope() time.Time {
-	return time.Now().Add(min(p.cfg.Session.Timers.Patience/2, 2*time.Second))
+func (p *PCE) newTEDDeadline() time.Time {
+	return time.Now().Add(min(p.cfg.Session.Timers.Request/2, 2*time.Second))
 }
 
 // awaitGraph is Graph, after a short wait if the TED has only just gone.
 func (p *PCE) awaitGraph() (*ted.Graph, error) {
 	for {
 		s := p.current.Load()
-		if s.distrust == nil || !time.Now().Before(s.hopeUntil) {
-			return s.graph, s.distrust
+		if s.unusable == nil || !time.Now().Before(s.tedDeadline) {
+			return s.graph, s.unusable
 		}
 		select {
 		case <-s.replaced:
-		case <-time.After(time.Until(s.hopeUntil)):
+		case <-time.After(time.Until(s.tedDeadline)):
 		}
 	}
 }

@@ -33,7 +33,8 @@ func (r *Request) setOldRoutes() error {
 			// An RRO may leave out the source. An SRRO starts at its branch node (RFC 4875 §4.5).
 			at := root
 			if route.Class == pcep.ClassSRRO || hops[0] == root.hop {
-				if at = byHop[hops[0]]; at == nil {
+				at = byHop[hops[0]]
+				if at == nil {
 					return pcep.Errorf(pcep.InconsistentEndPoints, "an SRRO starts at %v, which is on no route before it", hops[0])
 				}
 				hops = hops[1:]
@@ -43,7 +44,8 @@ func (r *Request) setOldRoutes() error {
 				next := children[edge{at, h}]
 				if next == nil {
 					next = &oldHop{hop: h, parent: at}
-					if children[edge{at, h}] = next; byHop[h] == nil {
+					children[edge{at, h}] = next
+					if byHop[h] == nil {
 						byHop[h] = next
 					}
 					if branch == nil {

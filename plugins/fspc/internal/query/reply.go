@@ -128,11 +128,13 @@ func (r *Request) appendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Obje
 			}
 		}
 		for leaves := range slices.Chunk(leaves, pcep.MaxAddrs) {
-			if s = s.Append(pcep.EndPoints{Type: g.Type, Source: r.Source, Leaves: leaves}); g.Type == pcep.LeafRemove {
+			s = s.Append(pcep.EndPoints{Type: g.Type, Source: r.Source, Leaves: leaves})
+			if g.Type == pcep.LeafRemove {
 				continue
 			}
 			for _, hops := range t.Routes(leaves, shared) {
-				if s = s.Append(pcep.Route{Class: class, Hops: hops}); compressed {
+				s = s.Append(pcep.Route{Class: class, Hops: hops})
+				if compressed {
 					class = pcep.ClassSERO
 				}
 			}

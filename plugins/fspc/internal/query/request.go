@@ -1,5 +1,5 @@
-// Package query owns what is asked of a PCE and what it answers, and how both
-// are written as PCEP objects.
+// Package query defines a PCE's requests and answers, and their form as PCEP objects.
+// The PCE, the searches and the simulator call it, on their own goroutines. Nothing blocks.
 package query
 
 import (
@@ -94,7 +94,8 @@ func (p *Problem) Unit(step pcep.Step, leaves []netip.Addr, objects pcep.Objects
 	group := Group{Type: pcep.PointToPoint, Leaves: p.Leaves}
 	if p.P2MP {
 		// END-POINTS needs a leaf, and the source is always reached.
-		if group.Type, group.Leaves = pcep.LeafAdd, leaves; len(leaves) == 0 {
+		group.Type, group.Leaves = pcep.LeafAdd, leaves
+		if len(leaves) == 0 {
 			group.Leaves = []netip.Addr{p.Source}
 		}
 	}
@@ -203,7 +204,8 @@ func parse(u pcep.Unit, maxLeaves int) (*parser, error) {
 	if p.bandwidth != nil {
 		p.Bandwidth = leastBits(*p.bandwidth)
 	}
-	if p.Existing = p.Bandwidth; p.existing != nil { // RFC 5440 §7.7: it is sent only if it differs
+	p.Existing = p.Bandwidth
+	if p.existing != nil { // RFC 5440 §7.7: it is sent only if it differs
 		p.Existing = toUint(float64(*p.existing) * 8)
 	}
 	if e := u.RP.Exact; e != nil {
@@ -280,7 +282,8 @@ func (p *parser) addEndPoints(e pcep.EndPoints, mandatory bool) error {
 	case !p.P2MP && len(p.Groups) > 0 && p.Groups[0].Leaves[0] != e.Leaves[0]:
 		return pcep.Errorf(pcep.InconsistentEndPoints, "two destinations for a point-to-point path")
 	}
-	if p.leaves[e.Type] += len(e.Leaves); p.leaves[e.Type] > p.maxLeaves {
+	p.leaves[e.Type] += len(e.Leaves)
+	if p.leaves[e.Type] > p.maxLeaves {
 		return TooManyLeaves(p.maxLeaves)
 	}
 	p.Source = e.Source
@@ -409,7 +412,8 @@ func (p *parser) sortLeaves() error {
 			} else if seen {
 				continue
 			}
-			if types[leaf] = g.Type; g.Type != pcep.LeafRemove {
+			types[leaf] = g.Type
+			if g.Type != pcep.LeafRemove {
 				p.Leaves = append(p.Leaves, leaf)
 			}
 			if g.Type == pcep.LeafKeep {

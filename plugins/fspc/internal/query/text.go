@@ -69,7 +69,8 @@ func (t Text) Request() (*Request, error) {
 				return nil, fmt.Errorf("%s: %.60q is not allowed; write %s", list.name, s, list.forms)
 			}
 			h.Attribute = list.attribute
-			if r.Exclude = append(r.Exclude, h); len(r.Exclude) > MaxExclusions {
+			r.Exclude = append(r.Exclude, h)
+			if len(r.Exclude) > MaxExclusions {
 				return nil, fmt.Errorf("%s: more than %d exclusions in all", list.name, MaxExclusions)
 			}
 		}

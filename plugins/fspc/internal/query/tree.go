@@ -97,7 +97,8 @@ func (t *Tree) pathUntil(path []pcep.Segment, router netip.Addr, known map[netip
 func (t *Tree) Domains(router netip.Addr) []pcep.Domain {
 	var domains []pcep.Domain
 	for _, s := range t.Path(router) {
-		if domains = append(domains, s.Domain); s.To == router && s.Enters != (pcep.Domain{}) {
+		domains = append(domains, s.Domain)
+		if s.To == router && s.Enters != (pcep.Domain{}) {
 			domains = append(domains, s.Enters)
 		}
 	}
@@ -117,12 +118,14 @@ func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.
 			continue
 		}
 		start := leaf
-		if path = t.pathUntil(path[:0], leaf, shared); len(path) > 0 {
+		path = t.pathUntil(path[:0], leaf, shared)
+		if len(path) > 0 {
 			start = path[0].From
 		}
 		hops := append(make([]pcep.Hop, 0, 1+2*len(path)), pcep.AddrHop(start))
 		for _, s := range path {
-			if hops = append(hops, s.Link, pcep.AddrHop(s.To)); shared != nil {
+			hops = append(hops, s.Link, pcep.AddrHop(s.To))
+			if shared != nil {
 				shared[s.To] = true
 			}
 		}

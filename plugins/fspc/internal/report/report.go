@@ -1,4 +1,5 @@
-// Package report owns how a tree is shown: as the gRPC API's message, as text, and as a drawing.
+// Package report shows a tree as the gRPC API's message, as text, or as SVG. The engine
+// and the commands call it, on their own goroutines. Only a write to the caller's Writer blocks.
 package report
 
 import (

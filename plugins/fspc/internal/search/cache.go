@@ -19,7 +19,7 @@ const cacheBytes = 32 << 20
 // the stamp that it had then, and each is asked for that every time. A nil *Cache holds nothing.
 type Cache struct {
 	mu      sync.Mutex
-	entries map[cacheKey]remembered
+	entries map[cacheKey]cacheEntry
 	size    int
 }
 
@@ -37,16 +37,16 @@ func keyOf(p *query.Problem) cacheKey {
 	return cacheKey(u.Objects.Append(u.RP))
 }
 
-type remembered struct {
+type cacheEntry struct {
 	tree   *query.Tree
-	stamps basis
+	stamps stampSet
 	size   int
 }
 
-// basis holds the stamp of each domain that a search asked: 0 if it ever gave none, or gave two.
-type basis map[pcep.Domain]pcep.Stamp
+// stampSet holds the stamp of each domain that a search asked: 0 if it ever gave none, or gave two.
+type stampSet map[pcep.Domain]pcep.Stamp
 
-func (b basis) note(d pcep.Domain, s pcep.Stamp) {
+func (b stampSet) note(d pcep.Domain, s pcep.Stamp) {
 	if earlier, asked := b[d]; asked && earlier != s {
 		s = 0
 	}
@@ -64,14 +64,14 @@ func (e *Engine) stamp(g *ted.Graph) pcep.Stamp {
 func (e *Engine) ownStamp() (pcep.Stamp, error) {
 	g, err := e.Graph()
 	if err != nil {
-		return 0, blame(e.Domain, err)
+		return 0, inDomain(e.Domain, err)
 	}
 	return e.stamp(g), nil
 }
 
-// recall returns the remembered tree, if every domain confirms its stamp. Otherwise
+// confirmCached returns the remembered tree, if every domain confirms its stamp. Otherwise
 // it returns the errors of those that did not answer, so that nobody waits for them twice.
-func (e *Engine) recall(ctx context.Context, key cacheKey) (_ *query.Tree, silent map[pcep.Domain]error, _ error) {
+func (e *Engine) confirmCached(ctx context.Context, key cacheKey) (_ *query.Tree, failed map[pcep.Domain]error, _ error) {
 	r := e.Cache.get(key)
 	if r.tree == nil {
 		return nil, nil, nil
@@ -90,28 +90,28 @@ func (e *Engine) recall(ctx context.Context, key cacheKey) (_ *query.Tree, silen
 			answers = append(answers, &answer{domain: d})
 		}
 	}
-	each(answers, func(a *answer) {
+	concurrently(answers, func(a *answer) {
 		reply, err := e.call(ctx, a.domain, pcep.Unit{RP: pcep.RP{Step: pcep.Step{Kind: pcep.StepConfirm}}})
 		a.stamp, a.err = reply.RP.Stamp, err
 	})
-	silent = map[pcep.Domain]error{}
+	failed = map[pcep.Domain]error{}
 	for _, a := range answers {
 		if a.err != nil && ctx.Err() != nil {
 			return nil, nil, a.err
 		}
 		if a.err != nil {
-			silent[a.domain] = a.err
+			failed[a.domain] = a.err
 		}
 		if a.err != nil || a.stamp != r.stamps[a.domain] {
 			r.tree = nil
 		}
 	}
-	return r.tree, silent, nil
+	return r.tree, failed, nil
 }
 
-func (c *Cache) get(key cacheKey) remembered {
+func (c *Cache) get(key cacheKey) cacheEntry {
 	if c == nil {
-		return remembered{}
+		return cacheEntry{}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -119,12 +119,12 @@ func (c *Cache) get(key cacheKey) remembered {
 }
 
 // put remembers a tree in place of the last for its key, and of as many others as it needs the room of.
-func (c *Cache) put(key cacheKey, t *query.Tree, stamps basis) {
+func (c *Cache) put(key cacheKey, t *query.Tree, stamps stampSet) {
 	if c == nil || key == uncached {
 		return
 	}
 	const perEntry, perItem = 512, 64 // the second covers an address, or a slot in a map
-	r := remembered{t, stamps, perEntry + len(key) + cap(t.Segments)*(int(unsafe.Sizeof(pcep.Segment{}))+perItem) +
+	r := cacheEntry{t, stamps, perEntry + len(key) + cap(t.Segments)*(int(unsafe.Sizeof(pcep.Segment{}))+perItem) +
 		(len(t.Reached)+len(t.Unreachable)+len(stamps))*perItem}
 	// A path key is held only for a time after its PCE last gave it out.
 	fit := r.size <= cacheBytes && !slices.ContainsFunc(t.Segments, func(s pcep.Segment) bool { return s.Link.Kind == pcep.HopPathKey })
@@ -134,22 +134,23 @@ func (c *Cache) put(key cacheKey, t *query.Tree, stamps basis) {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.forget(key); !fit {
+	c.evict(key)
+	if !fit {
 		return
 	}
 	for other := range c.entries { // in a random order
 		if c.size+r.size <= cacheBytes {
 			break
 		}
-		c.forget(other)
+		c.evict(other)
 	}
 	if c.entries == nil {
-		c.entries = map[cacheKey]remembered{}
+		c.entries = map[cacheKey]cacheEntry{}
 	}
 	c.entries[key], c.size = r, c.size+r.size
 }
 
-func (c *Cache) forget(key cacheKey) {
+func (c *Cache) evict(key cacheKey) {
 	c.size -= c.entries[key].size
 	delete(c.entries, key)
 }

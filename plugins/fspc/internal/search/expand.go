@@ -29,7 +29,8 @@ func onPaths(leaves []*pcep.Candidate, find finder) ([]pcep.Candidate, error) {
 	var order []*pcep.Candidate
 	for _, c := range leaves {
 		for c.Cost != pcep.Infinite && !taken[c] {
-			if taken[c], order = true, append(order, c); c.Flags&pcep.NodeSource != 0 {
+			taken[c], order = true, append(order, c)
+			if c.Flags&pcep.NodeSource != 0 {
 				break
 			}
 			previous := find(c.Previous)
@@ -60,7 +61,7 @@ type expansion struct {
 // expandAll turns the special links of a result path list into a tree of hops.
 // Each domain expands all of its own at once, as one forest: expanded one by one,
 // two equal paths could part and meet again.
-func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, mode Mode, stamps basis) (*query.Tree, error) {
+func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, mode Mode, stamps stampSet) (*query.Tree, error) {
 	var all []*expansion
 	byDomain := map[pcep.Domain]*expansion{}
 	for i := range found {
@@ -85,7 +86,7 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 	if mode == Sequential {
 		find = byNode(found)
 	}
-	each(all, func(x *expansion) {
+	concurrently(all, func(x *expansion) {
 		route := []pcep.Domain{e.Domain, x.domain}
 		if mode == Sequential {
 			route, x.err = routeTo(x.sample, x.domain, find)
@@ -97,17 +98,17 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 	parts := make([][]pcep.Segment, 0, len(all))
 	for _, x := range all {
 		if x.err != nil {
-			return nil, blame(x.domain, x.err)
+			return nil, inDomain(x.domain, x.err)
 		}
 		if !x.agrees() {
-			return nil, blame(x.domain, errChanged)
+			return nil, inDomain(x.domain, errChanged)
 		}
 		parts = append(parts, x.segments)
 		stamps.note(x.domain, x.stamp)
 	}
 	tree, err := query.NewTree(p.Source, p.Leaves, parts...)
 	if err != nil {
-		return nil, blame(e.Domain, fmt.Errorf("%w, or a neighbour's did: %w", errChanged, err))
+		return nil, inDomain(e.Domain, fmt.Errorf("%w, or a neighbour's did: %w", errChanged, err))
 	}
 	return tree, nil
 }
@@ -139,7 +140,7 @@ func (e *Engine) askExpansion(ctx context.Context, p *query.Problem, route []pce
 func (e *Engine) relay(ctx context.Context, u pcep.Unit) (pcep.Unit, error) {
 	next, ok := e.nextHop(u.RP.Step.Route)
 	if !ok {
-		return u, blame(last(u.RP.Step.Route), errNoRoute)
+		return u, inDomain(last(u.RP.Step.Route), errNoRoute)
 	}
 	u.RP.Step.Depth++
 	return e.call(ctx, next, u)
@@ -179,7 +180,7 @@ func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment
 			ends = append(ends, n)
 		}
 	}
-	forest := v.Grow(seeds, p.Limit)
+	forest := v.Dijkstra(seeds, p.Limit)
 
 	// A segment ends wherever the tree ends or branches, and wherever another domain
 	// could join it. With nothing to hide, it ends at every router.
@@ -199,7 +200,7 @@ func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment
 		if visible[n] {
 			s, err := e.segment(p, v, forest, visible, n)
 			if err != nil {
-				return nil, 0, blame(e.Domain, err)
+				return nil, 0, inDomain(e.Domain, err)
 			}
 			segments = append(segments, s)
 		}

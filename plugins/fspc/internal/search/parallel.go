@@ -23,14 +23,14 @@ type rounds struct {
 	changed []int
 	// claimed marks the leaves that lie inside one domain, so that no other need hear of them.
 	claimed []bool
-	parts   map[pcep.Domain]*part
+	domains map[pcep.Domain]*domainState
 }
 
 // unreached stands in rounds.best for every leaf that no domain has reached.
 var unreached = &pcep.Candidate{Cost: pcep.Infinite}
 
-// part is what the source's PCE keeps about one domain.
-type part struct {
+// domainState is what the source's PCE keeps about one domain.
+type domainState struct {
 	domain pcep.Domain
 	// entries holds the costs that it has been given. NodeOnTree marks those from earlier rounds.
 	entries []pcep.Candidate
@@ -39,23 +39,23 @@ type part struct {
 	leaves   []netip.Addr
 	answered bool
 	asked    bool // in this round
-	offers   []pcep.Candidate
+	reached  []pcep.Candidate
 	stamp    pcep.Stamp
 	// err is why it gave no answer. Its unanswered entries keep their flags.
 	err error
 }
 
-// parallel returns the result path list, and notes each answer's stamp. It does not ask the silent domains.
-func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate, silent map[pcep.Domain]error, stamps basis) ([]pcep.Candidate, error) {
+// parallel returns the result path list, and notes each answer's stamp. It does not ask the failed domains.
+func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate, failed map[pcep.Domain]error, stamps stampSet) ([]pcep.Candidate, error) {
 	r := rounds{
 		p: p, index: make(map[netip.Addr]int, 2*len(p.Leaves)), best: make([]*pcep.Candidate, len(p.Leaves)),
-		claimed: make([]bool, len(p.Leaves)), parts: map[pcep.Domain]*part{},
+		claimed: make([]bool, len(p.Leaves)), domains: map[pcep.Domain]*domainState{},
 	}
 	for i, leaf := range p.Leaves {
 		r.best[i], r.index[leaf] = unreached, i
 	}
-	for d, err := range silent {
-		r.part(d).err = err
+	for d, err := range failed {
+		r.domain(d).err = err
 		stamps.note(d, 0)
 	}
 	r.improve(&source)
@@ -68,16 +68,16 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 				return nil, err
 			}
 			found, err := onPaths(r.best[:len(p.Leaves)], r.find)
-			return found, blame(e.Domain, err)
+			return found, inDomain(e.Domain, err)
 		}
 		round, unclaimed := *p, r.unclaimed(asked)
 		round.Limit = min(p.Limit, worst)
-		each(asked, func(d *part) {
+		concurrently(asked, func(d *domainState) {
 			leaves := d.leaves
 			if !d.answered {
 				leaves = unclaimed
 			}
-			d.offers, d.stamp, d.err = e.askRound(ctx, d, &round, leaves)
+			d.reached, d.stamp, d.err = e.askRound(ctx, d, &round, leaves)
 		})
 		for _, d := range asked {
 			if d.err != nil && ctx.Err() != nil {
@@ -87,13 +87,13 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 			r.merge(d)
 		}
 		if ctx.Err() != nil {
-			return nil, blame(e.Domain, context.Cause(ctx))
+			return nil, inDomain(e.Domain, context.Cause(ctx))
 		}
 	}
 }
 
-// each runs f on all the items at once.
-func each[T any](items []T, f func(T)) {
+// concurrently runs f on all the items at once.
+func concurrently[T any](items []T, f func(T)) {
 	var wg sync.WaitGroup
 	for i, item := range items {
 		if i < len(items)-1 {
@@ -114,8 +114,8 @@ func (r *rounds) worstLeaf() pcep.Cost {
 }
 
 // plan gives each domain its changed entries, and returns those that must be asked.
-func (r *rounds) plan(worst pcep.Cost) []*part {
-	var asked []*part
+func (r *rounds) plan(worst pcep.Cost) []*domainState {
+	var asked []*domainState
 	slices.Sort(r.changed)
 	for _, i := range slices.Compact(r.changed) {
 		c := r.best[i]
@@ -123,7 +123,7 @@ func (r *rounds) plan(worst pcep.Cost) []*part {
 			continue
 		}
 		for _, v := range c.Visits {
-			if d := r.part(v.Domain); d.enter(c) && !d.asked && d.err == nil {
+			if d := r.domain(v.Domain); d.enter(c) && !d.asked && d.err == nil {
 				d.asked, asked = true, append(asked, d)
 			}
 		}
@@ -132,18 +132,18 @@ func (r *rounds) plan(worst pcep.Cost) []*part {
 	return asked
 }
 
-func (r *rounds) part(domain pcep.Domain) *part {
+func (r *rounds) domain(domain pcep.Domain) *domainState {
 	const typicalEntries = 8
-	d := r.parts[domain]
+	d := r.domains[domain]
 	if d == nil {
-		d = &part{domain: domain, entries: make([]pcep.Candidate, 0, typicalEntries), entryAt: make(map[netip.Addr]int, typicalEntries)}
-		r.parts[domain] = d
+		d = &domainState{domain: domain, entries: make([]pcep.Candidate, 0, typicalEntries), entryAt: make(map[netip.Addr]int, typicalEntries)}
+		r.domains[domain] = d
 	}
 	return d
 }
 
-// enter records an entry's cost, and reports whether it is news.
-func (d *part) enter(c *pcep.Candidate) bool {
+// enter records an entry's cost, and reports whether it is new or lower.
+func (d *domainState) enter(c *pcep.Candidate) bool {
 	entry := pcep.Candidate{Node: c.Node, Cost: c.Cost, Flags: pcep.NodeEntry}
 	i, known := d.entryAt[c.Node]
 	switch {
@@ -158,8 +158,8 @@ func (d *part) enter(c *pcep.Candidate) bool {
 }
 
 // unclaimed returns the leaves to name to a domain that is asked for the first time.
-func (r *rounds) unclaimed(asked []*part) []netip.Addr {
-	if !slices.ContainsFunc(asked, func(d *part) bool { return !d.answered }) {
+func (r *rounds) unclaimed(asked []*domainState) []netip.Addr {
+	if !slices.ContainsFunc(asked, func(d *domainState) bool { return !d.answered }) {
 		return nil
 	}
 	leaves := make([]netip.Addr, 0, len(r.p.Leaves))
@@ -171,15 +171,16 @@ func (r *rounds) unclaimed(asked []*part) []netip.Addr {
 	return leaves
 }
 
-func (r *rounds) merge(d *part) {
-	if d.asked = false; d.err != nil {
+func (r *rounds) merge(d *domainState) {
+	d.asked = false
+	if d.err != nil {
 		return
 	}
 	for i := range d.entries {
 		d.entries[i].Flags |= pcep.NodeOnTree
 	}
-	for i := range d.offers {
-		o := &d.offers[i]
+	for i := range d.reached {
+		o := &d.reached[i]
 		at, known := r.index[o.Node]
 		if !d.answered && o.Flags&pcep.NodeDestination != 0 && known && at < len(r.claimed) {
 			d.leaves, r.claimed[at] = append(d.leaves, o.Node), len(o.Visits) == 0
@@ -195,7 +196,7 @@ func (r *rounds) merge(d *part) {
 			}
 		}
 	}
-	d.answered, d.offers = true, nil
+	d.answered, d.reached = true, nil
 }
 
 func (r *rounds) improve(c *pcep.Candidate) {
@@ -207,7 +208,8 @@ func (r *rounds) improve(c *pcep.Candidate) {
 	if c.Cost >= r.best[i].Cost {
 		return
 	}
-	if r.best[i] = c; i < len(r.p.Leaves) {
+	r.best[i] = c
+	if i < len(r.p.Leaves) {
 		r.best[i].Flags |= pcep.NodeDestination
 	}
 	if len(c.Visits) > 0 {
@@ -222,10 +224,10 @@ func (r *rounds) find(node netip.Addr) *pcep.Candidate {
 	return nil
 }
 
-// failure returns the error of the silent domain with the cheapest entry, unless
+// failure returns the error of the failed domain with the cheapest entry, unless
 // that entry costs too much to have improved any leaf.
 func (r *rounds) failure(worst pcep.Cost) (err error) {
-	for _, d := range r.parts {
+	for _, d := range r.domains {
 		for _, entry := range d.entries {
 			if d.err != nil && entry.Flags&pcep.NodeOnTree == 0 && entry.Cost < worst {
 				worst, err = entry.Cost, d.err
@@ -235,7 +237,7 @@ func (r *rounds) failure(worst pcep.Cost) (err error) {
 	return err
 }
 
-func (e *Engine) askRound(ctx context.Context, d *part, p *query.Problem, leaves []netip.Addr) ([]pcep.Candidate, pcep.Stamp, error) {
+func (e *Engine) askRound(ctx context.Context, d *domainState, p *query.Problem, leaves []netip.Addr) ([]pcep.Candidate, pcep.Stamp, error) {
 	if d.domain == e.Domain {
 		return e.round(p, leaves, d.entries)
 	}
@@ -243,11 +245,11 @@ func (e *Engine) askRound(ctx context.Context, d *part, p *query.Problem, leaves
 	if err != nil {
 		return nil, 0, err
 	}
-	offers, err := reply.Objects.Candidates(room(nil, len(reply.Objects)))
+	reached, err := reply.Objects.Candidates(reserve(nil, len(reply.Objects)))
 	if err != nil {
-		return nil, 0, blame(d.domain, err)
+		return nil, 0, inDomain(d.domain, err)
 	}
-	return offers, reply.RP.Stamp, nil
+	return reached, reply.RP.Stamp, nil
 }
 
 func (e *Engine) serveRound(u pcep.Unit) (pcep.Unit, error) {
@@ -255,8 +257,8 @@ func (e *Engine) serveRound(u pcep.Unit) (pcep.Unit, error) {
 	if err != nil {
 		return u, err
 	}
-	offers, stamp, err := e.round(p, p.Leaves, entries)
-	reply := query.Answer(u.RP, make(pcep.Objects, 0, 80*len(offers)).AppendCandidates(offers))
+	reached, stamp, err := e.round(p, p.Leaves, entries)
+	reply := query.Answer(u.RP, make(pcep.Objects, 0, 80*len(reached)).AppendCandidates(reached))
 	reply.RP.Stamp = stamp
 	return reply, err
 }
@@ -276,20 +278,21 @@ func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Can
 			seeds, isNew[n] = append(seeds, ted.Seed{Node: n, Cost: entries[i].Cost}), !old
 		}
 	}
-	forest := v.Grow(seeds, p.Limit)
+	forest := v.Dijkstra(seeds, p.Limit)
 	all, isLeaf := targets(v, leaves)
-	offers := make([]pcep.Candidate, 0, len(all))
+	reached := make([]pcep.Candidate, 0, len(all))
 	for _, n := range all {
 		node := &v.Nodes[n]
 		ownLeaf := isLeaf[n] && !node.Foreign
-		// An exit's cost tells the source's PCE that a dearer entry there needs no round.
+		// An exit's cost tells the source's PCE that a costlier entry there needs no round.
 		matters := forest[n].Parent != ted.NoLink || len(node.Domains) > 0
 		// The first answer names all the domain's leaves, reached or not.
 		if matters && forest[n].Cost != pcep.Infinite && isNew[forest[n].Root] || ownLeaf && first {
-			if offers = append(offers, offer(v, forest, n)); ownLeaf {
-				offers[len(offers)-1].Flags |= pcep.NodeDestination
+			reached = append(reached, candidateFor(v, forest, n))
+			if ownLeaf {
+				reached[len(reached)-1].Flags |= pcep.NodeDestination
 			}
 		}
 	}
-	return offers, e.stamp(v.Graph), nil
+	return reached, e.stamp(v.Graph), nil
 }

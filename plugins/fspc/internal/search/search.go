@@ -1,6 +1,7 @@
-// Package search owns the two forward searches, and the expansion of their result
-// into a tree. Each PCE runs it on its own domain's graph, and holds nothing
-// between one step and the next. The source's PCE may remember the tree.
+// Package search runs the two forward searches on one domain's graph, and expands their
+// result into a tree. A PCE keeps no state between steps, but the source's may cache the
+// tree. Package pce calls Search and Step on each request's goroutine. Both block on
+// other PCEs, and on Engine.Graph.
 package search
 
 import (
@@ -92,19 +93,19 @@ func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (R
 		r := Result{Mode: Sequential}
 		found, err := e.sequential(ctx, p, source)
 		if err == nil {
-			r.Tree, err = e.expandAll(ctx, p, found, Sequential, basis{})
+			r.Tree, err = e.expandAll(ctx, p, found, Sequential, stampSet{})
 		}
 		return r, err
 	}
 
 	key := keyOf(p)
-	tree, silent, err := e.recall(ctx, key)
+	tree, failed, err := e.confirmCached(ctx, key)
 	r := Result{Tree: tree, Mode: Parallel, Cached: tree != nil}
 	if r.Cached || err != nil {
 		return r, err
 	}
-	stamps := basis{}
-	found, err := e.parallel(ctx, p, source, silent, stamps)
+	stamps := stampSet{}
+	found, err := e.parallel(ctx, p, source, failed, stamps)
 	if err == nil {
 		r.Tree, err = e.expandAll(ctx, p, found, Parallel, stamps)
 	}
@@ -118,7 +119,7 @@ func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (R
 func (e *Engine) Step(ctx context.Context, from pcep.Domain, u pcep.Unit) (reply pcep.Unit, err error) {
 	switch u.RP.Step.Kind {
 	case pcep.StepSequential:
-		reply, err = e.carry(ctx, from, u)
+		reply, err = e.serveSequential(ctx, from, u)
 	case pcep.StepRound:
 		reply, err = e.serveRound(u)
 	case pcep.StepExpand:
@@ -144,11 +145,11 @@ func (e *Engine) call(ctx context.Context, to pcep.Domain, u pcep.Unit) (pcep.Un
 	if err == nil && reply.RP.Step.Kind != u.RP.Step.Kind {
 		err = errors.New("its reply is not one of forward search")
 	}
-	return reply, blame(to, err)
+	return reply, inDomain(to, err)
 }
 
-// blame names a domain in an error that names none.
-func blame(d pcep.Domain, err error) error {
+// inDomain names a domain in an error that names none.
+func inDomain(d pcep.Domain, err error) error {
 	if _, named := errors.AsType[*query.DomainError](err); named || err == nil {
 		return err
 	}
@@ -158,7 +159,7 @@ func blame(d pcep.Domain, err error) error {
 func (e *Engine) view(p *query.Problem) (*ted.View, error) {
 	g, err := e.Graph()
 	if err != nil {
-		return nil, blame(e.Domain, err)
+		return nil, inDomain(e.Domain, err)
 	}
 	return g.View(&p.Constraints, e.Keys.Reveal), nil
 }
@@ -169,12 +170,12 @@ func readStep(u pcep.Unit, spare []pcep.Candidate) (*query.Problem, []pcep.Candi
 	if err != nil {
 		return nil, nil, err
 	}
-	list, err := u.Objects.Candidates(room(spare, len(u.Objects)-4*len(p.Leaves)))
+	list, err := u.Objects.Candidates(reserve(spare, len(u.Objects)-4*len(p.Leaves)))
 	return p, list, err
 }
 
-// room returns an empty list with space for the candidates that some bytes may hold.
-func room(spare []pcep.Candidate, bytes int) []pcep.Candidate {
+// reserve returns an empty list with space for the candidates that some bytes may hold.
+func reserve(spare []pcep.Candidate, bytes int) []pcep.Candidate {
 	const typicalLen = 56
 	return slices.Grow(spare[:0], bytes/typicalLen)
 }
@@ -192,7 +193,8 @@ func targets(v *ted.View, leaves []netip.Addr) (all []ted.NodeIndex, isLeaf []bo
 	all, isLeaf = v.Boundary[:len(v.Boundary):len(v.Boundary)], make([]bool, len(v.Nodes))
 	for _, leaf := range leaves {
 		if n, ok := v.Lookup(leaf); ok && !isLeaf[n] {
-			if isLeaf[n] = true; !v.IsBoundary(n) {
+			isLeaf[n] = true
+			if !v.IsBoundary(n) {
 				all = append(all, n)
 			}
 		}
@@ -200,9 +202,9 @@ func targets(v *ted.View, leaves []netip.Addr) (all []ted.NodeIndex, isLeaf []bo
 	return all, isLeaf
 }
 
-// offer returns the candidate for a router that a forest reaches. The router's
+// candidateFor returns the candidate for a router that a forest reaches. The router's
 // roles come from this domain's own TED, never from flags that another PCE set.
-func offer(v *ted.View, f ted.Forest, n ted.NodeIndex) pcep.Candidate {
+func candidateFor(v *ted.View, f ted.Forest, n ted.NodeIndex) pcep.Candidate {
 	c := pcep.Candidate{Node: v.Nodes[n].ID, Cost: f[n].Cost, Via: v.Domain}
 	if f[n].Parent != ted.NoLink {
 		c.Previous = v.Nodes[f[n].Root].ID

@@ -28,7 +28,7 @@ type fabric struct {
 }
 
 func newFabric(domains, leaves int) *fabric {
-	f := &fabric{Network: network.Generate(3, network.Shape{Domains: domains, Routers: 8, Leaves: []int{leaves}})}
+	f := &fabric{Network: network.Generate(3, network.Size{Domains: domains, Routers: 8, Leaves: []int{leaves}})}
 	f.load()
 	return f
 }

@@ -28,17 +28,17 @@ func (e *Engine) sequential(ctx context.Context, p *query.Problem, source pcep.C
 		source.Flags |= pcep.NodeDestination
 	}
 	step := pcep.Step{Kind: pcep.StepSequential, Route: []pcep.Domain{e.Domain}}
-	final, err := e.carry(ctx, pcep.Domain{}, writeStep(p, step, p.Leaves, []pcep.Candidate{source}))
+	final, err := e.serveSequential(ctx, pcep.Domain{}, writeStep(p, step, p.Leaves, []pcep.Candidate{source}))
 	if err != nil {
-		return nil, blame(e.Domain, err)
+		return nil, inDomain(e.Domain, err)
 	}
 	found, err := final.Objects.Candidates(nil)
-	return found, blame(e.Domain, err)
+	return found, inDomain(e.Domain, err)
 }
 
-// carry is §5.3. It holds the search from the request u, which came from the
+// serveSequential is §5.3. It holds the search from the request u, which came from the
 // domain from, until there is a reply for it: the final one, or a transfer.
-func (e *Engine) carry(ctx context.Context, from pcep.Domain, u pcep.Unit) (pcep.Unit, error) {
+func (e *Engine) serveSequential(ctx context.Context, from pcep.Domain, u pcep.Unit) (pcep.Unit, error) {
 	depth, atSource := u.RP.Step.Depth, from == pcep.Domain{}
 	for {
 		if err := checkRoute(u.RP.Step); err != nil {
@@ -61,7 +61,7 @@ func (e *Engine) carry(ctx context.Context, from pcep.Domain, u pcep.Unit) (pcep
 			return u, nil
 		}
 		if !ok {
-			return u, blame(last(step.Route), errNoRoute)
+			return u, inDomain(last(step.Route), errNoRoute)
 		}
 		step.Transfer, step.Rewind, step.Depth = false, false, depth+1
 		var err error
@@ -148,7 +148,8 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 		isLeaf := c.Flags&pcep.NodeDestination != 0
 		switch {
 		case int(c.Done) == len(c.Visits) || isLeaf && missing == 1:
-			if c.Flags, c.PCE = c.Flags|pcep.NodeOnTree, (netip.Addr{}); isLeaf {
+			c.Flags, c.PCE = c.Flags|pcep.NodeOnTree, netip.Addr{}
+			if isLeaf {
 				missing--
 			}
 		case f.waitsHere(c):
@@ -201,7 +202,8 @@ func (f *frontier) waitsHere(c *pcep.Candidate) bool {
 // find looks backwards from its last result, since a node is grafted after the one before it.
 func (f *frontier) find(node netip.Addr) *pcep.Candidate {
 	for range f.list {
-		if f.found--; f.found < 0 {
+		f.found--
+		if f.found < 0 {
 			f.found = len(f.list) - 1
 		}
 		if c := &f.list[f.found]; c.Node == node {
@@ -216,15 +218,17 @@ func (e *Engine) expandCandidate(f *frontier, i int) {
 	c := &f.list[i]
 	c.Done++
 	from, ok := f.Lookup(c.Node)
-	if ok = ok && f.Enters(from); ok {
+	ok = ok && f.CanEnter(from)
+	if ok {
 		for _, d := range f.Others(from) {
 			addVisit(c, pcep.Visit{Domain: d, By: f.Domain})
 		}
 	}
-	if e.namePCE(c); !ok {
+	e.namePCE(c)
+	if !ok {
 		return
 	}
-	forest := f.Grow([]ted.Seed{{Node: from, Cost: c.Cost}}, f.limit)
+	forest := f.Dijkstra([]ted.Seed{{Node: from, Cost: c.Cost}}, f.limit)
 	for _, n := range f.targets {
 		reach := forest[n]
 		if reach.Parent == ted.NoLink || f.Nodes[n].Foreign && f.From(reach.Parent) != from {
@@ -239,10 +243,12 @@ func (e *Engine) expandCandidate(f *frontier, i int) {
 			continue
 		}
 		// A cheaper route replaces the whole entry, with its PCE and flags.
-		if *old = offer(f.View, forest, n); f.IsExit(n) {
+		*old = candidateFor(f.View, forest, n)
+		if f.IsExit(n) {
 			old.Visits = append(old.Visits, pcep.Visit{Domain: f.Domain, By: f.Domain})
 		}
-		if e.namePCE(old); f.isLeaf[n] {
+		e.namePCE(old)
+		if f.isLeaf[n] {
 			old.Flags |= pcep.NodeDestination
 		}
 	}
@@ -250,7 +256,8 @@ func (e *Engine) expandCandidate(f *frontier, i int) {
 
 // namePCE sets a candidate's PCE object, where this PCE knows the address.
 func (e *Engine) namePCE(c *pcep.Candidate) {
-	if c.PCE = (netip.Addr{}); int(c.Done) < len(c.Visits) {
+	c.PCE = netip.Addr{}
+	if int(c.Done) < len(c.Visits) {
 		c.PCE = e.Peers.Address(c.Visits[c.Done].Domain)
 	}
 }
@@ -274,7 +281,8 @@ func routeTo(c *pcep.Candidate, d pcep.Domain, find finder) ([]pcep.Domain, erro
 			slices.Reverse(route)
 			return route, nil
 		case d == c.Via:
-			if c = find(c.Previous); c != nil {
+			c = find(c.Previous)
+			if c != nil {
 				continue
 			}
 		}

@@ -35,7 +35,7 @@ type call struct {
 // PCErr comes back as a pcep.Error.
 //
 // A step of a search also fails once the peer has been silent about it for
-// Timers.Patience. Any other request waits until ctx ends.
+// Timers.Request. Any other request waits until ctx ends.
 func (s *Session) Call(ctx context.Context, request pcep.Unit) (pcep.Unit, error) {
 	c := &call{make(chan result, 1), make(chan struct{}, 1)}
 	s.mu.Lock()
@@ -49,13 +49,13 @@ func (s *Session) Call(ctx context.Context, request pcep.Unit) (pcep.Unit, error
 	s.mu.Unlock()
 	defer s.finish(id, result{})
 
-	patience := s.cfg.Timers.Patience
-	request.RP.ID, request.RP.Step.Patience = id, patience
+	limit := s.cfg.Timers.Request
+	request.RP.ID, request.RP.Step.Patience = id, limit
 	rp := request.RP
 	if err := s.sendUnit(pcep.MsgRequest, request); err != nil {
 		return pcep.Unit{}, err
 	}
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(limit)
 	defer timer.Stop()
 	if rp.Step.Kind == pcep.StepNone {
 		timer.Stop()
@@ -67,7 +67,7 @@ func (s *Session) Call(ctx context.Context, request pcep.Unit) (pcep.Unit, error
 			return r.reply, r.err
 		case <-c.waiting:
 			if rp.Step.Kind != pcep.StepNone {
-				timer.Reset(patience)
+				timer.Reset(limit)
 			}
 			continue
 		case <-s.done:
@@ -76,7 +76,7 @@ func (s *Session) Call(ctx context.Context, request pcep.Unit) (pcep.Unit, error
 			}
 			return pcep.Unit{}, fmt.Errorf("the session ended: %w", s.err)
 		case <-timer.C:
-			err = fmt.Errorf("no answer in %v", patience)
+			err = fmt.Errorf("no answer in %v", limit)
 		case <-ctx.Done():
 			err = context.Cause(ctx)
 		}
@@ -95,7 +95,7 @@ func (s *Session) finish(id uint32, r result) {
 	}
 }
 
-// extend restarts a call's patience.
+// extend restarts a call's timer.
 func (s *Session) extend(id uint32) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -133,7 +133,7 @@ func (s *Session) receiveReplies(m pcep.Message) error {
 	for _, u := range units {
 		s.mu.Lock()
 		_, pending := s.calls[u.RP.ID]
-		known := pending || u.RP.ID != 0 && u.RP.ID <= s.lastID // a late reply is no offence
+		known := pending || u.RP.ID != 0 && u.RP.ID <= s.lastID // a late reply is not an error
 		s.mu.Unlock()
 		if !known {
 			if err := s.unknownRequest(u.RP); err != nil {

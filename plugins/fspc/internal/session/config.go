@@ -1,6 +1,8 @@
-// Package session owns PCEP sessions: who may connect, TCP-MD5 and TLS, the Open
-// exchange, timers, reconnection, fragments, and the matching of replies to
-// requests. It knows nothing of what a request means.
+// Package session runs PCEP sessions: the allow-list, TCP-MD5 and TLS, the Open exchange,
+// timers, reconnection, fragments, and the matching of replies to requests. Package pce and
+// the simulator call it from any goroutine. Each peer has a goroutine that owns its state,
+// each session a reader and a keepalive sender, and each received request a goroutine.
+// Call, Notify, Session, Allow and Close block on the network.
 package session
 
 import (
@@ -35,15 +37,15 @@ type Timers struct {
 	Keepalive, DeadTimer uint8
 	// MinKeepalive and MaxKeepalive bound what it accepts from a peer.
 	MinKeepalive, MaxKeepalive uint8
-	// Opening is each of StartTLSWait, OpenWait and KeepWait.
-	Opening time.Duration
+	// OpenWait is each of StartTLSWait, OpenWait and KeepWait.
+	OpenWait time.Duration
 	// Fragment is how long the last fragment may come after the first.
 	Fragment time.Duration
-	// Patience is how long a peer may take to accept a connection, to take a
+	// Request is how long a peer may take to accept a connection, to take a
 	// write, or to answer a request that does not wait for another PCE.
-	Patience time.Duration
-	// Grace is how long a second connection waits for the first session to prove dead.
-	Grace time.Duration
+	Request time.Duration
+	// Collision is how long a second connection waits for the first session to prove dead.
+	Collision time.Duration
 	// MinBackOff doubles with each failed connection, up to MaxBackOff.
 	MinBackOff, MaxBackOff time.Duration
 }
@@ -52,8 +54,8 @@ type Timers struct {
 func DefaultTimers() Timers {
 	return Timers{
 		Keepalive: 30, DeadTimer: 120, MaxKeepalive: 255,
-		Opening: time.Minute, Fragment: 30 * time.Second, Patience: 5 * time.Second,
-		Grace: time.Second, MinBackOff: time.Second, MaxBackOff: time.Minute,
+		OpenWait: time.Minute, Fragment: 30 * time.Second, Request: 5 * time.Second,
+		Collision: time.Second, MinBackOff: time.Second, MaxBackOff: time.Minute,
 	}
 }
 

@@ -47,13 +47,13 @@ func (s *Session) handshake(ctx context.Context, peer Peer, open pcep.Open) erro
 			return err
 		}
 		if err != nil {
-			return s.lastWords(out, err)
+			return s.sendAndFail(out, err)
 		}
 	}
 }
 
-// lastWords sends the messages that explain err, if it still can, and returns err.
-func (s *Session) lastWords(out []pcep.Message, err error) error {
+// sendAndFail sends the messages that explain err, if it still can, and returns err.
+func (s *Session) sendAndFail(out []pcep.Message, err error) error {
 	_ = s.send(out...)
 	return err
 }
@@ -70,21 +70,21 @@ func (s *Session) startTLS(ctx context.Context, peer Peer) error {
 	if err := s.send(pcep.Message{Type: pcep.MsgStartTLS}); err != nil {
 		return err
 	}
-	deadline := time.Now().Add(s.cfg.Timers.Opening)
+	deadline := time.Now().Add(s.cfg.Timers.OpenWait)
 	m, err := s.read(s.conn, deadline) // unbuffered, since TLS records follow
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return s.lastWords(refuse(pcep.StartTLSWaitExpired, "waited %v", s.cfg.Timers.Opening))
+		return s.sendAndFail(refuse(pcep.StartTLSWaitExpired, "waited %v", s.cfg.Timers.OpenWait))
 	case errors.Is(err, pcep.ErrMalformed):
-		return s.lastWords(refuse(pcep.StartTLSExpected, "%v", err))
+		return s.sendAndFail(refuse(pcep.StartTLSExpected, "%v", err))
 	case err != nil:
 		return err
 	case m.Type == pcep.MsgError:
 		return fmt.Errorf("refused by the peer: %w", firstError(m))
 	case m.Type == pcep.MsgOpen:
-		return s.lastWords(refuse(pcep.InvalidOpen, "TLS is required"))
+		return s.sendAndFail(refuse(pcep.InvalidOpen, "TLS is required"))
 	case m.Type != pcep.MsgStartTLS:
-		return s.lastWords(refuse(pcep.StartTLSExpected, "got %v", m.Type))
+		return s.sendAndFail(refuse(pcep.StartTLSExpected, "got %v", m.Type))
 	}
 
 	name := peer.TLSName

@@ -22,7 +22,7 @@ type opening struct {
 }
 
 func (o *opening) start(now time.Time) []pcep.Message {
-	o.deadline = now.Add(o.timers.Opening)
+	o.deadline = now.Add(o.timers.OpenWait)
 	return []pcep.Message{pcep.NewMessage(pcep.MsgOpen, o.local)}
 }
 
@@ -36,13 +36,13 @@ func refuse(code pcep.Code, format string, args ...any) ([]pcep.Message, error) 
 
 func (o *opening) expired() ([]pcep.Message, error) {
 	if !o.remoteOK {
-		return refuse(pcep.OpenWaitExpired, "waited %v", o.timers.Opening)
+		return refuse(pcep.OpenWaitExpired, "waited %v", o.timers.OpenWait)
 	}
-	return refuse(pcep.KeepWaitExpired, "waited %v", o.timers.Opening)
+	return refuse(pcep.KeepWaitExpired, "waited %v", o.timers.OpenWait)
 }
 
 func (o *opening) receive(now time.Time, m pcep.Message) ([]pcep.Message, error) {
-	o.deadline = now.Add(o.timers.Opening)
+	o.deadline = now.Add(o.timers.OpenWait)
 	switch {
 	case m.Type == pcep.MsgOpen && !o.remoteOK:
 		return o.receiveOpen(m)

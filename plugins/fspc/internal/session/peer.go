@@ -56,22 +56,22 @@ type attempt struct {
 	done    chan error
 }
 
-// owner is the state of a peer's goroutine.
-type owner struct {
+// peerLoop is the state of a peer's goroutine.
+type peerLoop struct {
 	*peer
 	current attempt  // zero if there is none
 	live    *Session // the current attempt's session, once up
-	// held is a second connection. It gets its turn if the current attempt ends soon.
+	// held is a second connection. It is used if the current attempt ends soon.
 	held        net.Conn
-	grace       *time.Timer
+	collision   *time.Timer
 	retry       *time.Timer
 	backOff     time.Duration
 	lastFailure time.Time
 }
 
 func (p *peer) run(ctx context.Context) {
-	o := owner{peer: p, grace: time.NewTimer(0), retry: time.NewTimer(0)}
-	o.grace.Stop()
+	o := peerLoop{peer: p, collision: time.NewTimer(0), retry: time.NewTimer(0)}
+	o.collision.Stop()
 	if p.Connect != Always {
 		o.retry.Stop()
 	}
@@ -93,21 +93,21 @@ func (p *peer) run(ctx context.Context) {
 		case o.live = <-o.current.up:
 			p.publish(Up, o.live, nil)
 			p.speaker.handler.Up(o.live)
-			o.grace.Reset(o.speaker.cfg.Timers.Grace)
-		case <-o.grace.C:
+			o.collision.Reset(o.speaker.cfg.Timers.Collision)
+		case <-o.collision.C:
 			if o.held != nil && o.live != nil {
 				o.refuseHeld()
 			}
 		case err := <-o.current.done:
 			o.ended(ctx, err)
-			if p.client && o.current.done == nil && p.speaker.forget(p) {
+			if p.client && o.current.done == nil && p.speaker.removeIdle(p) {
 				return
 			}
 		}
 	}
 }
 
-func (o *owner) accept(ctx context.Context, conn net.Conn) {
+func (o *peerLoop) accept(ctx context.Context, conn net.Conn) {
 	switch {
 	case o.current.done == nil:
 		o.start(ctx, conn)
@@ -121,23 +121,23 @@ func (o *owner) accept(ctx context.Context, conn net.Conn) {
 		}
 		o.held = conn
 		if o.live != nil {
-			go o.live.probe()
-			o.grace.Reset(o.speaker.cfg.Timers.Grace)
+			go o.live.sendKeepalive()
+			o.collision.Reset(o.speaker.cfg.Timers.Collision)
 		}
 	}
 }
 
-func (o *owner) refuseHeld() {
+func (o *peerLoop) refuseHeld() {
 	refuseSecond(o.held)
 	o.held = nil
 	// When both sides dialled at once, the loser's connection is no fault.
-	if !o.current.dialled || o.live != nil && time.Since(o.live.Since) > 2*o.speaker.cfg.Timers.Grace {
+	if !o.current.dialled || o.live != nil && time.Since(o.live.Since) > 2*o.speaker.cfg.Timers.Collision {
 		o.speaker.handler.Fault(o.Addr.Addr(), errors.New("refused a second session"))
 	}
 }
 
 // start begins an attempt on conn, or dials if conn is nil.
-func (o *owner) start(ctx context.Context, conn net.Conn) {
+func (o *peerLoop) start(ctx context.Context, conn net.Conn) {
 	ctx, cancel := context.WithCancel(ctx)
 	a := attempt{dialled: conn == nil, cancel: cancel, up: make(chan *Session), done: make(chan error, 1)}
 	o.current = a
@@ -151,13 +151,13 @@ func (o *owner) start(ctx context.Context, conn net.Conn) {
 	go func() { a.done <- o.connect(ctx, conn, a.up) }()
 }
 
-func (o *owner) abandon() {
+func (o *peerLoop) abandon() {
 	o.current.cancel()
 	<-o.current.done //nolint:errcheck // it can only say that it was cancelled
 	o.current, o.live = attempt{}, nil
 }
 
-func (o *owner) ended(ctx context.Context, err error) {
+func (o *peerLoop) ended(ctx context.Context, err error) {
 	timers := o.speaker.cfg.Timers
 	switch {
 	case o.live == nil:
@@ -178,7 +178,8 @@ func (o *owner) ended(ctx context.Context, err error) {
 		return
 	}
 	o.mu.Lock()
-	if o.publishLocked(Idle, nil, err); dialled {
+	o.publishLocked(Idle, nil, err)
+	if dialled {
 		o.failed = o.dials
 	}
 	o.mu.Unlock()
@@ -188,7 +189,7 @@ func (o *owner) ended(ctx context.Context, err error) {
 	}
 }
 
-func (o *owner) shutDown() {
+func (o *peerLoop) shutDown() {
 	if o.current.done != nil {
 		o.abandon()
 	}
@@ -228,7 +229,7 @@ func (p *peer) connect(ctx context.Context, conn net.Conn, up chan<- *Session) e
 }
 
 func (p *peer) dial(ctx context.Context) (net.Conn, error) {
-	d := net.Dialer{Timeout: p.speaker.cfg.Timers.Patience}
+	d := net.Dialer{Timeout: p.speaker.cfg.Timers.Request}
 	d.SetMultipathTCP(false) // it excludes TCP-MD5
 	local := p.Local
 	if listen := p.speaker.cfg.Listen.Addr(); !local.IsValid() && !listen.IsUnspecified() && listen.Is4() == p.Addr.Addr().Is4() {
@@ -238,7 +239,7 @@ func (p *peer) dial(ctx context.Context) (net.Conn, error) {
 		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(local, 0))
 	}
 	if p.MD5Key != "" {
-		d.Control = func(_, _ string, c syscall.RawConn) error { return setMD5(c, only(p.Addr.Addr()), p.MD5Key) }
+		d.Control = func(_, _ string, c syscall.RawConn) error { return setMD5(c, hostPrefix(p.Addr.Addr()), p.MD5Key) }
 	}
 	return d.DialContext(ctx, "tcp", p.Addr.String())
 }
@@ -250,7 +251,8 @@ func (p *peer) publish(state State, s *Session, err error) {
 }
 
 func (p *peer) publishLocked(state State, s *Session, err error) {
-	if p.state, p.session = state, s; state != Connecting {
+	p.state, p.session = state, s
+	if state != Connecting {
 		p.lastErr = err
 		close(p.settled)
 		p.settled = make(chan struct{})
@@ -264,7 +266,7 @@ func (p *peer) await(ctx context.Context) (*Session, error) {
 		earlier uint64
 		timeout <-chan time.Time
 	)
-	for patience := p.speaker.cfg.Timers.Patience; ; {
+	for limit := p.speaker.cfg.Timers.Request; ; {
 		p.mu.Lock()
 		s, state, settled, dials, failed, err := p.session, p.state, p.settled, p.dials, p.failed, p.lastErr
 		p.mu.Unlock()
@@ -272,7 +274,7 @@ func (p *peer) await(ctx context.Context) (*Session, error) {
 			return s, nil
 		}
 		if timeout == nil {
-			earlier, timeout = dials, time.After(patience)
+			earlier, timeout = dials, time.After(limit)
 		}
 		switch {
 		case state != Idle:
@@ -289,7 +291,7 @@ func (p *peer) await(ctx context.Context) (*Session, error) {
 		select {
 		case <-settled:
 		case <-timeout:
-			return nil, fmt.Errorf("no session in %v", patience)
+			return nil, fmt.Errorf("no session in %v", limit)
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
@@ -298,4 +300,4 @@ func (p *peer) await(ctx context.Context) (*Session, error) {
 
 func addrOf(a net.Addr) netip.Addr { return a.(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("") }
 
-func only(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
+func hostPrefix(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }

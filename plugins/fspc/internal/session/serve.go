@@ -59,7 +59,7 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 		s.mu.Unlock()
 		return
 	}
-	if len(s.requests) >= MaxPending || !s.hold(size) {
+	if len(s.requests) >= MaxPending || !s.reserve(size) {
 		s.mu.Unlock()
 		s.answerError(rp, ErrOverloaded)
 		return
@@ -89,8 +89,8 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 	})
 }
 
-// hold counts bytes against the limits, unless they would pass one. The caller holds s.mu, as it does for release.
-func (s *Session) hold(bytes int) bool {
+// reserve counts bytes against the limits, unless they would pass one. The caller holds s.mu, as it does for release.
+func (s *Session) reserve(bytes int) bool {
 	s.held += bytes
 	if s.clientBytes != nil && s.clientBytes.Add(int64(bytes)) > maxClientBytes || s.held > maxHeldBytes {
 		s.release(bytes)
@@ -100,7 +100,8 @@ func (s *Session) hold(bytes int) bool {
 }
 
 func (s *Session) release(bytes int) {
-	if s.held -= bytes; s.clientBytes != nil {
+	s.held -= bytes
+	if s.clientBytes != nil {
 		s.clientBytes.Add(-int64(bytes))
 	}
 }
@@ -180,7 +181,7 @@ func (s *Session) join(typ pcep.MessageType, u pcep.Unit) (whole pcep.Unit, ok b
 	if p.discarded {
 		return whole, false, nil
 	}
-	if n := len(u.Objects); len(p.unit.Objects)+n > MaxUnitBytes || !s.hold(n) {
+	if n := len(u.Objects); len(p.unit.Objects)+n > MaxUnitBytes || !s.reserve(n) {
 		s.discard(p)
 		return whole, false, pcep.Errorf(pcep.P2MPOutOfMemory, "the limit is %d MiB for one %v, %d MiB for a session, and %d MiB for all clients",
 			MaxUnitBytes>>20, typ, maxHeldBytes>>20, maxClientBytes>>20)

@@ -111,7 +111,7 @@ func (s *Session) keepAlive(ctx context.Context) {
 		idle := time.Since(s.lastWrite)
 		s.writing.Unlock()
 		if idle >= interval {
-			s.probe()
+			s.sendKeepalive()
 			idle = 0
 		}
 		timer.Reset(interval - idle)
@@ -124,8 +124,8 @@ var (
 	errPeerClosed = errors.New("closed by the peer")
 )
 
-// probe sends a Keepalive. A peer that has restarted answers it with a reset.
-func (s *Session) probe() { _ = s.send(pcep.Message{Type: pcep.MsgKeepalive}) }
+// sendKeepalive sends a Keepalive. A peer that has restarted answers it with a reset.
+func (s *Session) sendKeepalive() { _ = s.send(pcep.Message{Type: pcep.MsgKeepalive}) }
 
 // close sends a Close and ends the session with err, which it returns.
 func (s *Session) close(reason pcep.CloseReason, err error) error {
@@ -177,9 +177,9 @@ func (s *Session) dispatch(ctx context.Context, m pcep.Message) error {
 	case pcep.MsgClose:
 		return closedByPeer(m)
 	case pcep.MsgOpen:
-		return s.lastWords(refuse(pcep.InvalidOpen, "an Open on an established session"))
+		return s.sendAndFail(refuse(pcep.InvalidOpen, "an Open on an established session"))
 	case pcep.MsgStartTLS: // RFC 8253 §3.2
-		return s.lastWords(refuse(pcep.LateStartTLS, "the session is established"))
+		return s.sendAndFail(refuse(pcep.LateStartTLS, "the session is established"))
 	}
 	s.sendError(nil, pcep.Errorf(pcep.CapabilityNotSupported, "%v", m.Type)) // RFC 5440 §6.9
 	if s.unknownMessages.reached(time.Now()) {
@@ -321,7 +321,8 @@ func (s *Session) sendUnit(t pcep.MessageType, u pcep.Unit) error {
 	buffer := buffers.Get().(*[]byte)
 	defer buffers.Put(buffer)
 	b, count, err := u.AppendFragments((*buffer)[:0], t, cmp.Or(s.cfg.FragmentSize, pcep.MaxMessageLen))
-	if *buffer = b; err != nil {
+	*buffer = b
+	if err != nil {
 		return err
 	}
 	return s.write(t, count, b)
@@ -343,7 +344,7 @@ func (s *Session) writeLocked(t pcep.MessageType, count int, b []byte) error {
 	s.totals.Sent.add(t, count, len(b))
 	for part := range slices.Chunk(b, 1<<18) { // a long reply may take longer, as long as it moves
 		s.lastWrite = time.Now()
-		err := s.conn.SetWriteDeadline(s.lastWrite.Add(s.cfg.Timers.Patience))
+		err := s.conn.SetWriteDeadline(s.lastWrite.Add(s.cfg.Timers.Request))
 		if err == nil {
 			_, err = s.conn.Write(part)
 		}

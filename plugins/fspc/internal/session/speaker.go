@@ -99,14 +99,15 @@ func (sp *Speaker) Allow(peers []Peer, clients []Clients) error {
 		if isPCE && p.Peer == want || !isPCE && p.client && rule != nil && rule.Security == p.Security {
 			continue
 		}
-		if sp.remove(p); p.stopped != nil {
+		sp.remove(p)
+		if p.stopped != nil {
 			leaving = append(leaving, p.stopped)
 		}
 	}
 	for addr, want := range wanted {
 		if sp.peers[addr] == nil && !sp.closed {
 			if p := sp.add(want, false); want.Connect == Always {
-				sp.wake(p)
+				sp.startPeer(p)
 			}
 		}
 	}
@@ -153,7 +154,7 @@ func (sp *Speaker) setKeys(peers []Peer, clients []Clients) error {
 func Keys(peers []Peer, clients []Clients) (map[netip.Prefix]string, error) {
 	all := slices.Clone(clients)
 	for _, p := range peers {
-		all = append(all, Clients{only(p.Addr.Addr()), p.Security})
+		all = append(all, Clients{hostPrefix(p.Addr.Addr()), p.Security})
 	}
 	keys := map[netip.Prefix]string{}
 	for _, e := range all {
@@ -172,7 +173,7 @@ func Keys(peers []Peer, clients []Clients) (map[netip.Prefix]string, error) {
 }
 
 // rule returns the longest client rule that holds addr. The caller holds sp.mu,
-// as it does for add, wake and remove.
+// as it does for add, startPeer and remove.
 func (sp *Speaker) rule(addr netip.Addr) *Clients {
 	for i := range sp.rules {
 		if sp.rules[i].Prefix.Contains(addr) {
@@ -187,14 +188,15 @@ func (sp *Speaker) add(cfg Peer, client bool) *peer {
 		Peer: cfg, speaker: sp, client: client,
 		inbound: make(chan net.Conn, 4), demand: make(chan struct{}, 1), settled: make(chan struct{}),
 	}
-	if sp.peers[cfg.Addr.Addr()] = p; client {
+	sp.peers[cfg.Addr.Addr()] = p
+	if client {
 		sp.clients++
 	}
 	return p
 }
 
-// wake starts a peer's goroutine, so that a peer that is never used costs none.
-func (sp *Speaker) wake(p *peer) {
+// startPeer starts a peer's goroutine, so that a peer that is never used costs none.
+func (sp *Speaker) startPeer(p *peer) {
 	if p.stop != nil {
 		return
 	}
@@ -207,7 +209,8 @@ func (sp *Speaker) wake(p *peer) {
 }
 
 func (sp *Speaker) remove(p *peer) {
-	if delete(sp.peers, p.Addr.Addr()); p.client {
+	delete(sp.peers, p.Addr.Addr())
+	if p.client {
 		sp.clients--
 	}
 	if p.stop != nil {
@@ -215,8 +218,8 @@ func (sp *Speaker) remove(p *peer) {
 	}
 }
 
-// forget removes a client whose session has ended, unless it has connected again.
-func (sp *Speaker) forget(p *peer) bool {
+// removeIdle removes a client whose session has ended, unless it has connected again.
+func (sp *Speaker) removeIdle(p *peer) bool {
 	sp.mu.Lock()
 	defer sp.mu.Unlock()
 	if len(p.inbound) > 0 {
@@ -264,7 +267,7 @@ func (sp *Speaker) admit(conn net.Conn) error {
 		}
 		p = sp.add(Peer{Addr: netip.AddrPortFrom(addr, 0), Connect: Passive, Security: rule.Security}, true)
 	}
-	sp.wake(p)
+	sp.startPeer(p)
 	select {
 	case p.inbound <- conn:
 		return nil
@@ -285,12 +288,12 @@ func (sp *Speaker) Established(addr netip.Addr) *Session {
 }
 
 // Session returns the session with a peer. If it is down, it makes one attempt
-// to establish it, whatever the back-off, and waits at most Timers.Patience.
+// to establish it, whatever the back-off, and waits at most Timers.Request.
 func (sp *Speaker) Session(ctx context.Context, addr netip.Addr) (*Session, error) {
 	sp.mu.Lock()
 	p := sp.peers[addr]
 	if p != nil {
-		sp.wake(p)
+		sp.startPeer(p)
 	}
 	sp.mu.Unlock()
 	if p == nil {

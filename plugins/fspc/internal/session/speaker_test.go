@@ -27,7 +27,7 @@ type end struct {
 func listen(t *testing.T, addr string, changes ...func(*Config)) end {
 	t.Helper()
 	cfg := Config{Listen: netip.MustParseAddrPort(addr), Timers: DefaultTimers()}
-	cfg.Timers.Patience, cfg.Timers.MinBackOff = daemontest.Patience, 10*time.Millisecond
+	cfg.Timers.Request, cfg.Timers.MinBackOff = daemontest.Patience, 10*time.Millisecond
 	for _, change := range changes {
 		change(&cfg)
 	}
@@ -128,7 +128,7 @@ func dialFrom(t *testing.T, from netip.AddrPort, to netip.AddrPort) net.Conn {
 // wire talks by hand over a connection.
 func wire(conn net.Conn) *Session {
 	cfg := &Config{Timers: DefaultTimers()}
-	cfg.Timers.Patience = daemontest.Patience
+	cfg.Timers.Request = daemontest.Patience
 	return newSession(conn, Peer{}, false, cfg, nil, &Counters{})
 }
 
@@ -173,7 +173,7 @@ func TestCollisionKeepsTheHigherAddressesConnection(t *testing.T) {
 // reset, so that one with a fixed port, like pathd, can come straight back.
 func TestSecondSession(t *testing.T) {
 	server, from := listen(t, "127.0.0.1:0"), netip.MustParseAddrPort("127.0.0.2:0")
-	server.allow(t, nil, Clients{Prefix: only(from.Addr())})
+	server.allow(t, nil, Clients{Prefix: hostPrefix(from.Addr())})
 	conn := dialFrom(t, from, server.Addr())
 	first := wire(conn)
 	_ = first.send(open(30, 120), keepalive)
@@ -291,17 +291,17 @@ func TestTCPMD5(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			probe, err := net.ListenPacket("udp", net.JoinHostPort(c.client, "0"))
+			sendKeepalive, err := net.ListenPacket("udp", net.JoinHostPort(c.client, "0"))
 			if errors.Is(err, syscall.EADDRNOTAVAIL) {
 				t.Fatalf("this machine has no %s; give a container --sysctl net.ipv6.conf.lo.disable_ipv6=0", c.client)
 			} else if err == nil {
-				probe.Close()
+				sendKeepalive.Close()
 			}
 			server, from := listen(t, c.listen), netip.MustParseAddr(c.client)
 			to := netip.AddrPortFrom(netip.MustParseAddr(c.server), server.Addr().Port())
 			rule := Clients{netip.PrefixFrom(from, from.BitLen()-4).Masked(), Security{MD5Key: "right"}}
-			try := func(key string, patience time.Duration) error {
-				client := listen(t, netip.AddrPortFrom(from, 0).String(), func(c *Config) { c.Timers.Patience = patience })
+			try := func(key string, limit time.Duration) error {
+				client := listen(t, netip.AddrPortFrom(from, 0).String(), func(c *Config) { c.Timers.Request = limit })
 				defer client.Close()
 				client.allow(t, []Peer{{Addr: to, Connect: OnDemand, Security: Security{MD5Key: key}}})
 				return client.echo(t, to.Addr())

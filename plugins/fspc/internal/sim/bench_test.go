@@ -31,7 +31,7 @@ func measure(b *testing.B, f func()) {
 
 // BenchmarkTree times one tree over real PCEP on loopback, beside gonum's Dijkstra on the flat graph.
 func BenchmarkTree(b *testing.B) {
-	for _, shape := range []network.Shape{
+	for _, shape := range []network.Size{
 		{Domains: 48, Routers: 52, Crossings: 6, Leaves: []int{100}},
 		{Domains: 200, Routers: 125, Crossings: 6, Leaves: []int{5000}},
 	} {

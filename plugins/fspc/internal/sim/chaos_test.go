@@ -37,7 +37,7 @@ func TestChaos(t *testing.T) {
 	start(t, chain(), sim.Options{}).Close() // the network poller opens descriptors of its own
 	goroutines, descriptors := resources()
 	rng := rand.New(rand.NewPCG(*faultSeed, 0))
-	n := network.Generate(*faultSeed, network.Shape{Domains: 9, Routers: 10, Leaves: []int{20}})
+	n := network.Generate(*faultSeed, network.Size{Domains: 9, Routers: 10, Leaves: []int{20}})
 	s, r := start(t, n, sim.Options{Mesh: true}), n.Requests[0].Query()
 	home := n.Nodes[slices.IndexFunc(n.Nodes, func(node network.Node) bool { return node.ID == r.Source })].Domains[0]
 	source, others := s.PCEs[home], slices.DeleteFunc(slices.Clone(n.Domains), func(d pcep.Domain) bool { return d == home })

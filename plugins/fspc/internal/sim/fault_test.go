@@ -62,7 +62,7 @@ func TestAFailedDomainIsNamedOnlyIfItMatters(t *testing.T) {
 			all.Go(func() {
 				t.Run(name+", "+reason, func(t *testing.T) {
 					n, o := chain(), o
-					o.Patience = timeout
+					o.RequestTimer = timeout
 					s := start(t, n, o)
 					verify(t, s, n, from11(32), weights(n, from11())) // a parallel search now has it in its cache
 					inject(t, s, o)
@@ -83,7 +83,7 @@ func TestAFailedDomainIsNamedOnlyIfItMatters(t *testing.T) {
 
 func TestTheSearchTimeoutBoundsTheAnswer(t *testing.T) {
 	t.Parallel()
-	s := start(t, chain(), sim.Options{Mode: search.Parallel, Mesh: true, Patience: time.Hour})
+	s := start(t, chain(), sim.Options{Mode: search.Parallel, Mesh: true, RequestTimer: time.Hour})
 	if _, err := s.Connect(t.Context(), router(11)); err != nil {
 		t.Fatal(err)
 	}
@@ -112,7 +112,7 @@ func TestAStepNestedTooDeepIsRefused(t *testing.T) {
 
 // The only turn is taken by a search that waits for a slow PCE.
 func TestASearchThatGetsNoTurnIsRefused(t *testing.T) {
-	s := start(t, chain(), sim.Options{Mode: search.Parallel, Patience: time.Hour})
+	s := start(t, chain(), sim.Options{Mode: search.Parallel, RequestTimer: time.Hour})
 	source, policy := s.PCEs[pcep.AS(1)], s.Policies[pcep.AS(1)]
 	_, err := s.Connect(t.Context(), router(11))
 	slow := impersonate(t, s, pcep.AS(2), pcep.AS(1))
@@ -161,7 +161,7 @@ func TestTransferAndDirectHandOff(t *testing.T) {
 
 // Searches from many sources at once come back through PCEs that are waiting for each other.
 func TestConcurrentSearchesDoNotBlockEachOther(t *testing.T) {
-	n := network.Generate(1, network.Shape{Domains: 9, Routers: 12, Leaves: make([]int, 40)})
+	n := network.Generate(1, network.Size{Domains: 9, Routers: 12, Leaves: make([]int, 40)})
 	s := start(t, n, sim.Options{Mode: search.Sequential})
 	var all sync.WaitGroup
 	for _, node := range n.Nodes[:60] {
@@ -182,11 +182,11 @@ func TestConcurrentSearchesDoNotBlockEachOther(t *testing.T) {
 func TestALargeTree(t *testing.T) {
 	for _, c := range []struct {
 		options sim.Options
-		shape   network.Shape
+		shape   network.Size
 		absent  int // further leaves, which are no routers
 	}{
-		{sim.Options{Mode: search.Parallel, Mesh: true}, network.Shape{Domains: 4, Routers: 550, Leaves: []int{pcep.MaxAddrs + 100}}, 15000},
-		{sim.Options{Mode: search.Sequential, Mesh: true}, network.Shape{Domains: 25, Routers: 20, Leaves: []int{300}}, 0},
+		{sim.Options{Mode: search.Parallel, Mesh: true}, network.Size{Domains: 4, Routers: 550, Leaves: []int{pcep.MaxAddrs + 100}}, 15000},
+		{sim.Options{Mode: search.Sequential, Mesh: true}, network.Size{Domains: 25, Routers: 20, Leaves: []int{300}}, 0},
 	} {
 		n := network.Generate(2, c.shape)
 		r, s := n.Requests[0].Query(), start(t, n, c.options)
@@ -211,7 +211,7 @@ func TestALargeTree(t *testing.T) {
 
 // Requests from every domain would open a full mesh, and run a large simulation out of descriptors.
 func TestSessionsOfEarlierSourcesAreClosed(t *testing.T) {
-	n := network.Generate(1, network.Shape{Domains: 60, Routers: 2})
+	n := network.Generate(1, network.Size{Domains: 60, Routers: 2})
 	s := start(t, n, setups["parallel"])
 	for _, node := range n.Nodes[:40] {
 		r := network.Request{Source: node.ID, Leaves: []netip.Addr{n.Nodes[0].ID}}.Query()

@@ -1,5 +1,6 @@
-// Package sim runs a whole network's PCEs in one process: a real PCE for each
-// domain, each on a loopback address of its own, and a client that asks them over PCEP.
+// Package sim runs a whole network in one process: a real PCE for each domain, each on
+// its own loopback address, and a client that asks them over PCEP. The simulate command
+// and the demo call it from one goroutine, and block until the PCEs answer.
 package sim
 
 import (
@@ -34,9 +35,9 @@ type Options struct {
 	Hide bool
 	// NoCache is each PCE's pce.Config.NoCache.
 	NoCache bool
-	// FragmentSize and Patience, if not 0, replace the sessions' defaults.
+	// FragmentSize and RequestTimer, if not 0, replace the sessions' defaults.
 	FragmentSize int
-	Patience     time.Duration
+	RequestTimer time.Duration
 	// OnChange is each PCE's pce.Config.OnChange.
 	OnChange func(pcep.Domain)
 }
@@ -45,8 +46,8 @@ type Options struct {
 // the speakers share one machine, which may be busy.
 func (o Options) Sessions() session.Config {
 	cfg := session.Config{Timers: session.DefaultTimers(), FragmentSize: o.FragmentSize}
-	cfg.Timers.Patience = cmp.Or(o.Patience, time.Minute)
-	cfg.Timers.Grace = cfg.Timers.Patience / 2
+	cfg.Timers.Request = cmp.Or(o.RequestTimer, time.Minute)
+	cfg.Timers.Collision = cfg.Timers.Request / 2
 	return cfg
 }
 
@@ -60,7 +61,7 @@ type Sim struct {
 
 	options   Options
 	client    *session.Speaker
-	homes     map[netip.Addr]pcep.Domain
+	domainOf  map[netip.Addr]pcep.Domain
 	links     map[linkName]int
 	connected map[pcep.Domain]bool
 }
@@ -74,7 +75,7 @@ type linkName struct {
 func Start(n *network.Network, o Options) (_ *Sim, err error) {
 	s := &Sim{
 		PCEs: map[pcep.Domain]*pce.PCE{}, Policies: map[pcep.Domain]pce.Policy{}, options: o,
-		homes: map[netip.Addr]pcep.Domain{}, links: map[linkName]int{}, connected: map[pcep.Domain]bool{},
+		domainOf: map[netip.Addr]pcep.Domain{}, links: map[linkName]int{}, connected: map[pcep.Domain]bool{},
 	}
 	defer func() {
 		if err != nil {
@@ -154,9 +155,9 @@ func (s *Sim) Load(n *network.Network) {
 	for d, db := range n.Split() {
 		s.PCEs[d].SetTED(db, nil)
 	}
-	clear(s.homes)
+	clear(s.domainOf)
 	for _, node := range n.Nodes {
-		s.homes[node.ID] = node.Domains[0]
+		s.domainOf[node.ID] = node.Domains[0]
 	}
 	clear(s.links)
 	for i := range n.Links {
@@ -167,8 +168,11 @@ func (s *Sim) Load(n *network.Network) {
 	}
 }
 
-// Close stops every PCE.
+// Close stops every PCE. A nil *Sim has none.
 func (s *Sim) Close() {
+	if s == nil {
+		return
+	}
 	if s.client != nil {
 		s.client.Close()
 	}
@@ -180,7 +184,7 @@ func (s *Sim) Close() {
 // Connect opens the sessions that a search from a source may use, so that they
 // are not counted in its time, and returns the client's with the source's PCE.
 func (s *Sim) Connect(ctx context.Context, source netip.Addr) (*session.Session, error) {
-	home, ok := s.homes[source]
+	home, ok := s.domainOf[source]
 	if !ok {
 		return nil, fmt.Errorf("%v is not a router of the network", source)
 	}

@@ -18,19 +18,19 @@ type Reach struct {
 // Forest is the shortest paths from some seeds, by NodeIndex. Each router has one parent.
 type Forest []Reach
 
-// Enters reports whether a search may start from a router in this domain.
-func (v *View) Enters(n NodeIndex) bool { return !v.Nodes[n].Foreign && !v.banned[n] }
+// CanEnter reports whether a search may start from a router in this domain.
+func (v *View) CanEnter(n NodeIndex) bool { return !v.Nodes[n].Foreign && !v.excluded[n] }
 
-// Grow runs Dijkstra's algorithm from all the seeds at once, up to a cost of limit.
+// Dijkstra runs Dijkstra's algorithm from all the seeds at once, up to a cost of limit.
 // A seed stays a root unless another reaches it for less.
-func (v *View) Grow(seeds []Seed, limit pcep.Cost) Forest {
+func (v *View) Dijkstra(seeds []Seed, limit pcep.Cost) Forest {
 	f := make(Forest, len(v.Nodes))
 	for n := range f {
 		f[n] = Reach{Cost: pcep.Infinite, Parent: NoLink}
 	}
 	q := make(queue, 0, 32)
 	for _, s := range seeds {
-		if v.Enters(s.Node) && s.Cost <= limit && s.Cost < f[s.Node].Cost {
+		if v.CanEnter(s.Node) && s.Cost <= limit && s.Cost < f[s.Node].Cost {
 			f[s.Node].Cost, f[s.Node].Root = s.Cost, s.Node
 			q.push(s)
 		}

@@ -1,5 +1,6 @@
-// Package ted owns one domain's traffic engineering database: its routers and
-// links, which of them a request may use, and shortest paths over those.
+// Package ted holds one domain's traffic engineering database: its routers and links,
+// which of them a request may use, and shortest paths over those. Package pce builds a
+// Graph, and the searches share it among goroutines. Nothing blocks.
 package ted
 
 import (
@@ -178,7 +179,8 @@ func (g *Graph) served(named, peers []pcep.Domain) []pcep.Domain {
 		matched := d == g.Domain
 		for _, p := range peers {
 			if p == d || d == pcep.AS(p.AS()) {
-				if matched = true; !slices.Contains(found, p) {
+				matched = true
+				if !slices.Contains(found, p) {
 					found = append(found, p)
 				}
 			}

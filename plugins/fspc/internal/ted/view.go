@@ -52,11 +52,11 @@ const (
 // View is a graph as one request sees it. It does not change.
 type View struct {
 	*Graph
-	c      *Constraints
-	weight []pcep.Cost // Infinite for a link that may not be used
-	banned []bool
-	use    []Use // nil without old routes
-	pinned []bool
+	c        *Constraints
+	weight   []pcep.Cost // Infinite for a link that may not be used
+	excluded []bool
+	use      []Use // nil without old routes
+	pinned   []bool
 }
 
 // View applies constraints. reveal replaces this domain's own path keys in an old route by their hops.
@@ -87,7 +87,7 @@ func (c *Constraints) linkRules() linkRules {
 }
 
 func (g *Graph) newView(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
-	v := &View{Graph: g, c: c, weight: make([]pcep.Cost, len(g.Links)), banned: make([]bool, len(g.Nodes))}
+	v := &View{Graph: g, c: c, weight: make([]pcep.Cost, len(g.Links)), excluded: make([]bool, len(g.Nodes))}
 	if len(c.Old)+len(c.Kept) > 0 {
 		v.use, v.pinned = make([]Use, len(g.Links)), make([]bool, len(g.Nodes))
 		for _, route := range c.Old {
@@ -152,7 +152,7 @@ func (v *View) exclude() {
 		wholeNode := h.Attribute == pcep.AttributeNode
 		for n := range v.Nodes {
 			if id := v.Nodes[n].ID; wholeNode && names(id, id, h.ID) {
-				v.banned[n] = true
+				v.excluded[n] = true
 			}
 		}
 		for i := range v.Links {
@@ -162,8 +162,8 @@ func (v *View) exclude() {
 				v.weight[i] = pcep.Infinite
 			}
 			if wholeNode {
-				v.banned[v.from[i]] = v.banned[v.from[i]] || near
-				v.banned[v.to[i]] = v.banned[v.to[i]] || far
+				v.excluded[v.from[i]] = v.excluded[v.from[i]] || near
+				v.excluded[v.to[i]] = v.excluded[v.to[i]] || far
 			}
 		}
 	}
@@ -171,11 +171,11 @@ func (v *View) exclude() {
 	for n := range v.Nodes {
 		node := &v.Nodes[n]
 		if self || node.Foreign && len(node.Domains) > 0 && len(v.Others(NodeIndex(n))) == 0 {
-			v.banned[n] = true
+			v.excluded[n] = true
 		}
 	}
 	for i := range v.Links {
-		if v.banned[v.to[i]] {
+		if v.excluded[v.to[i]] {
 			v.weight[i] = pcep.Infinite
 		}
 	}

@@ -25,15 +25,15 @@ const (
 	Broken
 )
 
-// Shape is a tree, and the bandwidth that it was computed for. It does not change.
-type Shape struct {
+// Instance is a tree, and the bandwidth that it was computed for. It does not change.
+type Instance struct {
 	*query.Tree
 	Bandwidth uint64
 	// ID is the same for the same leaves, links and bandwidth.
 	ID string
 }
 
-func newShape(t *query.Tree, bandwidth uint64) *Shape {
+func newInstance(t *query.Tree, bandwidth uint64) *Instance {
 	lines := []string{fmt.Sprint(t.Source, bandwidth)}
 	for _, leaf := range t.Reached {
 		lines = append(lines, leaf.String())
@@ -43,21 +43,21 @@ func newShape(t *query.Tree, bandwidth uint64) *Shape {
 	}
 	slices.Sort(lines)
 	sum := sha256.Sum256([]byte(strings.Join(lines, "\n")))
-	return &Shape{t, bandwidth, fmt.Sprintf("%x", sum[:6])}
+	return &Instance{t, bandwidth, fmt.Sprintf("%x", sum[:6])}
 }
 
 type computer = func(context.Context, *query.Request) (*query.Tree, error)
 
 // evaluate compares a tree with the shortest. A tree that reaches a leaf, and is
 // the first to, becomes the current one.
-func evaluate(ctx context.Context, compute computer, spec *Spec, current *Shape) Status {
+func evaluate(ctx context.Context, compute computer, spec *Spec, current *Instance) Status {
 	s := Status{Current: current}
 	if current == nil {
 		if s.Present, s.Err = compute(ctx, spec.Request); s.Err == nil && len(s.Present.Reached) == 0 {
 			s.Err = fmt.Errorf("none of its %d leaves is reachable", len(spec.Request.Leaves))
 		}
 		if s.Err == nil {
-			s.Verdict, s.Current = Optimal, newShape(s.Present, spec.Request.Bandwidth)
+			s.Verdict, s.Current = Optimal, newInstance(s.Present, spec.Request.Bandwidth)
 		}
 		return s
 	}
@@ -81,7 +81,8 @@ func evaluate(ctx context.Context, compute computer, spec *Spec, current *Shape)
 	pinned.Kept = current.Routes(pinned.Leaves, map[netip.Addr]bool{})
 	// A tree is judged by the bandwidth that it has; wanting more does not break it.
 	pinned.Bandwidth, pinned.Existing = min(pinned.Bandwidth, current.Bandwidth), s.Held
-	if s.Present = (&query.Tree{Source: best.Source}); len(pinned.Leaves) > 0 {
+	s.Present = &query.Tree{Source: best.Source}
+	if len(pinned.Leaves) > 0 {
 		if s.Present, s.Err = compute(ctx, &pinned); s.Err != nil {
 			return s
 		}
@@ -100,6 +101,6 @@ func evaluate(ctx context.Context, compute computer, spec *Spec, current *Shape)
 		s.Verdict = Optimal
 		return s
 	}
-	s.Better = newShape(best, free.Bandwidth)
+	s.Better = newInstance(best, free.Bandwidth)
 	return s
 }

@@ -31,13 +31,13 @@ type storedSegment struct {
 
 // store keeps the current trees, so that after a restart they are still those that were signalled.
 type store struct {
-	file   statefile.File[map[string]storedTree]
-	shapes map[string]*Shape
+	file    statefile.File[map[string]storedTree]
+	current map[string]*Instance
 }
 
 // openStore returns a usable store even with an error.
 func openStore(path string) (*store, error) {
-	s := &store{statefile.File[map[string]storedTree]{Path: path, Version: 1}, map[string]*Shape{}}
+	s := &store{statefile.File[map[string]storedTree]{Path: path, Version: 1}, map[string]*Instance{}}
 	stored, err := s.file.Load()
 	if errors.Is(err, fs.ErrNotExist) {
 		return s, nil
@@ -48,7 +48,7 @@ func openStore(path string) (*store, error) {
 			segments = append(segments, pcep.Segment{From: seg.From, To: seg.To, Link: seg.Link, Domain: seg.Domain, Enters: seg.Enters})
 		}
 		if t, bad := query.NewTree(st.Source, st.Leaves, segments); bad == nil {
-			s.shapes[name] = newShape(t, st.Bandwidth)
+			s.current[name] = newInstance(t, st.Bandwidth)
 		} else {
 			err = errors.Join(err, fmt.Errorf("%s: the tree %q: %w", path, name, bad))
 		}
@@ -57,31 +57,31 @@ func openStore(path string) (*store, error) {
 }
 
 // put replaces one tree, or on an error changes nothing.
-func (s *store) put(name string, shape *Shape) error {
-	shapes := maps.Clone(s.shapes)
-	shapes[name] = shape
-	err := s.save(shapes)
+func (s *store) put(name string, tree *Instance) error {
+	current := maps.Clone(s.current)
+	current[name] = tree
+	err := s.save(current)
 	if err == nil {
-		s.shapes = shapes
+		s.current = current
 	}
 	return err
 }
 
 // keepOnly forgets the trees that are not configured.
 func (s *store) keepOnly(specs map[string]Spec) (changed bool, err error) {
-	before := len(s.shapes)
-	maps.DeleteFunc(s.shapes, func(name string, _ *Shape) bool { return specs[name].Request == nil })
-	if len(s.shapes) == before {
+	before := len(s.current)
+	maps.DeleteFunc(s.current, func(name string, _ *Instance) bool { return specs[name].Request == nil })
+	if len(s.current) == before {
 		return false, nil
 	}
-	return true, s.save(s.shapes)
+	return true, s.save(s.current)
 }
 
-func (s *store) save(shapes map[string]*Shape) error {
-	stored := make(map[string]storedTree, len(shapes))
-	for name, shape := range shapes {
-		st := storedTree{Source: shape.Source, Leaves: slices.Concat(shape.Reached, shape.Unreachable), Bandwidth: shape.Bandwidth}
-		for _, seg := range shape.Segments {
+func (s *store) save(current map[string]*Instance) error {
+	stored := make(map[string]storedTree, len(current))
+	for name, tree := range current {
+		st := storedTree{Source: tree.Source, Leaves: slices.Concat(tree.Reached, tree.Unreachable), Bandwidth: tree.Bandwidth}
+		for _, seg := range tree.Segments {
 			st.Segments = append(st.Segments, storedSegment{seg.From, seg.To, seg.Link, seg.Domain, seg.Enters})
 		}
 		stored[name] = st

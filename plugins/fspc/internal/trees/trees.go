@@ -1,6 +1,7 @@
-// Package trees owns the configured trees (draft §4): it keeps each one's current
-// shape, looks for a better one when asked or prompted, and offers that beside it.
-// It signals nothing.
+// Package trees keeps the configured trees (draft §4), and offers a better tree beside
+// each current one. It signals nothing. The engine gives Run a goroutine, and calls the
+// other methods from any. Evaluate and Adopt block on searches; they and Configure
+// may wait for the state file to be written.
 package trees
 
 import (
@@ -18,15 +19,15 @@ import (
 )
 
 const (
-	// settle gathers a burst of topology changes into one evaluation.
-	settle = 200 * time.Millisecond
-	// retryInterval is how soon a failed evaluation is tried again unprompted.
+	// debounce gathers a burst of topology changes into one evaluation.
+	debounce = 200 * time.Millisecond
+	// retryInterval is how soon a failed evaluation is tried again.
 	retryInterval = 10 * time.Second
-	// concurrent is how many trees are evaluated at once.
-	concurrent = 4
-	// history is how many better trees can still be adopted. Signalling one changes
+	// maxConcurrent is how many trees are evaluated at once.
+	maxConcurrent = 4
+	// maxOffered is how many better trees can still be adopted. Signalling one changes
 	// the TED, which may put another in its place before it is adopted.
-	history = 8
+	maxOffered = 8
 )
 
 // Spec is a configured tree.
@@ -57,13 +58,13 @@ type Status struct {
 	Trigger   Trigger
 	// Current is as it was adopted, and Present what still works of it, at today's
 	// costs. Better is set if the verdict is Improvable or Broken. Any may be nil.
-	Current, Better *Shape
+	Current, Better *Instance
 	Present         *query.Tree
 	// Held is the bandwidth that Current holds on its links.
 	Held uint64
 }
 
-// Hooks is what a Keeper calls. Publish and Withdraw are called one at a time, and must not block.
+// Hooks is what a Manager calls. Publish and Withdraw are called one at a time, and must not block.
 type Hooks struct {
 	Compute  func(context.Context, *query.Request) (*query.Tree, error)
 	Publish  func(Status)
@@ -72,10 +73,10 @@ type Hooks struct {
 	Stored func(error)
 }
 
-// Keeper holds the configured trees.
-type Keeper struct {
-	hooks  Hooks
-	prompt chan Trigger
+// Manager holds the configured trees.
+type Manager struct {
+	hooks     Hooks
+	scheduled chan Trigger
 
 	mu       sync.Mutex
 	store    *store
@@ -84,60 +85,60 @@ type Keeper struct {
 }
 
 type entry struct {
-	// turn is held through an evaluation or an adoption.
-	turn chan struct{}
-	// The rest is guarded by Keeper.mu.
+	// busy is held through an evaluation or an adoption.
+	busy chan struct{}
+	// The rest is guarded by Manager.mu.
 	spec    *Spec
 	status  Status
-	offered []*Shape
+	offered []*Instance
 }
 
-// New returns a keeper that remembers its current trees in the given file.
-func New(path string, hooks Hooks) *Keeper {
-	k := &Keeper{hooks: hooks, prompt: make(chan Trigger, 1), entries: map[string]*entry{}}
+// New returns a manager that remembers its current trees in the given file.
+func New(path string, hooks Hooks) *Manager {
+	m := &Manager{hooks: hooks, scheduled: make(chan Trigger, 1), entries: map[string]*entry{}}
 	var err error
-	k.store, err = openStore(path)
+	m.store, err = openStore(path)
 	hooks.Stored(err)
-	return k
+	return m
 }
 
 // Configure replaces the set of trees, and the interval of the timer (0 for none).
-func (k *Keeper) Configure(specs map[string]Spec, interval time.Duration) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.interval = interval
-	for name := range k.entries {
+func (m *Manager) Configure(specs map[string]Spec, interval time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.interval = interval
+	for name := range m.entries {
 		if _, kept := specs[name]; !kept {
-			delete(k.entries, name)
-			k.hooks.Withdraw(name)
+			delete(m.entries, name)
+			m.hooks.Withdraw(name)
 		}
 	}
 	for name, spec := range specs {
-		e := k.entries[name]
+		e := m.entries[name]
 		if e == nil {
-			e = &entry{turn: make(chan struct{}, 1)}
-			e.status = Status{Name: name, Err: errors.New("it has not been evaluated yet"), Current: k.store.shapes[name]}
-			k.entries[name] = e
-			k.hooks.Publish(e.status)
+			e = &entry{busy: make(chan struct{}, 1)}
+			e.status = Status{Name: name, Err: errors.New("it has not been evaluated yet"), Current: m.store.current[name]}
+			m.entries[name] = e
+			m.hooks.Publish(e.status)
 		}
 		e.spec = &spec
 	}
-	if changed, err := k.store.keepOnly(specs); changed {
-		k.hooks.Stored(err)
+	if changed, err := m.store.keepOnly(specs); changed {
+		m.hooks.Stored(err)
 	}
-	k.Prompt(Configuration)
+	m.Schedule(Configuration)
 }
 
-// Prompt has every tree evaluated soon. It does not block.
-func (k *Keeper) Prompt(t Trigger) {
+// Schedule has every tree evaluated soon. It does not block.
+func (m *Manager) Schedule(t Trigger) {
 	select {
-	case k.prompt <- t:
+	case m.scheduled <- t:
 	default:
 	}
 }
 
-// Run evaluates the trees when prompted and on the timer, until ctx ends.
-func (k *Keeper) Run(ctx context.Context) error {
+// Run evaluates the trees when scheduled and on the timer, until ctx ends.
+func (m *Manager) Run(ctx context.Context) error {
 	var timer <-chan time.Time
 	for {
 		trigger := Timer
@@ -145,25 +146,26 @@ func (k *Keeper) Run(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case <-timer:
-		case trigger = <-k.prompt:
+		case trigger = <-m.scheduled:
 			select {
 			case <-ctx.Done():
 				return nil
-			case <-time.After(settle):
+			case <-time.After(debounce):
 			}
 			select {
-			case <-k.prompt:
+			case <-m.scheduled:
 			default:
 			}
 		}
-		statuses, _ := k.Evaluate(ctx, nil, trigger)
-		k.mu.Lock()
-		wait := k.interval
-		k.mu.Unlock()
+		statuses, _ := m.Evaluate(ctx, nil, trigger)
+		m.mu.Lock()
+		wait := m.interval
+		m.mu.Unlock()
 		if slices.ContainsFunc(statuses, func(s Status) bool { return s.Err != nil }) && (wait == 0 || wait > retryInterval) {
 			wait = retryInterval
 		}
-		if timer = nil; wait > 0 {
+		timer = nil
+		if wait > 0 {
 			timer = time.After(wait)
 		}
 	}
@@ -176,33 +178,33 @@ var (
 	ErrNothingBetter = errors.New("no such better tree")
 )
 
-func (k *Keeper) find(name string) (*entry, error) {
-	if e := k.entries[name]; e != nil {
+func (m *Manager) find(name string) (*entry, error) {
+	if e := m.entries[name]; e != nil {
 		return e, nil
 	}
 	return nil, fmt.Errorf("%q: %w", name, ErrNoTree)
 }
 
 // Evaluate evaluates the named trees now, or all of them if none is named.
-func (k *Keeper) Evaluate(ctx context.Context, names []string, trigger Trigger) ([]Status, error) {
-	k.mu.Lock()
+func (m *Manager) Evaluate(ctx context.Context, names []string, trigger Trigger) ([]Status, error) {
+	m.mu.Lock()
 	if len(names) == 0 {
-		names = slices.Sorted(maps.Keys(k.entries))
+		names = slices.Sorted(maps.Keys(m.entries))
 	}
 	entries, errs := make([]*entry, len(names)), make([]error, len(names))
 	for i, name := range names {
-		entries[i], errs[i] = k.find(name)
+		entries[i], errs[i] = m.find(name)
 	}
-	k.mu.Unlock()
+	m.mu.Unlock()
 	if err := errors.Join(errs...); err != nil {
 		return nil, err
 	}
 	statuses := make([]Status, len(entries))
 	var g errgroup.Group
-	g.SetLimit(concurrent)
+	g.SetLimit(maxConcurrent)
 	for i, e := range entries {
 		g.Go(func() (err error) {
-			statuses[i], err = k.inTurn(ctx, e, trigger, nil)
+			statuses[i], err = m.evaluateEntry(ctx, e, trigger, nil)
 			return err
 		})
 	}
@@ -210,68 +212,69 @@ func (k *Keeper) Evaluate(ctx context.Context, names []string, trigger Trigger) 
 }
 
 // Adopt makes a better tree the current one: that with the given ID, or the present one if it is empty.
-func (k *Keeper) Adopt(ctx context.Context, name, id string) (Status, error) {
-	k.mu.Lock()
-	e, err := k.find(name)
-	k.mu.Unlock()
+func (m *Manager) Adopt(ctx context.Context, name, id string) (Status, error) {
+	m.mu.Lock()
+	e, err := m.find(name)
+	m.mu.Unlock()
 	if err != nil {
 		return Status{}, err
 	}
-	return k.inTurn(ctx, e, Command, func() error {
-		shape := e.status.Better
-		if i := slices.IndexFunc(e.offered, func(s *Shape) bool { return s.ID == id }); i >= 0 {
-			shape = e.offered[i]
+	return m.evaluateEntry(ctx, e, Command, func() error {
+		tree := e.status.Better
+		if i := slices.IndexFunc(e.offered, func(s *Instance) bool { return s.ID == id }); i >= 0 {
+			tree = e.offered[i]
 		}
-		if shape == nil || id != "" && shape.ID != id || k.entries[name] != e {
+		if tree == nil || id != "" && tree.ID != id || m.entries[name] != e {
 			return fmt.Errorf("%q: %w; see `pillion fspc trees`", name, ErrNothingBetter)
 		}
-		err := k.store.put(name, shape)
-		if k.hooks.Stored(err); err == nil {
-			e.status, e.offered = Status{Name: name, Err: errors.New("it has just been adopted"), Current: shape}, nil
-			k.hooks.Publish(e.status)
-			k.Prompt(Command) // in case this call is cancelled before its own evaluation ends
+		err := m.store.put(name, tree)
+		m.hooks.Stored(err)
+		if err == nil {
+			e.status, e.offered = Status{Name: name, Err: errors.New("it has just been adopted"), Current: tree}, nil
+			m.hooks.Publish(e.status)
+			m.Schedule(Command) // in case this call is cancelled before its own evaluation ends
 		}
 		return err
 	})
 }
 
-// inTurn evaluates one tree, after calling first, if not nil, with k.mu held.
-func (k *Keeper) inTurn(ctx context.Context, e *entry, trigger Trigger, first func() error) (Status, error) {
+// evaluateEntry evaluates one tree, after calling first, if not nil, with m.mu held.
+func (m *Manager) evaluateEntry(ctx context.Context, e *entry, trigger Trigger, first func() error) (Status, error) {
 	select {
-	case e.turn <- struct{}{}:
-		defer func() { <-e.turn }()
+	case e.busy <- struct{}{}:
+		defer func() { <-e.busy }()
 	case <-ctx.Done():
 		return Status{}, ctx.Err()
 	}
 	var err error
-	k.mu.Lock()
+	m.mu.Lock()
 	if first != nil {
 		err = first()
 	}
 	spec, old := e.spec, e.status
-	k.mu.Unlock()
+	m.mu.Unlock()
 	if err != nil {
 		return old, err
 	}
 
-	s := evaluate(ctx, k.hooks.Compute, spec, old.Current)
+	s := evaluate(ctx, m.hooks.Compute, spec, old.Current)
 	if ctx.Err() != nil {
 		return old, ctx.Err()
 	}
 	s.Name, s.Trigger, s.Evaluated = old.Name, trigger, time.Now()
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.entries[s.Name] != e || e.spec != spec { // configured again meanwhile, which prompts another evaluation
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.entries[s.Name] != e || e.spec != spec { // configured again meanwhile, which schedules another evaluation
 		return s, nil
 	}
-	if s.Current != k.store.shapes[s.Name] && s.Current != nil {
-		k.hooks.Stored(k.store.put(s.Name, s.Current))
+	if s.Current != m.store.current[s.Name] && s.Current != nil {
+		m.hooks.Stored(m.store.put(s.Name, s.Current))
 	}
 	if s.Better != nil {
-		others := slices.DeleteFunc(e.offered, func(o *Shape) bool { return o.ID == s.Better.ID })
-		e.offered = slices.Concat(others[max(len(others)+1-history, 0):], []*Shape{s.Better})
+		others := slices.DeleteFunc(e.offered, func(o *Instance) bool { return o.ID == s.Better.ID })
+		e.offered = slices.Concat(others[max(len(others)+1-maxOffered, 0):], []*Instance{s.Better})
 	}
 	e.status = s
-	k.hooks.Publish(s)
+	m.hooks.Publish(s)
 	return s, nil
 }

@@ -23,7 +23,7 @@ import (
 
 // world is one domain: 10.0.0.1 to 10.0.0.2 by the links 1 and 2, then to 10.0.0.3 by link 3.
 type world struct {
-	*Keeper
+	*Manager
 	t    *testing.T
 	path string
 
@@ -40,7 +40,7 @@ func newWorld(t *testing.T, path string) *world {
 		a := netip.MustParseAddr(from)
 		w.links[id] = &ted.Link{From: a, To: a.Next(), LocalID: id, TE: 10 * id, Unreserved: [8]uint64{100}}
 	}
-	w.Keeper = New(path, Hooks{
+	w.Manager = New(path, Hooks{
 		Compute: w.compute, Withdraw: func(string) { w.change(func() { w.last = Status{} }) },
 		Publish: func(s Status) { w.change(func() { w.last = s }) }, Stored: func(err error) { w.change(func() { w.stored = err }) },
 	})
@@ -79,11 +79,11 @@ func (w *world) after(wait time.Duration, trigger Trigger, want string) Status {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	got := []string{"unknown", "optimal", "improvable", "broken"}[w.last.Verdict]
-	for _, shape := range []*Shape{w.last.Current, w.last.Better} {
-		if shape != nil {
+	for _, tree := range []*Instance{w.last.Current, w.last.Better} {
+		if tree != nil {
 			got += " "
-			for _, s := range shape.Segments {
-				got += fmt.Sprint(s.Link.ID) + map[bool]string{true: "*"}[s.Old && shape == w.last.Better]
+			for _, s := range tree.Segments {
+				got += fmt.Sprint(s.Link.ID) + map[bool]string{true: "*"}[s.Old && tree == w.last.Better]
 			}
 		}
 	}
@@ -111,7 +111,7 @@ func (w *world) adopt(id string) error {
 func TestEachTriggerFindsTheBetterTree(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.change(func() { w.links[1].Unreserved[0], w.links[3].Unreserved[0], w.links[2].TE = 0, 0, 10 })
-		w.Prompt(Topology)
+		w.Schedule(Topology)
 		w.after(time.Second, Topology, "optimal 13") // a tie is no reason to move
 		w.change(func() { w.links[2].TE = 9 })
 		w.after(59*time.Minute, Topology, "optimal 13")
@@ -132,13 +132,13 @@ func TestAdoptWhatWasSignalled(t *testing.T) {
 			w.t.Error(err)
 		}
 		w.change(func() { w.links[2].TE = 1 })
-		w.Prompt(Topology)
+		w.Schedule(Topology)
 		id := w.after(time.Second, Topology, "improvable 13 23*").Better.ID
 		if err := w.adopt("another"); !errors.Is(err, ErrNothingBetter) {
 			w.t.Error(err)
 		}
 		w.change(func() { w.links[2].Unreserved[0] = 0 })
-		w.Prompt(Topology)
+		w.Schedule(Topology)
 		w.after(time.Second, Topology, "optimal 13")
 		if err := w.adopt(id); err != nil {
 			w.t.Error(err)
@@ -168,7 +168,7 @@ func TestAChangeOfConfigurationKeepsTheCurrentTree(t *testing.T) {
 func TestAFailureIsNeverOptimalAndIsTriedAgain(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.change(func() { w.broken = errors.New("down") })
-		w.Prompt(Topology)
+		w.Schedule(Topology)
 		w.after(time.Second, Topology, "unknown 13")
 		w.change(func() { w.broken = nil })
 		w.after(retryInterval, Timer, "optimal 13")
@@ -212,12 +212,12 @@ func FuzzStoredTrees(f *testing.F) {
 			t.Fatal(err)
 		}
 		s, _ := openStore(from)
-		if s.file.Path = to; len(s.shapes) == 0 {
+		if s.file.Path = to; len(s.current) == 0 {
 			return
 		}
-		saved := s.save(s.shapes)
+		saved := s.save(s.current)
 		again, err := openStore(to)
-		if saved != nil || err != nil || !maps.EqualFunc(s.shapes, again.shapes, func(a, b *Shape) bool { return a.ID == b.ID }) {
+		if saved != nil || err != nil || !maps.EqualFunc(s.current, again.current, func(a, b *Instance) bool { return a.ID == b.ID }) {
 			t.Errorf("saved with %v, and read back with %v", saved, err)
 		}
 	})

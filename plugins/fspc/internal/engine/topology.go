@@ -1,10 +1,9 @@
-package fspc
+package engine
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -16,9 +15,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
-	model "github.com/pillion-net/pillion/gen/yang/fspc"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/config"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/lsdb"
-	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/sdk/hostclient"
@@ -26,25 +24,12 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
-// source is /fspc/ted/config.
-type source struct {
-	kind model.E_PillionFspc_Fspc_Ted_Config_Source
-	file string
-}
-
-// tedConfig is /fspc/ted.
-type tedConfig struct {
-	source
-	static ted.Database
-	sids   map[netip.Addr]uint32
-}
-
-// learned is the last word of a source.
+// learned is what a source last reported.
 type learned struct {
 	ted.Database
 	notes []string
-	// distrust says why searches must not use it, and remedy what to do. Other domains hear only the first.
-	distrust error
+	// unusable says why searches must not use it, and remedy what to do. Other domains hear only the first.
+	unusable error
 	remedy   string
 }
 
@@ -53,40 +38,38 @@ type topology struct {
 	pce    *pce.PCE
 	domain pcep.Domain
 	host   grpc.ClientConnInterface
-	// patience is how long the host agent may be silent before its last word is taken for stale.
-	patience time.Duration
-	changed  func()
+	// timeout is how long the host agent may be silent before its LSAs count as stale.
+	timeout time.Duration
+	changed func()
 
 	// cancel and following belong to the caller of configure and stop.
 	cancel    context.CancelFunc
 	following sync.WaitGroup
 
 	mu      sync.Mutex
-	config  tedConfig
+	config  config.TED
 	learned learned
 }
 
-func (t *topology) configure(ctx context.Context, c tedConfig) {
-	same := t.config.source == c.source
-	if !same {
-		t.stop()
-	}
-	t.mu.Lock()
-	if t.config = c; same {
+func (t *topology) configure(ctx context.Context, c config.TED) {
+	if t.config.OSPF == c.OSPF && t.config.File == c.File {
+		t.mu.Lock()
 		defer t.mu.Unlock()
+		t.config = c
 		t.push()
 		return
 	}
-	t.mu.Unlock()
+	t.stop()
+	t.config = c // no source is running, so no other goroutine reads it
 
 	ctx, t.cancel = context.WithCancel(ctx)
-	switch c.kind {
-	case model.PillionFspc_Fspc_Ted_Config_Source_ospf:
+	switch {
+	case c.OSPF:
 		w := &ospfWatch{domain: t.domain, set: t.set}
 		w.lost(errors.New("it has not answered yet"))
-		t.following.Go(func() { w.run(ctx, t.host, t.patience) })
-	case model.PillionFspc_Fspc_Ted_Config_Source_file:
-		w := &fileWatch{path: c.file, domain: t.domain, set: t.set}
+		t.following.Go(func() { w.run(ctx, t.host, t.timeout) })
+	case c.File != "":
+		w := &fileWatch{path: c.File, domain: t.domain, set: t.set}
 		w.check()
 		t.following.Go(func() { w.run(ctx) })
 	default:
@@ -109,13 +92,13 @@ func (t *topology) set(l learned) {
 }
 
 func (t *topology) push() {
-	db := t.learned.Merge(t.config.static)
+	db := t.learned.Merge(t.config.Static)
 	for i := range db.Links {
-		if sid, ok := t.config.sids[db.Links[i].Local]; ok {
+		if sid, ok := t.config.SIDs[db.Links[i].Local]; ok {
 			db.Links[i].SID = sid
 		}
 	}
-	t.pce.SetTED(db, t.learned.distrust)
+	t.pce.SetTED(db, t.learned.unusable)
 	t.changed()
 }
 
@@ -136,13 +119,11 @@ type fileWatch struct {
 }
 
 func (w *fileWatch) run(ctx context.Context) {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	for {
+	for ticks := time.Tick(time.Second); ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
+		case <-ticks:
 			w.check()
 		}
 	}
@@ -154,8 +135,9 @@ func (w *fileWatch) check() {
 		info.Size() == w.read.Size() && info.ModTime().Equal(w.read.ModTime()) {
 		return
 	}
-	db, err := loadPart(w.path, w.domain)
-	if w.read = info; errors.Is(err, os.ErrPermission) { // a change of owner does not show above
+	db, err := config.LoadDomain(w.path, w.domain)
+	w.read = info
+	if errors.Is(err, os.ErrPermission) { // a change of owner does not show above
 		w.read = nil
 	}
 	switch {
@@ -164,24 +146,8 @@ func (w *fileWatch) check() {
 		w.set(learned{Database: db})
 	case err.Error() != w.failure:
 		w.failure = err.Error()
-		w.set(learned{distrust: errors.New("its topology file cannot be read"), remedy: "mend it: " + w.failure})
+		w.set(learned{unusable: errors.New("its topology file cannot be read"), remedy: "fix it: " + w.failure})
 	}
-}
-
-// loadPart returns one domain's part of a network file.
-func loadPart(path string, domain pcep.Domain) (ted.Database, error) {
-	if _, err := statRegular(path); err != nil {
-		return ted.Database{}, err
-	}
-	n, err := network.Load(path)
-	if err != nil {
-		return ted.Database{}, err
-	}
-	db, ok := n.Split()[domain]
-	if !ok {
-		return db, fmt.Errorf("%s has no domain %v; its first is %v", path, domain, n.Domains[0])
-	}
-	return db, nil
 }
 
 // ospfWatch follows the OSPF database of the router's default VRF.
@@ -203,14 +169,14 @@ type ospfRouter struct {
 
 const defaultVRF = "default"
 
-func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, patience time.Duration) {
+func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, timeout time.Duration) {
 	request := &hostv1.OspfWatchRequest{}
 	for _, t := range lsdb.Types {
 		request.LsaTypes = append(request.LsaTypes, uint32(t))
 	}
 	var (
 		probes sync.WaitGroup
-		silent atomic.Bool
+		hung   atomic.Bool
 	)
 	defer probes.Wait()
 	_ = hostclient.Watch[hostv1.OspfWatchResponse]{ // it ends only with ctx
@@ -218,31 +184,33 @@ func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, pati
 			ctx, cancel := context.WithCancel(ctx)
 			probes.Go(func() {
 				defer cancel()
-				silent.Store(awaitSilence(ctx, host, patience))
+				hung.Store(awaitHang(ctx, host, timeout))
 			})
 			return hostv1.NewOspfServiceClient(host).Watch(ctx, request)
 		},
 		Message: w.message,
 		Lost: func(err error) {
-			if probes.Wait(); silent.Load() {
-				err = fmt.Errorf("it has not answered for %v", patience)
+			probes.Wait()
+			if hung.Load() {
+				err = fmt.Errorf("it has not answered for %v", timeout)
 			}
 			w.lost(err)
 		},
 	}.Run(ctx)
 }
 
-// awaitSilence returns true once the host agent hangs, which its stream alone would never show, or false when ctx ends.
-func awaitSilence(ctx context.Context, host grpc.ClientConnInterface, patience time.Duration) bool {
+// awaitHang returns true once the host agent hangs, which its stream alone would never show, or false when ctx ends.
+func awaitHang(ctx context.Context, host grpc.ClientConnInterface, timeout time.Duration) bool {
 	for ticks := time.Tick(time.Second); ; {
 		select {
 		case <-ctx.Done():
 			return false
 		case <-ticks:
 		}
-		probe, cancel := context.WithTimeout(ctx, patience)
+		probe, cancel := context.WithTimeout(ctx, timeout)
 		_, err := healthpb.NewHealthClient(host).Check(probe, nil)
-		if cancel(); status.Code(err) == codes.DeadlineExceeded {
+		cancel()
+		if status.Code(err) == codes.DeadlineExceeded {
 			return true
 		}
 	}
@@ -250,7 +218,7 @@ func awaitSilence(ctx context.Context, host grpc.ClientConnInterface, patience t
 
 func (w *ospfWatch) lost(err error) {
 	w.set(learned{
-		distrust: errors.New("its PCE cannot reach the router's OSPF database"),
+		unusable: errors.New("its PCE cannot reach the router's OSPF database"),
 		remedy:   fmt.Sprintf("start or restart pillion-host (%s), or choose another /fspc/ted/config/source", status.Convert(err).Message()),
 	})
 }
@@ -277,12 +245,13 @@ func (w *ospfWatch) message(m *hostv1.OspfWatchResponse) {
 	if !m.GetSynced() || !w.dirty {
 		return
 	}
+	w.dirty = false
 	var l learned
-	switch w.dirty = false; {
+	switch {
 	case w.router.state != hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RUNNING:
-		l.distrust, l.remedy = errors.New("OSPF is down or restarting on its PCE's router"), "start OSPF, or wait for its restart to end"
+		l.unusable, l.remedy = errors.New("OSPF is down or restarting on its PCE's router"), "start OSPF, or wait for its restart to end"
 	case !w.router.complete:
-		l.distrust, l.remedy = errors.New("its PCE is not given the router's TE LSAs"), "turn the OSPF daemon's API on; `pillion doctor` says how"
+		l.unusable, l.remedy = errors.New("its PCE is not given the router's TE LSAs"), "turn the OSPF daemon's API on; `pillion doctor` says how"
 	default:
 		l.Database, l.notes = w.db.TED(w.domain, w.router.id)
 	}

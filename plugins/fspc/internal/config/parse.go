@@ -1,18 +1,15 @@
-package fspc
+package config
 
 import (
 	"cmp"
-	"crypto/tls"
 	"fmt"
 	"maps"
 	"net/netip"
-	"os"
 	"slices"
 	"strconv"
 	"time"
 
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
-	"github.com/pillion-net/pillion/internal/endpoint"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
@@ -22,28 +19,6 @@ import (
 	"github.com/pillion-net/pillion/sdk"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
-
-// config is /fspc, checked.
-type config struct {
-	enabled bool
-	fixed   fixed
-	policy  pce.Policy
-	// peerKeys holds each peer's address as the configuration spells it.
-	peerKeys   map[netip.Addr]string
-	ted        tedConfig
-	trees      map[string]trees.Spec
-	reoptimise time.Duration
-}
-
-// fixed is the part of config that restarts the sessions when it changes.
-type fixed struct {
-	domain     pcep.Domain
-	listen     netip.AddrPort
-	id         netip.Addr
-	noParallel bool
-	timers     session.Timers
-	tls        tlsFiles
-}
 
 // parser keeps the first error, so that the code reads as a list of rules.
 type parser struct{ err error }
@@ -71,8 +46,8 @@ func (p *parser) domain(path, s string) pcep.Domain {
 	return d
 }
 
-// once refuses a second entry that is the first in another spelling.
-func once[K comparable](p *parser, seen map[K]string, key K, path, spelling string) {
+// unique refuses a second entry that is the first in another spelling.
+func unique[K comparable](p *parser, seen map[K]string, key K, path, spelling string) {
 	if first, twice := seen[key]; twice {
 		p.fail(path, "the same as %s", first)
 	}
@@ -81,33 +56,34 @@ func once[K comparable](p *parser, seen map[K]string, key K, path, spelling stri
 
 func seconds[T uint16 | uint32](n T) time.Duration { return time.Duration(n) * time.Second }
 
-func parse(root *model.Root) (config, error) {
+// Parse checks /fspc. It reads no file.
+func Parse(root *model.Root) (Config, error) {
 	f, p := root.GetFspc(), &parser{}
 	top := f.GetConfig()
-	c := config{enabled: top.GetEnabled(), reoptimise: seconds(top.GetReoptimiseInterval())}
-	c.policy = pce.Policy{
+	c := Config{Enabled: top.GetEnabled(), Reoptimise: seconds(top.GetReoptimiseInterval())}
+	c.Policy = pce.Policy{
 		Mode: modes[top.GetSearchMode()], Hide: top.GetHideHops(), AllowP2MP: top.GetAllowP2Mp(),
 		MaxLeaves: int(top.GetMaxLeaves()), MaxSearches: int(top.GetMaxSearches()), Timeout: seconds(top.GetSearchTimeout()),
 	}
 	listen, files := p.addr("/fspc/config/listen-address", top.GetListenAddress()), f.GetTls().GetConfig()
-	c.fixed = fixed{
-		domain: p.domain("/fspc/config/domain", top.GetDomain()), listen: netip.AddrPortFrom(listen, top.GetPort()),
-		id: cmp.Or(p.addr("/fspc/config/pce-id", top.GetPceId()), listen), noParallel: c.policy.Mode == search.Sequential,
-		timers: p.timers(f.GetTimers().GetConfig()),
-		tls:    tlsFiles{files.GetCertificateFile(), files.GetKeyFile(), files.GetCaFile()},
+	c.Startup = Startup{
+		Domain: p.domain("/fspc/config/domain", top.GetDomain()), Listen: netip.AddrPortFrom(listen, top.GetPort()),
+		ID: cmp.Or(p.addr("/fspc/config/pce-id", top.GetPceId()), listen), NoParallel: c.Policy.Mode == search.Sequential,
+		Timers: p.timers(f.GetTimers().GetConfig()),
+		TLS:    TLSFiles{files.GetCertificateFile(), files.GetKeyFile(), files.GetCaFile()},
 	}
-	if c.enabled && c.fixed.domain == (pcep.Domain{}) {
+	if c.Enabled && c.Startup.Domain == (pcep.Domain{}) {
 		p.fail("/fspc/config/enabled", "set /fspc/config/domain first, for example to as65001")
 	}
-	if c.policy.Hide && c.fixed.id.IsUnspecified() {
+	if c.Policy.Hide && c.Startup.ID.IsUnspecified() {
 		p.fail("/fspc/config/hide-hops", "a path key holds this PCE's address; set /fspc/config/pce-id or listen-address first")
 	}
 	p.peers(&c, f.GetPeers())
 	p.clients(&c, f.GetClients())
-	if _, err := session.Keys(c.policy.Peers, c.policy.Clients); err != nil {
+	if _, err := session.Keys(c.Policy.Peers, c.Policy.Clients); err != nil {
 		p.fail("/fspc/clients", "%v", err)
 	}
-	c.ted, c.trees = p.ted(f.GetTed()), p.trees(f.GetTrees())
+	c.TED, c.Trees = p.ted(f.GetTed()), p.trees(f.GetTrees())
 	return c, p.err
 }
 
@@ -122,7 +98,7 @@ func (p *parser) timers(c *model.PillionFspc_Fspc_Timers_Config) session.Timers 
 	t := session.DefaultTimers()
 	t.Keepalive, t.DeadTimer = c.GetKeepaliveTimer(), c.GetDeadTimer()
 	t.MinKeepalive, t.MaxKeepalive = c.GetMinKeepaliveTimer(), c.GetMaxKeepaliveTimer()
-	t.Opening, t.Patience = seconds(c.GetOpenWaitTimer()), seconds(c.GetRequestTimer())
+	t.OpenWait, t.Request = seconds(c.GetOpenWaitTimer()), seconds(c.GetRequestTimer())
 	t.MinBackOff, t.MaxBackOff = seconds(c.GetInitBackOffTimer()), seconds(c.GetMaxBackOffTimer())
 	switch {
 	case t.Keepalive == 0: // RFC 5440 §7.3
@@ -146,7 +122,7 @@ type secured interface {
 	GetTlsName() string
 }
 
-func (p *parser) security(path string, c secured, files tlsFiles) session.Security {
+func (p *parser) security(path string, c secured, files TLSFiles) session.Security {
 	s := session.Security{MD5Key: c.GetMd5Key(), TLS: c.GetTls(), TLSName: c.GetTlsName()}
 	switch {
 	case len(s.MD5Key) > session.MaxMD5Key:
@@ -165,18 +141,18 @@ var connects = map[model.E_PillionFspc_Fspc_Peers_Peer_Config_Connect]session.Co
 	model.PillionFspc_Fspc_Peers_Peer_Config_Connect_passive:   session.Passive,
 }
 
-func (p *parser) peers(c *config, list *model.PillionFspc_Fspc_Peers) {
-	c.peerKeys = map[netip.Addr]string{}
-	domains := []pcep.Domain{c.fixed.domain}
+func (p *parser) peers(c *Config, list *model.PillionFspc_Fspc_Peers) {
+	c.PeerKeys = map[netip.Addr]string{}
+	domains := []pcep.Domain{c.Startup.Domain}
 	for _, key := range slices.Sorted(maps.Keys(list.Peer)) {
 		path, pc := "/fspc/peers/peer[address="+key+"]/config/", list.Peer[key].GetConfig()
 		addr := p.addr(path+"address", key)
 		peer := session.Peer{
 			Addr: netip.AddrPortFrom(addr, pc.GetPort()), Local: p.addr(path+"local-address", pc.GetLocalAddress()),
 			Domain: p.domain(path+"domain", pc.GetDomain()), Connect: connects[pc.GetConnect()],
-			Security: p.security(path, pc, c.fixed.tls),
+			Security: p.security(path, pc, c.Startup.TLS),
 		}
-		once(p, c.peerKeys, addr, path+"address", key)
+		unique(p, c.PeerKeys, addr, path+"address", key)
 		if addr.IsUnspecified() || addr.IsMulticast() {
 			p.fail(path+"address", "must be the address of one machine")
 		}
@@ -188,11 +164,11 @@ func (p *parser) peers(c *config, list *model.PillionFspc_Fspc_Peers) {
 				p.fail(path+"domain", "overlaps %v, which this PCE or another peer has; each domain has one PCE", d)
 			}
 		}
-		domains, c.policy.Peers = append(domains, peer.Domain), append(c.policy.Peers, peer)
+		domains, c.Policy.Peers = append(domains, peer.Domain), append(c.Policy.Peers, peer)
 	}
 }
 
-func (p *parser) clients(c *config, list *model.PillionFspc_Fspc_Clients) {
+func (p *parser) clients(c *Config, list *model.PillionFspc_Fspc_Clients) {
 	for _, key := range slices.Sorted(maps.Keys(list.Client)) {
 		path := "/fspc/clients/client[prefix=" + key + "]/config/"
 		prefix, err := netip.ParsePrefix(key)
@@ -201,15 +177,17 @@ func (p *parser) clients(c *config, list *model.PillionFspc_Fspc_Clients) {
 		} else if prefix != prefix.Masked() {
 			p.fail(path+"prefix", "has host bits set; write %v or %v/%d", prefix.Masked(), prefix.Addr(), prefix.Addr().BitLen())
 		}
-		security := p.security(path, list.Client[key].GetConfig(), c.fixed.tls)
-		c.policy.Clients = append(c.policy.Clients, session.Clients{Prefix: prefix, Security: security})
+		security := p.security(path, list.Client[key].GetConfig(), c.Startup.TLS)
+		c.Policy.Clients = append(c.Policy.Clients, session.Clients{Prefix: prefix, Security: security})
 	}
 }
 
-func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
-	c := tedConfig{source: source{kind: t.GetConfig().GetSource()}, sids: map[netip.Addr]uint32{}}
-	if c.kind == model.PillionFspc_Fspc_Ted_Config_Source_file {
-		if c.file = t.GetConfig().GetFile(); c.file == "" {
+func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) TED {
+	c, source := TED{SIDs: map[netip.Addr]uint32{}}, t.GetConfig().GetSource()
+	c.OSPF = source == model.PillionFspc_Fspc_Ted_Config_Source_ospf
+	if source == model.PillionFspc_Fspc_Ted_Config_Source_file {
+		c.File = t.GetConfig().GetFile()
+		if c.File == "" {
 			p.fail("/fspc/ted/config/source", "set /fspc/ted/config/file first")
 		}
 	}
@@ -221,10 +199,11 @@ func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
 		for _, d := range nc.GetDomains() {
 			n.Domains = append(n.Domains, p.domain(path+"domains", d))
 		}
-		if once(p, nodes, n.ID, path+"id", key); n.Foreign && len(n.Domains) == 0 {
+		unique(p, nodes, n.ID, path+"id", key)
+		if n.Foreign && len(n.Domains) == 0 {
 			p.fail(path+"domains", "a foreign router needs the domain that it is in")
 		}
-		c.static.Nodes = append(c.static.Nodes, n)
+		c.Static.Nodes = append(c.Static.Nodes, n)
 	}
 	links := map[ted.LinkKey]string{}
 	for _, key := range slices.SortedFunc(maps.Keys(static.GetLinks().Link), func(a, b model.PillionFspc_Fspc_Ted_Static_Links_Link_Key) int {
@@ -232,18 +211,18 @@ func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) tedConfig {
 	}) {
 		path := fmt.Sprintf("/fspc/ted/static/links/link[from=%s][to=%s][interface=%s]/config/", key.From, key.To, key.Interface)
 		l := p.link(path, static.GetLinks().Link[key])
-		once(p, links, l.Key(), path+"interface", key.Interface)
+		unique(p, links, l.Key(), path+"interface", key.Interface)
 		if l.From == l.To || static.GetNodes().GetNode(nodes[l.From]).GetConfig().GetForeign() {
 			p.fail(path+"from", "a link must start at a router of this domain, and end at another")
 		}
-		c.static.Links = append(c.static.Links, l)
+		c.Static.Links = append(c.Static.Links, l)
 	}
 	interfaces := map[netip.Addr]string{}
 	for _, key := range slices.Sorted(maps.Keys(static.GetAdjacencySids().AdjacencySid)) {
 		path := "/fspc/ted/static/adjacency-sids/adjacency-sid[interface=" + key + "]/config/interface"
 		addr := p.addr(path, key)
-		once(p, interfaces, addr, path, key)
-		c.sids[addr] = static.GetAdjacencySids().GetAdjacencySid(key).GetConfig().GetLabel()
+		unique(p, interfaces, addr, path, key)
+		c.SIDs[addr] = static.GetAdjacencySids().GetAdjacencySid(key).GetConfig().GetLabel()
 	}
 	return c
 }
@@ -257,8 +236,10 @@ func (p *parser) link(path string, entry *model.PillionFspc_Fspc_Ted_Static_Link
 	}
 	if id, err := strconv.ParseUint(entry.GetInterface(), 10, 32); err != nil {
 		l.Local = p.addr(path+"interface", entry.GetInterface())
-	} else if l.LocalID = uint32(id); id == 0 || !l.From.Is4() {
+	} else if id == 0 || !l.From.Is4() {
 		p.fail(path+"interface", "only an IPv4 router's interface can be a number, and not 0; give its address")
+	} else {
+		l.LocalID = uint32(id)
 	}
 	for priority := range l.Unreserved {
 		l.Unreserved[priority] = c.GetBandwidth()
@@ -293,59 +274,4 @@ func (p *parser) trees(list *model.PillionFspc_Fspc_Trees) map[string]trees.Spec
 		specs[name] = trees.Spec{Request: r, Signalled: c.GetSignalled()}
 	}
 	return specs
-}
-
-// checkFiles reads the files that c uses and old did not.
-func (c config) checkFiles(old *config) error {
-	if !c.enabled {
-		return nil
-	}
-	if c.fixed.tls.complete() && (!old.enabled || old.fixed.tls != c.fixed.tls) {
-		if _, err := c.fixed.tls.load(); err != nil {
-			return sdk.Invalid("/fspc/tls/config", "%v", err)
-		}
-	}
-	if c.ted.file != "" && (!old.enabled || old.ted.file != c.ted.file || old.fixed.domain != c.fixed.domain) {
-		if _, err := loadPart(c.ted.file, c.fixed.domain); err != nil {
-			return sdk.Invalid("/fspc/ted/config/file", "%v", err)
-		}
-	}
-	return nil
-}
-
-// tlsFiles is /fspc/tls/config.
-type tlsFiles struct{ certificate, key, authorities string }
-
-func (f tlsFiles) complete() bool { return f.certificate != "" && f.key != "" && f.authorities != "" }
-
-func (f tlsFiles) load() (*tls.Config, error) {
-	const maxSize = 4 << 20
-	var content [3][]byte
-	paths := [3]string{f.certificate, f.key, f.authorities}
-	for i, path := range paths {
-		info, err := statRegular(path)
-		if err == nil && info.Size() > maxSize {
-			err = fmt.Errorf("%s is over %d MiB", path, maxSize>>20)
-		}
-		if err == nil {
-			content[i], err = os.ReadFile(path)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	certificate, authorities, err := endpoint.ParseTLS(paths, content)
-	if err != nil {
-		return nil, err
-	}
-	return &tls.Config{Certificates: []tls.Certificate{certificate}, RootCAs: authorities}, nil
-}
-
-// statRegular refuses a pipe or a device, the reading of which may never end.
-func statRegular(path string) (os.FileInfo, error) {
-	info, err := os.Stat(path)
-	if err == nil && !info.Mode().IsRegular() {
-		return nil, fmt.Errorf("%s is not a regular file", path)
-	}
-	return info, err
 }

@@ -1,4 +1,4 @@
-package fspc
+package engine
 
 import (
 	"fmt"
@@ -33,7 +33,7 @@ var triggers = [...]model.E_PillionFspc_Fspc_Trees_Tree_State_Trigger{
 	trees.Command:       model.PillionFspc_Fspc_Trees_Tree_State_Trigger_command,
 }
 
-func (p *plugin) publishTree(s trees.Status) {
+func (e *engine) publishTree(s trees.Status) {
 	state := &model.PillionFspc_Fspc_Trees_Tree_State{
 		Status: treeStatuses[s.Verdict], Error: optional(text(s.Err)), Evaluated: timestamp(s.Evaluated), Trigger: triggers[s.Trigger],
 	}
@@ -56,19 +56,20 @@ func (p *plugin) publishTree(s trees.Status) {
 		}
 		for _, segment := range s.Better.Segments {
 			entry, need := newSegmentEntry(segment), s.Better.Bandwidth
-			if entry.AdditionalBandwidth = &need; segment.Old {
+			entry.AdditionalBandwidth = &need
+			if segment.Old {
 				need -= min(need, s.Held)
 			}
 			_ = better.GetOrCreateSegments().AppendSegment((*model.PillionFspc_Fspc_Trees_Tree_State_Better_Segments_Segment)(entry))
 		}
 	}
-	p.Publish(state, s.Name)
+	e.Publish(state, s.Name)
 
 	if s.Verdict != trees.Broken {
-		p.ClearProblem("tree " + s.Name)
+		e.ClearProblem("tree " + s.Name)
 		return
 	}
-	p.ReportProblem(sdk.Problem{
+	e.ReportProblem(sdk.Problem{
 		Subject: "tree " + s.Name,
 		Detail:  fmt.Sprintf("it no longer reaches %d of its leaves, such as %v", len(s.Present.Unreachable), s.Present.Unreachable[0]),
 		Remedy:  fmt.Sprintf("signal the better tree, then run `pillion fspc adopt %s %s`", s.Name, s.Better.ID),
@@ -80,11 +81,13 @@ func leafEntries(t, present *query.Tree) []*leafEntry {
 	var entries []*leafEntry
 	for _, leaf := range slices.Concat(t.Reached, t.Unreachable) {
 		e := &leafEntry{Address: new(leaf.String()), Domains: optional(strings.Join(report.Names(t.Domains(leaf)), " "))}
-		if entries = append(entries, e); present == nil {
+		entries = append(entries, e)
+		if present == nil {
 			continue
 		}
 		cost := present.Cost(leaf)
-		if e.Reachable = new(cost != pcep.Infinite); *e.Reachable {
+		e.Reachable = new(cost != pcep.Infinite)
+		if *e.Reachable {
 			e.Cost = new(cost.Metric())
 		}
 	}
@@ -95,7 +98,7 @@ func newSegmentEntry(s pcep.Segment) *segmentEntry {
 	return &segmentEntry{From: new(s.From.String()), To: new(s.To.String()), Link: new(s.Link.String()), Domain: new(s.Domain.String())}
 }
 
-func (p *plugin) withdrawTree(name string) {
-	p.Withdraw(&model.PillionFspc_Fspc_Trees_Tree{Name: &name})
-	p.ClearProblem("tree " + name)
+func (e *engine) withdrawTree(name string) {
+	e.Withdraw(&model.PillionFspc_Fspc_Trees_Tree{Name: &name})
+	e.ClearProblem("tree " + name)
 }

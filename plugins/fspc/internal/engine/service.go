@@ -1,4 +1,4 @@
-package fspc
+package engine
 
 import (
 	"context"
@@ -21,7 +21,7 @@ import (
 
 type service struct {
 	fspcv1.UnimplementedFspcServiceServer
-	plugin *plugin
+	engine *engine
 }
 
 var requestMetrics = map[fspcv1.Metric]ted.Metric{
@@ -55,7 +55,7 @@ func (s service) Compute(ctx context.Context, in *fspcv1.ComputeRequest) (*fspcv
 	}
 	r.P2MP = len(r.Leaves) > 1
 	start := time.Now()
-	result, err := s.plugin.compute(ctx, r, mode)
+	result, err := s.engine.compute(ctx, r, mode)
 	if err != nil {
 		return nil, toStatus(err)
 	}
@@ -72,7 +72,7 @@ func (s service) ExpandKey(_ context.Context, in *fspcv1.ExpandKeyRequest) (*fsp
 	if err != nil || key.Kind != pcep.HopPathKey {
 		return nil, status.Errorf(codes.InvalidArgument, "%.60q is not a path key, such as key7@192.0.2.1", in.GetKey())
 	}
-	running := s.plugin.running.Load()
+	running := s.engine.running.Load()
 	if running == nil {
 		return nil, toStatus(errDisabled)
 	}
@@ -84,7 +84,7 @@ func (s service) ExpandKey(_ context.Context, in *fspcv1.ExpandKeyRequest) (*fsp
 }
 
 func (s service) Reoptimise(ctx context.Context, in *fspcv1.ReoptimiseRequest) (*fspcv1.ReoptimiseResponse, error) {
-	statuses, err := s.plugin.keeper.Evaluate(ctx, in.GetNames(), trees.Command)
+	statuses, err := s.engine.trees.Evaluate(ctx, in.GetNames(), trees.Command)
 	if err != nil {
 		return nil, toStatus(err)
 	}
@@ -96,7 +96,7 @@ func (s service) Reoptimise(ctx context.Context, in *fspcv1.ReoptimiseRequest) (
 }
 
 func (s service) Adopt(ctx context.Context, in *fspcv1.AdoptRequest) (*fspcv1.AdoptResponse, error) {
-	st, err := s.plugin.keeper.Adopt(ctx, in.GetName(), in.GetId())
+	st, err := s.engine.trees.Adopt(ctx, in.GetName(), in.GetId())
 	if err != nil {
 		return nil, toStatus(err)
 	}

@@ -1,4 +1,4 @@
-package fspc
+package engine
 
 import (
 	"github.com/prometheus/client_golang/prometheus"
@@ -24,7 +24,7 @@ var (
 )
 
 // collector reads the running PCE's figures when they are scraped.
-type collector struct{ *plugin }
+type collector struct{ *engine }
 
 func (collector) Describe(out chan<- *prometheus.Desc) {
 	for _, d := range []*prometheus.Desc{searchesDesc, failuresDesc, fallbacksDesc, cacheHitsDesc, stepsDesc, refusedDesc, messagesDesc, peerUpDesc, usableDesc, linksDesc} {
@@ -58,7 +58,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 			flag(peerUpDesc, s.State == session.Up, s.Addr.String())
 		}
 	}
-	g, distrust := in.Graph()
-	flag(usableDesc, distrust == nil)
+	g, unusable := in.Graph()
+	flag(usableDesc, unusable == nil)
 	out <- prometheus.MustNewConstMetric(linksDesc, prometheus.GaugeValue, float64(len(g.Links)))
 }

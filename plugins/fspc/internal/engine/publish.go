@@ -1,4 +1,4 @@
-package fspc
+package engine
 
 import (
 	"cmp"
@@ -28,7 +28,7 @@ const (
 
 // publisher is the goroutine that publishes all state but the trees'.
 type publisher struct {
-	*plugin
+	*engine
 	peers    mirror.Map[string, peerState]
 	sessions mirror.Map[netip.Addr, sessionState]
 	faults   mirror.Map[uint64, pce.Fault]
@@ -53,28 +53,29 @@ type nodeState struct {
 	domains string
 }
 
-func (p *plugin) publishState(ctx context.Context) error {
-	pub := publisher{plugin: p}
+func (e *engine) publishState(ctx context.Context) error {
+	pub := publisher{engine: e}
 	for {
 		var tick <-chan time.Time
-		in := p.running.Load()
-		if pub.publish(in); in != nil {
+		in := e.running.Load()
+		pub.publish(in)
+		if in != nil {
 			tick = time.After(counterInterval)
 		}
 		time.Sleep(publishSpacing)
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-p.changed:
-		case <-p.pings:
+		case <-e.changed:
+		case <-e.pings:
 		case <-tick:
 		}
 	}
 }
 
-func (p *plugin) ping(ctx context.Context) error {
+func (e *engine) ping(ctx context.Context) error {
 	select {
-	case p.pings <- struct{}{}:
+	case e.pings <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
@@ -102,11 +103,12 @@ func (p *publisher) publish(in *instance) {
 				received, _ := s.Session.Counters.Received.Count()
 				sessions[s.Addr] = sessionState{s.Session, sent + received}
 			}
-			key, isPeer := in.config.peerKeys[s.Addr]
+			key, isPeer := in.config.PeerKeys[s.Addr]
 			if !isPeer {
 				continue
 			}
-			if peers[key] = (peerState{s.State, text(s.LastError)}); s.State == session.Up {
+			peers[key] = peerState{s.State, text(s.LastError)}
+			if s.State == session.Up {
 				up++
 			} else if s.LastError != nil && s.Connect != session.OnDemand {
 				problems["peer "+key] = sdk.Problem{Detail: s.LastError.Error(), Remedy: "check that its PCE runs, and has this one as a peer with the same key or TLS"}
@@ -117,7 +119,7 @@ func (p *publisher) publish(in *instance) {
 		}
 		p.Publish(counters(in.PCE))
 		p.publishTED(in, problems)
-		p.SetSummary(fmt.Sprintf("%v: %d of %d peers up, %d clients, %d links", in.config.fixed.domain, up, len(peers), len(sessions)-up, len(p.links)))
+		p.SetSummary(fmt.Sprintf("%v: %d of %d peers up, %d clients, %d links", in.config.Startup.Domain, up, len(peers), len(sessions)-up, len(p.links)))
 	}
 	p.peers.Update(peers, p.publishPeer, func(key string) { p.Withdraw(&model.PillionFspc_Fspc_Peers_Peer{Address: &key}) })
 	p.sessions.Update(sessions, p.publishSession, func(a netip.Addr) {
@@ -213,12 +215,12 @@ func (p *publisher) publishTED(in *instance, problems map[string]sdk.Problem) {
 	p.publishGraph(g)
 	l := in.topology.latest()
 	state := &model.PillionFspc_Fspc_Ted_State{
-		Usable: new(l.distrust == nil), Notes: l.notes, UnservedDomains: report.Names(g.Unserved),
+		Usable: new(l.unusable == nil), Notes: l.notes, UnservedDomains: report.Names(g.Unserved),
 		NodeCount: new(uint32(len(g.Nodes))), LinkCount: new(uint32(len(g.Links))),
 	}
-	if l.distrust != nil {
-		state.Problem = new(l.distrust.Error() + "; " + l.remedy)
-		problems["TED"] = sdk.Problem{Detail: "no search can use this domain: " + l.distrust.Error(), Remedy: l.remedy}
+	if l.unusable != nil {
+		state.Problem = new(l.unusable.Error() + "; " + l.remedy)
+		problems["TED"] = sdk.Problem{Detail: "no search can use this domain: " + l.unusable.Error(), Remedy: l.remedy}
 	}
 	p.Publish(state)
 }
