@@ -1,4 +1,4 @@
-.PHONY: bench-fspc chaos-fspc random-fspc
+.PHONY: bench-fspc chaos-fspc random-fspc pictures-fspc
 
 bench: bench-fspc
 bench-fspc: ## Time both searches beside gonum's Dijkstra, at 2,500 and 25,000 routers
@@ -16,3 +16,8 @@ chaos-fspc: ## Inflict faults in the middle of searches: 200 in one process, the
 random-fspc: ## Check both searches against gonum on 3,000 random networks
 	@scripts/install go
 	go test -run Random -timeout 60m ./plugins/fspc/internal/sim -seeds 3000
+
+pictures: pictures-fspc
+pictures-fspc: build ## Draw the demo's trees in docs/images/fspc-tree.svg
+	mkdir -p docs/images
+	$(BIN)/pillion demo fspc --svg docs/images/fspc-tree.svg >/dev/null
