@@ -1,20 +1,18 @@
-// Package cmcastcli is the "pillion cmcast" commands.
+// Package cmcastcli is the "pillion cmcast" commands. cmd/pillion calls it.
+// Each command blocks on one gRPC call to the plugin.
 package cmcastcli
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"io"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc"
-	"google.golang.org/protobuf/proto"
 
 	cmcastv1 "github.com/pillion-net/pillion/gen/proto/cmcast/v1"
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/grpcstream"
 )
 
 type call = cli.Call[cmcastv1.CmcastServiceClient]
@@ -32,9 +30,8 @@ func Command(env *cli.Env) *cobra.Command {
 	add("routes [GROUP]", "List the routes received and sent", cobra.MaximumNArgs(1), routes)
 	add("flows [GROUP]", "List the flows, with their interfaces and counters", cobra.MaximumNArgs(1), flows)
 	add("explain [SOURCE] GROUP", "Say why a flow is or is not forwarded; exit 1 if it is not", cobra.RangeArgs(1, 2), explain)
-	var soft bool
-	add("reset PEER", "End a peer's session, which then starts again", cobra.ExactArgs(1), func(c call) error { return reset(c, soft) }).
-		Flags().BoolVar(&soft, "soft", false, "keep the session, and ask for the peer's routes again")
+	add("reset PEER", "End a peer's session, which then starts again", cobra.ExactArgs(1), reset).
+		Flags().Bool("soft", false, "keep the session, and ask for the peer's routes again")
 	return root
 }
 
@@ -72,27 +69,9 @@ func peers(c call) error {
 	return table.Flush()
 }
 
-// collect merges a stream's messages into all.
-func collect[M any, P interface {
-	*M
-	proto.Message
-}](all P, stream grpc.ServerStreamingClient[M], err error) error {
-	for err == nil {
-		var part P
-		if part, err = stream.Recv(); err == nil {
-			proto.Merge(all, part)
-		}
-	}
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
-	return err
-}
-
 func routes(c call) error {
-	all := &cmcastv1.ListRoutesResponse{}
-	stream, err := c.Client.ListRoutes(c.Context(), &cmcastv1.ListRoutesRequest{Vrf: vrf(c), Group: group(c)})
-	if err := collect(all, stream, err); err != nil {
+	all, err := grpcstream.ReadAll(c.Client.ListRoutes(c.Context(), &cmcastv1.ListRoutesRequest{Vrf: vrf(c), Group: group(c)}))
+	if err != nil {
 		return err
 	}
 	if c.JSON {
@@ -119,9 +98,8 @@ func routes(c call) error {
 }
 
 func flows(c call) error {
-	all := &cmcastv1.ListFlowsResponse{}
-	stream, err := c.Client.ListFlows(c.Context(), &cmcastv1.ListFlowsRequest{Vrf: vrf(c), Group: group(c)})
-	if err := collect(all, stream, err); err != nil {
+	all, err := grpcstream.ReadAll(c.Client.ListFlows(c.Context(), &cmcastv1.ListFlowsRequest{Vrf: vrf(c), Group: group(c)}))
+	if err != nil {
 		return err
 	}
 	if c.JSON {
@@ -160,7 +138,8 @@ func explain(c call) error {
 	return err
 }
 
-func reset(c call, soft bool) error {
+func reset(c call) error {
+	soft, _ := c.Flags().GetBool("soft")
 	response, err := c.Client.ResetPeer(c.Context(), &cmcastv1.ResetPeerRequest{Vrf: vrf(c), Address: c.Operands[0], Soft: soft})
 	if err == nil && c.JSON {
 		return cli.PrintJSON(c.Out, response)

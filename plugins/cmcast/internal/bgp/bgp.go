@@ -2,8 +2,9 @@
 // GoBGP's packet library. It owns sessions and the routes exchanged on each;
 // it selects and relays none.
 //
-// A Speaker runs the sessions and reports Events. Its user feeds each peer's
-// events to an Inbox, and puts its own routes in an Outbox.
+// The engine's goroutine calls the Speaker, feeds each peer's Events to a RIBIn, and
+// puts its own routes in a RIBOut. Sessions have goroutines of their own, which block
+// until their Event is read. Configure, Abandon and Close wait for the sessions they end.
 package bgp
 
 import (
@@ -107,7 +108,7 @@ type Config struct {
 	Peers         []PeerConfig
 }
 
-// Local is what a speaker says of itself in an OPEN.
+// Local is a speaker's own OPEN parameters.
 type Local struct {
 	AS       uint32
 	RouterID netip.Addr
@@ -129,13 +130,13 @@ type PeerConfig struct {
 	Password string
 	Passive  bool
 	Families []Family
-	// Outbox holds the routes for this peer, and perhaps for others.
-	Outbox *Outbox
+	// RIBOut holds the routes for this peer, and perhaps for others.
+	RIBOut *RIBOut
 	// Preserved says that forwarding outlived this speaker's predecessor.
 	Preserved bool
 }
 
-// A Session is what two OPENs settled.
+// A Session is what two OPENs negotiated.
 type Session struct {
 	LocalAddress netip.Addr
 	RouterID     netip.Addr
@@ -156,7 +157,7 @@ type Session struct {
 	as4, internal bool
 }
 
-// An Event is news of one peer. Exactly one of its pointers is set. Events of
+// An Event reports on one peer. Exactly one of its pointers is set. Events of
 // a peer come in order: Up, any number of Updates, Down.
 type Event struct {
 	Peer   PeerID
@@ -197,7 +198,7 @@ func (s State) String() string {
 	return [...]string{"idle", "active", "connect", "open-sent", "open-confirm", "established"}[s]
 }
 
-// Status is a peer's state, for people.
+// Status is a peer's state, for display.
 type Status struct {
 	State     State
 	LastError string

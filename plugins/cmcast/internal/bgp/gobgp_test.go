@@ -18,7 +18,7 @@ func TestSessionWithGoBGP(t *testing.T) {
 	r := newRig(t, func(c *Config, p *PeerConfig) {
 		c.AS, c.HoldTime, p.AS, p.Families = 4200000001, hold, 4200000002, []Family{cmcast4, core4}
 	})
-	r.peer().Outbox.Apply([]Route{{joinKey(1), namingAttrs}})
+	r.peer().RIBOut.Apply([]Route{{joinKey(1), namingAttrs}})
 
 	gobgp := server.NewBgpServer()
 	go gobgp.Serve()

@@ -133,7 +133,7 @@ func encodeOpen(local Local, families []Family, restarting, preserved bool) []by
 		[]packet.OptionParameterInterface{packet.NewOptionParameterCapability(capabilities)}))
 }
 
-// negotiate checks a peer's OPEN (RFC 4271 §6.2) and returns what it settles.
+// negotiate checks a peer's OPEN (RFC 4271 §6.2) and returns the negotiated parameters.
 func negotiate(body []byte, local Local, peer *PeerConfig) (*Session, error) {
 	const code = packet.BGP_ERROR_OPEN_MESSAGE_ERROR
 	open, err := decodeOpen(body)

@@ -88,14 +88,14 @@ func (p *peer) received(u *Update) {
 // open returns our OPEN. Forwarding is also preserved across the loss of a
 // session that this process had.
 func (p *peer) open() []byte {
-	restarting := p.config.Outbox.Stage() != Complete
+	restarting := p.config.RIBOut.Stage() != Complete
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return encodeOpen(p.local, p.config.Families, restarting, p.config.Preserved || p.status.Sessions > 0)
 }
 
 // connectLoop is the Idle, Connect and Active states: it dials whenever the
-// peer has no connection that got anywhere, ever more slowly.
+// peer has no outbound or confirmed connection, with exponential backoff.
 func (p *peer) connectLoop() {
 	for retry := firstRetry; ; {
 		p.mu.Lock()
@@ -111,7 +111,8 @@ func (p *peer) connectLoop() {
 				p.adopt(tcp, true)
 			}
 			p.mu.Lock()
-			if p.dialing = false; err != nil && p.current == nil && p.status.Sessions == 0 {
+			p.dialing = false
+			if err != nil && p.current == nil && p.status.Sessions == 0 {
 				p.status.LastError = err.Error()
 			}
 			p.mu.Unlock()

@@ -17,8 +17,8 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-// farewellTimeout bounds the attempt to deliver a NOTIFICATION.
-const farewellTimeout = time.Second
+// notifyTimeout bounds the attempt to deliver a NOTIFICATION.
+const notifyTimeout = time.Second
 
 // timeouts end the connection of a peer that stalls.
 type timeouts struct{ open, send time.Duration }
@@ -57,7 +57,7 @@ type stateFunc func(context.Context) (stateFunc, error)
 func (c *connection) run(ctx context.Context) error {
 	closed := make(chan struct{})
 	context.AfterFunc(ctx, func() {
-		c.hangUp(context.Cause(ctx))
+		c.disconnect(context.Cause(ctx))
 		close(closed)
 	})
 	var err error
@@ -69,14 +69,14 @@ func (c *connection) run(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
-// hangUp closes the connection, which also wakes its reader and writer.
-func (c *connection) hangUp(cause error) {
+// disconnect closes the connection, which also wakes its reader and writer.
+func (c *connection) disconnect(cause error) {
 	defer c.tcp.Close()
 	n, ok := errors.AsType[*NotificationError](cause)
 	if !ok || n.Received {
 		return
 	}
-	giveUp := time.AfterFunc(farewellTimeout, func() { c.tcp.Close() })
+	giveUp := time.AfterFunc(notifyTimeout, func() { c.tcp.Close() })
 	defer giveUp.Stop()
 	c.writing.Lock()
 	defer c.writing.Unlock()
@@ -166,16 +166,16 @@ func (c *connection) openConfirm(ctx context.Context) (stateFunc, error) {
 }
 
 func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
-	outbox := c.peer.config.Outbox
-	feed := outbox.attach(c.session.Families)
-	defer outbox.detach(feed)
+	ribOut := c.peer.config.RIBOut
+	queue := ribOut.attach(c.session.Families)
+	defer ribOut.detach(queue)
 	var sender sync.WaitGroup
 	sender.Go(func() {
-		if err := c.send(ctx, feed); err != nil {
+		if err := c.send(ctx, queue); err != nil {
 			// The reader may yet find a NOTIFICATION that says why.
 			select {
 			case <-ctx.Done():
-			case <-time.After(farewellTimeout):
+			case <-time.After(notifyTimeout):
 				c.end(fmt.Errorf("connection lost: %w", err))
 			}
 		}
@@ -198,7 +198,7 @@ func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
 			c.peer.received(update)
 		case packet.BGP_MSG_ROUTE_REFRESH:
 			if body[2] == 0 { // Other subtypes are RFC 7313's, which we do not offer.
-				outbox.resend(feed, Family{mvpn.AFI(binary.BigEndian.Uint16(body)), body[3]})
+				ribOut.resend(queue, Family{mvpn.AFI(binary.BigEndian.Uint16(body)), body[3]})
 			}
 		case packet.BGP_MSG_OPEN:
 			return nil, unexpected(kind, Established)
@@ -207,7 +207,7 @@ func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
 }
 
 // send writes all that an established session sends, until ctx ends.
-func (c *connection) send(ctx context.Context, feed *feed) error {
+func (c *connection) send(ctx context.Context, queue *sendQueue) error {
 	var keepalives <-chan time.Time
 	if c.session.HoldTime > 0 {
 		ticker := time.NewTicker(c.session.HoldTime / 3)
@@ -225,8 +225,8 @@ func (c *connection) send(ctx context.Context, feed *feed) error {
 			for _, f := range c.session.Families {
 				messages = append(messages, serialize(packet.NewBGPRouteRefreshMessage(uint16(f.AFI), 0, f.SAFI)))
 			}
-		case <-feed.wake:
-			routes, end := c.peer.config.Outbox.take(feed)
+		case <-queue.wake:
+			routes, end := c.peer.config.RIBOut.take(queue)
 			messages = encodeUpdates(routes, c.peer.local.AS, c.session)
 			if end {
 				for _, f := range c.session.Families {

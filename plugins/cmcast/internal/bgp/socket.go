@@ -94,10 +94,10 @@ type listener struct {
 func listen(k listenerKey, passwords map[netip.Addr]string) (*listener, error) {
 	l := &listener{passwords: make(map[netip.Addr]string)}
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		return errors.Join(l.rekey(raw, passwords), rawconn.Control(raw, func(fd int) error {
+		return rawconn.Control(raw, func(fd int) error {
 			// Without SO_REUSEPORT the default VRF's socket would shut out the others.
-			return errors.Join(prepare(fd, k.vrf, k.ipv6), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1))
-		}))
+			return errors.Join(l.rekey(fd, passwords), prepare(fd, k.vrf, k.ipv6), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1))
+		})
 	}}
 	config.SetMultipathTCP(false)
 	address := fmt.Sprintf(":%d", k.port)
@@ -113,36 +113,30 @@ func listen(k listenerKey, passwords map[netip.Addr]string) (*listener, error) {
 }
 
 // rekey makes passwords the listener's TCP-MD5 keys.
-func (l *listener) rekey(raw syscall.RawConn, passwords map[netip.Addr]string) error {
-	return rawconn.Control(raw, func(fd int) error {
-		for peer := range l.passwords {
-			if passwords[peer] == "" {
-				if err := setPassword(fd, peer, ""); err != nil {
-					return err
-				}
-				delete(l.passwords, peer)
+func (l *listener) rekey(fd int, passwords map[netip.Addr]string) error {
+	for peer := range l.passwords {
+		if passwords[peer] == "" {
+			if err := setPassword(fd, peer, ""); err != nil {
+				return err
 			}
+			delete(l.passwords, peer)
 		}
-		for peer, password := range passwords {
-			if password != l.passwords[peer] {
-				if err := setPassword(fd, peer, password); err != nil {
-					return err
-				}
-				l.passwords[peer] = password
+	}
+	for peer, password := range passwords {
+		if password != l.passwords[peer] {
+			if err := setPassword(fd, peer, password); err != nil {
+				return err
 			}
+			l.passwords[peer] = password
 		}
-		return nil
-	})
+	}
+	return nil
 }
 
 // boundDevice returns the VRF of an accepted connection. With
 // net.ipv4.tcp_l3mdev_accept, a listener in no VRF accepts from all of them.
 func boundDevice(tcp *net.TCPConn) (device string, err error) {
-	raw, err := tcp.SyscallConn()
-	if err != nil {
-		return "", err
-	}
-	err = rawconn.Control(raw, func(fd int) (err error) {
+	err = rawconn.With(tcp, func(fd int) (err error) {
 		device, err = unix.GetsockoptString(fd, unix.SOL_SOCKET, unix.SO_BINDTODEVICE)
 		return err
 	})

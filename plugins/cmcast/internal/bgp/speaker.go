@@ -12,9 +12,11 @@ import (
 	"time"
 
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+
+	"github.com/pillion-net/pillion/internal/rawconn"
 )
 
-// limitIdleTime is how long a peer that passed its route limit is shut out.
+// limitIdleTime is how long a peer that passed its route limit stays Idle.
 const limitIdleTime = 30 * time.Second
 
 // A Speaker runs BGP sessions. One goroutine configures it and reads its
@@ -77,7 +79,7 @@ func (s *Speaker) Configure(c Config) (ended []PeerID, err error) {
 // equal leaves out Preserved, which is about the first session only.
 func (c *PeerConfig) equal(o *PeerConfig) bool {
 	return c.DeviceIndex == o.DeviceIndex && c.AS == o.AS && c.Port == o.Port && c.LocalAddress == o.LocalAddress &&
-		c.Password == o.Password && c.Passive == o.Passive && c.Outbox == o.Outbox && slices.Equal(c.Families, o.Families)
+		c.Password == o.Password && c.Passive == o.Passive && c.RIBOut == o.RIBOut && slices.Equal(c.Families, o.Families)
 }
 
 // Abandon ends a peer that cannot be reached, without trying to tell it. It
@@ -126,10 +128,7 @@ func (s *Speaker) listenFor(c Config) error {
 	}
 	var errs []error
 	for k, l := range s.listeners {
-		raw, err := l.SyscallConn()
-		if err == nil {
-			err = l.rekey(raw, wanted[k])
-		}
+		err := rawconn.With(l, func(fd int) error { return l.rekey(fd, wanted[k]) })
 		if err != nil || wanted[k] == nil { // Never listen with the wrong keys.
 			errs = append(errs, l.Close())
 			delete(s.listeners, k)
@@ -185,7 +184,7 @@ func (s *Speaker) Status(id PeerID) Status {
 	return Status{}
 }
 
-// Reset ends a peer's session as an operator's act, and lifts any shut-out.
+// Reset ends a peer's session at an operator's request, and ends any idle time.
 func (s *Speaker) Reset(id PeerID) {
 	if p := s.peers[id]; p != nil {
 		p.reset(cease(packet.BGP_ERROR_SUB_ADMINISTRATIVE_RESET, ""), 0)
@@ -211,10 +210,7 @@ func (s *Speaker) Refresh(id PeerID) error {
 	if p.current == nil || !p.current.session.Refresh {
 		return fmt.Errorf("%s has no session with the route refresh capability", id)
 	}
-	select {
-	case p.current.refresh <- struct{}{}:
-	default:
-	}
+	wake(p.current.refresh)
 	return nil
 }
 

@@ -33,7 +33,7 @@ type rig struct {
 func newRig(t *testing.T, adjust func(*Config, *PeerConfig)) *rig {
 	t.Helper()
 	r := &rig{T: t, logs: &daemontest.Log{}, config: Config{Local: testLocal, ListenAddress: loopback, Peers: []PeerConfig{
-		{ID: PeerID{Address: loopback}, AS: 65001, Passive: true, Families: []Family{cmcast4, cmcast6}, Outbox: &Outbox{}},
+		{ID: PeerID{Address: loopback}, AS: 65001, Passive: true, Families: []Family{cmcast4, cmcast6}, RIBOut: &RIBOut{}},
 	}}}
 	if adjust != nil {
 		adjust(&r.config, r.peer())
@@ -206,7 +206,7 @@ func (r *rig) establish() *script {
 // all of it again.
 func TestRoutesCrossASession(t *testing.T) {
 	a := newRig(t, func(c *Config, p *PeerConfig) { c.AS, p.AS = 4200000001, 4200000002 })
-	a.peer().Outbox.Apply([]Route{{joinKey(1), namingAttrs}, {joinKey(2), namingAttrs}})
+	a.peer().RIBOut.Apply([]Route{{joinKey(1), namingAttrs}, {joinKey(2), namingAttrs}})
 	b := a.caller(nil)
 	if a.up(); len(b.up().Families) != 2 || len(a.table(cmcast6)) != 0 {
 		t.Fatal("wrong families or routes")
@@ -214,7 +214,7 @@ func TestRoutesCrossASession(t *testing.T) {
 	if got := b.table(cmcast6); len(got) != 2 || got[0].Attrs.NextHop != loopback {
 		t.Fatalf("got %+v", got)
 	}
-	a.peer().Outbox.Apply([]Route{{joinKey(1), nil}, {joinKey(2), namingAttrs}, {joinKey(3), nil}})
+	a.peer().RIBOut.Apply([]Route{{joinKey(1), nil}, {joinKey(2), namingAttrs}, {joinKey(3), nil}})
 	if got := b.next().Update.Routes; !slices.Equal(got, []Route{{joinKey(1), nil}}) {
 		t.Fatalf("got %+v, want only the withdrawal", got)
 	}
@@ -230,9 +230,9 @@ func TestRoutesCrossASession(t *testing.T) {
 }
 
 func TestRestartingSpeakerHoldsBack(t *testing.T) {
-	a := newRig(t, func(_ *Config, p *PeerConfig) { p.Preserved = true; p.Outbox.SetStage(Held) })
-	outbox := a.peer().Outbox
-	outbox.Apply([]Route{{joinKey(1), namingAttrs}})
+	a := newRig(t, func(_ *Config, p *PeerConfig) { p.Preserved = true; p.RIBOut.SetStage(Held) })
+	ribOut := a.peer().RIBOut
+	ribOut.Apply([]Route{{joinKey(1), namingAttrs}})
 	b := a.caller(nil)
 	if s := b.up(); !s.Restarting || len(s.Preserved) != 2 || s.RestartTime != time.Minute {
 		t.Fatalf("the restarting side says %+v", s)
@@ -242,16 +242,16 @@ func TestRestartingSpeakerHoldsBack(t *testing.T) {
 	}
 	a.table(cmcast6)
 	// Had route 1 been sent while held, it would now come before its withdrawal.
-	outbox.Apply([]Route{{joinKey(1), nil}})
-	outbox.SetStage(Partial)
+	ribOut.Apply([]Route{{joinKey(1), nil}})
+	ribOut.SetStage(Partial)
 	if u := b.next().Update; !slices.Equal(u.Routes, []Route{{joinKey(1), nil}}) {
 		t.Fatalf("got %+v", u)
 	}
-	outbox.Apply([]Route{{joinKey(2), namingAttrs}})
+	ribOut.Apply([]Route{{joinKey(2), namingAttrs}})
 	if u := b.next().Update; len(u.Routes) != 1 {
 		t.Fatalf("got %+v, want route 2 before End-of-RIB", u)
 	}
-	outbox.SetStage(Complete)
+	ribOut.SetStage(Complete)
 	b.table(cmcast6)
 	a.Close(true)
 	if !b.down().Silent {
@@ -363,7 +363,7 @@ func TestAPeerThatDoesNotReadIsDropped(t *testing.T) {
 		for n := range 1000 {
 			routes = append(routes, Route{Key: joinKey(n)}, Route{joinKey(n), new(*namingAttrs)})
 		}
-		r.peer().Outbox.Apply(routes)
+		r.peer().RIBOut.Apply(routes)
 		select {
 		case e := <-r.Events():
 			if why := r.status().LastError; e.Down == nil || !strings.Contains(why, os.ErrDeadlineExceeded.Error()) {
@@ -571,7 +571,7 @@ func TestConnectionsDoNotPileUp(t *testing.T) {
 // However often a peer asks for our routes, or they change, while it does not
 // read, each waits for it once.
 func TestRefreshesAreMerged(t *testing.T) {
-	o := &Outbox{}
+	o := &RIBOut{}
 	o.Apply([]Route{{joinKey(1), namingAttrs}, {joinKey(2), namingAttrs}})
 	f := o.attach([]Family{cmcast4})
 	o.take(f)

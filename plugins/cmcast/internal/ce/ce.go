@@ -5,6 +5,8 @@
 // There is one Neighbor for each link and IP version. The daemon does the RPF
 // lookups and keeps the outgoing interface lists, as it would with a real PIM
 // neighbour on each link (draft §3.1, §3.2).
+//
+// Only the engine's goroutine calls this package, and nothing in it blocks.
 package ce
 
 import (
@@ -23,8 +25,8 @@ const (
 	// firstRefresh starts the quick repeats after the daemon's restart, when it
 	// may not yet have the RPs or routes that it needs to accept a join.
 	firstRefresh = time.Second
-	// absence is how long the daemon is given to act on a goodbye.
-	absence = time.Second
+	// goodbyeDelay is how long the daemon is given to act on a goodbye.
+	goodbyeDelay = time.Second
 )
 
 // Config describes a Neighbor.
@@ -165,7 +167,7 @@ func (n *Neighbor) Flush(now time.Time, size int) Output {
 	// The daemon takes prunes only from a neighbour, so they go first.
 	if n.goodbye || n.present && !n.wanted && (len(n.down.dirty) == 0 || !n.daemon.IsValid()) {
 		out.Messages = append(out.Messages, n.hello(0))
-		n.present, n.goodbye, n.nextHello = false, false, now.Add(absence)
+		n.present, n.goodbye, n.nextHello = false, false, now.Add(goodbyeDelay)
 	}
 	return out
 }
@@ -191,7 +193,7 @@ func (n *Neighbor) pack(messages []pim.Message, groups []pim.Group, size int) []
 	return messages
 }
 
-// Backlog says when Flush next has messages that wait only for their turn. It
+// Backlog says when Flush next has messages that wait only for the rate limit. It
 // must also be called about once a second.
 func (n *Neighbor) Backlog() (time.Time, bool) {
 	return n.down.windowEnd, n.Present() && n.daemon.IsValid() && len(n.down.dirty)+len(n.down.refresh) > 0

@@ -23,7 +23,7 @@ const maxRPs = 8
 // downstream holds what the PE has joined through this router, and what the
 // daemon has yet to be told of it.
 type downstream struct {
-	sources map[mvpn.Flow]struct{}
+	sources map[mvpn.Flow]bool
 	shared  map[netip.Addr]*sharedRoutes
 
 	// dirty holds the flows that changed, which go before those in refresh.
@@ -41,20 +41,20 @@ type downstream struct {
 type sharedRoutes struct {
 	// rps has more than one only while the PE changes its RP.
 	rps    []netip.Addr
-	prunes map[netip.Addr]struct{}
-	// told is the RP of the join that the daemon has.
-	told netip.Addr
+	prunes map[netip.Addr]bool
+	// sentRP is the RP of the join that the daemon has.
+	sentRP netip.Addr
 }
 
 func newDownstream() downstream {
-	return downstream{sources: map[mvpn.Flow]struct{}{}, shared: map[netip.Addr]*sharedRoutes{}, dirty: map[mvpn.Flow]struct{}{}}
+	return downstream{sources: map[mvpn.Flow]bool{}, shared: map[netip.Addr]*sharedRoutes{}, dirty: map[mvpn.Flow]struct{}{}}
 }
 
 // setMember adds or removes key, and reports whether that changed the set.
-func setMember[K comparable](set map[K]struct{}, key K, member bool) bool {
-	_, was := set[key]
+func setMember[K comparable](set map[K]bool, key K, member bool) bool {
+	was := set[key]
 	if member {
-		set[key] = struct{}{}
+		set[key] = true
 	} else {
 		delete(set, key)
 	}
@@ -66,7 +66,7 @@ func (d *downstream) set(r mvpn.CRoute, inForce bool) {
 	if r.Type == mvpn.SourceJoin {
 		if setMember(d.sources, flow, inForce) {
 			d.dirty[flow] = struct{}{}
-			if s.prunesSource(r.Source) {
+			if s != nil && s.prunes[r.Source] {
 				d.dirty[flow.Shared()] = struct{}{}
 			}
 		}
@@ -77,23 +77,18 @@ func (d *downstream) set(r mvpn.CRoute, inForce bool) {
 		if !inForce {
 			return
 		}
-		s = &sharedRoutes{prunes: map[netip.Addr]struct{}{}}
+		s = &sharedRoutes{prunes: map[netip.Addr]bool{}}
 		d.shared[r.Group] = s
 	}
 	if r.Type == mvpn.SourcePrune {
 		setMember(s.prunes, r.Source, inForce)
-	} else if s.rps = slices.DeleteFunc(s.rps, func(rp netip.Addr) bool { return rp == r.Source }); inForce && len(s.rps) < maxRPs {
-		s.rps = append(s.rps, r.Source)
+	} else {
+		s.rps = slices.DeleteFunc(s.rps, func(rp netip.Addr) bool { return rp == r.Source })
+		if inForce && len(s.rps) < maxRPs {
+			s.rps = append(s.rps, r.Source)
+		}
 	}
 	d.dirty[flow.Shared()] = struct{}{}
-}
-
-func (s *sharedRoutes) prunesSource(source netip.Addr) bool {
-	if s == nil {
-		return false
-	}
-	_, pruned := s.prunes[source]
-	return pruned
 }
 
 // replay has every join repeated now, and then at growing intervals.
@@ -127,7 +122,7 @@ func (d *downstream) take(now time.Time) []pim.Group {
 		delete(d.dirty, flow)
 	}
 	for ; len(d.refresh) > 0 && len(due) < d.budget; d.refresh = d.refresh[1:] {
-		if _, joined := d.sources[d.refresh[0]]; joined || d.refresh[0].IsShared() {
+		if d.sources[d.refresh[0]] || d.refresh[0].IsShared() {
 			due = append(due, d.refresh[0])
 		}
 	}
@@ -158,10 +153,10 @@ func (d *downstream) describe(flows []mvpn.Flow) (groups []pim.Group) {
 		}
 		g := &groups[len(groups)-1]
 		entry := pim.Entry{Tree: pim.SourceTree, Address: flow.Source}
-		switch _, joined := d.sources[flow]; {
+		switch {
 		case flow.IsShared():
 			groups = d.describeShared(groups)
-		case joined:
+		case d.sources[flow]:
 			g.Joins = append(g.Joins, entry)
 		default:
 			g.Prunes = append(g.Prunes, entry)
@@ -183,13 +178,14 @@ func (d *downstream) describeShared(groups []pim.Group) []pim.Group {
 	if len(s.rps) > 0 {
 		rp = slices.MinFunc(s.rps, netip.Addr.Compare)
 	}
-	if s.told.IsValid() && s.told != rp {
+	if s.sentRP.IsValid() && s.sentRP != rp {
 		// The daemon applies a group's joins before its prunes, so a new join needs a group of its own.
-		g.Prunes = append(g.Prunes, pim.Entry{Tree: pim.SharedTree, Address: s.told})
+		g.Prunes = append(g.Prunes, pim.Entry{Tree: pim.SharedTree, Address: s.sentRP})
 		groups = append(groups, pim.Group{Address: g.Address})
 		g = &groups[len(groups)-1]
 	}
-	if s.told = rp; !rp.IsValid() {
+	s.sentRP = rp
+	if !rp.IsValid() {
 		if len(s.prunes) == 0 {
 			delete(d.shared, g.Address)
 		}
@@ -198,7 +194,7 @@ func (d *downstream) describeShared(groups []pim.Group) []pim.Group {
 	g.Joins = append(g.Joins, pim.Entry{Tree: pim.SharedTree, Address: rp})
 	for _, source := range slices.SortedFunc(maps.Keys(s.prunes), netip.Addr.Compare) {
 		// In FRR this prune would override the source's own join.
-		if _, joined := d.sources[mvpn.Flow{Source: source, Group: g.Address}]; !joined {
+		if !d.sources[mvpn.Flow{Source: source, Group: g.Address}] {
 			g.Prunes = append(g.Prunes, pim.Entry{Tree: pim.SourceOnShared, Address: source})
 		}
 	}

@@ -110,7 +110,8 @@ func (u *upstream) join(group netip.Addr, e pim.Entry, until time.Time) {
 		if !known && !u.admits(until) {
 			return
 		}
-		if u.sources[flow] = later(old, until); !known {
+		u.sources[flow] = later(old, until)
+		if !known {
 			u.emit(mvpn.SourceJoin, e.Address, group, u.attrs)
 		}
 	case pim.SharedTree:
@@ -149,7 +150,8 @@ func (u *upstream) prune(group netip.Addr, e pim.Entry, until time.Time) {
 		if !known && !u.admits(until) {
 			return
 		}
-		if s.prunes[e.Address] = later(old, until); !known {
+		s.prunes[e.Address] = later(old, until)
+		if !known {
 			u.prunes++
 			u.emit(mvpn.SourcePrune, e.Address, group, u.attrs)
 		}

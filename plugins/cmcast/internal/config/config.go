@@ -1,5 +1,6 @@
 // Package config turns the /cmcast model into validated types. It checks what
-// the model's own constraints cannot.
+// the model's own constraints cannot. The SDK calls Parse for each change, on
+// any goroutine, and nothing here blocks.
 package config
 
 import (

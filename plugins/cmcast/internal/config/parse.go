@@ -180,7 +180,8 @@ func (p *parser) vrf(path string, v *model.PillionCmcast_Cmcast_Vrfs_Vrf) {
 		at := fmt.Sprintf("%s/rendezvous-points/rendezvous-point[groups=%s]", path, key)
 		p.onlyPE(true, at)
 		groups, address := p.prefix(at, key), p.unicast(at+"/config/address", rp.GetConfig().GetAddress())
-		if vrf.PE.RPs[groups] = address; !groups.Addr().IsMulticast() || groups.Addr().Is4() != address.Is4() {
+		vrf.PE.RPs[groups] = address
+		if !groups.Addr().IsMulticast() || groups.Addr().Is4() != address.Is4() {
 			p.refuse(at, "the groups must be multicast, and of the RP's IP version")
 		}
 	}
@@ -195,7 +196,8 @@ func (p *parser) vrf(path string, v *model.PillionCmcast_Cmcast_Vrfs_Vrf) {
 	for _, key := range slices.Sorted(maps.Keys(peers)) {
 		at := fmt.Sprintf("%s/peers/peer[address=%s]", path, key)
 		p.edgePeer(at, vrf.Name, vrf.PE.FlowLimit, peers[key].GetConfig())
-		if links[peers[key].GetConfig().GetInterface()] = true; len(links) > pe.MaxSlots {
+		links[peers[key].GetConfig().GetInterface()] = true
+		if len(links) > pe.MaxSlots {
 			p.refuse(at, "the kernel has only %d multicast interfaces in a VRF, and on a PE each remote PE takes one too", pe.MaxSlots)
 		}
 	}

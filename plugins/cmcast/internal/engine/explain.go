@@ -30,33 +30,34 @@ type explanation struct {
 	out []string
 }
 
-func (x *explanation) say(topic string, ok bool, format string, args ...any) {
+func (x *explanation) addStep(topic string, ok bool, format string, args ...any) {
 	x.steps = append(x.steps, &cmcastv1.Step{Topic: topic, Ok: ok, Text: fmt.Sprintf(format, args...)})
 }
 
 func list(items []string) string { return strings.Join(items, ", ") }
 
 // Explain implements the service.
-func (s Service) Explain(ctx context.Context, request *cmcastv1.ExplainRequest) (*cmcastv1.ExplainResponse, error) {
+func (s service) Explain(ctx context.Context, request *cmcastv1.ExplainRequest) (*cmcastv1.ExplainResponse, error) {
 	flow, err := parseFlow(request)
 	if err != nil {
 		return nil, err
 	}
 	x := &explanation{flow: flow}
-	var site *siteView
-	if err := s.ask(ctx, request.GetVrf(), func(e *Engine, vrfs []string) error {
+	var site *ceView
+	if err := s.inEngine(ctx, request.GetVrf(), func(e *Engine, vrfs []string) error {
 		if len(vrfs) != 1 {
 			return status.Errorf(codes.InvalidArgument, "name one of the VRFs %q with --vrf", vrfs)
 		}
-		switch x.vrf = vrfs[0]; {
+		x.vrf = vrfs[0]
+		switch {
 		case !mvpn.IsRouted(flow.Group):
-			x.say("joins", false, "%s is a link-local group, which is never routed", flow.Group)
+			x.addStep("joins", false, "%s is a link-local group, which is never routed", flow.Group)
 		case flow.IsShared() && mvpn.IsSSM(flow.Group):
-			x.say("joins", false, "%s is source-specific and has no shared tree; name a source", flow.Group)
+			x.addStep("joins", false, "%s is source-specific and has no shared tree; name a source", flow.Group)
 		case e.config.Role == config.PE:
-			e.explainProvider(x)
+			e.explainPE(x)
 		default:
-			site = e.viewSite(x)
+			site = e.viewCE(x)
 		}
 		return nil
 	}); err != nil {
@@ -66,25 +67,27 @@ func (s Service) Explain(ctx context.Context, request *cmcastv1.ExplainRequest) 
 	kernel, kernelErr := s.kernelFlows(ctx, x.vrf, flow.Group)
 	entry := cmp.Or(kernel[flow], kernel[flow.Shared()])
 	if site != nil {
-		s.explainSite(ctx, x, site, entry)
+		s.explainCE(ctx, x, site, entry)
 	}
 	switch {
 	case kernelErr != nil:
-		x.say("counters", false, "the host cannot read the kernel's table: %s", describe(kernelErr))
+		x.addStep("counters", false, "the host cannot read the kernel's table: %s", describe(kernelErr))
 	case entry != nil:
 		x.explainCounters(entry)
 	case len(x.out) > 0:
-		x.say("counters", false, "the kernel has no entry yet")
+		x.addStep("counters", false, "the kernel has no entry yet")
 	}
 	return x.verdict(entry != nil), nil
 }
 
 func parseFlow(request *cmcastv1.ExplainRequest) (flow mvpn.Flow, err error) {
-	if flow.Group, err = parseGroup(cmp.Or(request.GetGroup(), "(none)")); err != nil || request.GetSource() == "" {
+	flow.Group, err = parseGroup(cmp.Or(request.GetGroup(), "(none)"))
+	if err != nil || request.GetSource() == "" {
 		return flow, err
 	}
 	source, _ := netip.ParseAddr(request.GetSource())
-	if flow.Source = source.Unmap(); !source.IsGlobalUnicast() || source.Zone() != "" || flow.Source.Is4() != flow.Group.Is4() {
+	flow.Source = source.Unmap()
+	if !source.IsGlobalUnicast() || source.Zone() != "" || flow.Source.Is4() != flow.Group.Is4() {
 		return flow, status.Errorf(codes.InvalidArgument, "%q is not a unicast address of the group's IP version", request.GetSource())
 	}
 	return flow, nil
@@ -95,7 +98,7 @@ func (x *explanation) explainCounters(entry *hostv1.McastFlow) {
 	if len(entry.GetSource()) == 0 {
 		of = " for all sources of the shared tree"
 	}
-	x.say("counters", entry.GetPackets() > entry.GetWrongLink(), "%d packets, %d bytes%s; %d failed the RPF check",
+	x.addStep("counters", entry.GetPackets() > entry.GetWrongLink(), "%d packets, %d bytes%s; %d failed the RPF check",
 		entry.GetPackets(), entry.GetBytes(), of, entry.GetWrongLink())
 }
 
@@ -108,7 +111,7 @@ func (x *explanation) verdict(inKernel bool) *cmcastv1.ExplainResponse {
 	return r
 }
 
-// relevant returns the routes that bear on the flow, its shared tree's included.
+// relevant returns the routes that concern the flow, its shared tree's included.
 func (e *Engine) relevant(x *explanation) []listedRoute {
 	routes := slices.DeleteFunc(e.listRoutes("", x.flow.Group), func(r listedRoute) bool {
 		return r.flow != x.flow && !r.flow.IsShared() || r.vrf != x.vrf && r.vrf != ""
@@ -120,10 +123,10 @@ func (e *Engine) relevant(x *explanation) []listedRoute {
 // explainTargets names the joins that are ignored for their route target.
 func (x *explanation) explainTargets(routes []listedRoute) {
 	for _, r := range routes {
-		if w := r.wire(); r.ignored && !r.Family.IsCore() && !r.Attrs.Names(r.local) {
-			x.say("route target", false, "the %s from %s is ignored: it carries [%s], which does not name %s", w.GetText(), r.peer, list(w.GetCommunities()), r.local)
+		if w := r.proto(); r.ignored && !r.Family.IsCore() && !r.Attrs.Names(r.local) {
+			x.addStep("route target", false, "the %s from %s is ignored: it carries [%s], which does not name %s", w.GetText(), r.peer, list(w.GetCommunities()), r.local)
 		} else if !r.ignored && !r.sent && strings.HasSuffix(w.GetType(), "-join") {
-			x.say("route target", true, "the %s from %s names us with %s", w.GetText(), r.peer, list(w.GetCommunities()))
+			x.addStep("route target", true, "the %s from %s names us with %s", w.GetText(), r.peer, list(w.GetCommunities()))
 		}
 	}
 }
@@ -131,13 +134,13 @@ func (x *explanation) explainTargets(routes []listedRoute) {
 func describeRoute(to netip.Addr, route pe.Route) string {
 	var hops []string
 	for _, hop := range route.NextHops {
-		words := []string{"via", text(hop.Gateway), "on", hop.Link}
+		words := "via " + text(hop.Gateway)
 		if !hop.Gateway.IsValid() {
-			words = []string{"directly", "on", hop.Link}
-		} else if hop.Link == "" {
-			words = words[:2]
+			words = "directly on " + hop.Link
+		} else if hop.Link != "" {
+			words += " on " + hop.Link
 		}
-		hops = append(hops, strings.Join(words, " "))
+		hops = append(hops, words)
 	}
 	if len(hops) == 0 {
 		return fmt.Sprintf("no unicast route leads on to %s", to)
@@ -145,17 +148,17 @@ func describeRoute(to netip.Addr, route pe.Route) string {
 	return fmt.Sprintf("%s is reached by %s %s", to, route.Prefix, strings.Join(hops, " and "))
 }
 
-func (e *Engine) explainProvider(x *explanation) {
-	p := e.providers[x.vrf]
+func (e *Engine) explainPE(x *explanation) {
+	p := e.vrfs[x.vrf]
 	switch {
 	case p == nil && e.links != nil:
-		x.say("forwarding", false, "the kernel has no VRF %s", x.vrf)
+		x.addStep("forwarding", false, "the kernel has no VRF %s", x.vrf)
 		return
-	case p == nil || !p.settled:
-		x.say("forwarding", false, "the host agent has not been reached; start pillion-host")
+	case p == nil || !p.answered:
+		x.addStep("forwarding", false, "the host agent has not been reached; start pillion-host")
 		return
 	case p.err != nil:
-		x.say("forwarding", false, "%s", describe(p.err))
+		x.addStep("forwarding", false, "%s", describe(p.err))
 	}
 	x.explainTargets(e.relevant(x))
 
@@ -163,29 +166,29 @@ func (e *Engine) explainProvider(x *explanation) {
 	if !x.flow.IsShared() {
 		views = append(views, p.machine.View(x.flow.Shared()))
 	}
-	said := len(x.steps)
+	before := len(x.steps)
 	for _, view := range views {
 		e.explainTree(x, p, view)
 	}
-	if len(x.steps) == said {
-		x.say("joins", false, "no CE and no PE has joined it here")
+	if len(x.steps) == before {
+		x.addStep("joins", false, "no CE and no PE has joined it here")
 		return
 	}
 
 	i := slices.IndexFunc(views, func(v pe.View) bool { return v.Installed })
 	switch {
 	case i < 0:
-		x.say("forwarding", false, "there is no forwarding entry")
+		x.addStep("forwarding", false, "there is no forwarding entry")
 	case len(views[i].Out) == 0:
-		x.say("forwarding", false, "it is accepted from %s, but no CE or PE is to get it", views[i].In)
+		x.addStep("forwarding", false, "it is accepted from %s, but no CE or PE is to get it", views[i].In)
 	default:
 		x.in, x.out = views[i].In.String(), texts(views[i].Out)
-		x.say("forwarding", true, "%s from %s to %s", views[i].Flow, x.in, list(x.out))
+		x.addStep("forwarding", true, "%s from %s to %s", views[i].Flow, x.in, list(x.out))
 	}
 }
 
-// explainTree says nothing of a tree that nobody has joined.
-func (e *Engine) explainTree(x *explanation, p *provider, view pe.View) {
+// explainTree adds no step for a tree that has no joins or prunes.
+func (e *Engine) explainTree(x *explanation, p *peVRF, view pe.View) {
 	var joiners []string
 	for _, ce := range view.JoinedBy {
 		joiners = append(joiners, "CE "+ce.String())
@@ -194,18 +197,18 @@ func (e *Engine) explainTree(x *explanation, p *provider, view pe.View) {
 		joiners = append(joiners, "other PEs")
 	}
 	if len(view.PrunedBy) > 0 {
-		x.say("joins", len(joiners) > 0, "CE %s pruned %s off the shared tree", list(texts(view.PrunedBy)), view.Source)
+		x.addStep("joins", len(joiners) > 0, "CE %s pruned %s off the shared tree", list(texts(view.PrunedBy)), view.Source)
 	}
 	if len(view.OtherRPs) > 0 {
-		x.say("rp", false, "joins that name the RP %s are ignored, as the RP is %s",
+		x.addStep("rp", false, "joins that name the RP %s are ignored, as the RP is %s",
 			list(texts(view.OtherRPs)), cmp.Or(view.Root, p.config.RPs.Lookup(view.Group)))
 	}
 	if len(joiners) == 0 {
 		return
 	}
-	x.say("joins", true, "%s is joined by %s", view.Flow, list(joiners))
+	x.addStep("joins", true, "%s is joined by %s", view.Flow, list(joiners))
 	if view.IsShared() {
-		x.say("rp", true, "the RP is %s", view.Root)
+		x.addStep("rp", true, "the RP is %s", view.Root)
 	}
 	up := view.Upstream
 	how := describeRoute(view.Root, view.Route)
@@ -213,48 +216,48 @@ func (e *Engine) explainTree(x *explanation, p *provider, view pe.View) {
 		how = fmt.Sprintf("%s has a static upstream", view.Root)
 	}
 	if up.Fault != pe.NoFault {
-		x.say("rpf", false, "%s, so there is no upstream: %s", how, up)
+		x.addStep("rpf", false, "%s, so there is no upstream: %s", how, up)
 		return
 	}
-	x.say("rpf", true, "%s", how)
+	x.addStep("rpf", true, "%s", how)
 
 	switch peer := e.peers[p.peerID(up.Address)]; {
 	case !view.Joined:
-		x.say("upstream", false, "the upstream, %s, is on the side that the join came from; the unicast routes disagree", up)
-	case up.Link != "" && !peer.inbox.Serves(p.family(view.Group)):
-		x.say("upstream", false, "the join is for %s, which has no session with this family; see `pillion cmcast peers`", up)
-	case view.AwaitsOffer:
-		x.say("upstream", false, "the join went to %s, which has not answered with an S-PMSI A-D route; run explain there", up)
+		x.addStep("upstream", false, "the upstream, %s, is on the side that the join came from; the unicast routes disagree", up)
+	case up.Link != "" && !peer.ribIn.Serves(p.family(view.Group)):
+		x.addStep("upstream", false, "the join is for %s, which has no session with this family; see `pillion cmcast peers`", up)
+	case view.AwaitsSPMSI:
+		x.addStep("upstream", false, "the join went to %s, which has not answered with an S-PMSI A-D route; run explain there", up)
 	default:
-		x.say("upstream", true, "the join went to %s", up)
+		x.addStep("upstream", true, "the join went to %s", up)
 	}
 }
 
-// A siteView is what a CE's engine knows of a flow.
-type siteView struct {
+// A ceView is what a CE's engine knows of a flow.
+type ceView struct {
 	routes []listedRoute
 	// links holds the PE links of the VRF that carry the flow's family.
-	links map[string]siteLink
+	links map[string]ceLink
 }
 
-type siteLink struct {
+type ceLink struct {
 	pe             netip.Addr
 	nextHops       []netip.Addr
 	serves, daemon bool
 }
 
-func (e *Engine) viewSite(x *explanation) *siteView {
-	view := &siteView{routes: e.relevant(x), links: map[string]siteLink{}}
-	for key, ed := range e.edges {
-		if ed.peer.VRF == x.vrf && key.afi == mvpn.AFIOf(x.flow.Group) {
-			view.links[ed.link] = siteLink{key.peer.Address, ed.neighbor.Addresses, ed.peer.inbox.Serves(ed.neighbor.Family), ed.machine.DaemonHeard(time.Now())}
+func (e *Engine) viewCE(x *explanation) *ceView {
+	view := &ceView{routes: e.relevant(x), links: map[string]ceLink{}}
+	for key, l := range e.pimLinks {
+		if l.peer.VRF == x.vrf && key.afi == mvpn.AFIOf(x.flow.Group) {
+			view.links[l.link] = ceLink{key.peer.Address, l.neighbor.Addresses, l.peer.ribIn.Serves(l.neighbor.Family), l.machine.DaemonHeard(time.Now())}
 		}
 	}
 	return view
 }
 
-// explainSite runs outside the engine, as it asks the host.
-func (s Service) explainSite(ctx context.Context, x *explanation, site *siteView, entry *hostv1.McastFlow) {
+// explainCE runs outside the engine, as it asks the host.
+func (s service) explainCE(ctx context.Context, x *explanation, site *ceView, entry *hostv1.McastFlow) {
 	x.explainTargets(site.routes)
 	var rp netip.Addr
 	if !mvpn.IsSSM(x.flow.Group) {
@@ -264,74 +267,74 @@ func (s Service) explainSite(ctx context.Context, x *explanation, site *siteView
 		s.explainRPF(ctx, x, site, root)
 	}
 
-	joined := false
 	for _, r := range site.routes {
-		switch joined = joined || r.isJoin(); {
+		switch {
 		case r.ignored:
 		case r.sent:
-			x.say("upstream", true, "the PIM daemon asked for a %s, which went to PE %s", r.wire().GetText(), r.peer)
+			x.addStep("upstream", true, "the PIM daemon asked for a %s, which went to PE %s", r.proto().GetText(), r.peer)
 		case !site.links[r.link].daemon:
-			x.say("pim", false, "no PIM daemon is heard on %s: %s", r.link, pimRemedy(r.link, r.Family.AFI))
+			x.addStep("pim", false, "no PIM daemon is heard on %s: %s", r.link, pimRemedy(r.link, r.Family.AFI))
 		default:
-			x.say("joins", true, "the %s of PE %s was passed to the PIM daemon on %s", r.wire().GetText(), r.peer, r.link)
+			x.addStep("joins", true, "the %s of PE %s was passed to the PIM daemon on %s", r.proto().GetText(), r.peer, r.link)
 		}
 	}
-	if !joined {
-		x.say("joins", false, "no PE has joined it, and the PIM daemon has not joined it through a PE")
+	if !slices.ContainsFunc(site.routes, listedRoute.isJoin) {
+		x.addStep("joins", false, "no PE has joined it, and the PIM daemon has not joined it through a PE")
 		return
 	}
-	if x.in, x.out = entry.GetInLink(), entry.GetOutLinks(); len(x.out) == 0 {
+	x.in, x.out = entry.GetInLink(), entry.GetOutLinks()
+	if len(x.out) == 0 {
 		command := map[mvpn.AFI]string{mvpn.IPv4: "show ip mroute", mvpn.IPv6: "show ipv6 mroute"}[mvpn.AFIOf(x.flow.Group)]
 		if config.Device(x.vrf) != "" {
 			command += " vrf " + x.vrf
 		}
-		x.say("forwarding", false, "the PIM daemon has no entry with an outgoing interface; see `%s` in vtysh", command)
+		x.addStep("forwarding", false, "the PIM daemon has no entry with an outgoing interface; see `%s` in vtysh", command)
 	} else {
-		x.say("forwarding", true, "from %s to %s", x.in, list(x.out))
+		x.addStep("forwarding", true, "from %s to %s", x.in, list(x.out))
 	}
 }
 
-func (s Service) explainRP(ctx context.Context, x *explanation, site *siteView) netip.Addr {
-	response, err := s.Engine.multicast.GetRendezvousPoint(ctx, &hostv1.PimRendezvousPointRequest{Vrf: config.Device(x.vrf), Group: x.flow.Group.AsSlice()})
+func (s service) explainRP(ctx context.Context, x *explanation, site *ceView) netip.Addr {
+	response, err := s.engine.multicast.GetRendezvousPoint(ctx, &hostv1.PimRendezvousPointRequest{Vrf: config.Device(x.vrf), Group: x.flow.Group.AsSlice()})
 	rp, known := netip.AddrFromSlice(response.GetAddress())
 	if err != nil {
-		x.say("rp", false, "the PIM daemon's RP is not known: %s", describe(err))
+		x.addStep("rp", false, "the PIM daemon's RP is not known: %s", describe(err))
 		return rp
 	}
 	if known {
-		x.say("rp", true, "the PIM daemon's RP is %s", rp)
+		x.addStep("rp", true, "the PIM daemon's RP is %s", rp)
 	} else {
-		x.say("rp", false, "the PIM daemon has no RP for %s; configure a static one", x.flow.Group)
+		x.addStep("rp", false, "the PIM daemon has no RP for %s; configure a static one", x.flow.Group)
 	}
 	for _, r := range site.routes {
-		if named := r.wire().GetSource(); r.isJoin() && r.flow.IsShared() && !r.sent && named != text(rp) {
-			x.say("rp", false, "the join of PE %s names the RP %s, so the PIM daemon ignores it; give every router the same RP", r.peer, named)
+		if named := r.proto().GetSource(); r.isJoin() && r.flow.IsShared() && !r.sent && named != text(rp) {
+			x.addStep("rp", false, "the join of PE %s names the RP %s, so the PIM daemon ignores it; give every router the same RP", r.peer, named)
 		}
 	}
 	return rp
 }
 
-func (s Service) explainRPF(ctx context.Context, x *explanation, site *siteView, root netip.Addr) {
-	answer, err := s.Engine.ribAPI.Lookup(ctx, &hostv1.RibLookupRequest{Vrf: config.Device(x.vrf), Address: root.AsSlice()})
+func (s service) explainRPF(ctx context.Context, x *explanation, site *ceView, root netip.Addr) {
+	answer, err := s.engine.ribAPI.Lookup(ctx, &hostv1.RibLookupRequest{Vrf: config.Device(x.vrf), Address: root.AsSlice()})
 	if err != nil {
-		x.say("rpf", false, "the host cannot look up %s: %s", root, describe(err))
+		x.addStep("rpf", false, "the host cannot look up %s: %s", root, describe(err))
 		return
 	}
 	route := unicastRoute(answer)
 	if route.Prefix.IsValid() && len(route.NextHops) == 0 {
-		x.say("rpf", true, "%s is this router", root)
+		x.addStep("rpf", true, "%s is this router", root)
 		return
 	}
-	x.say("rpf", len(route.NextHops) > 0, "%s", describeRoute(root, route))
+	x.addStep("rpf", len(route.NextHops) > 0, "%s", describeRoute(root, route))
 	for _, hop := range route.NextHops {
 		switch link, toPE := site.links[hop.Link]; {
 		case !toPE:
 		case !slices.Contains(link.nextHops, cmp.Or(hop.Gateway, root)):
-			x.say("rpf", false, "the PIM daemon has no neighbour %s; add that to the next-hops of peer %s", cmp.Or(hop.Gateway, root), link.pe)
+			x.addStep("rpf", false, "the PIM daemon has no neighbour %s; add that to the next-hops of peer %s", cmp.Or(hop.Gateway, root), link.pe)
 		case !link.serves:
-			x.say("upstream", false, "PE %s has no session with this family; see `pillion cmcast peers`", link.pe)
+			x.addStep("upstream", false, "PE %s has no session with this family; see `pillion cmcast peers`", link.pe)
 		case !link.daemon:
-			x.say("pim", false, "no PIM daemon is heard on %s: %s", hop.Link, pimRemedy(hop.Link, mvpn.AFIOf(root)))
+			x.addStep("pim", false, "no PIM daemon is heard on %s: %s", hop.Link, pimRemedy(hop.Link, mvpn.AFIOf(root)))
 		}
 	}
 }

@@ -31,9 +31,9 @@ func TestExplainNamesTheFlowsOwnTable(t *testing.T) {
 	} {
 		join := mvpn.CRoute{Type: mvpn.SourceJoin, Source: netip.MustParseAddr(c.source), Group: netip.MustParseAddr(c.group)}
 		key := bgp.Key{Family: bgp.Family{AFI: mvpn.AFIOf(join.Group)}, NLRI: join.NLRI()}
-		site := &siteView{routes: []listedRoute{{Route: bgp.Route{Key: key, Attrs: &bgp.Attrs{}}, sent: true}}}
+		site := &ceView{routes: []listedRoute{{Route: bgp.Route{Key: key, Attrs: &bgp.Attrs{}}, sent: true}}}
 		x := &explanation{vrf: c.vrf, flow: join.Flow()}
-		Service{Engine: &Engine{ribAPI: siteRIB{}}}.explainSite(t.Context(), x, site, nil)
+		service{engine: &Engine{ribAPI: siteRIB{}}}.explainCE(t.Context(), x, site, nil)
 		if got := x.verdict(false).GetVerdict(); !strings.Contains(got, c.want) {
 			t.Errorf("%s in VRF %s is %s; want %s", x.flow, c.vrf, got, c.want)
 		}

@@ -45,12 +45,13 @@ func (e *Engine) listRoutes(vrf string, group netip.Addr) (routes []listedRoute)
 	}
 	for id, p := range e.peers {
 		r := listedRoute{vrf: p.VRF, peer: id.Address, link: p.Interface, local: p.local}
-		for key, received := range p.inbox.All() {
+		for key, received := range p.ribIn.All() {
 			r.Route, r.stale = bgp.Route{Key: key, Attrs: received.Attrs}, received.Stale
 			add(r)
 		}
-		if r.sent, r.stale = true, false; !p.IsCore() {
-			for _, r.Route = range p.outbox.Routes() {
+		if !p.IsCore() {
+			r.sent, r.stale = true, false
+			for _, r.Route = range p.ribOut.Routes() {
 				add(r)
 			}
 		}
@@ -60,8 +61,8 @@ func (e *Engine) listRoutes(vrf string, group netip.Addr) (routes []listedRoute)
 
 // vrfOf returns the VRF that made or imports an MCAST-VPN route, or "".
 func (e *Engine) vrfOf(r mvpn.Route, attrs *bgp.Attrs, sent bool) string {
-	for name, p := range e.providers {
-		if sent && p.machine.Made(r) || !sent && p.machine.Imports(r, attrs) {
+	for name, p := range e.vrfs {
+		if sent && p.machine.Originated(r) || !sent && p.machine.Imports(r, attrs) {
 			return name
 		}
 	}
@@ -73,7 +74,7 @@ func (r listedRoute) compare(o listedRoute) int {
 		cmp.Compare(r.Family.SAFI, o.Family.SAFI), cmp.Compare(r.NLRI, o.NLRI), r.peer.Compare(o.peer))
 }
 
-func (r listedRoute) wire() *cmcastv1.Route {
+func (r listedRoute) proto() *cmcastv1.Route {
 	w := &cmcastv1.Route{
 		Vrf: r.vrf, Peer: text(r.peer), Sent: r.sent, Stale: r.stale, Ignored: r.ignored, Family: r.Family.String(),
 		Group: text(r.flow.Group), NextHop: text(r.Attrs.NextHop), Communities: texts(r.Attrs.Communities), Vni: r.Attrs.Tunnel.VNI,
@@ -95,13 +96,14 @@ func (r listedRoute) isJoin() bool {
 
 // A flowTable is the flows of one VRF, before their counters are known.
 type flowTable struct {
+	vrf   string
 	role  config.Role
 	flows map[mvpn.Flow]*cmcastv1.Flow
 }
 
 func (e *Engine) listFlows(vrf string, group netip.Addr) flowTable {
-	t := flowTable{e.config.Role, map[mvpn.Flow]*cmcastv1.Flow{}}
-	if p := e.providers[vrf]; p != nil && p.settled {
+	t := flowTable{vrf, e.config.Role, map[mvpn.Flow]*cmcastv1.Flow{}}
+	if p := e.vrfs[vrf]; p != nil && p.answered {
 		for _, key := range p.machine.Flows() {
 			if group.IsValid() && key.Group != group {
 				continue
@@ -113,7 +115,7 @@ func (e *Engine) listFlows(vrf string, group netip.Addr) flowTable {
 			if view.Installed {
 				f.In, f.Out = view.In.String(), texts(view.Out)
 			}
-			if view.Installed || view.CoreJoined || len(view.JoinedBy)+len(view.OtherRPs) > 0 { // Not merely on offer.
+			if view.Installed || view.CoreJoined || len(view.JoinedBy)+len(view.OtherRPs) > 0 { // Not just an A-D route.
 				t.flows[key] = f
 			}
 		}
@@ -132,10 +134,10 @@ func (e *Engine) listFlows(vrf string, group netip.Addr) flowTable {
 
 // merge adds what the kernel knows. On a CE that includes the interfaces, which
 // the PIM daemon chooses.
-func (t flowTable) merge(vrf string, kernel map[mvpn.Flow]*hostv1.McastFlow) (list []*cmcastv1.Flow) {
+func (t flowTable) merge(kernel map[mvpn.Flow]*hostv1.McastFlow) (list []*cmcastv1.Flow) {
 	for _, key := range slices.SortedFunc(maps.Keys(t.flows), mvpn.Flow.Compare) {
 		f, k := t.flows[key], kernel[key]
-		f.Vrf, f.Source, f.Group, f.Packets, f.RpfDrops = vrf, text(key.Source), key.Group.String(), k.GetPackets(), k.GetWrongLink()
+		f.Vrf, f.Source, f.Group, f.Packets, f.RpfDrops = t.vrf, text(key.Source), key.Group.String(), k.GetPackets(), k.GetWrongLink()
 		if t.role == config.CE {
 			f.In, f.Out = k.GetInLink(), k.GetOutLinks()
 		}

@@ -10,18 +10,18 @@ import (
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
 )
 
-// leastStaleTime outlasts the longest pim-resync-time.
-const leastStaleTime = 6 * time.Minute
+// minStaleTime outlasts the longest pim-resync-time.
+const minStaleTime = 6 * time.Minute
 
 // A peer is a configured BGP peer, whether or not it can have a session.
 type peer struct {
 	config.Peer
-	inbox  bgp.Inbox
-	outbox *bgp.Outbox
+	ribIn  bgp.RIBIn
+	ribOut *bgp.RIBOut
 	// local is our address in the latest session.
 	local netip.Addr
-	// obstacle is why no session is tried, or "".
-	obstacle string
+	// idleReason is why no session is tried, or "".
+	idleReason string
 }
 
 func (p *peer) id() bgp.PeerID { return p.Session.ID }
@@ -31,24 +31,25 @@ func (e *Engine) reconcilePeers() {
 	for _, c := range e.config.Peers {
 		p := e.peers[c.Session.ID]
 		if p == nil || p.IsCore() != c.IsCore() {
-			if p = (&peer{outbox: &bgp.Outbox{}}); c.IsCore() {
-				p.outbox = e.core
+			p = &peer{ribOut: &bgp.RIBOut{}}
+			if c.IsCore() {
+				p.ribOut = e.core
 			}
 		}
-		p.Peer, p.obstacle = c, e.obstacle(&c)
-		p.inbox.Limit, p.inbox.StaleTime = c.RouteLimit, max(leastStaleTime, 2*e.config.RestartTime)
+		p.Peer, p.idleReason = c, e.idleReason(&c)
+		p.ribIn.Limit, p.ribIn.StaleTime = c.RouteLimit, max(minStaleTime, 2*e.config.RestartTime)
 		peers[c.Session.ID] = p
 	}
 	for id, p := range e.peers {
 		if peers[id] != p {
-			e.route(p, p.inbox.Clear())
+			e.deliver(p, p.ribIn.Clear())
 		}
 	}
 	e.peers = peers
 }
 
-// obstacle also keeps a peer of one VRF off a link of another.
-func (e *Engine) obstacle(p *config.Peer) string {
+// idleReason returns why a peer can have no session. It also keeps a peer of one VRF off a link of another.
+func (e *Engine) idleReason(p *config.Peer) string {
 	link := e.links[p.Interface]
 	switch _, exists := e.vrfIndex(p.VRF); {
 	case e.links == nil:
@@ -69,15 +70,15 @@ func (e *Engine) obstacle(p *config.Peer) string {
 func (e *Engine) reconcileSpeaker(now time.Time) {
 	c := bgp.Config{Local: e.config.Local, Port: e.config.Port, ListenAddress: e.config.ListenAddress}
 	for id, p := range e.peers {
-		if p.obstacle != "" {
+		if p.idleReason != "" {
 			if e.speaker.Abandon(id) {
-				e.log.Info("BGP session is down", "peer", id.String(), "why", p.obstacle)
+				e.log.Info("BGP session is down", "peer", id.String(), "why", p.idleReason)
 				e.dropRoutes(now, p)
 			}
 		} else if e.startup.begun() {
 			session := p.Session
 			session.DeviceIndex, _ = e.vrfIndex(p.VRF)
-			session.Outbox, session.Preserved = p.outbox, e.startup.restarting
+			session.RIBOut, session.Preserved = p.ribOut, e.startup.restarting
 			c.Peers = append(c.Peers, session)
 		}
 	}
@@ -90,51 +91,52 @@ func (e *Engine) reconcileSpeaker(now time.Time) {
 	}
 }
 
-// dropRoutes stands in for the Down of a session that we ended.
+// dropRoutes handles the end of a session that we ended, for which no Down follows.
 func (e *Engine) dropRoutes(now time.Time, p *peer) {
-	changes, _ := p.inbox.Handle(now, bgp.Event{Down: &bgp.Down{}})
-	e.route(p, changes)
+	changes, _ := p.ribIn.Handle(now, bgp.Event{Down: &bgp.Down{}})
+	e.deliver(p, changes)
 }
 
 func (e *Engine) handle(now time.Time, event bgp.Event) {
 	p := e.peers[event.Peer]
-	changes, err := p.inbox.Handle(now, event)
-	e.route(p, changes)
+	changes, err := p.ribIn.Handle(now, event)
+	e.deliver(p, changes)
 	if errors.Is(err, bgp.ErrRouteLimit) {
 		e.speaker.RefuseRoutes(p.id(), p.RouteLimit)
 	}
 	if event.Up != nil && !p.IsCore() && event.Up.LocalAddress != p.local {
 		// Which of the peer's routes name us has changed.
-		if p.local = event.Up.LocalAddress; e.config.Role == config.PE {
-			e.reconcileProviders()
+		p.local = event.Up.LocalAddress
+		if e.config.Role == config.PE {
+			e.reconcileVRFs()
 		} else {
-			e.route(p, p.replay())
+			e.deliver(p, p.replay())
 		}
 	}
 }
 
 // replay returns the peer's routes as if they were new.
 func (p *peer) replay() (changes []bgp.Change) {
-	for key, route := range p.inbox.All() {
+	for key, route := range p.ribIn.All() {
 		changes = append(changes, bgp.Change{Key: key, New: route.Attrs})
 	}
 	return changes
 }
 
-// route hands a peer's changes to the state machines that they may concern.
-func (e *Engine) route(p *peer, changes []bgp.Change) {
-	provider := e.providers[p.VRF]
+// deliver hands a peer's changes to the state machines that they may concern.
+func (e *Engine) deliver(p *peer, changes []bgp.Change) {
+	vrf := e.vrfs[p.VRF]
 	for _, change := range changes {
 		switch {
 		case p.IsCore():
-			for _, provider := range e.providers {
-				provider.machine.FromCore(change)
+			for _, vrf := range e.vrfs {
+				vrf.machine.FromCore(change)
 			}
-		case provider != nil:
-			provider.machine.FromCE(p.id().Address, change)
+		case vrf != nil:
+			vrf.machine.FromCE(p.id().Address, change)
 		default:
-			if edge := e.edges[edgeKey{p.id(), change.Family.AFI}]; edge != nil {
-				edge.machine.FromPE(p.local, change)
+			if l := e.pimLinks[pimLinkKey{p.id(), change.Family.AFI}]; l != nil {
+				l.machine.FromPE(p.local, change)
 			}
 		}
 	}

@@ -18,8 +18,8 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-// helloPatience is how long a PIM daemon may take to be heard: a Hello period and more.
-const helloPatience = 40 * time.Second
+// helloTimeout is how long a PIM daemon may be silent before that is reported. It exceeds a Hello period.
+const helloTimeout = 40 * time.Second
 
 // A Report is the engine's state, less its routes and flows.
 type Report struct {
@@ -69,8 +69,8 @@ func (e *Engine) report(now time.Time) Report {
 	for _, c := range e.config.Peers {
 		e.reportPeer(&r, now, e.peers[c.Session.ID])
 	}
-	for _, name := range slices.Sorted(maps.Keys(e.providers)) {
-		e.reportProvider(&r, e.providers[name])
+	for _, name := range slices.Sorted(maps.Keys(e.vrfs)) {
+		e.reportVRF(&r, e.vrfs[name])
 	}
 	return r
 }
@@ -85,10 +85,10 @@ func describe(err error) string { return status.Convert(err).Message() }
 func (e *Engine) reportPeer(r *Report, now time.Time, p *peer) {
 	report := PeerReport{
 		VRF: p.VRF, Address: p.id().Address, AS: p.Session.AS, Interface: p.Interface, Status: e.speaker.Status(p.id()),
-		Restarting: p.inbox.Helping(), Received: p.inbox.Len(), Sent: p.outbox.Len(),
+		Restarting: p.ribIn.Helping(), Received: p.ribIn.Len(), Sent: p.ribOut.Len(),
 	}
-	report.LastError = cmp.Or(p.obstacle, report.LastError)
-	session, up := p.inbox.Session()
+	report.LastError = cmp.Or(p.idleReason, report.LastError)
+	session, up := p.ribIn.Session()
 	if !up && report.State == bgp.Established { // Its Up has yet to reach us.
 		report.State = bgp.OpenConfirm
 	}
@@ -98,7 +98,7 @@ func (e *Engine) reportPeer(r *Report, now time.Time, p *peer) {
 		} else if up {
 			report.Missing = append(report.Missing, f.AFI)
 		}
-		if e.config.Role == config.CE && e.reportEdge(r, now, p, f.AFI) {
+		if e.config.Role == config.CE && e.reportPIMLink(r, now, p, f.AFI) {
 			report.PIM = append(report.PIM, f.AFI)
 		}
 	}
@@ -113,21 +113,21 @@ func (e *Engine) reportPeer(r *Report, now time.Time, p *peer) {
 	}
 }
 
-// reportEdge reports whether the PIM daemon is heard.
-func (e *Engine) reportEdge(r *Report, now time.Time, p *peer, afi mvpn.AFI) bool {
-	ed, subject := e.edges[edgeKey{p.id(), afi}], fmt.Sprintf("%s PIM on %s", afi, p.Interface)
+// reportPIMLink reports whether the PIM daemon is heard.
+func (e *Engine) reportPIMLink(r *Report, now time.Time, p *peer, afi mvpn.AFI) bool {
+	l, subject := e.pimLinks[pimLinkKey{p.id(), afi}], fmt.Sprintf("%s PIM on %s", afi, p.Interface)
 	switch {
-	case p.obstacle != "" || e.hostErr != nil:
-	case ed == nil:
+	case p.idleReason != "" || e.hostErr != nil:
+	case l == nil:
 		r.problem(subject, "add it to the peer's next-hops, or set its families to ipv6", "the PE's IPv4 address on the link is not known")
-	case ed.err != nil:
-		r.problem(subject, "see `pillion doctor`", "PIM cannot be diverted: %s", describe(ed.err))
-	case ed.machine.DaemonHeard(now):
-		if ed.machine.Full(now) {
+	case l.err != nil:
+		r.problem(subject, "see `pillion doctor`", "PIM cannot be diverted: %s", describe(l.err))
+	case l.machine.DaemonHeard(now):
+		if l.machine.Full(now) {
 			r.problem(subject, "raise the VRF's flow-limit", "joins past the limit of %d are not sent to the PE", p.JoinLimit)
 		}
 		return true
-	case now.Sub(ed.since) > helloPatience:
+	case now.Sub(l.since) > helloTimeout:
 		r.problem(subject, pimRemedy(p.Interface, afi), "no Hello comes from the PIM daemon")
 	}
 	return false
@@ -141,7 +141,7 @@ func pimRemedy(link string, afi mvpn.AFI) string {
 	return fmt.Sprintf("run %s with `%s` (not passive) under `interface %s`, or leave %s out of the peer's families", daemon, line, link, afi)
 }
 
-func (e *Engine) reportProvider(r *Report, p *provider) {
+func (e *Engine) reportVRF(r *Report, p *peVRF) {
 	report, subject := VRFReport{Name: p.name, Flows: p.machine.Len()}, "VRF "+p.name
 	for _, port := range p.machine.Ports() {
 		if port.Link == "" {

@@ -2,8 +2,6 @@ package engine
 
 import (
 	"context"
-	"errors"
-	"io"
 	"net/netip"
 	"slices"
 	"time"
@@ -16,19 +14,20 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/grpcstream"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-// Service is the CmcastService.
-type Service struct {
+// service is the CmcastService.
+type service struct {
 	cmcastv1.UnimplementedCmcastServiceServer
-	Engine *Engine
+	engine *Engine
 }
 
-// ask runs f in the engine, once it is known to be enabled and to have the VRF.
+// inEngine runs f in the engine, once it is known to be enabled and to have the VRF.
 // An empty VRF stands for all.
-func (s Service) ask(ctx context.Context, vrf string, f func(e *Engine, vrfs []string) error) (err error) {
-	e := s.Engine
+func (s service) inEngine(ctx context.Context, vrf string, f func(e *Engine, vrfs []string) error) (err error) {
+	e := s.engine
 	callErr := e.call(ctx, func() {
 		var vrfs []string
 		for _, v := range e.config.VRFs {
@@ -76,9 +75,9 @@ func texts[T interface{ String() string }](items []T) (list []string) {
 }
 
 // ListPeers implements the service.
-func (s Service) ListPeers(ctx context.Context, request *cmcastv1.ListPeersRequest) (*cmcastv1.ListPeersResponse, error) {
+func (s service) ListPeers(ctx context.Context, request *cmcastv1.ListPeersRequest) (*cmcastv1.ListPeersResponse, error) {
 	response := &cmcastv1.ListPeersResponse{}
-	return response, s.ask(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
+	return response, s.inEngine(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
 		for _, p := range e.report(time.Now()).Peers {
 			if request.GetVrf() != "" && p.VRF != request.GetVrf() {
 				continue
@@ -98,12 +97,12 @@ func (s Service) ListPeers(ctx context.Context, request *cmcastv1.ListPeersReque
 }
 
 // ResetPeer implements the service.
-func (s Service) ResetPeer(ctx context.Context, request *cmcastv1.ResetPeerRequest) (*cmcastv1.ResetPeerResponse, error) {
+func (s service) ResetPeer(ctx context.Context, request *cmcastv1.ResetPeerRequest) (*cmcastv1.ResetPeerResponse, error) {
 	address, _ := netip.ParseAddr(request.GetAddress())
-	return &cmcastv1.ResetPeerResponse{}, s.ask(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
+	return &cmcastv1.ResetPeerResponse{}, s.inEngine(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
 		var found []bgp.PeerID
 		for id, p := range e.peers {
-			if id.Address == address && (request.GetVrf() == "" || id.VRF == config.Device(request.GetVrf())) && p.obstacle == "" {
+			if id.Address == address && (request.GetVrf() == "" || id.VRF == config.Device(request.GetVrf())) && p.idleReason == "" {
 				found = append(found, id)
 			}
 		}
@@ -128,13 +127,13 @@ func (s Service) ResetPeer(ctx context.Context, request *cmcastv1.ResetPeerReque
 }
 
 // ListRoutes implements the service.
-func (s Service) ListRoutes(request *cmcastv1.ListRoutesRequest, stream grpc.ServerStreamingServer[cmcastv1.ListRoutesResponse]) error {
+func (s service) ListRoutes(request *cmcastv1.ListRoutesRequest, stream grpc.ServerStreamingServer[cmcastv1.ListRoutesResponse]) error {
 	group, err := parseGroup(request.GetGroup())
 	if err != nil {
 		return err
 	}
 	var routes []listedRoute
-	if err := s.ask(stream.Context(), request.GetVrf(), func(e *Engine, _ []string) error {
+	if err := s.inEngine(stream.Context(), request.GetVrf(), func(e *Engine, _ []string) error {
 		routes = e.listRoutes(request.GetVrf(), group)
 		return nil
 	}); err != nil {
@@ -144,7 +143,7 @@ func (s Service) ListRoutes(request *cmcastv1.ListRoutesRequest, stream grpc.Ser
 	for batch := range slices.Chunk(routes, batchSize) {
 		response := &cmcastv1.ListRoutesResponse{}
 		for _, r := range batch {
-			response.Routes = append(response.Routes, r.wire())
+			response.Routes = append(response.Routes, r.proto())
 		}
 		if err := stream.Send(response); err != nil {
 			return err
@@ -154,31 +153,29 @@ func (s Service) ListRoutes(request *cmcastv1.ListRoutesRequest, stream grpc.Ser
 }
 
 // ListFlows implements the service.
-func (s Service) ListFlows(request *cmcastv1.ListFlowsRequest, stream grpc.ServerStreamingServer[cmcastv1.ListFlowsResponse]) error {
+func (s service) ListFlows(request *cmcastv1.ListFlowsRequest, stream grpc.ServerStreamingServer[cmcastv1.ListFlowsResponse]) error {
 	group, err := parseGroup(request.GetGroup())
 	if err != nil {
 		return err
 	}
-	var names []string
-	tables := map[string]flowTable{}
-	if err := s.ask(stream.Context(), request.GetVrf(), func(e *Engine, vrfs []string) error {
-		names = vrfs
+	var tables []flowTable
+	if err := s.inEngine(stream.Context(), request.GetVrf(), func(e *Engine, vrfs []string) error {
 		for _, vrf := range vrfs {
-			tables[vrf] = e.listFlows(vrf, group)
+			tables = append(tables, e.listFlows(vrf, group))
 		}
 		return nil
 	}); err != nil {
 		return err
 	}
-	for _, vrf := range names {
-		if len(tables[vrf].flows) == 0 {
+	for _, t := range tables {
+		if len(t.flows) == 0 {
 			continue
 		}
-		kernel, err := s.kernelFlows(stream.Context(), vrf, group)
+		kernel, err := s.kernelFlows(stream.Context(), t.vrf, group)
 		if err != nil {
-			return status.Errorf(status.Code(err), "read the counters of VRF %s: %s", vrf, describe(err))
+			return status.Errorf(status.Code(err), "read the counters of VRF %s: %s", t.vrf, describe(err))
 		}
-		for batch := range slices.Chunk(tables[vrf].merge(vrf, kernel), batchSize) {
+		for batch := range slices.Chunk(t.merge(kernel), batchSize) {
 			if err := stream.Send(&cmcastv1.ListFlowsResponse{Flows: batch}); err != nil {
 				return err
 			}
@@ -188,21 +185,17 @@ func (s Service) ListFlows(request *cmcastv1.ListFlowsRequest, stream grpc.Serve
 }
 
 // kernelFlows reads a VRF's forwarding table from the host.
-func (s Service) kernelFlows(ctx context.Context, vrf string, group netip.Addr) (map[mvpn.Flow]*hostv1.McastFlow, error) {
+func (s service) kernelFlows(ctx context.Context, vrf string, group netip.Addr) (map[mvpn.Flow]*hostv1.McastFlow, error) {
+	all, err := grpcstream.ReadAll(s.engine.multicast.ListFlows(ctx, &hostv1.McastListFlowsRequest{Vrf: config.Device(vrf), Group: group.AsSlice()}))
 	flows := map[mvpn.Flow]*hostv1.McastFlow{}
-	stream, err := s.Engine.multicast.ListFlows(ctx, &hostv1.McastListFlowsRequest{Vrf: config.Device(vrf), Group: group.AsSlice()})
-	for err == nil {
-		var response *hostv1.McastListFlowsResponse
-		response, err = stream.Recv()
-		for _, f := range response.GetFlows() {
-			var key mvpn.Flow
-			key.Source, _ = netip.AddrFromSlice(f.GetSource())
-			key.Group, _ = netip.AddrFromSlice(f.GetGroup())
-			flows[key] = f
-		}
+	for _, f := range all.GetFlows() {
+		flows[mvpn.Flow{Source: addressOf(f.GetSource()), Group: addressOf(f.GetGroup())}] = f
 	}
-	if errors.Is(err, io.EOF) {
-		return flows, nil
-	}
-	return nil, err
+	return flows, err
+}
+
+// addressOf reads an address of the host API, and returns the zero Addr for none.
+func addressOf(b []byte) netip.Addr {
+	a, _ := netip.AddrFromSlice(b)
+	return a
 }

@@ -8,11 +8,11 @@ import (
 )
 
 // startup is the restarting side of graceful restart (RFC 4724 §4.1). Sessions
-// wait until the host has said whether it kept our forwarding state, since our
+// wait until the host has before whether it kept our forwarding state, since our
 // OPEN must tell.
 type startup struct {
 	at time.Time
-	// restarting says that it did, and that not all routes are back yet.
+	// restarting says that the host kept it, and that not all routes are back yet.
 	restarting bool
 }
 
@@ -22,20 +22,20 @@ func (s startup) begun() bool { return !s.at.IsZero() }
 // were before the restart.
 func (e *Engine) deferring() bool { return !e.startup.begun() || e.startup.restarting }
 
-// A hostState is what is known of one leased thing.
+// A hostState is the state of one lease on the host.
 type hostState struct {
-	// settled says that the host has answered, if only to refuse.
-	settled, retained bool
+	// answered says that the host has answered, if only to refuse.
+	answered, retained bool
 	// err is why there is no stream, if there is none.
 	err error
 }
 
 func (e *Engine) hostStates() (states []*hostState) {
-	for _, p := range e.providers {
+	for _, p := range e.vrfs {
 		states = append(states, &p.hostState)
 	}
-	for _, edge := range e.edges {
-		states = append(states, &edge.hostState)
+	for _, l := range e.pimLinks {
+		states = append(states, &l.hostState)
 	}
 	return states
 }
@@ -46,7 +46,7 @@ func (e *Engine) begin(now time.Time) {
 	}
 	retained := false
 	for _, s := range e.hostStates() {
-		if !s.settled {
+		if !s.answered {
 			return
 		}
 		retained = retained || s.retained
@@ -56,19 +56,19 @@ func (e *Engine) begin(now time.Time) {
 		e.log.Info("restarting gracefully: the host has kept forwarding")
 		e.setStage(map[config.Role]bgp.Stage{config.CE: bgp.Partial, config.PE: bgp.Held}[e.config.Role])
 	} else {
-		e.commit()
+		e.wakeTables()
 	}
 }
 
 func (e *Engine) setStage(stage bgp.Stage) {
 	e.core.SetStage(stage)
 	for _, p := range e.peers {
-		p.outbox.SetStage(stage)
+		p.ribOut.SetStage(stage)
 	}
 }
 
-func (e *Engine) commit() {
-	for _, p := range e.providers {
+func (e *Engine) wakeTables() {
+	for _, p := range e.vrfs {
 		p.table.wake()
 	}
 }
@@ -80,32 +80,32 @@ func (e *Engine) converge(now time.Time) {
 	}
 	elapsed := now.Sub(e.startup.at)
 	if e.config.Role == config.CE {
-		for _, edge := range e.edges {
-			if !edge.machine.Synced(now) && elapsed < e.config.PIMResync {
+		for _, l := range e.pimLinks {
+			if !l.machine.Synced(now) && elapsed < e.config.PIMResync {
 				return
 			}
 		}
-	} else if !e.relearnt(elapsed) && elapsed < e.config.RestartTime {
+	} else if !e.hasAllRoutes(elapsed) && elapsed < e.config.RestartTime {
 		return
 	}
 	e.log.Info("graceful restart is over", "took", elapsed.Round(time.Millisecond))
 	e.startup.restarting = false
 	e.setStage(bgp.Complete)
-	e.commit()
+	e.wakeTables()
 }
 
-// relearnt reports whether a PE has all the routes that it can expect.
-func (e *Engine) relearnt(elapsed time.Duration) bool {
+// hasAllRoutes reports whether a PE has all the routes that it can expect.
+func (e *Engine) hasAllRoutes(elapsed time.Duration) bool {
 	for _, p := range e.peers {
-		switch session, up := p.inbox.Session(); {
-		case p.obstacle != "", p.inbox.Complete():
+		switch session, up := p.ribIn.Session(); {
+		case p.idleReason != "", p.ribIn.Complete():
 		case !up && elapsed > e.config.RestartTime/4: // A dead peer must not hold up new joins for long.
 		case up && session.Restarting && p.IsCore(): // It may be waiting for us, which a CE never does.
 		default:
 			return false
 		}
 	}
-	for _, p := range e.providers {
+	for _, p := range e.vrfs {
 		if !p.machine.Resolved() {
 			return false
 		}

@@ -9,21 +9,19 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-
-	"github.com/pillion-net/pillion/internal/inbound"
 )
 
 const (
 	renewInterval = 5 * time.Second
-	// partingTimeout bounds the wait for the host to take a stream's last request.
-	partingTimeout = 3 * time.Second
-	// An absent host may be back at any moment, but a refusal is likely to stand.
-	absentPause, refusedPause = 100 * time.Millisecond, 2 * time.Second
+	// closeTimeout bounds the wait for the host to take a stream's last request.
+	closeTimeout = 3 * time.Second
+	// An absent host may be back at any moment, but a refusal is likely to be repeated.
+	unavailableRetry, refusedRetry = 100 * time.Millisecond, 2 * time.Second
 )
 
-// A talker is the engine's side of a two-way stream to the host. Its methods
+// A streamHandler is the engine's side of a two-way stream to the host. Its methods
 // run in the engine's goroutine.
-type talker[Request, Response any] interface {
+type streamHandler[Request, Response any] interface {
 	// first returns the request that opens a stream.
 	first() *Request
 	// next returns the request that is due, or nil. It is asked only when the
@@ -34,10 +32,10 @@ type talker[Request, Response any] interface {
 	lost(error)
 }
 
-// A stream keeps a talker connected.
+// A stream keeps a streamHandler connected.
 type stream[Request any] struct {
 	wakeup chan struct{}
-	// quit stops the talk, and cancel the stream under it.
+	// quit stops the calls to the streamHandler, and cancel aborts the gRPC stream.
 	quit, cancel context.CancelFunc
 	last         *Request
 	done         chan struct{}
@@ -45,23 +43,23 @@ type stream[Request any] struct {
 
 type opener[Request, Response any] = func(context.Context, ...grpc.CallOption) (grpc.BidiStreamingClient[Request, Response], error)
 
-func startStream[Request, Response any](e *Engine, open opener[Request, Response], t talker[Request, Response]) *stream[Request] {
-	wire, cancel := context.WithCancel(context.Background())
-	talk, quit := context.WithCancel(wire)
+func startStream[Request, Response any](e *Engine, open opener[Request, Response], h streamHandler[Request, Response]) *stream[Request] {
+	rpcCtx, cancel := context.WithCancel(context.Background())
+	handlerCtx, quit := context.WithCancel(rpcCtx)
 	s := &stream[Request]{wakeup: make(chan struct{}, 1), quit: quit, cancel: cancel, done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
 		for {
-			err := converse(wire, talk, e, s, open, t)
-			if talk.Err() != nil || e.call(talk, func() { t.lost(err) }) != nil {
+			err := runStream(rpcCtx, handlerCtx, e, s, open, h)
+			if handlerCtx.Err() != nil || e.call(handlerCtx, func() { h.lost(err) }) != nil {
 				return
 			}
-			pause := refusedPause
+			pause := refusedRetry
 			if code := status.Code(err); code == codes.Unavailable || code == codes.Aborted {
-				pause = absentPause
+				pause = unavailableRetry
 			}
 			select {
-			case <-talk.Done():
+			case <-handlerCtx.Done():
 				return
 			case <-time.After(pause):
 			}
@@ -70,11 +68,11 @@ func startStream[Request, Response any](e *Engine, open opener[Request, Response
 	return s
 }
 
-// converse runs one gRPC stream to its end.
-func converse[Request, Response any](wire, talk context.Context, e *Engine, s *stream[Request], open opener[Request, Response], t talker[Request, Response]) error {
-	wire, cancel := context.WithCancel(wire)
+// runStream runs one gRPC stream to its end.
+func runStream[Request, Response any](rpcCtx, handlerCtx context.Context, e *Engine, s *stream[Request], open opener[Request, Response], h streamHandler[Request, Response]) error {
+	rpcCtx, cancel := context.WithCancel(rpcCtx)
 	defer cancel()
-	client, err := open(wire)
+	client, err := open(rpcCtx)
 	if err != nil {
 		return err
 	}
@@ -83,50 +81,43 @@ func converse[Request, Response any](wire, talk context.Context, e *Engine, s *s
 	defer func() { cancel(); <-sent }()
 	go func() {
 		defer close(sent)
-		speak(wire, talk, e, s, client, t)
+		sendRequests(rpcCtx, handlerCtx, e, s, client, h)
 	}()
 
-	for responses := inbound.Receive(wire, client.Recv); ; {
-		select {
-		case <-wire.Done():
-			return wire.Err()
-		case r := <-responses:
-			if errors.Is(r.Err, io.EOF) {
-				return status.Error(codes.Unavailable, "the host agent ended the stream")
-			}
-			if r.Err != nil {
-				return r.Err
-			}
-			_ = e.call(talk, func() { t.receive(r.Message) })
+	for {
+		response, err := client.Recv()
+		if errors.Is(err, io.EOF) {
+			return status.Error(codes.Unavailable, "the host agent ended the stream")
 		}
+		if err != nil {
+			return err
+		}
+		_ = e.call(handlerCtx, func() { h.receive(response) })
 	}
 }
 
-// speak leaves errors to the receiving side, which gets the real one.
-func speak[Request, Response any](wire, talk context.Context, e *Engine, s *stream[Request], client grpc.BidiStreamingClient[Request, Response], t talker[Request, Response]) {
+// sendRequests sends requests. It leaves errors to the receiving side, which gets the real one.
+func sendRequests[Request, Response any](rpcCtx, handlerCtx context.Context, e *Engine, s *stream[Request], client grpc.BidiStreamingClient[Request, Response], h streamHandler[Request, Response]) {
 	renew := time.NewTicker(renewInterval)
 	defer renew.Stop()
 	var request *Request
-	if e.call(talk, func() { request = t.first() }) != nil {
+	if e.call(handlerCtx, func() { request = h.first() }) != nil {
 		_ = client.CloseSend()
 		return
 	}
-	for {
-		if request != nil && client.Send(request) != nil {
-			return
-		}
+	for request == nil || client.Send(request) == nil {
 		renewing := false
 		select {
-		case <-wire.Done():
+		case <-rpcCtx.Done():
 			return
-		case <-talk.Done():
+		case <-handlerCtx.Done():
 		case <-renew.C:
 			renewing = true
 		case <-s.wakeup:
 		}
 		request = nil
-		if talk.Err() == nil {
-			_ = e.call(talk, func() { request = t.next(renewing) })
+		if handlerCtx.Err() == nil {
+			_ = e.call(handlerCtx, func() { request = h.next(renewing) })
 			continue
 		}
 		if s.last != nil {
@@ -137,7 +128,7 @@ func speak[Request, Response any](wire, talk context.Context, e *Engine, s *stre
 	}
 }
 
-// wake has the talker asked for its next request.
+// wake makes the stream ask its streamHandler for the next request.
 func (s *stream[Request]) wake() {
 	select {
 	case s.wakeup <- struct{}{}:
@@ -145,12 +136,15 @@ func (s *stream[Request]) wake() {
 	}
 }
 
-// stop ends the stream, after one last request if that is not nil. The talker
-// is not called again.
+// stop ends the stream, after one last request if that is not nil. The streamHandler
+// is not called again. A nil stream is already stopped.
 func (s *stream[Request]) stop(last *Request) {
+	if s == nil {
+		return
+	}
 	s.last = last
 	s.quit()
-	giveUp := time.AfterFunc(partingTimeout, s.cancel)
+	giveUp := time.AfterFunc(closeTimeout, s.cancel)
 	<-s.done
 	giveUp.Stop()
 	s.cancel()

@@ -9,10 +9,10 @@ import (
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/pe"
 )
 
-// A routeTracker is the talker that follows the unicast routes to a provider's
-// sources and RPs. While it has no stream, the last routes stand.
+// A routeTracker is the streamHandler that follows the unicast routes to a peVRF's
+// sources and RPs. While it has no stream, the last routes are kept.
 type routeTracker struct {
-	provider *provider
+	vrf *peVRF
 	// pending holds the addresses to add (true) and remove. It is nil between streams.
 	pending map[netip.Addr]bool
 	err     error
@@ -21,21 +21,21 @@ type routeTracker struct {
 func (t *routeTracker) want(changes map[netip.Addr]bool) {
 	if t.pending != nil && len(changes) > 0 {
 		maps.Copy(t.pending, changes)
-		t.provider.tracker.wake()
+		t.vrf.tracker.wake()
 	}
 }
 
 func (t *routeTracker) first() *hostv1.RibTrackRequest {
 	t.pending = map[netip.Addr]bool{}
-	for _, address := range t.provider.machine.Tracked() {
+	for _, address := range t.vrf.machine.Tracked() {
 		t.pending[address] = true
 	}
-	t.provider.tracker.wake()
-	return &hostv1.RibTrackRequest{Vrf: config.Device(t.provider.name)}
+	t.vrf.tracker.wake()
+	return &hostv1.RibTrackRequest{Vrf: config.Device(t.vrf.name)}
 }
 
 func (t *routeTracker) next(renew bool) *hostv1.RibTrackRequest {
-	if renew { // The stream has lasted.
+	if renew { // The stream has stayed up for renewInterval.
 		t.err = nil
 	}
 	if len(t.pending) == 0 {
@@ -44,10 +44,11 @@ func (t *routeTracker) next(renew bool) *hostv1.RibTrackRequest {
 	request := &hostv1.RibTrackRequest{}
 	for address, add := range t.pending {
 		if len(request.Add)+len(request.Remove) == batchSize {
-			t.provider.tracker.wake()
+			t.vrf.tracker.wake()
 			return request
 		}
-		if delete(t.pending, address); add {
+		delete(t.pending, address)
+		if add {
 			request.Add = append(request.Add, address.AsSlice())
 		} else {
 			request.Remove = append(request.Remove, address.AsSlice())
@@ -60,8 +61,7 @@ func (t *routeTracker) next(renew bool) *hostv1.RibTrackRequest {
 func (t *routeTracker) receive(response *hostv1.RibTrackResponse) {
 	t.err = nil
 	for _, route := range response.GetRoutes() {
-		address, _ := netip.AddrFromSlice(route.GetAddress())
-		t.provider.machine.SetRoute(address, unicastRoute(route))
+		t.vrf.machine.SetRoute(addressOf(route.GetAddress()), unicastRoute(route))
 	}
 }
 
@@ -70,8 +70,7 @@ func (t *routeTracker) lost(err error) { t.pending, t.err = nil, err }
 func unicastRoute(wire *hostv1.RibRoute) (route pe.Route) {
 	route.Prefix, _ = netip.ParsePrefix(wire.GetPrefix())
 	for _, hop := range wire.GetNextHops() {
-		gateway, _ := netip.AddrFromSlice(hop.GetGateway())
-		route.NextHops = append(route.NextHops, pe.NextHop{Link: hop.GetLink(), Gateway: gateway})
+		route.NextHops = append(route.NextHops, pe.NextHop{Link: hop.GetLink(), Gateway: addressOf(hop.GetGateway())})
 	}
 	return route
 }

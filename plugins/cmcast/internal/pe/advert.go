@@ -12,11 +12,11 @@ import (
 // An advert is a route of ours.
 type advert struct {
 	nlri mvpn.NLRI
-	to   unique.Handle[envelope]
+	to   unique.Handle[advertTarget]
 }
 
-// An envelope is the part of an advert that many flows have in common.
-type envelope struct {
+// An advertTarget is the part of an advert that many flows have in common.
+type advertTarget struct {
 	// ce is zero for the core.
 	ce     netip.Addr
 	family bgp.Family
@@ -38,7 +38,7 @@ func (v *VRF) advertise(old, now []advert) []advert {
 	for i, a := range now {
 		attrs := a.to.Value().attrs
 		if j := find(old, a); j >= 0 && old[j].to.Value().attrs.Equal(attrs) {
-			now[i] = old[j] // Its NLRI is shared with the outbox.
+			now[i] = old[j] // Its NLRI is shared with the ribOut.
 		} else {
 			v.send(a, attrs)
 		}
@@ -64,8 +64,8 @@ func (v *VRF) send(a advert, attrs *bgp.Attrs) {
 type attrsCache struct {
 	// importTarget is the route target of C-multicast routes for this VRF.
 	importTarget mvpn.Community
-	// offer is for S-PMSI A-D routes, and active for Source Active ones.
-	offer, active *bgp.Attrs
+	// spmsi is for S-PMSI A-D routes, and active for Source Active ones.
+	spmsi, active *bgp.Attrs
 	// directed holds those of routes that are for one router.
 	directed map[directedKey]*bgp.Attrs
 }
@@ -79,7 +79,7 @@ type directedKey struct {
 func newAttrsCache(c *Config) attrsCache {
 	return attrsCache{
 		importTarget: mvpn.AddressTarget(c.Address, c.ID),
-		offer: &bgp.Attrs{
+		spmsi: &bgp.Attrs{
 			NextHop: c.Address, Communities: slices.Concat(c.Export, []mvpn.Community{mvpn.VXLAN}),
 			Tunnel: bgp.Tunnel{Endpoint: c.Address, LeafInfoRequired: true},
 		},
@@ -108,13 +108,13 @@ func (v *VRF) directed(k directedKey) *bgp.Attrs {
 }
 
 func toCore(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs) advert {
-	return advert{r.NLRI(), unique.Make(envelope{family: bgp.Family{AFI: afi, SAFI: mvpn.SAFI}, attrs: a})}
+	return advert{r.NLRI(), unique.Make(advertTarget{family: bgp.Family{AFI: afi, SAFI: mvpn.SAFI}, attrs: a})}
 }
 
 // toCE addresses a route to one CE (draft §3.3).
 func (v *VRF) toCE(ce netip.Addr, r mvpn.CRoute) advert {
 	family := bgp.Family{AFI: mvpn.AFIOf(r.Group), SAFI: v.config.SAFI}
-	return advert{r.NLRI(), unique.Make(envelope{ce, family, v.directed(directedKey{target: mvpn.AddressTarget(ce, 0)})})}
+	return advert{r.NLRI(), unique.Make(advertTarget{ce, family, v.directed(directedKey{target: mvpn.AddressTarget(ce, 0)})})}
 }
 
 // discoveryRoutes returns the Intra-AS I-PMSI A-D routes (RFC 6514 §9.1.1).
@@ -130,8 +130,8 @@ func (v *VRF) discoveryRoutes() []advert {
 	return []advert{toCore(mvpn.IPv4, route, attrs), toCore(mvpn.IPv6, route, attrs)}
 }
 
-// joinRoutes returns the routes that join t's upstream neighbour, and that
-// offer the flow to the PEs that joined us.
+// joinRoutes returns the routes that join t's upstream neighbour, and the
+// A-D routes for the PEs that joined us.
 func (v *VRF) joinRoutes(t tree) []advert {
 	key, up, c := t.flow.key, t.upstream, &v.config
 	afi, root := mvpn.AFIOf(key.Group), t.flow.root.address
@@ -147,7 +147,7 @@ func (v *VRF) joinRoutes(t tree) []advert {
 	routes := append(make([]advert, 0, 2), v.toCE(up.Address, mvpn.CRoute{Type: cType, Source: root, Group: key.Group}))
 	if t.core { // §12.1
 		route := mvpn.Route{Type: mvpn.SPMSI, RD: c.RD, Source: key.Source, Group: key.Group, Originator: c.Address}
-		routes = append(routes, toCore(afi, route, v.attrs.offer))
+		routes = append(routes, toCore(afi, route, v.attrs.spmsi))
 		if !key.IsShared() && !mvpn.IsSSM(key.Group) { // §13.1
 			route.Type = mvpn.SourceActive
 			routes = append(routes, toCore(afi, route, v.attrs.active))
@@ -158,9 +158,9 @@ func (v *VRF) joinRoutes(t tree) []advert {
 
 // becomeLeaf answers a PE's S-PMSI A-D route, if it has sent one (RFC 6514 §12.3).
 func (v *VRF) becomeLeaf(p *plan, f *flow, pe netip.Addr) {
-	for i, handle := range f.claims {
+	for i, handle := range f.routes {
 		c := handle.Value()
-		if c.kind != peOffers || c.from != pe || slices.Index(f.claims, handle) < i {
+		if c.kind != spmsiAD || c.from != pe || slices.Index(f.routes, handle) < i {
 			continue
 		}
 		leaf := mvpn.Route{Type: mvpn.Leaf, RD: c.rd, Source: f.key.Source, Group: f.key.Group, Originator: pe, Leaf: v.config.Address}

@@ -7,9 +7,9 @@ import (
 
 // Work grows with each of these, so there is a bound on them, far above real use.
 const (
-	// maxClaimsOfCE is reached only by Shared Tree Joins with different RPs.
-	maxClaimsOfCE   = 8
-	maxClaimsOfCore = 4096
+	// maxRoutesOfCE is reached only by Shared Tree Joins with different RPs.
+	maxRoutesOfCE   = 8
+	maxRoutesOfCore = 4096
 	maxRemotes      = 4096
 	maxOfRemote     = 64
 )
@@ -22,7 +22,7 @@ const (
 	noLimit Limit = iota
 	FlowLimit
 	RPLimit
-	ClaimLimit
+	CoreRouteLimit
 	RemoteLimit
 	MembershipLimit
 	DestinationLimit
@@ -31,8 +31,8 @@ const (
 func (l Limit) String() string {
 	return [...]string{
 		FlowLimit:        "flows in the VRF (flow-limit)",
-		RPLimit:          fmt.Sprintf("%d RPs that one CE names for a group", maxClaimsOfCE),
-		ClaimLimit:       fmt.Sprintf("%d MCAST-VPN routes for a flow", maxClaimsOfCore),
+		RPLimit:          fmt.Sprintf("%d RPs that one CE names for a group", maxRoutesOfCE),
+		CoreRouteLimit:   fmt.Sprintf("%d MCAST-VPN routes for a flow", maxRoutesOfCore),
 		RemoteLimit:      fmt.Sprintf("%d other PEs in a VPN", maxRemotes),
 		MembershipLimit:  fmt.Sprintf("%d I-PMSI A-D routes of one PE", maxOfRemote),
 		DestinationLimit: fmt.Sprintf("%d tunnel endpoints and VNIs of one PE", maxOfRemote),
@@ -65,8 +65,8 @@ func (v *VRF) admits(met Limit) bool {
 	return met == noLimit
 }
 
-// claimLimit takes a nil flow as a new one.
-func (v *VRF) claimLimit(f *flow, c claim) Limit {
+// routeLimit takes a nil flow as a new one.
+func (v *VRF) routeLimit(f *flow, c flowRoute) Limit {
 	ofCE, ofCore := 0, 0
 	if f != nil {
 		for other := range f.all {
@@ -80,11 +80,11 @@ func (v *VRF) claimLimit(f *flow, c claim) Limit {
 	switch r := v.remotes[c.from]; {
 	case f == nil && len(v.flows) >= v.config.FlowLimit:
 		return FlowLimit
-	case c.isOfCE() && ofCE >= maxClaimsOfCE:
+	case c.isOfCE() && ofCE >= maxRoutesOfCE:
 		return RPLimit
-	case !c.isOfCE() && ofCore >= maxClaimsOfCore:
-		return ClaimLimit
-	case c.kind != peIsLeaf:
+	case !c.isOfCE() && ofCore >= maxRoutesOfCore:
+		return CoreRouteLimit
+	case c.kind != leafAD:
 	case r == nil && len(v.remotes) >= maxRemotes:
 		return RemoteLimit
 	case r != nil && len(r.leaves) >= maxOfRemote && r.leaves[Destination{c.address, c.vni}] == 0:

@@ -29,7 +29,7 @@ func TestLimits(t *testing.T) {
 		{pe.FlowLimit, c.FlowLimit - 1, func(n int) bgp.Route {
 			return core(mvpn.Route{Type: mvpn.SPMSI, Source: source, Group: nth(232, n), Originator: stranger}, 0)
 		}},
-		{pe.ClaimLimit, 4096, func(n int) bgp.Route {
+		{pe.CoreRouteLimit, 4096, func(n int) bgp.Route {
 			return core(mvpn.Route{Type: mvpn.SPMSI, Source: source, Group: nth(232, 0), Originator: nth(192, n)}, 0)
 		}},
 		{pe.RemoteLimit, 4096 - 2, func(n int) bgp.Route { return core(mvpn.Route{Type: mvpn.IntraASIPMSI, Originator: nth(192, n)}, 0) }},

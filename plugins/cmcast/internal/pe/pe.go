@@ -2,9 +2,11 @@
 // pure state machine. C-MCAST routes, MCAST-VPN routes and unicast routes go
 // in; routes to send and forwarding entries come out.
 //
-// Each received route becomes a claim on a flow. What is sent and forwarded for
-// a flow is a function of the claims on it and on its group's shared tree, and
-// of the unicast route to its root, so the order of events cannot matter.
+// Each received route is stored with its flow. What is sent and forwarded for a
+// flow is a function of its routes, those of its group's shared tree, and the
+// unicast route to its source or RP, so the order of events cannot matter.
+//
+// Only the engine's goroutine calls this package, and nothing in it blocks.
 package pe
 
 import (
@@ -87,8 +89,8 @@ type Output struct {
 // A flow is the state of an (S,G) or a (*,G).
 type flow struct {
 	key mvpn.Flow
-	// claims are shared with the many other flows that the same routers want.
-	claims []unique.Handle[claim]
+	// routes are shared with the many other flows that the same routers want.
+	routes []unique.Handle[flowRoute]
 	// root is the source or the RP, while the flow needs a route to it.
 	root      *root
 	rootIndex int32
@@ -121,9 +123,9 @@ type VRF struct {
 
 	remotes map[netip.Addr]*remote
 	ports   portTable
-	// reshaped says that the CEs or the remote PEs have changed.
-	reshaped bool
-	excess   Excess
+	// topologyChanged says that the CEs or the remote PEs have changed.
+	topologyChanged bool
+	excess          Excess
 
 	attrs     attrsCache
 	discovery []advert
@@ -143,10 +145,10 @@ func New(c Config) *VRF {
 // Reset takes a new configuration and forgets all received routes. If they are
 // fed in again before the next Flush, that outputs only what differs.
 func (v *VRF) Reset(c Config) {
-	v.config, v.remotes, v.reshaped, v.attrs = c, map[netip.Addr]*remote{}, true, newAttrsCache(&c)
+	v.config, v.remotes, v.topologyChanged, v.attrs = c, map[netip.Addr]*remote{}, true, newAttrsCache(&c)
 	v.excess = Excess{}
 	for _, f := range v.flows {
-		f.claims = nil
+		f.routes = nil
 	}
 }
 
@@ -179,32 +181,33 @@ func (v *VRF) newFlow(key mvpn.Flow) *flow {
 
 func (v *VRF) forget(f *flow) {
 	delete(v.flows, idOf(f.key))
-	if delete(v.sources[f.key.Group], f); len(v.sources[f.key.Group]) == 0 {
+	delete(v.sources[f.key.Group], f)
+	if len(v.sources[f.key.Group]) == 0 {
 		delete(v.sources, f.key.Group)
 	}
 }
 
-// touch has a flow, and those that inherit from it, worked out again.
-func (v *VRF) touch(f *flow) {
+// markDirty makes Flush recompute a flow, and those that inherit from it.
+func (v *VRF) markDirty(f *flow) {
 	if f.dirty {
 		return
 	}
 	f.dirty, v.dirty = true, append(v.dirty, f)
 	if f.key.IsShared() {
 		for source := range v.sources[f.key.Group] {
-			v.touch(source)
+			v.markDirty(source)
 		}
 	}
 }
 
 // Flush works out the effects of the events since the last call.
 func (v *VRF) Flush() Output {
-	if v.reshaped {
-		v.reshaped = false
+	if v.topologyChanged {
+		v.topologyChanged = false
 		v.assignSlots()
 		v.discovery = v.advertise(v.discovery, v.discoveryRoutes())
 		for _, f := range v.flows {
-			v.touch(f)
+			v.markDirty(f)
 		}
 	}
 	v.refreshPorts()
@@ -219,7 +222,7 @@ func (v *VRF) Flush() Output {
 		if p.forwarding != f.forwarding {
 			f.forwarding, v.out.Entries = p.forwarding, append(v.out.Entries, Entry{f.key, p.forwarding})
 		}
-		if len(f.claims) == 0 {
+		if len(f.routes) == 0 {
 			v.forget(f)
 		}
 	}

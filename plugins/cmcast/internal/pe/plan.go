@@ -35,14 +35,14 @@ func (v *VRF) tree(f *flow) tree {
 	t := tree{flow: f, upstream: v.upstream(f.root)}
 	for c := range f.all {
 		switch {
-		case c.kind == peIsLeaf:
+		case c.kind == leafAD:
 			if v.remotes[c.from].to == (Destination{c.address, c.vni}) {
 				t.leaves |= v.slots(PortID{PE: c.from})
 			}
 		case f.key.IsShared() && c.address != f.root.address: // It names another RP.
-		case c.kind == ceJoins:
+		case c.kind == ceJoin:
 			t.ces |= v.linkOf(c.from) &^ t.upstream.slots()
-		case c.kind == peJoins:
+		case c.kind == peJoin:
 			// What comes from the core never goes back into it.
 			t.core = t.upstream.isCE()
 		}
@@ -86,14 +86,14 @@ func (v *VRF) planSource(p *plan, source, shared tree) {
 	// Draft §4: a prune counts only against its own session's Shared Tree Join.
 	ces := shared.ces
 	for c := range f.all {
-		if c.kind == cePrunes {
+		if c.kind == cePrune {
 			ces &^= v.linkOf(c.from)
 		}
 	}
 	inherits := ces != 0
 	ces |= source.ces
 	// RFC 6514 §13.2.1: once a PE announces the source, the others take it from there.
-	announced := f.has(peHasSource)
+	announced := f.has(sourceActiveAD)
 
 	wantedOnShared := false
 	switch ingress, fromCore := v.ingress(source, inherits); {
@@ -129,11 +129,11 @@ func (v *VRF) planSource(p *plan, source, shared tree) {
 // (RFC 6514 §13.2).
 func (v *VRF) ingress(source tree, inherits bool) (pe netip.Addr, ok bool) {
 	f, up := source.flow, source.upstream
-	if up.isPE() && f.hasFrom(peOffers, up.Address) && (source.joined() || inherits && f.hasFrom(peHasSource, up.Address)) {
+	if up.isPE() && f.hasFrom(spmsiAD, up.Address) && (source.joined() || inherits && f.hasFrom(sourceActiveAD, up.Address)) {
 		return up.Address, true
 	}
 	for c := range f.all {
-		if inherits && c.kind == peHasSource && f.hasFrom(peOffers, c.from) && v.slots(PortID{PE: c.from}) != 0 && pe.Less(c.from) {
+		if inherits && c.kind == sourceActiveAD && f.hasFrom(spmsiAD, c.from) && v.slots(PortID{PE: c.from}) != 0 && pe.Less(c.from) {
 			pe = c.from
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"maps"
+	"math/bits"
 	"net/netip"
 	"slices"
 
@@ -86,7 +87,7 @@ func (v *VRF) remote(pe netip.Addr) *remote {
 	return v.remotes[pe]
 }
 
-func (v *VRF) tidyRemote(pe netip.Addr) {
+func (v *VRF) dropUnusedRemote(pe netip.Addr) {
 	if r := v.remotes[pe]; len(r.memberships) == 0 && len(r.leaves) == 0 {
 		delete(v.remotes, pe)
 	}
@@ -106,14 +107,14 @@ func (v *VRF) discover(afi mvpn.AFI, route mvpn.Route, a *bgp.Attrs, add bool) {
 	}
 	r := v.remote(route.Originator)
 	if toggle(&r.memberships, m, add) {
-		v.reshaped = true
+		v.topologyChanged = true
 	} else {
 		v.excess.Routes--
 	}
 	slices.SortFunc(r.memberships, func(a, b membership) int {
 		return cmp.Or(bytes.Compare(a.rd[:], b.rd[:]), cmp.Compare(b.target, a.target), cmp.Compare(a.as, b.as))
 	})
-	v.tidyRemote(route.Originator)
+	v.dropUnusedRemote(route.Originator)
 }
 
 // membership returns the PE's first membership for a family.
@@ -132,7 +133,9 @@ func (v *VRF) countLeaf(pe netip.Addr, d Destination, add bool) {
 	r := v.remote(pe)
 	if add {
 		r.leaves[d]++
-	} else if r.leaves[d]--; r.leaves[d] <= 0 {
+	} else if r.leaves[d] > 1 {
+		r.leaves[d]--
+	} else {
 		delete(r.leaves, d)
 	}
 	var to Destination
@@ -143,18 +146,18 @@ func (v *VRF) countLeaf(pe netip.Addr, d Destination, add bool) {
 	}
 	if to != r.to {
 		// Other flows are affected only if leaves of theirs come into or out of force.
-		v.reshaped = v.reshaped || r.leaves[r.to] > 0 || r.to.VNI != 0 && to.VNI != 0
+		v.topologyChanged = v.topologyChanged || r.leaves[r.to] > 0 || r.to.VNI != 0 && to.VNI != 0
 		r.to, v.ports.stale = to, true
 	}
-	v.tidyRemote(pe)
+	v.dropUnusedRemote(pe)
 }
 
 // Inherit asks for ports to get the slots, and so the VNIs, that they had
 // before a restart.
 func (v *VRF) Inherit(slots map[PortID]Slot) { v.ports.inherited = slots }
 
-// assignSlots never moves a port that has a slot, so a newcomer cannot disturb
-// what works.
+// assignSlots never moves a port that has a slot, so a new port cannot disturb
+// existing flows.
 func (v *VRF) assignSlots() {
 	var wanted []PortID
 	for _, ce := range v.config.CEs {
@@ -171,7 +174,7 @@ func (v *VRF) assignSlots() {
 	t := &v.ports
 	old := t.slots
 	t.slots, t.refused, t.stale = map[PortID]Slot{}, nil, true
-	var taken, promised Slots
+	var taken, reserved Slots
 	for _, earlier := range []map[PortID]Slot{old, t.inherited} {
 		for _, id := range wanted {
 			_, done := t.slots[id]
@@ -180,14 +183,14 @@ func (v *VRF) assignSlots() {
 			}
 		}
 		for _, slot := range earlier {
-			promised |= slot.set()
+			reserved |= slot.set()
 		}
 	}
 	for _, id := range wanted {
 		if _, done := t.slots[id]; done {
 			continue
 		}
-		slot, ok := freeSlot(taken | promised)
+		slot, ok := freeSlot(taken | reserved)
 		if !ok {
 			slot, ok = freeSlot(taken)
 		}
@@ -200,12 +203,8 @@ func (v *VRF) assignSlots() {
 }
 
 func freeSlot(taken Slots) (Slot, bool) {
-	for slot := range Slot(MaxSlots) {
-		if taken&slot.set() == 0 {
-			return slot, true
-		}
-	}
-	return 0, false
+	slot := Slot(bits.TrailingZeros32(uint32(^taken)))
+	return slot, slot < MaxSlots
 }
 
 func (v *VRF) refreshPorts() {

@@ -33,14 +33,14 @@ func onTheWire(t *testing.T, routes table) (updates [][]byte) {
 	check(err)
 	defer listener.Close()
 	at := netip.MustParseAddrPort(listener.Addr().String())
-	peer := bgp.PeerConfig{ID: bgp.PeerID{Address: at.Addr()}, Port: at.Port(), AS: 65000, Outbox: &bgp.Outbox{}}
+	peer := bgp.PeerConfig{ID: bgp.PeerID{Address: at.Addr()}, Port: at.Port(), AS: 65000, RIBOut: &bgp.RIBOut{}}
 	var capabilities []packet.ParameterCapabilityInterface
 	for _, afi := range []mvpn.AFI{mvpn.IPv4, mvpn.IPv6} {
 		peer.Families = append(peer.Families, bgp.Family{AFI: afi, SAFI: mvpn.SAFI})
 		capabilities = append(capabilities, packet.NewCapMultiProtocol(packet.AfiSafiToRouteFamily(uint16(afi), mvpn.SAFI)))
 	}
 	for key, attrs := range routes {
-		peer.Outbox.Apply([]bgp.Route{{Key: key, Attrs: new(*attrs)}})
+		peer.RIBOut.Apply([]bgp.Route{{Key: key, Attrs: new(*attrs)}})
 	}
 	speaker := bgp.NewSpeaker(slog.New(slog.DiscardHandler))
 	defer speaker.Close(false)

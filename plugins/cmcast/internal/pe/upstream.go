@@ -95,7 +95,7 @@ func (v *VRF) SetRoute(address netip.Addr, route Route) {
 	}
 	r.route, r.answered = route, true
 	for _, f := range r.flows {
-		v.touch(f)
+		v.markDirty(f)
 	}
 }
 
@@ -108,7 +108,7 @@ func (v *VRF) Resolved() bool { return v.unanswered == 0 }
 // rootOf returns the address to which f needs a route, if any.
 func (v *VRF) rootOf(f *flow) netip.Addr {
 	if !f.key.IsShared() {
-		if f.has(ceJoins) || f.has(peJoins) || f.has(peHasSource) {
+		if f.has(ceJoin) || f.has(peJoin) || f.has(sourceActiveAD) {
 			return f.key.Source
 		}
 		return netip.Addr{}
@@ -210,18 +210,20 @@ func (v *VRF) neighbour(hop NextHop, afi mvpn.AFI) Upstream {
 		}
 	}
 	if m, ok := v.membership(hop.Gateway, afi); ok && u.Link == "" && !v.isCELink(hop.Link) {
-		if u.membership, u.Fault = m, NoFault; m.target == "" {
+		u.membership, u.Fault = m, NoFault
+		if m.target == "" {
 			u.Fault = NoRouteImport
 		}
 	}
 	slot, ok := v.ports.slots[id]
-	if u.slot = slot; !ok && u.Fault == NoFault {
+	u.slot = slot
+	if !ok && u.Fault == NoFault {
 		u.Fault = NoSlot
 	}
 	return u
 }
 
-// isCELink keeps a customer's address from passing for a PE's.
+// isCELink keeps a customer's address from being taken for a PE's.
 func (v *VRF) isCELink(link string) bool {
 	return slices.ContainsFunc(v.config.CEs, func(ce CE) bool { return ce.Link == link })
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-// A View is a flow's state, for people.
+// A View is a flow's state, for display.
 type View struct {
 	mvpn.Flow
 	// Root is the source or the RP. It is zero if nobody's join counts.
@@ -21,8 +21,8 @@ type View struct {
 	// JoinedBy and PrunedBy list CEs. CoreJoined says that some PE joined.
 	JoinedBy, PrunedBy []netip.Addr
 	CoreJoined         bool
-	// AwaitsOffer says that the upstream PE has sent no S-PMSI A-D route.
-	AwaitsOffer bool
+	// AwaitsSPMSI says that the upstream PE has sent no S-PMSI A-D route.
+	AwaitsSPMSI bool
 	// Installed says that the flow has an entry of its own, from In to Out.
 	Installed bool
 	In        PortID
@@ -46,18 +46,18 @@ func (v *VRF) View(key mvpn.Flow) View {
 	}
 	t := v.tree(f)
 	view := View{Flow: key, Upstream: t.upstream, Joined: t.joined(), Installed: f.forwarding.Valid}
-	view.AwaitsOffer = t.joined() && t.upstream.isPE() && !f.hasFrom(peOffers, t.upstream.Address)
+	view.AwaitsSPMSI = t.joined() && t.upstream.isPE() && !f.hasFrom(spmsiAD, t.upstream.Address)
 	if f.root != nil {
 		view.Root, view.Route = f.root.address, f.root.route
 	}
 	for c := range f.all {
 		switch {
-		case c.kind == cePrunes:
+		case c.kind == cePrune:
 			view.PrunedBy = append(view.PrunedBy, c.from)
 		case !c.isJoin():
 		case key.IsShared() && c.address != view.Root:
 			view.OtherRPs = append(view.OtherRPs, c.address)
-		case c.kind == ceJoins:
+		case c.kind == ceJoin:
 			view.JoinedBy = append(view.JoinedBy, c.from)
 		default:
 			view.CoreJoined = true
@@ -78,8 +78,8 @@ func (v *VRF) View(key mvpn.Flow) View {
 	return view
 }
 
-// Made reports whether an MCAST-VPN route of this PE is this VRF's.
-func (v *VRF) Made(r mvpn.Route) bool {
+// Originated reports whether an MCAST-VPN route of this PE is this VRF's.
+func (v *VRF) Originated(r mvpn.Route) bool {
 	adverts := v.discovery
 	if f := v.flows[idOf(r.Flow())]; f != nil {
 		adverts = f.adverts
@@ -100,11 +100,11 @@ func (v *VRF) Mismatched() (groups int, lowest netip.Addr) {
 }
 
 func (v *VRF) checkRP(f *flow) {
-	if f.key.IsShared() && f.hasAny(func(c claim) bool {
-		return c.isJoin() && (f.root == nil || c.address != f.root.address)
-	}) {
+	switch {
+	case !f.key.IsShared():
+	case f.hasAny(func(c flowRoute) bool { return c.isJoin() && (f.root == nil || c.address != f.root.address) }):
 		v.mismatched[f.key.Group] = struct{}{}
-	} else if f.key.IsShared() {
+	default:
 		delete(v.mismatched, f.key.Group)
 	}
 }

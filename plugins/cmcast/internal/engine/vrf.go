@@ -18,8 +18,8 @@ import (
 // batchSize keeps a request well under gRPC's size limit.
 const batchSize = 2000
 
-// A provider runs one VRF of a PE, and is the talker for its forwarding table.
-type provider struct {
+// A peVRF is one VRF of a PE, and is the streamHandler for its forwarding table.
+type peVRF struct {
 	hostState
 	engine      *Engine
 	name        string
@@ -40,14 +40,14 @@ type provider struct {
 	tracker *stream[hostv1.RibTrackRequest]
 }
 
-func (e *Engine) reconcileProviders() {
+func (e *Engine) reconcileVRFs() {
 	wanted := map[string]config.VRF{}
 	for _, vrf := range e.config.VRFs {
 		if _, exists := e.vrfIndex(vrf.Name); exists && e.config.Role == config.PE {
 			wanted[vrf.Name] = vrf
 		}
 	}
-	for name, p := range e.providers {
+	for name, p := range e.vrfs {
 		index, _ := e.vrfIndex(name)
 		if _, ok := wanted[name]; !ok || index != p.deviceIndex {
 			out := p.machine.Close()
@@ -55,7 +55,7 @@ func (e *Engine) reconcileProviders() {
 			e.core.Apply(out.ToCore)
 			p.table.stop(&hostv1.McastForwardRequest{Release: true})
 			p.tracker.stop(nil)
-			delete(e.providers, name)
+			delete(e.vrfs, name)
 		}
 	}
 	for name, vrf := range wanted {
@@ -65,48 +65,47 @@ func (e *Engine) reconcileProviders() {
 				c.CEs = append(c.CEs, pe.CE{Address: p.id().Address, Local: p.local, Link: p.Interface, Families: p.AFIs()})
 			}
 		}
-		p := e.providers[name]
+		p := e.vrfs[name]
 		if p == nil {
-			p = e.startProvider(name, c)
+			p = e.startVRF(name, c)
 		}
 		if !reflect.DeepEqual(p.config, c) {
 			p.reset(c)
 		}
 		if p.lease.AsDuration() != e.leaseTime() { // A stream's lease is fixed, and a new stream takes it over.
-			if p.lease = durationpb.New(e.leaseTime()); p.table != nil {
-				p.table.stop(nil)
-			}
-			p.pending, p.table = nil, startStream(e, e.multicast.Forward, talker[hostv1.McastForwardRequest, hostv1.McastForwardResponse](p))
+			p.lease = durationpb.New(e.leaseTime())
+			p.table.stop(nil)
+			p.pending, p.table = nil, startStream(e, e.multicast.Forward, p)
 		}
 		p.portsDue = true // A link may have come or gone.
 		p.table.wake()
 	}
 }
 
-func (e *Engine) startProvider(name string, c pe.Config) *provider {
-	p := &provider{engine: e, name: name, machine: pe.New(c)}
+func (e *Engine) startVRF(name string, c pe.Config) *peVRF {
+	p := &peVRF{engine: e, name: name, machine: pe.New(c)}
 	p.deviceIndex, _ = e.vrfIndex(name)
-	p.routes = &routeTracker{provider: p}
-	p.tracker = startStream(e, e.ribAPI.Track, talker[hostv1.RibTrackRequest, hostv1.RibTrackResponse](p.routes))
-	e.providers[name] = p
+	p.routes = &routeTracker{vrf: p}
+	p.tracker = startStream(e, e.ribAPI.Track, p.routes)
+	e.vrfs[name] = p
 	return p
 }
 
-func (p *provider) peerID(ce netip.Addr) bgp.PeerID {
+func (p *peVRF) peerID(ce netip.Addr) bgp.PeerID {
 	return bgp.PeerID{VRF: config.Device(p.name), Address: ce}
 }
 
 // family returns the C-MCAST family of a group.
-func (p *provider) family(group netip.Addr) bgp.Family {
+func (p *peVRF) family(group netip.Addr) bgp.Family {
 	return bgp.Family{AFI: mvpn.AFIOf(group), SAFI: p.config.SAFI}
 }
 
 // reset gives the machine a configuration, and all received routes again.
-func (p *provider) reset(c pe.Config) {
+func (p *peVRF) reset(c pe.Config) {
 	p.config = c
 	p.machine.Reset(c)
 	for _, peer := range p.engine.peers {
-		for key, route := range peer.inbox.All() {
+		for key, route := range peer.ribIn.All() {
 			if change := (bgp.Change{Key: key, New: route.Attrs}); peer.IsCore() {
 				p.machine.FromCore(change)
 			} else if peer.VRF == p.name {
@@ -116,16 +115,15 @@ func (p *provider) reset(c pe.Config) {
 	}
 }
 
-func (e *Engine) flushProviders() {
+func (e *Engine) flushVRFs() {
 	// Withdrawals go first, as one VRF may take over a route of another.
-	var announced []bgp.Route
-	for _, p := range e.providers {
-		if !p.settled { // It has yet to learn which slots to keep.
+	var withdrawn, announced []bgp.Route
+	for _, p := range e.vrfs {
+		if !p.answered { // It has yet to learn which slots to keep.
 			continue
 		}
 		out := p.machine.Flush()
 		p.dispatch(out)
-		var withdrawn []bgp.Route
 		for _, r := range out.ToCore {
 			if r.Attrs == nil {
 				withdrawn = append(withdrawn, r)
@@ -133,16 +131,16 @@ func (e *Engine) flushProviders() {
 				announced = append(announced, r)
 			}
 		}
-		e.core.Apply(withdrawn)
 	}
+	e.core.Apply(withdrawn)
 	e.core.Apply(announced)
 }
 
 // dispatch passes on all of out but its routes for the core.
-func (p *provider) dispatch(out pe.Output) {
+func (p *peVRF) dispatch(out pe.Output) {
 	for address, routes := range out.ToCE {
 		if peer := p.engine.peers[p.peerID(address)]; peer != nil && !peer.IsCore() {
-			peer.outbox.Apply(routes)
+			peer.ribOut.Apply(routes)
 		}
 	}
 	if p.pending != nil && (len(out.Entries) > 0 || out.PortsChanged) {
@@ -155,25 +153,24 @@ func (p *provider) dispatch(out pe.Output) {
 	p.routes.want(out.Track)
 }
 
-func (p *provider) first() *hostv1.McastForwardRequest {
+func (p *peVRF) first() *hostv1.McastForwardRequest {
 	return &hostv1.McastForwardRequest{Vrf: config.Device(p.name), Lease: p.lease}
 }
 
-func (p *provider) receive(response *hostv1.McastForwardResponse) {
+func (p *peVRF) receive(response *hostv1.McastForwardResponse) {
 	p.problems = response.GetProblems()
 	if response.GetLease() == nil {
 		return
 	}
-	if !p.settled {
+	if !p.answered {
 		slots := map[pe.PortID]pe.Slot{}
 		for _, port := range response.GetRetainedPorts().GetPorts() {
-			remote, _ := netip.AddrFromSlice(port.GetTunnel().GetRemote())
-			slots[pe.PortID{Link: port.GetLink(), PE: remote}] = pe.Slot(port.GetSlot())
+			slots[pe.PortID{Link: port.GetLink(), PE: addressOf(port.GetTunnel().GetRemote())}] = pe.Slot(port.GetSlot())
 		}
 		p.machine.Inherit(slots)
-		p.engine.stale = true
+		p.engine.reconcileDue = true
 	}
-	p.hostState = hostState{settled: true, retained: response.GetLease().GetRetained()}
+	p.hostState = hostState{answered: true, retained: response.GetLease().GetRetained()}
 	p.pending, p.portsDue, p.syncDue = map[mvpn.Flow]pe.Forwarding{}, true, true
 	for _, entry := range p.machine.Entries() {
 		p.pending[entry.Flow] = entry.Forwarding
@@ -181,27 +178,28 @@ func (p *provider) receive(response *hostv1.McastForwardResponse) {
 	p.table.wake()
 }
 
-func (p *provider) lost(err error) {
+func (p *peVRF) lost(err error) {
 	p.pending, p.problems = nil, nil
-	p.engine.noteLoss(&p.hostState, err)
+	p.engine.streamLost(&p.hostState, err)
 }
 
-// noteLoss takes a refusal as an answer, so that the other VRFs and links can start.
-func (e *Engine) noteLoss(s *hostState, err error) {
-	if s.err = err; !s.settled && status.Code(err) != codes.Unavailable {
-		s.settled, e.stale = true, true
+// streamLost takes a refusal as an answer, so that the other VRFs and links can start.
+func (e *Engine) streamLost(s *hostState, err error) {
+	s.err = err
+	if !s.answered && status.Code(err) != codes.Unavailable {
+		s.answered, e.reconcileDue = true, true
 	}
 }
 
-func (p *provider) next(renew bool) *hostv1.McastForwardRequest {
+func (p *peVRF) next(renew bool) *hostv1.McastForwardRequest {
 	request := &hostv1.McastForwardRequest{}
-	if p.pending == nil || p.engine.deferring() || !p.portsDue && !p.syncDue && len(p.pending) == 0 && !renew {
-		if renew {
-			return request
-		}
+	switch held := p.pending == nil || p.engine.deferring(); {
+	case held && renew:
+		return request
+	case held, !renew && !p.portsDue && !p.syncDue && len(p.pending) == 0:
 		return nil
 	}
-	if p.portsDue || renew { // Repeating them has the host mend what was broken.
+	if p.portsDue || renew { // Repeating them makes the host repair broken ones.
 		request.Ports, p.portsDue = p.ports(), false
 	}
 	for flow, f := range p.pending {
@@ -218,7 +216,7 @@ func (p *provider) next(renew bool) *hostv1.McastForwardRequest {
 	return request
 }
 
-func (p *provider) ports() *hostv1.McastPorts {
+func (p *peVRF) ports() *hostv1.McastPorts {
 	ports := &hostv1.McastPorts{}
 	for _, port := range p.machine.Ports() {
 		wire := &hostv1.McastPort{Slot: uint32(port.Slot), Kind: &hostv1.McastPort_Link{Link: port.Link}}

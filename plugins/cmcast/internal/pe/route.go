@@ -9,51 +9,51 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-type claimKind uint8
+type routeKind uint8
 
 const (
-	ceJoins     claimKind = iota // C-MCAST Shared or Source Tree Join
-	cePrunes                     // C-MCAST Source Prune
-	peJoins                      // C-multicast route; which PE sent it does not matter
-	peIsLeaf                     // Leaf A-D route
-	peOffers                     // S-PMSI A-D route
-	peHasSource                  // Source Active A-D route
+	ceJoin         routeKind = iota // C-MCAST Shared or Source Tree Join
+	cePrune                         // C-MCAST Source Prune
+	peJoin                          // C-multicast route; which PE sent it does not matter
+	leafAD                          // Leaf A-D route
+	spmsiAD                         // S-PMSI A-D route
+	sourceActiveAD                  // Source Active A-D route
 )
 
-// A claim is what a received route says about a flow. The same route from two
-// route reflectors makes two equal claims.
-type claim struct {
+// A flowRoute is what a received route says about a flow. The same route from two
+// route reflectors makes two equal flowRoutes.
+type flowRoute struct {
 	// from is the CE or the PE.
 	from netip.Addr
 	// address is the RP of a join of the shared tree, or a leaf's tunnel endpoint.
 	address netip.Addr
 	rd      mvpn.RD // of an S-PMSI
 	vni     uint32  // of a leaf
-	kind    claimKind
+	kind    routeKind
 }
 
-func (c claim) isOfCE() bool { return c.kind == ceJoins || c.kind == cePrunes }
-func (c claim) isJoin() bool { return c.kind == ceJoins || c.kind == peJoins }
+func (c flowRoute) isOfCE() bool { return c.kind == ceJoin || c.kind == cePrune }
+func (c flowRoute) isJoin() bool { return c.kind == ceJoin || c.kind == peJoin }
 
-// all yields the flow's claims.
-func (f *flow) all(yield func(claim) bool) {
-	for _, c := range f.claims {
+// all yields the flow's routes.
+func (f *flow) all(yield func(flowRoute) bool) {
+	for _, c := range f.routes {
 		if !yield(c.Value()) {
 			return
 		}
 	}
 }
 
-func (f *flow) hasAny(match func(claim) bool) bool {
-	return slices.ContainsFunc(f.claims, func(c unique.Handle[claim]) bool { return match(c.Value()) })
+func (f *flow) hasAny(match func(flowRoute) bool) bool {
+	return slices.ContainsFunc(f.routes, func(c unique.Handle[flowRoute]) bool { return match(c.Value()) })
 }
 
-func (f *flow) has(kind claimKind) bool {
-	return f.hasAny(func(c claim) bool { return c.kind == kind })
+func (f *flow) has(kind routeKind) bool {
+	return f.hasAny(func(c flowRoute) bool { return c.kind == kind })
 }
 
-func (f *flow) hasFrom(kind claimKind, from netip.Addr) bool {
-	return f.hasAny(func(c claim) bool { return c.kind == kind && c.from == from })
+func (f *flow) hasFrom(kind routeKind, from netip.Addr) bool {
+	return f.hasAny(func(c flowRoute) bool { return c.kind == kind && c.from == from })
 }
 
 // toggle adds an item to a multiset or removes it once, and reports whether it did.
@@ -69,20 +69,20 @@ func toggle[T comparable](set *[]T, item T, add bool) bool {
 	return i >= 0
 }
 
-// claim adds or removes a claim, and reports whether it did.
-func (v *VRF) claim(key mvpn.Flow, c claim, add bool) bool {
+// updateFlow adds or removes a flowRoute, and reports whether it did.
+func (v *VRF) updateFlow(key mvpn.Flow, c flowRoute, add bool) bool {
 	f := v.flows[idOf(key)]
-	if add && !v.admits(v.claimLimit(f, c)) {
+	if add && !v.admits(v.routeLimit(f, c)) {
 		return false
 	}
 	if f == nil && add {
 		f = v.newFlow(key)
 	}
-	if f == nil || !toggle(&f.claims, unique.Make(c), add) {
+	if f == nil || !toggle(&f.routes, unique.Make(c), add) {
 		v.excess.Routes--
 		return false
 	}
-	v.touch(f)
+	v.markDirty(f)
 	return true
 }
 
@@ -102,17 +102,17 @@ func (v *VRF) FromCE(address netip.Addr, change bgp.Change) {
 	if ce == nil || err != nil || !route.Possible() {
 		return
 	}
-	c := claim{kind: ceJoins, from: address}
+	c := flowRoute{kind: ceJoin, from: address}
 	switch route.Type {
 	case mvpn.SharedJoin:
 		c.address = route.Source
 	case mvpn.SourcePrune:
-		c.kind = cePrunes
+		c.kind = cePrune
 	case mvpn.SourceJoin:
 	}
 	was, is := change.Old != nil && change.Old.Names(ce.Local), change.New != nil && change.New.Names(ce.Local)
 	if was != is {
-		v.claim(route.Flow(), c, is)
+		v.updateFlow(route.Flow(), c, is)
 	}
 }
 
@@ -151,23 +151,23 @@ func (v *VRF) Imports(r mvpn.Route, a *bgp.Attrs) bool {
 }
 
 func (v *VRF) importRoute(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs, add bool) {
-	var c claim
+	var c flowRoute
 	switch r.Type {
 	case mvpn.IntraASIPMSI:
 		v.discover(afi, r, a, add)
 		return
 	case mvpn.SPMSI:
-		c = claim{kind: peOffers, from: r.Originator, rd: r.RD}
+		c = flowRoute{kind: spmsiAD, from: r.Originator, rd: r.RD}
 	case mvpn.Leaf:
-		c = claim{kind: peIsLeaf, from: r.Leaf, address: a.Tunnel.Endpoint, vni: a.Tunnel.VNI}
+		c = flowRoute{kind: leafAD, from: r.Leaf, address: a.Tunnel.Endpoint, vni: a.Tunnel.VNI}
 	case mvpn.SourceActive:
-		c = claim{kind: peHasSource, from: a.NextHop}
+		c = flowRoute{kind: sourceActiveAD, from: a.NextHop}
 	case mvpn.SharedTreeJoin:
-		c = claim{kind: peJoins, address: r.Source}
+		c = flowRoute{kind: peJoin, address: r.Source}
 	case mvpn.SourceTreeJoin:
-		c = claim{kind: peJoins}
+		c = flowRoute{kind: peJoin}
 	}
-	if v.claim(r.Flow(), c, add) && c.kind == peIsLeaf {
+	if v.updateFlow(r.Flow(), c, add) && c.kind == leafAD {
 		v.countLeaf(r.Leaf, Destination{c.address, c.vni}, add)
 	}
 }

@@ -8,26 +8,26 @@ import (
 	"time"
 )
 
-// ErrRouteLimit says that a peer sent more routes than its Inbox may hold.
+// ErrRouteLimit says that a peer sent more routes than its RIBIn may hold.
 var ErrRouteLimit = errors.New("route limit passed")
 
-// A Change is a route's passage from Old to New. Either may be nil.
+// A Change is a route's change from Old to New. Either may be nil.
 type Change struct {
 	Key
 	Old, New *Attrs
 }
 
-// A Received route is one in an Inbox.
+// A Received route is one in a RIBIn.
 type Received struct {
 	Attrs *Attrs
 	// Stale marks a route kept from a session before this one.
 	Stale bool
 }
 
-// An Inbox is one peer's Adj-RIB-In, and the receiving side of graceful restart
+// A RIBIn is one peer's Adj-RIB-In, and the receiving side of graceful restart
 // (RFC 4724 §4.2). It is a pure state machine: events and the time go in, and
 // changes come out.
-type Inbox struct {
+type RIBIn struct {
 	// Limit is the most routes that the peer may have.
 	Limit int
 	// StaleTime bounds the wait for End-of-RIB from a peer that is back.
@@ -45,7 +45,7 @@ type Inbox struct {
 
 // Handle takes the peer's next event. On ErrRouteLimit the changes withdraw
 // everything, and the caller must end the session.
-func (in *Inbox) Handle(now time.Time, e Event) ([]Change, error) {
+func (in *RIBIn) Handle(now time.Time, e Event) ([]Change, error) {
 	switch {
 	case e.Up != nil:
 		return in.sessionUp(now, e.Up), nil
@@ -73,7 +73,8 @@ func (in *Inbox) Handle(now time.Time, e Event) ([]Change, error) {
 	}
 	if i := slices.Index(in.awaited, e.Update.EndOfRIB); i >= 0 {
 		changes = drop(changes, &in.stale, func(f Family) bool { return f == e.Update.EndOfRIB })
-		if in.awaited = slices.Delete(in.awaited, i, i+1); len(in.awaited) == 0 {
+		in.awaited = slices.Delete(in.awaited, i, i+1)
+		if len(in.awaited) == 0 {
 			in.deadline = time.Time{}
 		}
 	}
@@ -89,7 +90,7 @@ func (in *Inbox) Handle(now time.Time, e Event) ([]Change, error) {
 
 func everyFamily(Family) bool { return true }
 
-func (in *Inbox) sessionUp(now time.Time, s *Session) []Change {
+func (in *RIBIn) sessionUp(now time.Time, s *Session) []Change {
 	in.session, in.up, in.refused = s, true, false
 	in.awaited, in.deadline = slices.Clone(s.Families), time.Time{}
 	changes := drop(nil, &in.stale, func(f Family) bool { return !slices.Contains(s.Preserved, f) || !slices.Contains(s.Families, f) })
@@ -99,7 +100,7 @@ func (in *Inbox) sessionUp(now time.Time, s *Session) []Change {
 	return changes
 }
 
-func (in *Inbox) sessionDown(now time.Time, silent bool) []Change {
+func (in *RIBIn) sessionDown(now time.Time, silent bool) []Change {
 	in.up = false
 	if !silent || in.refused || len(in.session.Graceful) == 0 {
 		return in.Clear()
@@ -111,9 +112,9 @@ func (in *Inbox) sessionDown(now time.Time, silent bool) []Change {
 }
 
 // drop takes whole families out of t, and appends their withdrawals to changes.
-func drop(changes []Change, t *table, doomed func(Family) bool) []Change {
+func drop(changes []Change, t *table, match func(Family) bool) []Change {
 	*t = slices.DeleteFunc(*t, func(ft familyTable) bool {
-		if !doomed(ft.family) {
+		if !match(ft.family) {
 			return false
 		}
 		for nlri, attrs := range ft.routes {
@@ -125,7 +126,7 @@ func drop(changes []Change, t *table, doomed func(Family) bool) []Change {
 }
 
 // Tick drops stale routes whose time is up.
-func (in *Inbox) Tick(now time.Time) []Change {
+func (in *RIBIn) Tick(now time.Time) []Change {
 	if in.deadline.IsZero() || now.Before(in.deadline) {
 		return nil
 	}
@@ -134,32 +135,32 @@ func (in *Inbox) Tick(now time.Time) []Change {
 }
 
 // Clear ends any graceful restart of a peer, and drops its routes.
-func (in *Inbox) Clear() []Change {
+func (in *RIBIn) Clear() []Change {
 	in.deadline = time.Time{}
 	return drop(drop(nil, &in.stale, everyFamily), &in.fresh, everyFamily)
 }
 
 // Session returns the latest session, or nil, and whether it is still up.
-func (in *Inbox) Session() (*Session, bool) { return in.session, in.up }
+func (in *RIBIn) Session() (*Session, bool) { return in.session, in.up }
 
 // Helping reports whether the peer is being helped through a restart.
-func (in *Inbox) Helping() bool { return !in.deadline.IsZero() }
+func (in *RIBIn) Helping() bool { return !in.deadline.IsZero() }
 
 // Serves reports whether the peer carries a family now, or is restarting and did.
-func (in *Inbox) Serves(f Family) bool {
+func (in *RIBIn) Serves(f Family) bool {
 	return (in.up || in.Helping()) && slices.Contains(in.session.Families, f)
 }
 
 // Complete reports whether the peer has sent all of its routes, or cannot say so.
-func (in *Inbox) Complete() bool {
+func (in *RIBIn) Complete() bool {
 	return in.up && (len(in.awaited) == 0 || !in.session.GracefulRestart)
 }
 
 // Len returns the number of routes.
-func (in *Inbox) Len() int { return in.fresh.len() + in.stale.len() }
+func (in *RIBIn) Len() int { return in.fresh.len() + in.stale.len() }
 
 // All yields the routes, in no order.
-func (in *Inbox) All() iter.Seq2[Key, Received] {
+func (in *RIBIn) All() iter.Seq2[Key, Received] {
 	return func(yield func(Key, Received) bool) {
 		for i, t := range []table{in.fresh, in.stale} {
 			for k, attrs := range t.all {

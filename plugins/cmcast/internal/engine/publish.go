@@ -1,4 +1,4 @@
-package cmcast
+package engine
 
 import (
 	"fmt"
@@ -11,17 +11,17 @@ import (
 	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
-	"github.com/pillion-net/pillion/plugins/cmcast/internal/engine"
 	"github.com/pillion-net/pillion/sdk"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
 // A publisher turns the engine's reports into gNMI state, health and metrics.
+// Only Collect runs outside the engine's goroutine.
 type publisher struct {
 	plugin   *sdk.Plugin
 	nodes    mirror.Map[nodeKey, ygot.GoStruct]
 	problems mirror.Map[string, sdk.Problem]
-	latest   atomic.Pointer[engine.Report]
+	latest   atomic.Pointer[Report]
 }
 
 // A nodeKey names a state container: /cmcast's, a VRF's or a peer's.
@@ -32,7 +32,7 @@ func (k nodeKey) keys() []string {
 	return slices.DeleteFunc([]string{k.vrf, k.peer}, func(key string) bool { return key == "" })
 }
 
-func (p *publisher) publish(r engine.Report) {
+func (p *publisher) publish(r Report) {
 	p.latest.Store(&r)
 	nodes := map[nodeKey]ygot.GoStruct{{}: &model.PillionCmcast_Cmcast_State{Restarting: &r.Restarting}}
 	for _, v := range r.VRFs {
@@ -76,7 +76,7 @@ func families(afis []mvpn.AFI) (list []model.E_PillionCmcast_Family) {
 	return list
 }
 
-func peerNode(p engine.PeerReport) ygot.GoStruct {
+func peerNode(p PeerReport) ygot.GoStruct {
 	s := &model.PillionCmcast_Cmcast_CorePeers_CorePeer_State{
 		SessionState: sessionStates[p.State], ActiveFamilies: families(p.Active), MissingFamilies: families(p.Missing),
 		PeerRestarting: &p.Restarting, RoutesReceived: new(uint32(p.Received)), RoutesSent: new(uint32(p.Sent)),

@@ -57,7 +57,7 @@ func TestGracefulRestartHelper(t *testing.T) {
 		{"a peer without the capability", []inboxStep{notified, plain, joins(1), lost}, nil, 4},
 		{"stale routes make room under the limit", []inboxStep{lost, up(true), joins(3, 4, 5)}, []int{3, 4, 5}, 5},
 	} {
-		in, now, changes := &Inbox{Limit: 3, StaleTime: 6 * time.Minute}, time.Unix(0, 0), -2
+		in, now, changes := &RIBIn{Limit: 3, StaleTime: 6 * time.Minute}, time.Unix(0, 0), -2
 		for _, step := range append([]inboxStep{up(false), joins(1, 2), end}, c.story...) {
 			if now = now.Add(step.wait); step.wait > 0 {
 				changes += len(in.Tick(now))
@@ -79,7 +79,7 @@ func TestGracefulRestartHelper(t *testing.T) {
 }
 
 func TestRouteLimitDropsAllUntilTheNextSession(t *testing.T) {
-	in := &Inbox{Limit: 2}
+	in := &RIBIn{Limit: 2}
 	for i, c := range []struct {
 		step   inboxStep
 		err    error
