@@ -36,7 +36,7 @@ type CRoute struct {
 
 // ParseCRoute decodes a C-MCAST route.
 func ParseCRoute(afi AFI, n NLRI) (CRoute, error) {
-	t, r := open(afi, n)
+	t, r := newReader(afi, n)
 	route := CRoute{Type: CType(t)}
 	switch route.Type {
 	case SharedJoin, SourceJoin, SourcePrune:
@@ -52,7 +52,7 @@ func ParseCRoute(afi AFI, n NLRI) (CRoute, error) {
 
 // NLRI encodes the route.
 func (r CRoute) NLRI() NLRI {
-	return seal(appendFlow(append(make([]byte, 0, 36), byte(r.Type), 0), r.Source, r.Group))
+	return withLength(appendFlow(append(make([]byte, 0, 36), byte(r.Type), 0), r.Source, r.Group))
 }
 
 func (r CRoute) String() string {

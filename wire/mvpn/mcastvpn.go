@@ -56,7 +56,7 @@ type Route struct {
 
 // ParseRoute decodes an MCAST-VPN route.
 func ParseRoute(afi AFI, n NLRI) (Route, error) {
-	t, r := open(afi, n)
+	t, r := newReader(afi, n)
 	route := Route{Type: Type(t)}
 	switch route.Type {
 	case IntraASIPMSI:
@@ -109,7 +109,7 @@ func (r Route) NLRI() NLRI {
 	b := append(make([]byte, 0, 80), byte(r.Type), 0)
 	if r.Type == Leaf {
 		r.Type = SPMSI
-		return seal(append(append(b, r.NLRI()...), r.Leaf.AsSlice()...))
+		return withLength(append(append(b, r.NLRI()...), r.Leaf.AsSlice()...))
 	}
 	b = append(b, r.RD[:]...)
 	if r.Type == SharedTreeJoin || r.Type == SourceTreeJoin {
@@ -121,7 +121,7 @@ func (r Route) NLRI() NLRI {
 	if r.Type == IntraASIPMSI || r.Type == SPMSI {
 		b = append(b, r.Originator.AsSlice()...)
 	}
-	return seal(b)
+	return withLength(b)
 }
 
 func (r Route) String() string {

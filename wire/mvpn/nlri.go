@@ -1,9 +1,11 @@
 // Package mvpn encodes and decodes the BGP routes of multicast VPNs: C-MCAST
 // between CE and PE (draft-ietf-bess-mvpn-pe-ce-01), MCAST-VPN between PEs
-// (RFC 6514, 6515 and 6625), and the communities that they carry. It does no I/O.
+// (RFC 6514, 6515 and 6625), and the communities that they carry.
+// It does no I/O and never blocks, and any goroutine may call it.
 package mvpn
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -82,19 +84,15 @@ type reader struct {
 	err  error
 }
 
-// open checks a route's framing and returns its type.
-func open(afi AFI, n NLRI) (uint8, reader) {
+// newReader checks a route's framing and returns its type.
+func newReader(afi AFI, n NLRI) (uint8, reader) {
 	if len(n) < 2 || len(n) != 2+int(n[1]) {
 		return 0, reader{err: malformed("%d bytes disagree with the length field", len(n))}
 	}
 	return n[0], reader{rest: string(n[2:]), afi: afi}
 }
 
-func (r *reader) fail(err error) {
-	if r.err == nil {
-		r.err = err
-	}
-}
+func (r *reader) fail(err error) { r.err = cmp.Or(r.err, err) }
 
 // fill leaves field zero if the route is too short.
 func (r *reader) fill(field []byte) {
@@ -161,8 +159,8 @@ func appendFlow(b []byte, source, group netip.Addr) []byte {
 	return append(append(b, byte(group.BitLen())), group.AsSlice()...)
 }
 
-// seal fills in the length of a route that starts with its type and a spare byte.
-func seal(b []byte) NLRI {
+// withLength fills in the length of a route that starts with its type and a spare byte.
+func withLength(b []byte) NLRI {
 	b[1] = byte(len(b) - 2)
 	return NLRI(b)
 }

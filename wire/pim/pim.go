@@ -1,5 +1,6 @@
 // Package pim encodes and decodes the two PIM-SM messages that neighbours
-// exchange to build trees: Hello and Join/Prune (RFC 7761 §4.9). It does no I/O.
+// exchange to build trees: Hello and Join/Prune (RFC 7761 §4.9).
+// It does no I/O and never blocks, and any goroutine may call it.
 package pim
 
 import (
