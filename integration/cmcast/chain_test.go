@@ -35,10 +35,8 @@ func TestChain(t *testing.T) {
 	ctx, l := labtest.Start(t, d.Topology(), 25*time.Minute)
 	n, err := cmcastlab.StartNetwork(ctx, d, l)
 	must(t, err)
-	defer n.Detach()
-	pe3Core, err := cmcastlab.StartCapture(l.Node("pe3"), "p")
+	pe3Core, err := cmcastlab.StartCapture(l, "pe3", "p")
 	must(t, err)
-	defer pe3Core.Stop()
 
 	run := func(name string, f func(scenario)) {
 		t.Run(name, func(t *testing.T) {
@@ -51,6 +49,7 @@ func TestChain(t *testing.T) {
 	defer cancel()
 	must(t, n.AwaitUnicast(ready))
 	run("NothingWithoutThePlugin", scenario.without)
+	run("WalkThrough", scenario.walkThrough)
 	ready, cancel = context.WithTimeout(ctx, stepLimit)
 	defer cancel()
 	must(t, n.Enable(ready))
@@ -108,7 +107,7 @@ func (s scenario) join(at, sender string, source, group netip.Addr) *cmcastlab.R
 
 func (s scenario) send(from string, group netip.Addr) *cmcastlab.Sender {
 	s.Helper()
-	sender, err := cmcastlab.StartSender(s.Node(from), group)
+	sender, err := cmcastlab.StartSender(cmcastlab.PacketInterval, s.Node(from), group)
 	s.must(err)
 	s.Cleanup(sender.Stop)
 	return sender

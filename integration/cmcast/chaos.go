@@ -23,7 +23,7 @@ import (
 const (
 	// chaosLimit is ample for the slowest recovery: that of an RP which has told its source to stop registering.
 	chaosLimit = 150 * time.Second
-	// pastAllTimers outlasts chaosSettings, the leases that follow from them, and the holder's patience.
+	// pastAllTimers outlasts chaosSettings, the leases that follow from them, and the holder's timeout.
 	pastAllTimers = 25 * time.Second
 	chaosSettings = "/cmcast/config/restart-time 12 /cmcast/config/hold-time 21"
 	// setting is a leaf whose value makes no difference to the lab.
@@ -39,9 +39,9 @@ type Chaos struct {
 	// steady flow throughout. During each fault the receiver leaves wanted for unwanted.
 	steady           []stream
 	wanted, unwanted stream
-	// footprints and level are from before the first fault.
+	// footprints and baseline are from before the first fault.
 	footprints map[string]string
-	level      map[string]int
+	baseline   map[string]int
 	// settings has each node's last acknowledged value.
 	settings map[string]int
 }
@@ -60,8 +60,9 @@ func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Chaos{footprints: map[string]string{}, level: map[string]int{}, settings: map[string]int{}}
-	if c.Network, err = cmcastlab.StartNetwork(ctx, d, l, holdMulticast); err != nil {
+	c := &Chaos{footprints: map[string]string{}, baseline: map[string]int{}, settings: map[string]int{}}
+	c.Network, err = cmcastlab.StartNetwork(ctx, d, l, holdMulticast)
+	if err != nil {
 		l.Close()
 		return nil, err
 	}
@@ -87,7 +88,7 @@ func (c *Chaos) start(ctx context.Context) error {
 		st := stream{source: flow[0], group: flow[1]}
 		var err error
 		if st.Receiver, err = cmcastlab.Join(c.Node("rcv"), "src", st.source, st.group); err == nil {
-			st.Sender, err = cmcastlab.StartSender(c.Node("src"), st.group)
+			st.Sender, err = cmcastlab.StartSender(cmcastlab.PacketInterval, c.Node("src"), st.group)
 		}
 		if err != nil {
 			return err
@@ -104,7 +105,7 @@ func (c *Chaos) start(ctx context.Context) error {
 	}
 	for _, node := range path {
 		text, err := c.footprint(ctx, node)
-		if err := errors.Join(err, c.countResources(ctx, node, c.level)); err != nil {
+		if err := errors.Join(err, c.countResources(ctx, node, c.baseline)); err != nil {
 			return err
 		}
 		c.footprints[node], c.settings[node] = text, 1_000_000
@@ -112,7 +113,7 @@ func (c *Chaos) start(ctx context.Context) error {
 	return nil
 }
 
-// Close ends the traffic and the lab.
+// Close ends the traffic and the lab. It may be called again.
 func (c *Chaos) Close() {
 	for _, st := range append(c.steady, c.wanted, c.unwanted) {
 		if st.Sender != nil {
@@ -120,64 +121,64 @@ func (c *Chaos) Close() {
 			st.Leave()
 		}
 	}
-	c.Detach()
 	c.Lab.Close()
 }
 
 // Inflict causes the fault that seed picks, under traffic, and returns what it
 // did. The error says what was amiss once all was quiet again.
-func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, err error) {
+func (c *Chaos) Inflict(ctx context.Context, seed uint64) (summary string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
 	random := rand.New(rand.NewPCG(seed, 0))
 	pick := func(nodes []string) string { return nodes[random.IntN(len(nodes))] }
 	// Seeds in a row take the kinds in turn, so that a short run has them all.
-	d := disturbances[seed%uint64(len(disturbances))]
-	node, restarted := pick(d.nodes), pick(slices.Concat(path, make([]string, len(path))))
+	f := faults[seed%uint64(len(faults))]
+	node, restarted := pick(f.nodes), pick(slices.Concat(path, make([]string, len(path))))
 	at, lasts := time.Duration(random.IntN(3000))*time.Millisecond, time.Duration(500+random.IntN(6000))*time.Millisecond
 	if random.IntN(5) == 0 {
 		lasts = pastAllTimers
 	}
-	story = fmt.Sprintf("%s on %s for %v", d.name, node, lasts)
+	summary = fmt.Sprintf("%s on %s for %v", f.name, node, lasts)
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("%w%s\n%s", err, c.Diagnose(c.suspect()), c.Node(node).Logs(15))
+			err = fmt.Errorf("%w%s\n%s", err, c.Diagnose(c.failingGroup()), c.Node(node).Logs(15))
 		}
 	}()
 
 	loss := lossFromNow(c.steady...)
 	if restarted != "" { // A CE takes 12 s to finish it, so the fault meets every phase.
-		story = fmt.Sprintf("restart the plugin on %s; after %v, %s", restarted, at, story)
+		summary = fmt.Sprintf("restart the plugin on %s; after %v, %s", restarted, at, summary)
 		if err := then(stop(syscall.SIGTERM, "cmcast"), startPlugin)(ctx, c.Node(restarted)); err != nil {
-			return story, err
+			return summary, err
 		}
 	}
-	if err := errors.Join(lab.Sleep(ctx, at), d.do(ctx, c.Node(node)), c.swap()); err != nil {
-		return story, err
+	if err := errors.Join(lab.Sleep(ctx, at), f.do(ctx, c.Node(node)), c.swap()); err != nil {
+		return summary, err
 	}
 	set, value := make(chan struct{}), 1000+random.IntN(1000)
 	go func() {
 		defer close(set)
 		c.set(ctx, node, value)
 	}()
-	err = errors.Join(lab.Sleep(ctx, lasts), d.undo(ctx, c.Node(node)))
-	if <-set; err != nil {
-		return story, err
+	err = errors.Join(lab.Sleep(ctx, lasts), f.undo(ctx, c.Node(node)))
+	<-set
+	if err != nil {
+		return summary, err
 	}
 	began := time.Now()
 	if err := c.awaitForwarding(ctx); err != nil {
-		return story, err
+		return summary, err
 	}
-	story += fmt.Sprintf(": right after %.0f s", time.Since(began).Seconds())
+	summary += fmt.Sprintf(": right after %.0f s", time.Since(began).Seconds())
 	if err := errors.Join(c.awaitRest(ctx), awaitFlowing(ctx, c.steady...), c.awaitCheck(ctx, node, restarted)); err != nil {
-		return story, err
+		return summary, err
 	}
 	if err := loss(); err == nil {
-		return story + ", none lost", nil
-	} else if d.harm == never && restarted == "" || d.harm == ifLong && restarted == "" && lasts < pastAllTimers {
-		return story, err
+		return summary + ", none lost", nil
+	} else if f.loss == never && restarted == "" || f.loss == ifLong && restarted == "" && lasts < pastAllTimers {
+		return summary, err
 	}
-	return story + ", some lost", nil
+	return summary + ", some lost", nil
 }
 
 // swap has the receiver leave one group and join another.
@@ -191,10 +192,10 @@ func (c *Chaos) swap() error {
 	return err
 }
 
-// suspect returns a group that does not flow, or else the one that should not.
-func (c *Chaos) suspect() netip.Addr {
+// failingGroup returns a group that does not flow, or else the one that should not.
+func (c *Chaos) failingGroup() netip.Addr {
 	for _, st := range append(c.steady, c.wanted) {
-		if st.Count().Next < int(st.Sent.Load())-aSecond {
+		if st.Count().Next < int(st.Sent.Load())-packetsPerSecond {
 			return st.group
 		}
 	}
@@ -280,7 +281,7 @@ func (c *Chaos) check(ctx context.Context, hit ...string) error {
 			return err
 		}
 	}
-	for name, was := range c.level {
+	for name, was := range c.baseline {
 		// A connection, or a poll, may be under way.
 		if now[name] > was+4 {
 			return fmt.Errorf("%s went from %d to %d", name, was, now[name])

@@ -11,8 +11,8 @@ func TestChaos(t *testing.T) {
 	must(t, err)
 	defer c.Close()
 	for _, seed := range []uint64{13, 27, 49} {
-		story, err := c.Inflict(t.Context(), seed)
-		t.Logf("seed %d: %s", seed, story)
+		summary, err := c.Inflict(t.Context(), seed)
+		t.Logf("seed %d: %s", seed, summary)
 		must(t, err)
 	}
 }

@@ -68,7 +68,6 @@ func JoinDelays(ctx context.Context, n int) (withCmcast, withPIM []time.Duration
 	if err != nil {
 		return nil, nil, err
 	}
-	defer network.Detach()
 	if err := errors.Join(network.AwaitUnicast(ctx), network.Enable(ctx)); err != nil {
 		return nil, nil, err
 	}
@@ -91,7 +90,7 @@ func JoinDelays(ctx context.Context, n int) (withCmcast, withPIM []time.Duration
 }
 
 func joinDelay(ctx context.Context, l *lab.Lab, group netip.Addr, interval time.Duration) (time.Duration, error) {
-	s, err := cmcastlab.StartSenderEvery(interval, l.Node("src"), group)
+	s, err := cmcastlab.StartSender(interval, l.Node("src"), group)
 	if err != nil {
 		return 0, err
 	}

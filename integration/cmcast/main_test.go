@@ -8,6 +8,7 @@ import (
 	"os"
 	"testing"
 
+	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/guest"
 )
 
@@ -19,7 +20,7 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	fmt.Println("running inside QEMU, as", why)
-	code, err := rerunInGuest(ctx)
+	code, err := lab.RerunInGuest(ctx, "cmcast", guest.Command{Args: os.Args[1:], Beside: []string{page}, Stdout: os.Stdout, Stderr: os.Stderr})
 	if err != nil {
 		fmt.Println(err)
 		code = 1

@@ -16,7 +16,7 @@ import (
 func (s scenario) restart(node, daemon string, signal syscall.Signal, streams []stream, flags ...string) {
 	s.Helper()
 	s.must(s.Node(node).Stop(s.ctx, signal, daemon))
-	sendMore(aSecond, streams...)
+	sendMore(packetsPerSecond, streams...)
 	s.must(s.Node(node).StartPillion(s.ctx, daemon, flags...))
 }
 
@@ -93,7 +93,7 @@ func (s scenario) hostRestart() {
 	}
 	pe1 := s.Node("pe1")
 	s.must(pe1.Stop(s.ctx, syscall.SIGTERM, "host", "cmcast"))
-	sendMore(aSecond, streams...)
+	sendMore(packetsPerSecond, streams...)
 	s.must(errors.Join(pe1.StartPillion(s.ctx, "cmcast"), pe1.StartPillion(s.ctx, "host")))
 	s.settled("pe1")
 	later := s.ssmStreams(5)
@@ -107,7 +107,7 @@ func (s scenario) hostRestart() {
 	loss = lossFromNow(later...)
 	s.must(pe1.Stop(s.ctx, syscall.SIGKILL, "host"))
 	s.must(killHolder(s.ctx, pe1))
-	sendMore(aSecond, later...)
+	sendMore(packetsPerSecond, later...)
 	s.must(pe1.StartPillion(s.ctx, "host"))
 	if s.flowing(later...); loss() == nil {
 		s.Error("no packet was lost without the holder, so its test shows nothing")

@@ -12,8 +12,8 @@ import (
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 )
 
-// aSecond is how many packets a stream sends in one.
-const aSecond = int(time.Second / cmcastlab.PacketInterval)
+// packetsPerSecond is how many packets a stream sends in a second.
+const packetsPerSecond = int(time.Second / cmcastlab.PacketInterval)
 
 // A stream is a sender and its receiver.
 type stream struct {
@@ -34,7 +34,7 @@ func nth(a netip.Addr, n int) netip.Addr {
 func awaitFlowing(ctx context.Context, streams ...stream) error {
 	var g errgroup.Group
 	for _, st := range streams {
-		g.Go(func() error { return st.Await(ctx, st.Sender, aSecond) })
+		g.Go(func() error { return st.Await(ctx, st.Sender, packetsPerSecond) })
 	}
 	return g.Wait()
 }
@@ -43,7 +43,7 @@ func awaitFlowing(ctx context.Context, streams ...stream) error {
 func awaitQuiet(ctx context.Context, wire *cmcastlab.Capture, streams ...stream) error {
 	return lab.Eventually(ctx, func() error {
 		before := wire.Count().Data
-		sendMore(aSecond, streams...)
+		sendMore(packetsPerSecond, streams...)
 		for _, st := range streams {
 			if n := wire.Count().Data[st.group] - before[st.group]; n > 0 {
 				return fmt.Errorf("%d packets to %s still cross %s", n, st.group, wire.Name)

@@ -43,7 +43,8 @@ func findContainer(ctx context.Context, name string) (*Container, error) {
 		return nil, err
 	}
 	c := &Container{Name: name}
-	if c.pid, _ = strconv.Atoi(strings.TrimSpace(out)); c.pid == 0 {
+	c.pid, _ = strconv.Atoi(strings.TrimSpace(out))
+	if c.pid == 0 {
 		return nil, fmt.Errorf("the container %s has ended:\n%s", name, c.Output(ctx))
 	}
 	return c, nil
@@ -94,7 +95,7 @@ func uniqueName() string { return "pillion-" + strings.ToLower(rand.Text()[:8]) 
 func atExit(env []string, script string, args ...string) (runNow func(), _ error) {
 	cmd := exec.Command("sh", slices.Concat([]string{"-c", "read -r _; " + script, "sh"}, args)...)
 	cmd.Env, cmd.SysProcAttr = env, &syscall.SysProcAttr{Setsid: true}
-	lifeline, err := cmd.StdinPipe()
+	stdin, err := cmd.StdinPipe()
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +103,7 @@ func atExit(env []string, script string, args ...string) (runNow func(), _ error
 		return nil, err
 	}
 	return func() {
-		_ = lifeline.Close()
+		_ = stdin.Close()
 		_ = cmd.Wait()
 	}, nil
 }

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -12,29 +13,21 @@ import (
 // namespaces, which PILLION_LAB=containerlab asks for.
 func InContainerlab() bool { return os.Getenv("PILLION_LAB") == "containerlab" }
 
-// startInContainerlab is Start with containerlab to make the nodes and links.
+// buildInContainerlab makes the nodes and links with containerlab.
 // The nodes start nothing themselves, so a scenario finds them as it finds namespaces.
-func startInContainerlab(ctx context.Context, t Topology) (*Lab, error) {
+func buildInContainerlab(ctx context.Context, t Topology) (*Lab, error) {
 	for _, n := range t.Nodes {
 		if n.Root != "" || n.Given != nil {
 			return nil, fmt.Errorf("%s brings its own system, and in containerlab every node is the image %s", n.Name, t.image())
 		}
 	}
-	l, err := deploy(ctx, t, func(dir string) (string, error) {
+	return deploy(ctx, t, func(dir string) (string, error) {
 		file := filepath.Join(dir, "bare.clab.yml")
 		return file, os.WriteFile(file, []byte(t.clabFile("bare", `env: {ROUTER_BARE: "1"}`)), 0o600)
 	})
-	if err != nil {
-		return nil, err
-	}
-	if err := l.boot(ctx, t); err != nil {
-		defer l.Close()
-		return nil, fmt.Errorf("%w\n%s", err, l.Logs(10))
-	}
-	return l, nil
 }
 
-// Deploy deploys the deployment's files in dir, as a user would but under another
+// Deploy deploys d's files in dir, as a user would but under another
 // name, and waits until each node has started itself.
 func (d Deployment) Deploy(ctx context.Context, dir string) (*Lab, error) {
 	return deploy(ctx, d.Topology, func(string) (string, error) { return filepath.Abs(filepath.Join(dir, d.Plugin+".clab.yml")) })
@@ -66,7 +59,7 @@ func deploy(ctx context.Context, t Topology, fileIn func(dir string) (string, er
 	if err != nil {
 		return nil, err
 	}
-	l.closers = append(l.closers, destroy)
+	l.OnClose(destroy)
 
 	cmd := exec.CommandContext(ctx, "containerlab", "deploy", "--topo", file, "--name", name, "--skip-post-deploy")
 	cmd.Env = env
@@ -95,7 +88,7 @@ func (n clabNode) Command(ctx context.Context, name string, args ...string) *exe
 }
 
 // awaitRouterImage waits for the image's entry point, and then adds what the
-// verbs of a Machine expect.
+// methods of a Machine expect.
 func (m *Machine) awaitRouterImage(ctx context.Context) error {
 	err := Eventually(ctx, func() error {
 		if _, err := os.Stat(m.Path("/")); err != nil {
@@ -104,11 +97,8 @@ func (m *Machine) awaitRouterImage(ctx context.Context) error {
 		_, err := os.Stat(m.Path("/run/router-started"))
 		return err
 	})
-	if err == nil {
-		err = os.Mkdir(m.Path("/run/lab"), 0o755)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = os.Chmod(m.Path("/var/log"), os.ModeSticky|0o777)
-	}
-	return err
+	return errors.Join(os.Mkdir(m.Path("/run/lab"), 0o755), os.Chmod(m.Path("/var/log"), os.ModeSticky|0o777))
 }

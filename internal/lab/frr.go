@@ -116,7 +116,8 @@ func (m *Machine) Ask(ctx context.Context, d Daemon, command string) (string, er
 	if err == nil {
 		_, err = io.ReadFull(reader, end)
 	}
-	if out = strings.TrimSuffix(out, "\x00"); err != nil || end[2] != 0 {
+	out = strings.TrimSuffix(out, "\x00")
+	if err != nil || end[2] != 0 {
 		return out, errors.Join(fmt.Errorf("%s: %s: %s", m.Spec.Name, command, out), err)
 	}
 	return out, nil

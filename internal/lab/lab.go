@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -44,43 +45,46 @@ func NeedBinary(name string) error {
 
 // Start builds t from namespaces, or else InContainerlab, and starts its FRR
 // daemons. It needs root.
-func Start(ctx context.Context, t Topology) (_ *Lab, err error) {
+func Start(ctx context.Context, t Topology) (*Lab, error) {
 	if err := errors.Join(t.validate(), checkMachine(t)); err != nil {
 		return nil, err
 	}
+	build := buildInNamespaces
 	if InContainerlab() {
-		return startInContainerlab(ctx, t)
+		build = buildInContainerlab
 	}
-	binDir, err := BinDir()
-	if err != nil {
-		return nil, err
+	l, err := build(ctx, t)
+	if err == nil {
+		err = l.boot(ctx, t)
 	}
-	l := &Lab{}
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("%w\n%s", err, l.Logs(10))
-			l.Close()
-		}
-	}()
+	if err != nil && l != nil {
+		defer l.Close()
+		return nil, fmt.Errorf("%w\n%s", err, l.Logs(10))
+	}
+	return l, err
+}
 
+// buildInNamespaces makes the nodes and links. With an error it returns what it has made so far.
+func buildInNamespaces(ctx context.Context, t Topology) (*Lab, error) {
+	l := &Lab{}
 	for _, spec := range t.Nodes {
-		if spec.Given != nil {
-			l.machines = append(l.machines, &Machine{Node: spec.Given, Spec: spec})
-			continue
+		node := spec.Given
+		if node == nil {
+			n, err := startNode(spec, syscall.CLONE_NEWNET|syscall.CLONE_NEWNS|syscall.CLONE_NEWPID)
+			if err != nil {
+				return l, err
+			}
+			l.OnClose(n.close)
+			node = n
 		}
-		n, err := startNamespaceNode(spec, binDir)
-		if err != nil {
-			return nil, err
-		}
-		l.closers = append(l.closers, n.close)
-		l.machines = append(l.machines, &Machine{Node: n, Spec: spec})
+		l.machines = append(l.machines, &Machine{Node: node, Spec: spec})
 	}
 	for _, link := range t.Links {
 		if err := connect(ctx, link, l.Node(link.A.Node), l.Node(link.B.Node)); err != nil {
-			return nil, err
+			return l, err
 		}
 	}
-	return l, l.boot(ctx, t)
+	return l, nil
 }
 
 func checkMachine(t Topology) error {
@@ -133,10 +137,13 @@ func (l *Lab) Logs(lines int) string {
 	return out.String()
 }
 
+// OnClose makes Close call f too.
+func (l *Lab) OnClose(f func()) { l.closers = append(l.closers, f) }
+
 // Close ends every process of the lab and removes its nodes.
 func (l *Lab) Close() {
-	for _, closeNode := range l.closers {
-		closeNode()
+	for _, f := range l.closers {
+		f()
 	}
 	l.closers = nil
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -41,26 +42,18 @@ exec chroot "${root:-/}" bash -c "echo $pid; read -r _ || true"
 // process ends, and that ends when this process does, however it dies. So an
 // interrupted lab leaves nothing.
 type namespaceNode struct {
-	init     *exec.Cmd
-	lifeline io.Closer
-	pid      int
+	init  *exec.Cmd
+	stdin io.Closer
+	pid   int
 }
 
-func initCommand(spec NodeSpec) []string {
-	return []string{"bash", "-ec", initScript, "init", cmp.Or(spec.Root, "/")}
-}
-
-func startNamespaceNode(spec NodeSpec, binDir string) (*namespaceNode, error) {
-	return startInit(spec, binDir, syscall.CLONE_NEWNET|syscall.CLONE_NEWNS|syscall.CLONE_NEWPID, initCommand(spec))
-}
-
-// startNestedNode makes a node with the network of parent, which sees its processes.
-func startNestedNode(parent Node, spec NodeSpec, binDir string) (*namespaceNode, error) {
-	nest := []string{"nsenter", "--target", strconv.Itoa(parent.PID()), "--net", "--pid", "unshare", "--mount", "--pid", "--fork"}
-	return startInit(spec, binDir, 0, append(nest, initCommand(spec)...))
-}
-
-func startInit(spec NodeSpec, binDir string, namespaces uintptr, argv []string) (*namespaceNode, error) {
+// startNode starts initScript in new namespaces, through a wrapper command if there is one.
+func startNode(spec NodeSpec, namespaces uintptr, wrapper ...string) (*namespaceNode, error) {
+	binDir, err := BinDir()
+	if err != nil {
+		return nil, err
+	}
+	argv := slices.Concat(wrapper, []string{"bash", "-ec", initScript, "init", cmp.Or(spec.Root, "/")})
 	var stderr bytes.Buffer
 	cmd := exec.Command(argv[0], argv[1:]...)
 	cmd.Dir, cmd.Env, cmd.Stderr = binDir, []string{nodePath}, &stderr
@@ -76,12 +69,27 @@ func startInit(spec NodeSpec, binDir string, namespaces uintptr, argv []string) 
 	if err := cmd.Start(); err != nil {
 		return nil, fmt.Errorf("create namespaces for %s: %w", spec.Name, err)
 	}
-	n := &namespaceNode{init: cmd, lifeline: stdin}
+	n := &namespaceNode{init: cmd, stdin: stdin}
 	if _, err := fmt.Fscanln(stdout, &n.pid); err != nil {
 		n.close()
 		return nil, fmt.Errorf("prepare the file system of %s: %s", spec.Name, &stderr)
 	}
 	return n, nil
+}
+
+// StartContainer runs spec's FRR in new mount and PID namespaces that share the
+// machine's network, as a container of SONiC's does. stop kills all of it.
+func (m *Machine) StartContainer(ctx context.Context, spec NodeSpec) (_ *Machine, stop func(), _ error) {
+	n, err := startNode(spec, 0, "nsenter", "--target", strconv.Itoa(m.PID()), "--net", "--pid", "unshare", "--mount", "--pid", "--fork")
+	if err != nil {
+		return nil, nil, err
+	}
+	container := &Machine{Node: n, Spec: spec}
+	if err := container.bootFRR(ctx); err != nil {
+		n.close()
+		return nil, nil, err
+	}
+	return container, n.close, nil
 }
 
 func (n *namespaceNode) PID() int { return n.pid }
@@ -103,7 +111,7 @@ func enter(ctx context.Context, pid int, name string, args ...string) *exec.Cmd 
 }
 
 func (n *namespaceNode) close() {
-	_ = n.lifeline.Close()
+	_ = n.stdin.Close()
 	_ = n.init.Wait()
 }
 

@@ -23,7 +23,7 @@ type Node interface {
 	PID() int
 }
 
-// A Machine is a Node with the verbs that scenarios use.
+// A Machine is a Node with the methods that scenarios use.
 type Machine struct {
 	Node
 	Spec NodeSpec

@@ -1,6 +1,9 @@
 // Package lab builds networks of real FRR routers and sends numbered traffic
 // through them. A Topology describes a network, a driver turns it into Nodes,
 // and scenarios see only the Nodes.
+//
+// Demos and tests call it, from any goroutine. A function that takes a context
+// runs commands or polls, and blocks until it is done or the context ends.
 package lab
 
 import (

@@ -31,7 +31,7 @@ func main() {
 	var n needs
 	flag.StringVar(&n.image, "image", "", "the Docker image that the test needs")
 	flag.StringVar(&n.containerlab, "containerlab", "", "the path of containerlab, if it is to make the labs")
-	flag.StringVar(&n.files, "files", "integration/*/*.clab.yml integration/*/nodes", "patterns of the checkout's files that the test reads")
+	flag.StringVar(&n.files, "files", "integration/*/*.clab.yml integration/*/nodes docs/cmcast.md", "patterns of the checkout's files that the test reads")
 	flag.BoolVar(&n.multicast, "multicast", false, "the test needs a kernel that routes multicast")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

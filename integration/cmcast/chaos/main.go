@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
@@ -18,39 +19,30 @@ func main() {
 	log.SetFlags(0) // The guest's clock is not a real one.
 
 	cmcast.MainInGuest(func(ctx context.Context) error {
-		taken, failed := uint64(0), 0
-		next := func() (uint64, bool) { taken++; return *seed + taken - 1, taken <= *faults && ctx.Err() == nil }
-		// A lab in which a check failed is replaced.
-		for taken < *faults {
-			broken, err := runLab(ctx, next)
-			if err != nil {
-				return err
+		var c *cmcast.Chaos
+		failed := 0
+		for n := *seed; n < *seed+*faults && ctx.Err() == nil; n++ {
+			if c == nil {
+				var err error
+				c, err = cmcast.NewChaos(ctx)
+				if err != nil {
+					return err
+				}
+				defer c.Close()
 			}
-			if broken {
+			summary, err := c.Inflict(ctx, n)
+			if err != nil { // A lab in which a check failed is replaced.
+				summary = fmt.Sprintf("%s: FAILED: %v", summary, err)
+				c.Close()
+				c = nil
 				failed++
 			}
+			log.Printf("seed %d: %s", n, summary)
 		}
-		if failed > 0 {
-			return fmt.Errorf("%d faults left something amiss", failed)
+		if failed > 0 || ctx.Err() != nil {
+			return cmp.Or(ctx.Err(), fmt.Errorf("%d faults left something amiss", failed))
 		}
 		fmt.Printf("%d faults from seed %d left nothing amiss.\n", *faults, *seed)
 		return nil
 	})
-}
-
-func runLab(ctx context.Context, next func() (uint64, bool)) (broken bool, _ error) {
-	c, err := cmcast.NewChaos(ctx)
-	if err != nil {
-		return false, err
-	}
-	defer c.Close()
-	for seed, more := next(); more; seed, more = next() {
-		story, err := c.Inflict(ctx, seed)
-		if err != nil {
-			log.Printf("seed %d: %s: FAILED: %v", seed, story, err)
-			return true, ctx.Err()
-		}
-		log.Printf("seed %d: %s", seed, story)
-	}
-	return false, ctx.Err()
 }

@@ -93,8 +93,8 @@ func runDemo(command *cobra.Command, asJSON bool) error {
 	}
 	defer l.Close()
 	d.progress.Event("starting pillion-host and pillion-cmcast on the CEs and PEs")
-	if d.Network, err = cmcastlab.StartNetwork(ctx, design, l); err == nil {
-		defer d.Detach()
+	d.Network, err = cmcastlab.StartNetwork(ctx, design, l)
+	if err == nil {
 		err = d.run(ctx)
 	}
 	if err != nil {
@@ -144,7 +144,7 @@ func (d *demo) without(ctx context.Context) error {
 		return err
 	}
 	defer r.Leave()
-	s, err := cmcastlab.StartSender(d.Node("src"), group)
+	s, err := cmcastlab.StartSender(cmcastlab.PacketInterval, d.Node("src"), group)
 	if err != nil {
 		return err
 	}
@@ -172,7 +172,7 @@ func (d *demo) carry(ctx context.Context, source, group netip.Addr, joining, sen
 	if err := d.show(ctx, group, joining); err != nil {
 		return cmcastlab.Reception{}, err
 	}
-	s, err := cmcastlab.StartSender(d.Node("src"), group)
+	s, err := cmcastlab.StartSender(cmcastlab.PacketInterval, d.Node("src"), group)
 	if err != nil {
 		return cmcastlab.Reception{}, err
 	}

@@ -4,6 +4,7 @@ package ospfgr
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -84,10 +85,8 @@ type demoSide struct {
 }
 
 func runDemo(ctx context.Context, out io.Writer, with *demoSide, controls ...*demoSide) error {
-	for _, program := range []string{"pillion-host", "pillion-ospfgr"} {
-		if err := lab.NeedBinary(program); err != nil {
-			return err
-		}
+	if err := cmp.Or(lab.NeedBinary("pillion-host"), lab.NeedBinary("pillion-ospfgr")); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, demoLimit)
 	defer cancel()
@@ -116,7 +115,7 @@ func runDemo(ctx context.Context, out io.Writer, with *demoSide, controls ...*de
 	watchers.Go(func() error { return showPhases(watching, progress, with) })
 	err := inParallel(ctx, sides, func(s *demoSide, ctx context.Context) error { return s.crash(ctx, progress) })
 	stopWatching()
-	_ = watchers.Wait() // They only narrate, and end by being cancelled.
+	_ = watchers.Wait() // They only print, and end by being cancelled.
 	return err
 }
 

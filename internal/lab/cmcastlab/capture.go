@@ -33,10 +33,10 @@ type Counts struct {
 	Registers, RegisterStops, Data map[netip.Addr]int
 }
 
-// StartCapture starts counting on a port of m.
-func StartCapture(m *lab.Machine, port string) (*Capture, error) {
-	c := &Capture{Name: m.Spec.Name + ":" + port, counted: newCounts()}
-	if err := m.InNetwork(func() error {
+// StartCapture starts counting on a port of a node, until the lab is closed.
+func StartCapture(l *lab.Lab, node, port string) (*Capture, error) {
+	c := &Capture{Name: node + ":" + port, counted: newCounts()}
+	if err := l.Node(node).InNetwork(func() error {
 		link, err := net.InterfaceByName(port)
 		if err != nil {
 			return err
@@ -46,11 +46,12 @@ func StartCapture(m *lab.Machine, port string) (*Capture, error) {
 			return err
 		}
 		c.socket = fd
+		l.OnClose(func() { unix.Close(fd) })
 		all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
 		return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 128<<20),
 			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Index}))
 	}); err != nil {
-		return nil, fmt.Errorf("%s: capture on %s: %w", m.Spec.Name, port, err)
+		return nil, fmt.Errorf("%s: capture on %s: %w", node, port, err)
 	}
 	return c, nil
 }
@@ -121,6 +122,3 @@ func (c *Capture) Reset() {
 	c.drain()
 	c.counted = newCounts()
 }
-
-// Stop closes the socket.
-func (c *Capture) Stop() { unix.Close(c.socket) }

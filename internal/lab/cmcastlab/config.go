@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/openconfig/ygot/ygot"
+
 	model "github.com/pillion-net/pillion/gen/yang/cmcast"
+	"github.com/pillion-net/pillion/internal/lab"
 )
 
 // sidecars returns the nodes that run cmcast.
@@ -47,7 +50,8 @@ func (d Design) config(node string) *model.PillionCmcast_Cmcast {
 		default:
 			continue
 		}
-		if peer.Password = new("key of " + a.CE); !d.hasIPv6() {
+		peer.Password = new("key of " + a.CE)
+		if !d.hasIPv6() {
 			peer.Families = []model.E_PillionCmcast_Family{model.PillionCmcast_Family_ipv4}
 		}
 	}
@@ -70,4 +74,20 @@ func addPeer(vrf *model.PillionCmcast_Cmcast_Vrfs_Vrf, address string, as uint32
 	peer := vrf.GetOrCreatePeers().GetOrCreatePeer(address).GetOrCreateConfig()
 	peer.Address, peer.PeerAs, peer.Interface = &address, &as, &link
 	return peer
+}
+
+// Deployment returns VRF red, with both families and cmcast enabled, for cmcast.clab.yml.
+func Deployment() (lab.Deployment, error) {
+	d := Design{Red, []Family{IPv4, IPv6}}
+	out := lab.Deployment{Plugin: "cmcast", Topology: d.Topology(), Configs: map[string]string{}}
+	for _, node := range d.sidecars() {
+		c := d.config(node)
+		c.Config.Enabled = new(true)
+		text, err := ygot.Marshal7951(c)
+		if err != nil {
+			return out, err
+		}
+		out.Configs[node] = string(text)
+	}
+	return out, nil
 }

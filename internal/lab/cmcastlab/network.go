@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
 	"slices"
 	"strings"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/openconfig/ygot/ygot"
 	"golang.org/x/sync/errgroup"
-	"google.golang.org/grpc"
 
 	cmcastv1 "github.com/pillion-net/pillion/gen/proto/cmcast/v1"
 	"github.com/pillion-net/pillion/internal/endpoint"
@@ -23,53 +21,47 @@ import (
 type Network struct {
 	Design
 	*lab.Lab
-	conns map[string]*grpc.ClientConn
+	clients map[string]cmcastv1.CmcastServiceClient
 	// Wires captures each PE-CE link on the PE's side, where nothing is diverted.
 	Wires map[Attachment]*Capture
 }
 
 // StartNetwork starts the sidecars in a running lab, configured but not enabled.
 func StartNetwork(ctx context.Context, d Design, l *lab.Lab, hostFlags ...string) (*Network, error) {
-	n := &Network{Design: d, Lab: l, conns: map[string]*grpc.ClientConn{}, Wires: map[Attachment]*Capture{}}
+	n := &Network{Design: d, Lab: l, clients: map[string]cmcastv1.CmcastServiceClient{}, Wires: map[Attachment]*Capture{}}
 	err := n.OnSidecars(func(m *lab.Machine) error {
-		config, err := ygot.Marshal7951(d.config(m.Spec.Name))
-		if err == nil {
-			err = errors.Join(m.StartPillion(ctx, "host", hostFlags...), m.StartPillion(ctx, "cmcast"))
+		if err := errors.Join(m.StartPillion(ctx, "host", hostFlags...), m.StartPillion(ctx, "cmcast")); err != nil {
+			return err
 		}
-		if err == nil {
-			_, err = m.Pillion(ctx, "set", "/cmcast", string(config))
-		}
-		return err
+		return n.Configure(ctx, m)
 	})
+	if err != nil {
+		return nil, err
+	}
 	for _, name := range d.sidecars() {
-		if err == nil {
-			n.conns[name], err = endpoint.Dial(l.Node(name).Path("/run/pillion"), "cmcast")
+		conn, err := endpoint.Dial(l.Node(name).Path("/run/pillion"), "cmcast")
+		if err != nil {
+			return nil, err
 		}
+		l.OnClose(func() { conn.Close() })
+		n.clients[name] = cmcastv1.NewCmcastServiceClient(conn)
 	}
 	for _, a := range d.Attachments {
-		if err == nil {
-			n.Wires[a], err = StartCapture(l.Node(PEName(a.PE)), a.CE)
+		n.Wires[a], err = StartCapture(l, PEName(a.PE), a.CE)
+		if err != nil {
+			return nil, err
 		}
-	}
-	if err != nil {
-		n.Detach()
-		return nil, err
 	}
 	return n, nil
 }
 
-// Detach closes the connections and captures. The lab keeps running.
-func (n *Network) Detach() {
-	for _, conn := range n.conns {
-		if conn != nil {
-			conn.Close()
-		}
+// Configure replaces a sidecar's configuration with the lab's, which is not enabled.
+func (n *Network) Configure(ctx context.Context, m *lab.Machine) error {
+	config, err := ygot.Marshal7951(n.config(m.Spec.Name))
+	if err == nil {
+		_, err = m.Pillion(ctx, "set", "--replace", "/cmcast", string(config))
 	}
-	for _, wire := range n.Wires {
-		if wire != nil {
-			wire.Stop()
-		}
-	}
+	return err
 }
 
 // OnSidecars calls f for every CE and PE, in parallel.
@@ -79,10 +71,6 @@ func (n *Network) OnSidecars(f func(*lab.Machine) error) error {
 		g.Go(func() error { return f(n.Node(name)) })
 	}
 	return g.Wait()
-}
-
-func (n *Network) api(node string) cmcastv1.CmcastServiceClient {
-	return cmcastv1.NewCmcastServiceClient(n.conns[node])
 }
 
 // Enable turns every sidecar on and waits for all sessions. The captures then start over.
@@ -106,7 +94,7 @@ func (n *Network) Enable(ctx context.Context) error {
 func (n *Network) AwaitSessions(ctx context.Context) error {
 	for _, name := range n.sidecars() {
 		if err := lab.Eventually(ctx, func() error {
-			response, err := n.api(name).ListPeers(ctx, &cmcastv1.ListPeersRequest{})
+			response, err := n.clients[name].ListPeers(ctx, &cmcastv1.ListPeersRequest{})
 			for _, p := range response.GetPeers() {
 				if p.GetState() != "established" || p.GetRestarting() {
 					return fmt.Errorf("%s: peer %v", name, p)
@@ -152,18 +140,16 @@ func (n *Network) PIMOnWires() (total int) {
 	return total
 }
 
-// routes returns a node's routes for a group.
-func (n *Network) routes(ctx context.Context, node string, group netip.Addr) (routes []*cmcastv1.Route, _ error) {
-	stream, err := n.api(node).ListRoutes(ctx, &cmcastv1.ListRoutesRequest{Group: group.String()})
-	for err == nil {
-		var response *cmcastv1.ListRoutesResponse
-		response, err = stream.Recv()
-		routes = append(routes, response.GetRoutes()...)
+// routes returns a node's routes for a group. So few fit in the stream's first message.
+func (n *Network) routes(ctx context.Context, node string, group netip.Addr) ([]*cmcastv1.Route, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := n.clients[node].ListRoutes(ctx, &cmcastv1.ListRoutesRequest{Group: group.String()})
+	if err != nil {
+		return nil, err
 	}
-	if errors.Is(err, io.EOF) {
-		err = nil
-	}
-	return routes, err
+	response, err := stream.Recv()
+	return response.GetRoutes(), err
 }
 
 // Diagnose returns what each router on the way knows of a group.

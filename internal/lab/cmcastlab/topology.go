@@ -94,14 +94,9 @@ type Design struct {
 	Families    []Family
 }
 
-func installed(d lab.Daemon) bool {
-	_, err := os.Stat("/usr/lib/frr/" + d)
-	return err == nil
-}
-
 // Daemons adds mgmtd, through which a new FRR configures zebra and staticd.
 func Daemons(list ...lab.Daemon) []lab.Daemon {
-	if installed(lab.Mgmtd) {
+	if _, err := os.Stat("/usr/lib/frr/mgmtd"); err == nil {
 		return append([]lab.Daemon{lab.Mgmtd}, list...)
 	}
 	return list

@@ -40,13 +40,8 @@ type Sender struct {
 	Stop func()
 }
 
-// StartSender starts a Sender at the usual rate.
-func StartSender(from *lab.Machine, group netip.Addr) (*Sender, error) {
-	return StartSenderEvery(PacketInterval, from, group)
-}
-
-// StartSenderEvery starts a Sender that sends one packet in each interval.
-func StartSenderEvery(interval time.Duration, from *lab.Machine, group netip.Addr) (*Sender, error) {
+// StartSender starts a Sender that sends one packet in each interval.
+func StartSender(interval time.Duration, from *lab.Machine, group netip.Addr) (*Sender, error) {
 	var fd int
 	if err := from.InNetwork(func() (err error) {
 		fd, err = openSender(group)
@@ -176,7 +171,8 @@ func (r *Receiver) read(mark uint32) {
 			r.got.Duplicates++
 		default:
 			r.seen[n], r.got.Next = true, max(r.got.Next, n+1)
-			if r.got.Received++; r.got.Received == 1 {
+			r.got.Received++
+			if r.got.Received == 1 {
 				r.got.Delay = time.Since(r.joined)
 			}
 		}

@@ -1,7 +1,8 @@
 // Package guest runs a lab program inside QEMU, for machines whose kernel
 // cannot route multicast. The guest is Debian's kernel and FRR in an
 // initramfs. It has no network device and no disk, sees none of the machine's
-// files, and needs neither root nor KVM.
+// files, and needs neither root nor KVM. Demos and tests call Run, which blocks
+// until the guest ends. The first call also downloads and builds the image.
 package guest
 
 import (
@@ -79,7 +80,7 @@ type Command struct {
 	Packages []string
 	// MemoryMiB is 2048 unless set. It must hold all the files twice.
 	MemoryMiB int
-	// Stderr also gets word of progress while the guest is first built.
+	// Stderr also gets progress messages while the guest is first built.
 	Stdout, Stderr io.Writer
 }
 

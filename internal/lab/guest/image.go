@@ -27,8 +27,8 @@ var (
 		"crc32c_generic", "libcrc32c", "nfnetlink", "nf_tables",
 		"overlay", "x_tables", "ip_tables", "ip6_tables", // for Docker and containerlab
 	}
-	// ballast is what the packages hold and the lab does better without.
-	ballast = []string{
+	// omitted is what is deleted from the unpacked packages.
+	omitted = []string{
 		"etc/pam.d/frr", "usr/share/doc", "usr/share/man", "usr/share/info", "usr/share/locale", "usr/share/perl5",
 		"usr/lib/systemd", "usr/lib/x86_64-linux-gnu/systemd", "usr/lib/x86_64-linux-gnu/gconv",
 	}
@@ -67,7 +67,7 @@ func findImage(ctx context.Context, suite string, packages []string, progress io
 		cache = "/var/cache"
 	}
 	cache = filepath.Join(cache, "pillion")
-	recipe := sha256.Sum256(fmt.Append(nil, packages, modules, ballast, accounts))
+	recipe := sha256.Sum256(fmt.Append(nil, packages, modules, omitted, accounts))
 	img := image(filepath.Join(cache, fmt.Sprintf("image-%s-%x", suite, recipe[:4])))
 	building.Lock()
 	defer building.Unlock()
@@ -182,7 +182,7 @@ func assemble(ctx context.Context, work string, img image) error {
 
 	errs := []error{os.Mkdir(string(img), 0o755)}
 	// A package may bring /var/run as a directory, which the nodes would then share.
-	for _, name := range append([]string{"var/run"}, ballast...) {
+	for _, name := range append([]string{"var/run"}, omitted...) {
 		errs = append(errs, os.RemoveAll(filepath.Join(root, name)))
 	}
 	for _, dir := range []string{"dev", "proc", "sys", "run", "tmp", "var/tmp", "var/log", "var/lib", "modules", binDir} {

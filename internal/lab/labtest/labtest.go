@@ -1,4 +1,5 @@
-// Package labtest ties a lab to the life of a test.
+// Package labtest ties a lab to the life of a test. Call it on the test's goroutine.
+// It blocks until the lab has started.
 package labtest
 
 import (

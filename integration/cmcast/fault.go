@@ -16,21 +16,21 @@ import (
 // A step is something done to a router.
 type step func(context.Context, *lab.Machine) error
 
-// A harm says when a disturbance alone may cost packets of flows that are established.
-type harm uint8
+// A lossRule says when a fault alone may cost packets of flows that are established.
+type lossRule uint8
 
 const (
-	never harm = iota
+	never lossRule = iota
 	// ifLong is for one that outlasts a lease or a hold time.
 	ifLong
 	always
 )
 
-// A disturbance is done to one of its nodes, and some seconds later undone.
-type disturbance struct {
+// A fault is done to one of its nodes, and some seconds later undone.
+type fault struct {
 	name     string
 	nodes    []string
-	harm     harm
+	loss     lossRule
 	do, undo step
 }
 
@@ -45,7 +45,7 @@ var (
 	pimDaemons       = []lab.Daemon{lab.Pimd, lab.Pim6d}
 )
 
-var disturbances = []disturbance{
+var faults = []fault{
 	{"kill the plugin", path, ifLong, stop(syscall.SIGKILL, "cmcast"), startPlugin},
 	{"freeze the plugin", path, ifLong, send(syscall.SIGSTOP, "cmcast"), send(syscall.SIGCONT, "cmcast")},
 	{"kill the host agent", path, ifLong, stop(syscall.SIGKILL, "host"), startHost},
@@ -59,7 +59,7 @@ var disturbances = []disturbance{
 	{"drop the PE-CE link", path, always, setEdgeLink(false), setEdgeLink(true)},
 	{"drop the core link", pathPEs, always, shell("ip link set p down"), restoreCoreLink},
 	{"lose a third of the packets", pathPEs, always, losePackets(true), losePackets(false)},
-	{"fill the disk", path, never, shell("cat /dev/zero >/var/lib/pillion/ballast || true"), shell("rm /var/lib/pillion/ballast")},
+	{"fill the disk", path, never, shell("cat /dev/zero >/var/lib/pillion/filler || true"), shell("rm /var/lib/pillion/filler")},
 	// The plugin must refuse to start, and leave the file for the operator to mend.
 	{"truncate the configuration", path, ifLong, then(stop(syscall.SIGKILL, "cmcast"), shell(
 		"cp "+storedConfig+" /run/backup", "truncate -s 17 "+storedConfig,
