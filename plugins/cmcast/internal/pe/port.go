@@ -131,11 +131,12 @@ func (v *VRF) membership(pe netip.Addr, afi mvpn.AFI) (membership, bool) {
 
 func (v *VRF) countLeaf(pe netip.Addr, d Destination, add bool) {
 	r := v.remote(pe)
-	if add {
+	switch {
+	case add:
 		r.leaves[d]++
-	} else if r.leaves[d] > 1 {
+	case r.leaves[d] > 1:
 		r.leaves[d]--
-	} else {
+	default:
 		delete(r.leaves, d)
 	}
 	var to Destination
