@@ -3,34 +3,56 @@
 package fspc
 
 import (
+	"cmp"
+	"context"
 	"errors"
-	"os"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/pillion-net/pillion/integration/internal/manual"
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
 )
 
+const page = "../../docs/fspc.md"
+
 // block returns the manual's first code block under a heading.
 func block(t *testing.T, heading string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/fspc.md")
+	section, err := manual.Read(page, heading)
 	must(t, err)
-	_, section, _ := strings.Cut(string(page), "# "+heading+"\n")
-	parts := strings.SplitN(section, "```\n", 3)
-	if len(parts) < 3 {
-		t.Fatalf("the manual has no block under %q", heading)
-	}
-	return parts[1]
+	return section[0].Text
 }
 
-// The manual's blocks are pasted as they stand: into m, and pathd's into h.
+// follow runs the transcripts under a heading. A command that names no node runs on home.
+func follow(ctx context.Context, t *testing.T, l *lab.Lab, home, heading string) {
+	t.Helper()
+	must(t, manual.Follow(ctx, page, heading, func(ctx context.Context, node, command string) (string, error) {
+		return l.Node(cmp.Or(node, home)).Shell(ctx, "exec 2>&1", "cd /run", command)
+	}))
+}
+
+func TestTheWalkThrough(t *testing.T) {
+	t.Parallel()
+	ctx, l := labtest.Start(t, Topology(), 5*time.Minute)
+	for _, p := range threeSidecars {
+		must(t, errors.Join(l.Node(p.node).StartPillion(ctx, "host"), l.Node(p.node).StartPillion(ctx, "fspc")))
+	}
+	must(t, l.Node("a1").WriteFile("/run/network.json", block(t, "The network file")))
+	for _, heading := range []string{
+		"Simulate a network", "1. Set up the PCEs", "2. Check the sessions and the topology", "3. Ask for a tree",
+		"4. Watch a tree, and cut a link", "5. Stop a PCE",
+	} {
+		follow(ctx, t, l, "a1", heading)
+	}
+}
+
+// The blocks of the manual's tasks are pasted as they stand: into m, and pathd's into h.
 //
 //	h --1-- m --2-- n
 //	 as65001     as65002
-func TestTheManualCanBeFollowed(t *testing.T) {
+func TestTheManualsTasks(t *testing.T) {
 	t.Parallel()
 	b := &builder{}
 	b.router("h", "10.1.0.1", 0)
@@ -47,28 +69,22 @@ func TestTheManualCanBeFollowed(t *testing.T) {
 	head := b.spec("h")
 	head.Daemons, head.Flags[lab.Pathd] = append(head.Daemons, lab.Pathd), []string{"-M", "pathd_pcep"}
 	ctx, l := labtest.Start(t, b.Topology, 5*time.Minute)
-	h, m, n := l.Node("h"), l.Node("m"), l.Node("n")
+	h, m := l.Node("h"), l.Node("m")
 	paste := func(into *lab.Machine, text string) {
 		t.Helper()
 		must(t, into.WriteFile("/run/pasted", text))
 		_, err := into.Run(ctx, "vtysh", "-f", "/run/pasted")
 		must(t, err)
 	}
-	run := func(on *lab.Machine, script string) {
-		t.Helper()
-		_, err := on.Shell(ctx, script)
-		must(t, err)
-	}
 
 	paste(m, block(t, "From OSPF"))
-	must(t, errors.Join(m.StartPillion(ctx, "host"), m.StartPillion(ctx, "fspc"), n.StartPillion(ctx, "host"), n.StartPillion(ctx, "fspc")))
-	run(m, block(t, "Set up"))
-	run(n, strings.NewReplacer("as65001", "as65002", "as65002", "as65001", "192.0.2.2", "192.0.2.1").Replace(block(t, "Set up")))
+	startSidecars(ctx, t, l, sidecars)
+	follow(ctx, t, l, "m", "Admit clients and secure the sessions")
 	awaitPaths(ctx, t, m, "10.1.0.1 10.2.0.2 --bandwidth 10G", "10.2.0.2 20: 1.2 2.2")
 
 	const sids = "/fspc/ted/static/adjacency-sids/adjacency-sid"
 	set(ctx, t, m, sids+"[interface=172.16.1.1]/config/label", "1500", sids+"[interface=172.16.2.1]/config/label", "2500")
-	paste(h, block(t, "FRR's pathd"))
+	paste(h, block(t, "Serve FRR's pathd"))
 	must(t, lab.Eventually(ctx, func() error {
 		policy, err := h.Vtysh(ctx, "show sr-te policy detail")
 		if err == nil && !strings.Contains(policy, "Segment-List: (created by PCE)") {
@@ -77,6 +93,6 @@ func TestTheManualCanBeFollowed(t *testing.T) {
 		return err
 	}))
 
-	run(m, block(t, "From configuration"))
+	follow(ctx, t, l, "m", "From configuration")
 	awaitLeaf(ctx, t, m, "/fspc/ted/links/link[from=10.1.0.1][to=10.2.0.1][interface=172.16.2.1]/state/te-metric", "10")
 }
