@@ -28,8 +28,8 @@ var (
 	faultCount = flag.Int("faults", 3, "faults for TestChaos to inflict")
 	faultSeed  = flag.Uint64("fault-seed", 0, "the seed of the first; each next is one more")
 	// The default is long, so that no healthy PCE is given up on a machine that runs every other test too.
-	patience   = flag.String("request-timer", "25", "the sidecars' request-timer")
-	searchRest = flag.Duration("search-rest", 50*time.Millisecond, "the pause between two searches")
+	requestTimer = flag.String("request-timer", "25", "the sidecars' request-timer")
+	searchRest   = flag.Duration("search-rest", 50*time.Millisecond, "the pause between two searches")
 )
 
 // costs holds those of chaosLeaves from a1.
@@ -129,7 +129,7 @@ func TestChaos(t *testing.T) {
 	}
 	startSidecars(ctx, t, l, threeSidecars)
 	for i, p := range threeSidecars {
-		set(ctx, t, l.Node(p.node), "/fspc/timers/config/request-timer", *patience, chaosTree+"/config", fmt.Sprintf(`{"source":"10.%d.0.1","leaves":["10.1.0.3","10.3.0.2"]}`, i+1))
+		set(ctx, t, l.Node(p.node), "/fspc/timers/config/request-timer", *requestTimer, chaosTree+"/config", fmt.Sprintf(`{"source":"10.%d.0.1","leaves":["10.1.0.3","10.3.0.2"]}`, i+1))
 	}
 	conn, err := endpoint.Dial(l.Node("a1").Path(endpoint.RunDir), "fspc")
 	must(t, err)
@@ -139,11 +139,11 @@ func TestChaos(t *testing.T) {
 
 	for seed := *faultSeed; seed < *faultSeed+uint64(*faultCount); seed++ {
 		ctx, cancel := context.WithTimeout(ctx, faultLimit)
-		story, err := c.inflict(ctx, seed)
+		summary, err := c.inflict(ctx, seed)
 		if cancel(); err != nil {
-			t.Fatalf("seed %d, %s: %v", seed, story, err)
+			t.Fatalf("seed %d, %s: %v", seed, summary, err)
 		}
-		t.Logf("seed %d, %s", seed, story)
+		t.Logf("seed %d, %s", seed, summary)
 	}
 	t.Logf("%d faults: %d exact trees, %d answers that named the domain", *faultCount, c.exact, c.named)
 }
@@ -151,14 +151,14 @@ func TestChaos(t *testing.T) {
 const chaosTree, intervalLeaf = "/fspc/trees/tree[name=tv]", "/fspc/config/reoptimise-interval"
 
 // inflict takes the kinds of fault in turn, at a sidecar and for a time that the seed picks.
-func (c *chaos) inflict(ctx context.Context, seed uint64) (story string, _ error) {
+func (c *chaos) inflict(ctx context.Context, seed uint64) (summary string, _ error) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	victim := threeSidecars[random.IntN(len(threeSidecars))]
 	m, all := c.Node(victim.node), faultsOf(victim)
 	f := all[seed%uint64(len(all))]
 	// Half of them outlast the five seconds of the default request-timer.
 	at, lasts := time.Duration(random.IntN(300))*time.Millisecond, time.Duration(random.IntN([]int{1000, 9000}[random.IntN(2)]))*time.Millisecond
-	story = fmt.Sprintf("at %s, %s for %v", victim.node, f.name, lasts)
+	summary = fmt.Sprintf("at %s, %s for %v", victim.node, f.name, lasts)
 
 	var g errgroup.Group
 	searching, stop := context.WithCancel(ctx)
@@ -198,10 +198,10 @@ func (c *chaos) inflict(ctx context.Context, seed uint64) (story string, _ error
 	err = errors.Join(err, lab.Sleep(ctx, lasts), f.undo(ctx, m), lab.Sleep(ctx, 300*time.Millisecond))
 	stop()
 	if err := errors.Join(err, g.Wait()); err != nil {
-		return story, err
+		return summary, err
 	}
 	c.exact, c.named = c.exact+exact[0]+exact[1], c.named+named[0]+named[1]
-	return fmt.Sprintf("%s: %d exact, %d named", story, exact[0]+exact[1], named[0]+named[1]), lab.Eventually(ctx, func() error { return c.settled(ctx) })
+	return fmt.Sprintf("%s: %d exact, %d named", summary, exact[0]+exact[1], named[0]+named[1]), lab.Eventually(ctx, func() error { return c.settled(ctx) })
 }
 
 // allows reports whether each cost is exact for the network with the fault, or without it.

@@ -3,6 +3,7 @@ package pcep
 import (
 	"math"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -78,11 +79,8 @@ func decodeStep(v []byte) Step {
 		Kind: StepKind(v[0]), Transfer: v[1]&stepTransfer != 0, Rewind: v[1]&stepRewind != 0,
 		Depth: be.Uint16(v[2:]), Patience: time.Duration(be.Uint32(v[4:])) * time.Millisecond,
 	}
-	v = v[8:]
-	if len(v) >= domainLen {
-		s.Route = make([]Domain, 0, len(v)/domainLen)
-	}
-	for ; len(v) >= domainLen; v = v[domainLen:] {
+	s.Route = slices.Grow(s.Route, len(v[8:])/domainLen)
+	for v = v[8:]; len(v) >= domainLen; v = v[domainLen:] {
 		s.Route = append(s.Route, decodeDomain(v))
 	}
 	return s

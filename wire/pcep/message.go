@@ -9,6 +9,7 @@
 package pcep
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -59,10 +60,7 @@ var messageNames = map[MessageType]string{
 }
 
 func (t MessageType) String() string {
-	if name, ok := messageNames[t]; ok {
-		return name
-	}
-	return fmt.Sprintf("message type %d", uint8(t))
+	return cmp.Or(messageNames[t], fmt.Sprintf("message type %d", uint8(t)))
 }
 
 // Message is one PCEP message.

@@ -1,6 +1,7 @@
 package pcep
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -105,20 +106,16 @@ const (
 	CloseUnknownMessages CloseReason = 5
 )
 
+var closeReasonNames = map[CloseReason]string{
+	CloseNoExplanation:   "no explanation",
+	CloseDeadTimer:       "dead timer expired",
+	CloseMalformed:       "malformed message",
+	CloseUnknownRequests: "too many unknown requests or replies",
+	CloseUnknownMessages: "too many unrecognised messages",
+}
+
 func (r CloseReason) String() string {
-	switch r {
-	case CloseNoExplanation:
-		return "no explanation"
-	case CloseDeadTimer:
-		return "dead timer expired"
-	case CloseMalformed:
-		return "malformed message"
-	case CloseUnknownRequests:
-		return "too many unknown requests or replies"
-	case CloseUnknownMessages:
-		return "too many unrecognised messages"
-	}
-	return fmt.Sprintf("reason %d", uint8(r))
+	return cmp.Or(closeReasonNames[r], fmt.Sprintf("reason %d", uint8(r)))
 }
 
 // Close is the CLOSE object.

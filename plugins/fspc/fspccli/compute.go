@@ -128,11 +128,7 @@ func reoptimiseCommand(env *cli.Env) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if c.JSON {
-				err = cli.PrintJSON(c.Out, r)
-			} else {
-				err = printVerdicts(c, r.GetVerdicts()...)
-			}
+			err = printVerdicts(c, r, r.GetVerdicts()...)
 			for _, v := range r.GetVerdicts() {
 				if err == nil && v.GetStatus() == fspcv1.TreeStatus_TREE_STATUS_UNKNOWN {
 					err = cli.Exit(cli.ExitFailed)
@@ -151,15 +147,15 @@ func adoptCommand(env *cli.Env) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if c.JSON {
-				return cli.PrintJSON(c.Out, r)
-			}
-			return printVerdicts(c, r.GetVerdict())
+			return printVerdicts(c, r, r.GetVerdict())
 		}),
 	}
 }
 
-func printVerdicts(c call, verdicts ...*fspcv1.Verdict) error {
+func printVerdicts(c call, response any, verdicts ...*fspcv1.Verdict) error {
+	if c.JSON {
+		return cli.PrintJSON(c.Out, response)
+	}
 	table := cli.NewTable(c.Out, "TREE", "STATUS", "BETTER", "ERROR")
 	for _, v := range verdicts {
 		table.Row(v.GetName(), enumWord(v.GetStatus()), cli.OrDash(v.GetBetterId()), v.GetError())

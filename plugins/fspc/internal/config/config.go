@@ -108,9 +108,9 @@ func LoadDomain(path string, domain pcep.Domain) (ted.Database, error) {
 	}
 	db, ok := n.Split()[domain]
 	if !ok {
-		return db, fmt.Errorf("%s has no domain %v; its first is %v", path, domain, n.Domains[0])
+		return ted.Database{}, fmt.Errorf("%s has no domain %v; its first is %v", path, domain, n.Domains[0])
 	}
-	return db, nil
+	return *db, nil
 }
 
 // statRegular refuses a pipe or a device, the reading of which may never end.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -12,9 +13,11 @@ import (
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
 	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/trees"
 	"github.com/pillion-net/pillion/sdk"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -26,31 +29,24 @@ const (
 	publishSpacing = 20 * time.Millisecond
 )
 
+type (
+	peerState    = model.PillionFspc_Fspc_Peers_Peer_State
+	sessionState = model.PillionFspc_Fspc_Sessions_Session_State
+	// ygot gives the current and the better tree types of their own, with the same fields.
+	leafEntry    = model.PillionFspc_Fspc_Trees_Tree_State_Current_Leaves_Leaf
+	segmentEntry = model.PillionFspc_Fspc_Trees_Tree_State_Current_Segments_Segment
+)
+
 // publisher is the goroutine that publishes all state but the trees'.
 type publisher struct {
 	*engine
-	peers    mirror.Map[string, peerState]
-	sessions mirror.Map[netip.Addr, sessionState]
+	peers    mirror.Map[string, *peerState]
+	sessions mirror.Map[netip.Addr, *sessionState]
 	faults   mirror.Map[uint64, pce.Fault]
 	graph    *ted.Graph
-	nodes    mirror.Map[netip.Addr, nodeState]
+	nodes    mirror.Map[netip.Addr, *ted.Node]
 	links    mirror.Map[ted.LinkKey, ted.Link]
 	problems mirror.Map[string, sdk.Problem]
-}
-
-type peerState struct {
-	state     session.State
-	lastError string
-}
-
-type sessionState struct {
-	*session.Session
-	messages uint64
-}
-
-type nodeState struct {
-	foreign bool
-	domains string
 }
 
 func (e *engine) publishState(ctx context.Context) error {
@@ -85,8 +81,8 @@ func (e *engine) ping(ctx context.Context) error {
 // publish brings the state in line with a running instance, or with none.
 func (p *publisher) publish(in *instance) {
 	var (
-		peers    = map[string]peerState{}
-		sessions = map[netip.Addr]sessionState{}
+		peers    = map[string]*peerState{}
+		sessions = map[netip.Addr]*sessionState{}
 		faults   = map[uint64]pce.Fault{}
 		problems = map[string]sdk.Problem{}
 	)
@@ -99,15 +95,13 @@ func (p *publisher) publish(in *instance) {
 		up := 0
 		for _, s := range in.Status() {
 			if s.Session != nil {
-				sent, _ := s.Session.Counters.Sent.Count()
-				received, _ := s.Session.Counters.Received.Count()
-				sessions[s.Addr] = sessionState{s.Session, sent + received}
+				sessions[s.Addr] = newSessionState(s.Session)
 			}
 			key, isPeer := in.config.PeerKeys[s.Addr]
 			if !isPeer {
 				continue
 			}
-			peers[key] = peerState{s.State, text(s.LastError)}
+			peers[key] = &peerState{SessionState: sessionStates[s.State], LastError: optional(text(s.LastError))}
 			if s.State == session.Up {
 				up++
 			} else if s.LastError != nil && s.Connect != session.OnDemand {
@@ -121,8 +115,11 @@ func (p *publisher) publish(in *instance) {
 		p.publishTED(in, problems)
 		p.SetSummary(fmt.Sprintf("%v: %d of %d peers up, %d clients, %d links", in.config.Startup.Domain, up, len(peers), len(sessions)-up, len(p.links)))
 	}
-	p.peers.Update(peers, p.publishPeer, func(key string) { p.Withdraw(&model.PillionFspc_Fspc_Peers_Peer{Address: &key}) })
-	p.sessions.Update(sessions, p.publishSession, func(a netip.Addr) {
+	p.peers.UpdateDeep(peers, func(key string, s *peerState) { p.Publish(s, key) },
+		func(key string) { p.Withdraw(&model.PillionFspc_Fspc_Peers_Peer{Address: &key}) })
+	p.sessions.UpdateDeep(sessions, func(_ netip.Addr, s *sessionState) {
+		p.Publish(&model.PillionFspc_Fspc_Sessions_Session{Address: s.Address, State: s})
+	}, func(a netip.Addr) {
 		p.Withdraw(&model.PillionFspc_Fspc_Sessions_Session{Address: new(a.String())})
 	})
 	p.faults.Update(faults, p.publishFault, func(n uint64) { p.Withdraw(&model.PillionFspc_Fspc_Errors_Error{Number: &n}) })
@@ -189,19 +186,15 @@ var sessionStates = [...]model.E_PillionFspc_Fspc_Peers_Peer_State_SessionState{
 	session.Up:         model.PillionFspc_Fspc_Peers_Peer_State_SessionState_up,
 }
 
-func (p *publisher) publishPeer(key string, s peerState) {
-	p.Publish(&model.PillionFspc_Fspc_Peers_Peer_State{SessionState: sessionStates[s.state], LastError: optional(s.lastError)}, key)
-}
-
-func (p *publisher) publishSession(addr netip.Addr, s sessionState) {
-	st := &model.PillionFspc_Fspc_Sessions_Session_State{
-		Address: new(addr.String()), Domain: optionalText(s.Domain), Established: timestamp(s.Since),
+func newSessionState(s *session.Session) *sessionState {
+	st := &sessionState{
+		Address: new(s.Remote.String()), Domain: optionalText(s.Domain), Established: timestamp(s.Since),
 		Initiator: &s.Initiator, Tls: &s.TLS, Md5: &s.MD5, Parallel: new(s.Peer.Features&pcep.FeatureParallel != 0),
 		KeepaliveTimer: &s.Local.Keepalive, PeerKeepaliveTimer: &s.Peer.Keepalive, PeerDeadTimer: &s.Peer.DeadTimer,
 	}
 	st.MessagesSent, st.BytesSent, st.RequestsSent, st.RepliesSent, st.ErrorsSent = traffic(&s.Counters.Sent)
 	st.MessagesReceived, st.BytesReceived, st.RequestsReceived, st.RepliesReceived, st.ErrorsReceived = traffic(&s.Counters.Received)
-	p.Publish(&model.PillionFspc_Fspc_Sessions_Session{Address: st.Address, State: st})
+	return st
 }
 
 func (p *publisher) publishFault(number uint64, f pce.Fault) {
@@ -230,18 +223,15 @@ func (p *publisher) publishGraph(g *ted.Graph) {
 		return
 	}
 	p.graph = g
-	nodes, links := make(map[netip.Addr]nodeState, len(g.Nodes)), make(map[ted.LinkKey]ted.Link, len(g.Links))
+	nodes, links := make(map[netip.Addr]*ted.Node, len(g.Nodes)), make(map[ted.LinkKey]ted.Link, len(g.Links))
 	for _, n := range g.Nodes {
-		nodes[n.ID] = nodeState{n.Foreign, strings.Join(report.Names(n.Domains), " ")}
+		nodes[n.ID] = &n
 	}
 	for _, l := range g.Links {
 		links[l.Key()] = l
 	}
-	p.nodes.Update(nodes, func(id netip.Addr, n nodeState) {
-		state := &model.PillionFspc_Fspc_Ted_Nodes_Node_State{Id: new(id.String()), Foreign: &n.foreign}
-		if n.domains != "" {
-			state.Domains = strings.Fields(n.domains)
-		}
+	p.nodes.UpdateDeep(nodes, func(id netip.Addr, n *ted.Node) {
+		state := &model.PillionFspc_Fspc_Ted_Nodes_Node_State{Id: new(id.String()), Foreign: &n.Foreign, Domains: report.Names(n.Domains)}
 		p.Publish(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: state.Id, State: state})
 	}, func(id netip.Addr) { p.Withdraw(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: new(id.String())}) })
 	p.links.Update(links, func(k ted.LinkKey, l ted.Link) {
@@ -258,4 +248,86 @@ func (p *publisher) publishGraph(g *ted.Graph) {
 func linkEntry(k ted.LinkKey) *model.PillionFspc_Fspc_Ted_Links_Link {
 	name := cmp.Or(optionalText(k.Local), new(strconv.FormatUint(uint64(k.LocalID), 10)))
 	return &model.PillionFspc_Fspc_Ted_Links_Link{From: new(k.From.String()), To: new(k.To.String()), Interface: name}
+}
+
+var treeStatuses = [...]model.E_PillionFspc_Fspc_Trees_Tree_State_Status{
+	trees.Unknown:    model.PillionFspc_Fspc_Trees_Tree_State_Status_unknown,
+	trees.Optimal:    model.PillionFspc_Fspc_Trees_Tree_State_Status_optimal,
+	trees.Improvable: model.PillionFspc_Fspc_Trees_Tree_State_Status_improvable,
+	trees.Broken:     model.PillionFspc_Fspc_Trees_Tree_State_Status_broken,
+}
+
+var triggers = [...]model.E_PillionFspc_Fspc_Trees_Tree_State_Trigger{
+	trees.Configuration: model.PillionFspc_Fspc_Trees_Tree_State_Trigger_configuration,
+	trees.Timer:         model.PillionFspc_Fspc_Trees_Tree_State_Trigger_timer,
+	trees.Topology:      model.PillionFspc_Fspc_Trees_Tree_State_Trigger_topology,
+	trees.Command:       model.PillionFspc_Fspc_Trees_Tree_State_Trigger_command,
+}
+
+func (e *engine) publishTree(s trees.Status) {
+	state := &model.PillionFspc_Fspc_Trees_Tree_State{
+		Status: treeStatuses[s.Verdict], Error: optional(text(s.Err)), Evaluated: timestamp(s.Evaluated), Trigger: triggers[s.Trigger],
+	}
+	// The Append methods fail only for a repeated key, which a tree cannot have.
+	if s.Current != nil {
+		current := state.GetOrCreateCurrent()
+		current.Id = &s.Current.ID
+		for _, leaf := range leafEntries(s.Current.Tree, s.Present) {
+			_ = current.GetOrCreateLeaves().AppendLeaf(leaf)
+		}
+		for _, segment := range s.Current.Segments {
+			_ = current.GetOrCreateSegments().AppendSegment(newSegmentEntry(segment))
+		}
+	}
+	if s.Better != nil {
+		better := state.GetOrCreateBetter()
+		better.Id = &s.Better.ID
+		for _, leaf := range leafEntries(s.Better.Tree, s.Better.Tree) {
+			_ = better.GetOrCreateLeaves().AppendLeaf((*model.PillionFspc_Fspc_Trees_Tree_State_Better_Leaves_Leaf)(leaf))
+		}
+		for _, segment := range s.Better.Segments {
+			entry, need := newSegmentEntry(segment), s.Better.Bandwidth
+			if segment.Old {
+				need -= min(need, s.Held)
+			}
+			entry.AdditionalBandwidth = &need
+			_ = better.GetOrCreateSegments().AppendSegment((*model.PillionFspc_Fspc_Trees_Tree_State_Better_Segments_Segment)(entry))
+		}
+	}
+	e.Publish(state, s.Name)
+
+	if s.Verdict != trees.Broken {
+		e.ClearProblem("tree " + s.Name)
+		return
+	}
+	e.ReportProblem(sdk.Problem{
+		Subject: "tree " + s.Name,
+		Detail:  fmt.Sprintf("it no longer reaches %d of its leaves, such as %v", len(s.Present.Unreachable), s.Present.Unreachable[0]),
+		Remedy:  fmt.Sprintf("signal the better tree, then run `pillion fspc adopt %s %s`", s.Name, s.Better.ID),
+	})
+}
+
+// leafEntries lists a tree's leaves with their costs on present, which is nil if they are not known.
+func leafEntries(t, present *query.Tree) []*leafEntry {
+	var entries []*leafEntry
+	for _, leaf := range slices.Concat(t.Reached, t.Unreachable) {
+		e := &leafEntry{Address: new(leaf.String()), Domains: optional(strings.Join(report.Names(t.Domains(leaf)), " "))}
+		if present != nil {
+			e.Reachable = new(present.Cost(leaf) != pcep.Infinite)
+		}
+		if e.GetReachable() {
+			e.Cost = new(present.Cost(leaf).Metric())
+		}
+		entries = append(entries, e)
+	}
+	return entries
+}
+
+func newSegmentEntry(s pcep.Segment) *segmentEntry {
+	return &segmentEntry{From: new(s.From.String()), To: new(s.To.String()), Link: new(s.Link.String()), Domain: new(s.Domain.String())}
+}
+
+func (e *engine) withdrawTree(name string) {
+	e.Withdraw(&model.PillionFspc_Fspc_Trees_Tree{Name: &name})
+	e.ClearProblem("tree " + name)
 }

@@ -65,11 +65,11 @@ func (t *topology) configure(ctx context.Context, c config.TED) {
 	ctx, t.cancel = context.WithCancel(ctx)
 	switch {
 	case c.OSPF:
-		w := &ospfWatch{domain: t.domain, set: t.set}
+		w := &ospfWatch{topology: t}
 		w.lost(errors.New("it has not answered yet"))
-		t.following.Go(func() { w.run(ctx, t.host, t.timeout) })
+		t.following.Go(func() { w.run(ctx) })
 	case c.File != "":
-		w := &fileWatch{path: c.File, domain: t.domain, set: t.set}
+		w := &fileWatch{topology: t, path: c.File}
 		w.check()
 		t.following.Go(func() { w.run(ctx) })
 	default:
@@ -110,9 +110,8 @@ func (t *topology) latest() learned {
 
 // fileWatch follows a network file.
 type fileWatch struct {
-	path   string
-	domain pcep.Domain
-	set    func(learned)
+	*topology
+	path string
 	// read is the file as it was before it was last read.
 	read    os.FileInfo
 	failure string
@@ -152,9 +151,7 @@ func (w *fileWatch) check() {
 
 // ospfWatch follows the OSPF database of the router's default VRF.
 type ospfWatch struct {
-	domain pcep.Domain
-	set    func(learned)
-
+	*topology
 	db     lsdb.LSDB
 	router ospfRouter
 	dirty  bool
@@ -169,7 +166,7 @@ type ospfRouter struct {
 
 const defaultVRF = "default"
 
-func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, timeout time.Duration) {
+func (w *ospfWatch) run(ctx context.Context) {
 	request := &hostv1.OspfWatchRequest{}
 	for _, t := range lsdb.Types {
 		request.LsaTypes = append(request.LsaTypes, uint32(t))
@@ -184,15 +181,15 @@ func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, time
 			ctx, cancel := context.WithCancel(ctx)
 			probes.Go(func() {
 				defer cancel()
-				hung.Store(awaitHang(ctx, host, timeout))
+				hung.Store(w.awaitHang(ctx))
 			})
-			return hostv1.NewOspfServiceClient(host).Watch(ctx, request)
+			return hostv1.NewOspfServiceClient(w.host).Watch(ctx, request)
 		},
 		Message: w.message,
 		Lost: func(err error) {
 			probes.Wait()
 			if hung.Load() {
-				err = fmt.Errorf("it has not answered for %v", timeout)
+				err = fmt.Errorf("it has not answered for %v", w.timeout)
 			}
 			w.lost(err)
 		},
@@ -200,15 +197,15 @@ func (w *ospfWatch) run(ctx context.Context, host grpc.ClientConnInterface, time
 }
 
 // awaitHang returns true once the host agent hangs, which its stream alone would never show, or false when ctx ends.
-func awaitHang(ctx context.Context, host grpc.ClientConnInterface, timeout time.Duration) bool {
+func (w *ospfWatch) awaitHang(ctx context.Context) bool {
 	for ticks := time.Tick(time.Second); ; {
 		select {
 		case <-ctx.Done():
 			return false
 		case <-ticks:
 		}
-		probe, cancel := context.WithTimeout(ctx, timeout)
-		_, err := healthpb.NewHealthClient(host).Check(probe, nil)
+		probe, cancel := context.WithTimeout(ctx, w.timeout)
+		_, err := healthpb.NewHealthClient(w.host).Check(probe, nil)
 		cancel()
 		if status.Code(err) == codes.DeadlineExceeded {
 			return true

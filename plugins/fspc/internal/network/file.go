@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/pillion-net/pillion/internal/jsonyaml"
+	"github.com/pillion-net/pillion/wire/ospf"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -139,15 +140,13 @@ func (c *checker) addr(member string, v value) netip.Addr {
 	if strings.Trim(string(v), "0123456789") != "" {
 		c.fail(member, "%.50q is not an IP address", v)
 	}
-	n := c.uint32(member, v)
-	return netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)})
+	return ospf.ID(c.uint32(member, v)).Addr()
 }
 
 // domainID reads a number, which may be dotted.
 func (c *checker) domainID(member string, v value) uint32 {
 	if a, err := netip.ParseAddr(string(v)); err == nil && a.Is4() {
-		b := a.As4()
-		return uint32(b[0])<<24 | uint32(b[1])<<16 | uint32(b[2])<<8 | uint32(b[3])
+		return uint32(ospf.IDFromAddr(a))
 	}
 	return c.uint32(member, v)
 }

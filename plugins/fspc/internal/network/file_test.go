@@ -52,7 +52,7 @@ func FuzzFile(f *testing.F) {
 		}
 		var links []ted.Link
 		for d, db := range n.Split() {
-			links = append(links, ted.Build(d, db, n.Domains).Links...)
+			links = append(links, ted.Build(d, *db, n.Domains).Links...)
 		}
 		for i, l := range n.Links {
 			if l.Ends[0] != l.Ends[1] && (!slices.Contains(links, n.Directed(i, 0)) || !slices.Contains(links, n.Directed(i, 1))) {

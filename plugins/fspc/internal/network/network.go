@@ -88,7 +88,7 @@ func linkLocal(host int) netip.Addr {
 
 // Split returns what each domain may know: its own routers and links, the links
 // that leave it, and the domains at their far ends.
-func (n *Network) Split() map[pcep.Domain]ted.Database {
+func (n *Network) Split() map[pcep.Domain]*ted.Database {
 	parts := make(map[pcep.Domain]*ted.Database, len(n.Domains))
 	for _, d := range n.Domains {
 		parts[d] = &ted.Database{}
@@ -117,11 +117,7 @@ func (n *Network) Split() map[pcep.Domain]ted.Database {
 			}
 		}
 	}
-	split := make(map[pcep.Domain]ted.Database, len(parts))
-	for d, part := range parts {
-		split[d] = *part
-	}
-	return split
+	return parts
 }
 
 // Whole returns the network as one domain, which no real PCE would see.

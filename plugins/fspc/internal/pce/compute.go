@@ -168,7 +168,7 @@ func (h handler) expandKey(u pcep.Unit, fromPCE bool) (pcep.Unit, error) {
 
 func (h handler) Up(s *session.Session) {
 	h.cfg.Log.Info("session up", "peer", s.Remote, "tls", s.TLS, "md5", s.MD5)
-	call(h.cfg.OnStatus)
+	h.cfg.OnStatus()
 	if s.Domain != (pcep.Domain{}) { // changes may have been missed, here and behind this PCE
 		h.announce()
 	}

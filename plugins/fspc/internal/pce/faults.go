@@ -35,7 +35,7 @@ type faults struct {
 }
 
 func (p *PCE) fault(remote netip.Addr, err error) {
-	defer call(p.cfg.OnStatus)
+	defer p.cfg.OnStatus()
 	if p.faults.add(time.Now(), remote, err.Error()) {
 		log := p.cfg.Log
 		if remote.IsValid() {

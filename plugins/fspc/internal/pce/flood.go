@@ -51,9 +51,6 @@ func (p *PCE) floodChange(n pendingChange) {
 	if p.cfg.OnChange == nil || f.stopped || f.seen[n.change] {
 		return
 	}
-	if f.seen == nil {
-		f.seen = map[pcep.Change]bool{}
-	}
 	f.seen[n.change], f.order = true, append(f.order, n.change)
 	if len(f.order) > floodMemory {
 		delete(f.seen, f.order[0])

@@ -111,6 +111,9 @@ func Start(cfg Config) (*PCE, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
+	if cfg.OnStatus == nil {
+		cfg.OnStatus = func() {}
+	}
 	cfg.Session.Open = pcep.Open{
 		SegmentRouting: true, P2MP: true, Objectives: []pcep.Objective{pcep.MinimumCostPath, pcep.ShortestPathTree},
 		Features: pcep.FeatureExact | pcep.FeatureSequential, Domain: cfg.Domain,
@@ -118,7 +121,7 @@ func Start(cfg Config) (*PCE, error) {
 	if !cfg.NoParallel {
 		cfg.Session.Open.Features |= pcep.FeatureParallel
 	}
-	p := &PCE{cfg: cfg}
+	p := &PCE{cfg: cfg, flood: flood{seen: map[pcep.Change]bool{}}}
 	if !cfg.NoCache {
 		p.cache = &search.Cache{}
 	}
@@ -255,13 +258,12 @@ func (p peers) call(ctx context.Context, to pcep.Domain, step pcep.Unit) (pcep.U
 	}
 	defer p.upstream.Wait()()
 	s, err := p.speaker.Session(ctx, addr)
-	if err != nil && ctx.Err() != nil {
+	switch {
+	case err != nil && ctx.Err() != nil:
 		return pcep.Unit{}, err
-	}
-	if err != nil {
+	case err != nil:
 		return pcep.Unit{}, fmt.Errorf("%w at %v: %w", search.ErrNoSession, addr, err)
-	}
-	if step.RP.Step.Kind == pcep.StepRound && s.Peer.Features&pcep.FeatureParallel == 0 {
+	case step.RP.Step.Kind == pcep.StepRound && s.Peer.Features&pcep.FeatureParallel == 0:
 		return pcep.Unit{}, fmt.Errorf("%w that allows a parallel search", search.ErrNoSession)
 	}
 	reply, err := s.Call(ctx, step)
@@ -269,10 +271,4 @@ func (p peers) call(ctx context.Context, to pcep.Domain, step pcep.Unit) (pcep.U
 		err = fmt.Errorf("its PCE at %v: %w", addr, err)
 	}
 	return reply, err
-}
-
-func call(f func()) {
-	if f != nil {
-		f()
-	}
 }

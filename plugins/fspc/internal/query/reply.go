@@ -31,17 +31,12 @@ func (e *DepthError) Error() string {
 // ErrUnknownSource says that the source is not in the domain of the PCE that was asked.
 var ErrUnknownSource = errors.New("the source is not a router of this PCE's domain")
 
-// replyRP returns the RP that answers a request's.
-func replyRP(rp pcep.RP) pcep.RP {
-	return pcep.RP{
-		Priority: rp.Priority, P2MP: rp.P2MP, Compressed: rp.Compressed, ExpandKey: rp.ExpandKey,
-		Setup: rp.Setup, Step: pcep.Step{Kind: rp.Step.Kind},
-	}
-}
-
 // Answer returns the reply to a request that consists of the given objects.
 func Answer(rp pcep.RP, objects pcep.Objects) pcep.Unit {
-	return pcep.Unit{RP: replyRP(rp), Objects: objects}
+	return pcep.Unit{Objects: objects, RP: pcep.RP{
+		Priority: rp.Priority, P2MP: rp.P2MP, Compressed: rp.Compressed, ExpandKey: rp.ExpandKey,
+		Setup: rp.Setup, Step: pcep.Step{Kind: rp.Step.Kind},
+	}}
 }
 
 // Failure returns the NO-PATH reply for a *DomainError, a *DepthError or

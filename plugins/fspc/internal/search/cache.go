@@ -79,18 +79,13 @@ func (e *Engine) confirmCached(ctx context.Context, key cacheKey) (_ *query.Tree
 	if own, err := e.ownStamp(); err != nil || own != r.stamps[e.Domain] {
 		return nil, nil, err
 	}
-	type answer struct {
-		domain pcep.Domain
-		stamp  pcep.Stamp
-		err    error
-	}
-	answers := make([]*answer, 0, len(r.stamps))
+	answers := make([]*domainState, 0, len(r.stamps))
 	for d := range r.stamps {
 		if d != e.Domain {
-			answers = append(answers, &answer{domain: d})
+			answers = append(answers, &domainState{domain: d})
 		}
 	}
-	concurrently(answers, func(a *answer) {
+	concurrently(answers, func(a *domainState) {
 		reply, err := e.call(ctx, a.domain, pcep.Unit{RP: pcep.RP{Step: pcep.Step{Kind: pcep.StepConfirm}}})
 		a.stamp, a.err = reply.RP.Stamp, err
 	})

@@ -38,7 +38,7 @@ func (f *fabric) double(d pcep.Domain) {
 	for i := range db.Links {
 		db.Links[i].TE *= 2
 	}
-	f.graphs[d] = ted.Build(d, db, f.Domains)
+	f.graphs[d] = ted.Build(d, *db, f.Domains)
 }
 
 func TestAChangeInAnyDomainEndsACachedTree(t *testing.T) {

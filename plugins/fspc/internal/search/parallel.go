@@ -264,7 +264,7 @@ func (e *Engine) serveRound(u pcep.Unit) (pcep.Unit, error) {
 }
 
 // round is one domain's work in one round: a single Dijkstra from all its entries.
-// It offers what the new entries reach best; the rest it has offered before.
+// It returns what the new entries reach best; earlier rounds have returned the rest.
 func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Candidate) ([]pcep.Candidate, pcep.Stamp, error) {
 	v, err := e.view(p)
 	if err != nil {
@@ -288,10 +288,11 @@ func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Can
 		matters := forest[n].Parent != ted.NoLink || len(node.Domains) > 0
 		// The first answer names all the domain's leaves, reached or not.
 		if matters && forest[n].Cost != pcep.Infinite && isNew[forest[n].Root] || ownLeaf && first {
-			reached = append(reached, candidateFor(v, forest, n))
+			c := candidateFor(v, forest, n)
 			if ownLeaf {
-				reached[len(reached)-1].Flags |= pcep.NodeDestination
+				c.Flags |= pcep.NodeDestination
 			}
+			reached = append(reached, c)
 		}
 	}
 	return reached, e.stamp(v.Graph), nil

@@ -36,7 +36,7 @@ func newFabric(domains, leaves int) *fabric {
 func (f *fabric) load() {
 	f.graphs = map[pcep.Domain]*ted.Graph{}
 	for d, db := range f.Split() {
-		f.graphs[d] = ted.Build(d, db, f.Domains)
+		f.graphs[d] = ted.Build(d, *db, f.Domains)
 	}
 }
 

@@ -218,16 +218,14 @@ func (e *Engine) expandCandidate(f *frontier, i int) {
 	c := &f.list[i]
 	c.Done++
 	from, ok := f.Lookup(c.Node)
-	ok = ok && f.CanEnter(from)
-	if ok {
-		for _, d := range f.Others(from) {
-			addVisit(c, pcep.Visit{Domain: d, By: f.Domain})
-		}
-	}
-	e.namePCE(c)
-	if !ok {
+	if !ok || !f.CanEnter(from) {
+		e.namePCE(c)
 		return
 	}
+	for _, d := range f.Others(from) {
+		addVisit(c, pcep.Visit{Domain: d, By: f.Domain})
+	}
+	e.namePCE(c)
 	forest := f.Dijkstra([]ted.Seed{{Node: from, Cost: c.Cost}}, f.limit)
 	for _, n := range f.targets {
 		reach := forest[n]

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -95,6 +94,13 @@ func (s *Session) finish(id uint32, r result) {
 	}
 }
 
+// fail ends the calls that a PCErr or PCNtf is about.
+func (s *Session) fail(about []pcep.RP, err error) {
+	for _, rp := range about {
+		s.finish(rp.ID, result{err: err})
+	}
+}
+
 // extend restarts a call's timer.
 func (s *Session) extend(id uint32) {
 	s.mu.Lock()
@@ -107,19 +113,10 @@ func (s *Session) extend(id uint32) {
 	}
 }
 
-func (s *Session) noteOverload(n pcep.Notification, about []pcep.RP) {
-	var until time.Time
-	if n.Event == pcep.Overloaded {
-		until = time.Now().Add(cmp.Or(n.Duration, maxOverload))
-	}
+func (s *Session) setOverloaded(until time.Time) {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.overloadedUntil = until
-	s.mu.Unlock()
-	if n.Event == pcep.Overloaded {
-		for _, rp := range about {
-			s.finish(rp.ID, result{err: ErrOverloaded})
-		}
-	}
 }
 
 func (s *Session) receiveReplies(m pcep.Message) error {

@@ -240,9 +240,7 @@ func eachAbout[T pcep.Body](m pcep.Message, visit func(T, []pcep.RP)) error {
 func (s *Session) receiveErrors(m pcep.Message) error {
 	return eachAbout(m, func(e pcep.Error, about []pcep.RP) {
 		s.handler.Fault(s.Remote, fmt.Errorf("received %w", e))
-		for _, rp := range about {
-			s.finish(rp.ID, result{err: e})
-		}
+		s.fail(about, e)
 	})
 }
 
@@ -254,15 +252,16 @@ func (s *Session) receiveNotifications(m pcep.Message) error {
 				s.cancelRequest(rp.ID)
 			}
 		case pcep.PCECancels:
-			for _, rp := range about {
-				s.finish(rp.ID, result{err: errors.New("the PCE cancelled the request")})
-			}
+			s.fail(about, errors.New("the PCE cancelled the request"))
 		case pcep.StillWaiting:
 			for _, rp := range about {
 				s.extend(rp.ID)
 			}
-		case pcep.Overloaded, pcep.OverloadOver:
-			s.noteOverload(n, about)
+		case pcep.Overloaded:
+			s.setOverloaded(time.Now().Add(cmp.Or(n.Duration, maxOverload)))
+			s.fail(about, ErrOverloaded)
+		case pcep.OverloadOver:
+			s.setOverloaded(time.Time{})
 		default:
 			s.handler.Notify(s, n)
 		}

@@ -57,7 +57,7 @@ func BenchmarkTree(b *testing.B) {
 			db := n.Split()[far]
 			benchmarkSearch(b, n, s, func() {
 				db.Links[0].IGP++
-				s.PCEs[far].SetTED(db, nil)
+				s.PCEs[far].SetTED(*db, nil)
 			})
 			for _, p := range s.PCEs {
 				if p.Work.CacheHits.Load() > 0 {

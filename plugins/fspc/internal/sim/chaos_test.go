@@ -102,10 +102,10 @@ func TestChaos(t *testing.T) {
 	})
 }
 
-// inject breaks a domain at a random moment, and mends it at another.
+// inject breaks a domain at a random moment, and repairs it at another.
 func inject(t *testing.T, rng *rand.Rand, s *sim.Sim, n *network.Network, d pcep.Domain) {
 	pause := func() { time.Sleep(time.Duration(rng.Int64N(int64(20 * time.Millisecond)))) }
-	p, db := s.PCEs[d], n.Split()[d]
+	p, db := s.PCEs[d], *n.Split()[d]
 	var err error
 	switch pause(); rng.IntN(3) {
 	case 0:

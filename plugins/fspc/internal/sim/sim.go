@@ -133,7 +133,7 @@ func (s *Sim) startPCE(d pcep.Domain, addr netip.Addr, sessions session.Config) 
 	return err
 }
 
-func (s *Sim) allow(d pcep.Domain, db ted.Database, everyone []session.Peer) error {
+func (s *Sim) allow(d pcep.Domain, db *ted.Database, everyone []session.Peer) error {
 	adjacent := map[pcep.Domain]bool{}
 	for _, node := range db.Nodes {
 		for _, other := range node.Domains {
@@ -153,7 +153,7 @@ func (s *Sim) allow(d pcep.Domain, db ted.Database, everyone []session.Peer) err
 // Load gives each PCE its part of a network that has the same domains as the first.
 func (s *Sim) Load(n *network.Network) {
 	for d, db := range n.Split() {
-		s.PCEs[d].SetTED(db, nil)
+		s.PCEs[d].SetTED(*db, nil)
 	}
 	clear(s.domainOf)
 	for _, node := range n.Nodes {
