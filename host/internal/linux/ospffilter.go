@@ -51,7 +51,7 @@ func OpenOSPFFilter() (*OSPFFilter, error) {
 		// Before connection tracking joins fragments into more than can be sent again.
 		Priority: nftables.ChainPriorityRef(*nftables.ChainPriorityConntrackDefrag - 1),
 	})
-	f.drop(f.muted, slices.Concat(firstFragment, field(packetTypeAt, expr.CmpOpLte, byte(ospf.PacketDescription)))...)
+	f.drop(f.muted, startsAdjacency...)
 	if err := errors.Join(err, conn.Flush()); err != nil {
 		f.Close()
 		return nil, fmt.Errorf("fill the nftables table %s: %w", table.Name, err)
@@ -59,39 +59,15 @@ func OpenOSPFFilter() (*OSPFFilter, error) {
 	return f, nil
 }
 
-// Offsets into an OSPF packet. Those of an LSA are of the first in an Update.
-const packetTypeAt, lsAgeAt, lsTypeAt, advertisingRouterAt = 1, 28, 31, 36
-
-// firstFragment matches a packet that has an OSPF header.
-var firstFragment = []expr.Any{
+// startsAdjacency matches a Hello or a Database Description. It counts from the IP header,
+// as ospfd uses no IP option, and nft 1.0.6 aborts on listing an offset into OSPF's.
+var startsAdjacency = []expr.Any{
+	// Only the first fragment has an OSPF header.
 	&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: 6, Len: 2, DestRegister: 1},
 	&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: binaryutil.BigEndian.PutUint16(fragmentOffset), Xor: []byte{0, 0}},
 	&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: []byte{0, 0}},
-}
-
-// field compares some bytes of the OSPF packet. It counts from the IP header, as
-// ospfd uses no IP option, and nft 1.0.6 aborts on listing an offset into OSPF's.
-func field(offset uint32, op expr.CmpOp, value ...byte) []expr.Any {
-	return []expr.Any{
-		&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: ipHeaderLen + offset, Len: uint32(len(value)), DestRegister: 1},
-		&expr.Cmp{Op: op, Register: 1, Data: value},
-	}
-}
-
-// DropExternalFlushes drops, on the diverted interfaces, each Update that begins
-// with the flush of one of these routers' AS-external- or NSSA-LSAs. It is for a
-// filter on which Divert is not called, and takes effect with the next Set.
-func (f *OSPFFilter) DropExternalFlushes(routers []ospf.ID) {
-	for _, id := range routers {
-		for _, t := range []ospf.LSType{ospf.TypeExternal, ospf.TypeNSSA} {
-			f.drop(f.diverted, slices.Concat(firstFragment,
-				field(packetTypeAt, expr.CmpOpEq, byte(ospf.PacketUpdate)),
-				field(lsAgeAt, expr.CmpOpEq, binaryutil.BigEndian.PutUint16(ospf.MaxAge)...),
-				field(lsTypeAt, expr.CmpOpEq, byte(t)),
-				field(advertisingRouterAt, expr.CmpOpEq, id.Addr().AsSlice()...),
-			)...)
-		}
-	}
+	&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: ipHeaderLen + 1, Len: 1, DestRegister: 1},
+	&expr.Cmp{Op: expr.CmpOpLte, Register: 1, Data: []byte{byte(ospf.PacketDescription)}},
 }
 
 // drop queues a rule for the daemon's packets on some interfaces.

@@ -25,15 +25,33 @@ type arming struct {
 	run   uint64
 	// cancelled asks for a deadline in the past.
 	cancelled bool
+	// filterSet lets Arm return. The filter calls it once it diverts the prepared ospfd's packets, or has failed to.
+	filterSet func()
 }
 
+// active reports whether a restart is on. a may be nil.
+func (a *arming) active() bool { return a != nil && !a.cancelled && time.Now().Before(a.end) }
+
+// filterWait bounds Arm's wait for the filter, which takes long on a busy kernel.
+const filterWait = 5 * time.Second
+
 // Arm implements hostv1.OspfRestartServiceServer.
-func (s *Service) Arm(_ context.Context, req *hostv1.OspfArmRequest) (*hostv1.OspfArmResponse, error) {
+func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.OspfArmResponse, error) {
 	remaining, limit := req.GetRemaining().AsDuration(), req.GetResyncLimit().AsDuration()
 	if remaining <= 0 || remaining > maxGrace || limit <= 0 {
 		return nil, status.Errorf(codes.InvalidArgument, "the time remaining must be up to %v, and the limit above 0", maxGrace)
 	}
-	return &hostv1.OspfArmResponse{}, s.set(&arming{end: time.Now().Add(remaining), limit: limit, run: req.GetRun()})
+	ctx, filterSet := context.WithTimeout(ctx, filterWait)
+	defer filterSet()
+	err := s.set(&arming{end: time.Now().Add(remaining), limit: limit, run: req.GetRun(), filterSet: filterSet})
+	// The caller may stop the daemons as soon as this returns. After a crash there is nothing to wait for.
+	if d, _ := s.frr.Daemon(frr.Ospfd); err == nil && d != nil && d.Run() == req.GetRun() {
+		select {
+		case <-ctx.Done():
+		case <-d.Ended():
+		}
+	}
+	return &hostv1.OspfArmResponse{}, err
 }
 
 // Disarm implements hostv1.OspfRestartServiceServer.

@@ -2,6 +2,7 @@ package ospfrestart
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"net"
@@ -24,22 +25,18 @@ const (
 	trialRetry = 5 * time.Second
 )
 
-// A filter stands between a restarting ospfd and the wire, in three stages.
+// A filter stands between ospfd and the wire, from the arming to the end of a restart.
 //
-// An ospfd that is prepared may outlive a daemon whose routes it redistributes, if
-// only by a millisecond, and would flush their LSAs. Those flushes are dropped. If
-// the restart is called off, ospfd's retransmissions deliver them.
+// ospfd's packets go through the Observer's relay, which withholds the flushes that
+// would lose traffic. All of them do, since one that overtook another would put the
+// cryptographic sequence numbers out of order.
 //
-// The next ospfd is muted at first, so that it forms no adjacency before it has all of its
+// A new ospfd is also muted at first, so that it forms no adjacency before it has all of its
 // configuration. It speaks from the line `router ospf` on, and later lines would
 // undo the restart: `capability opaque` flushes its LSAs, and `ospf router-id`
 // makes it another router. It also stays muted, for a few seconds at most, until
 // the neighbours have acknowledged the grace-LSA: its first Hello ends the
 // adjacency of one that is not yet helping.
-//
-// Then its packets go through the Observer's relay, which withholds the flushes
-// that would end the neighbours' help too soon. All of them do, since one that
-// overtook another would put the cryptographic sequence numbers out of order.
 type filter struct {
 	frr      *frr.FRR
 	observer *ospfstate.Observer
@@ -62,28 +59,15 @@ func (f *filter) expect(a *arming) {
 	}
 }
 
-// restarting returns the run that is being replaced, if a restart is on.
-func (f *filter) restarting() (run uint64, on bool) {
-	a := f.expected.Load()
-	if a == nil {
-		return 0, false
-	}
-	return a.run, !a.cancelled && time.Now().Before(a.end)
-}
-
 func (f *filter) run(ctx context.Context) {
 	for {
 		d, changed := f.frr.Daemon(frr.Ospfd)
 		var retry <-chan time.Time
-		if old, on := f.restarting(); on && d != nil && d.Run() == old {
-			if err := f.guardPrepared(ctx, d); err != nil {
-				f.log.Warn("cannot withhold the prepared ospfd's flushes; stop it before the other daemons", "error", err)
-			}
-		}
-		if old, on := f.restarting(); on && (d == nil || d.Run() != old && d.Run() != f.released) {
+		if a := f.expected.Load(); a.active() && (d == nil || d.Run() == a.run || d.Run() != f.released) {
 			if err := f.guard(ctx, d); err != nil && ctx.Err() == nil {
-				f.log.Warn("cannot keep the new ospfd silent while it reads its configuration, nor withhold its flushes", "error", err)
+				f.log.Warn("cannot mute a new ospfd while it reads its configuration, nor withhold ospfd's flushes", "error", err)
 			}
+			a.filterSet()
 		}
 		if d != nil && d.Run() != f.tried && !f.try(ctx, d) {
 			retry = time.After(trialRetry)
@@ -118,36 +102,13 @@ func (f *filter) try(ctx context.Context, d *frr.Daemon) (settled bool) {
 	return err == nil
 }
 
-// guardPrepared filters the ospfd that is to be replaced, until it ends or the restart does.
-func (f *filter) guardPrepared(ctx context.Context, d *frr.Daemon) error {
-	kernel, err := linux.OpenOSPFFilter()
-	if err != nil {
-		return err
-	}
-	defer kernel.Close()
-	kernel.DropExternalFlushes(f.observer.RouterIDs())
-	for _, on := f.restarting(); on; _, on = f.restarting() {
-		if err := kernel.Set(nil, f.observer.Links(), filterLease); err != nil {
-			return err
-		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-d.Ended():
-			return nil
-		case <-time.After(filterRenewal):
-		}
-	}
-	return nil
-}
-
 // hasInstance reports whether it may be too late to mute an ospfd.
 func hasInstance(ctx context.Context, d *frr.Daemon) bool {
 	config, err := d.OSPFConfig(ctx)
 	return err != nil || config.HasInstance
 }
 
-// guard filters the next ospfd, or d if that has already started, for as long as it needs.
+// guard filters d, if there is one, and each next ospfd, for as long as the restart needs it.
 func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 	if err := f.observer.AwaitWire(ctx); err != nil {
 		return err
@@ -159,48 +120,57 @@ func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 	}
 	defer kernel.Close()
 	if err := kernel.Divert(f.relay); err != nil {
-		f.log.Warn("cannot withhold the new ospfd's flushes", "error", err)
+		f.log.Warn("cannot withhold ospfd's flushes", "error", err)
 	}
-	diverted, err := f.links()
-	if err != nil {
-		return err
-	}
-	muted, wanted := f.observer.Speech()
 
 	var loaded uint64 // the run that has its configuration
 	if d != nil && hasInstance(ctx, d) {
 		loaded = d.Run()
 	}
-	began := time.Now()
 	var l loading
-	var renewed time.Time
+	var renewed, mutedSince time.Time
 	for ctx.Err() == nil {
-		d, _ := f.frr.Daemon(frr.Ospfd)
-		if d == nil {
+		a := f.expected.Load()
+		d, changed := f.frr.Daemon(frr.Ospfd)
+		prepared := a.active() && d != nil && d.Run() == a.run
+		muted, wanted := f.observer.LastRunning()
+		switch {
+		case d == nil:
 			l = loading{}
-		} else if d.Run() != loaded && !renewed.IsZero() && l.poll(ctx, d, wanted) && time.Since(began) >= f.observer.GraceDelay() {
-			loaded, renewed = d.Run(), time.Time{}
+		case prepared:
+			loaded = d.Run()
+		case !mutedSince.IsZero() && l.poll(ctx, d, wanted) && time.Since(mutedSince) >= f.observer.GraceDelay():
+			loaded = d.Run()
 		}
 		speaks := d != nil && d.Run() == loaded
-		if _, on := f.restarting(); !speaks && !on {
+		f.observer.SetRelay(prepared || d == nil) // Its last packets may arrive after its end.
+		switch {
+		case !speaks && !a.active():
 			return nil
-		} else if speaks && f.observer.RelayDone(loaded) {
+		case speaks && f.observer.RelayDone(loaded):
 			f.released = loaded
 			return nil
+		case speaks && !mutedSince.IsZero():
+			mutedSince, renewed = time.Time{}, time.Time{}
+		case !speaks && mutedSince.IsZero():
+			mutedSince, renewed, l = time.Now(), time.Time{}, loading{}
 		}
-		f.observer.BeginRelay()
+		if speaks {
+			muted = nil
+		}
 		if time.Since(renewed) > filterRenewal {
-			if renewed = time.Now(); speaks {
-				err = kernel.Set(nil, diverted, filterLease)
-			} else {
-				err = kernel.Set(muted, diverted, filterLease)
-			}
-			if err != nil {
+			renewed = time.Now()
+			diverted, err := f.links()
+			if err = errors.Join(err, kernel.Set(muted, diverted, filterLease)); err != nil {
 				return err
 			}
 		}
+		if prepared {
+			a.filterSet()
+		}
 		select {
 		case <-ctx.Done():
+		case <-changed:
 		case <-time.After(loadPoll):
 		}
 	}

@@ -37,7 +37,7 @@ type model struct {
 	instances map[string]frr.Instance
 	links     map[int]string // the VRF, by interface index
 	segments  map[segmentID]*segment
-	voices    map[voiceID]*voice
+	lastSent  map[sourceID]*lastSent
 	secrets   [][]byte
 	// lines are of the last ospfd that ran normally.
 	lines frr.ConfigLines
@@ -92,7 +92,7 @@ type neighbor struct {
 func newModel(lsaChanged func(lsaKey)) *model {
 	return &model{
 		state: daemonDown, lsdb: newLSDB(lsaChanged),
-		links: map[int]string{}, segments: map[segmentID]*segment{}, voices: map[voiceID]*voice{},
+		links: map[int]string{}, segments: map[segmentID]*segment{}, lastSent: map[sourceID]*lastSent{},
 	}
 }
 
@@ -118,10 +118,14 @@ func (m *model) started(run uint64) {
 func (m *model) ended(orderly bool) {
 	m.setState(daemonDown)
 	m.lastExit = &hostv1.OspfDaemonExit{Run: m.run, Orderly: orderly, Flushed: m.flushed}
-	m.pollErr, m.completeLSDB, m.relay = nil, false, nil
+	m.pollErr, m.completeLSDB = nil, false
+	if last := m.relay; last != nil {
+		m.relay = newRelay()
+		m.relay.prepared = last.prepared
+	}
 	m.lsdb = newLSDB(m.lsdb.changed)
-	for _, v := range m.voices {
-		v.numbers.spoke = false
+	for _, last := range m.lastSent {
+		last.numbers.spoke = false
 	}
 	m.loseNeighbors()
 }
@@ -205,5 +209,5 @@ func (m *model) age(now time.Time, linkUp func(name string) bool) {
 			delete(m.segments, id)
 		}
 	}
-	maps.DeleteFunc(m.voices, func(_ voiceID, v *voice) bool { return now.Sub(v.heard) > abandonAfter })
+	maps.DeleteFunc(m.lastSent, func(_ sourceID, last *lastSent) bool { return now.Sub(last.heard) > abandonAfter })
 }

@@ -15,7 +15,6 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
-	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
@@ -126,6 +125,12 @@ func (o *Observer) lastRun() uint64 {
 func (o *Observer) drain() (more bool) {
 	now, news := time.Now(), false
 	more, missed := o.wire.Drain(func(d linux.Datagram) { news = o.model.receive(now, d) || news })
+	if r := o.model.relay; r != nil {
+		for _, d := range r.due {
+			_ = o.wire.Send(d) // ospfd retransmits it too.
+		}
+		r.due = nil
+	}
 	if missed {
 		o.model.needDump = true
 	}
@@ -202,9 +207,9 @@ func (o *Observer) Daemon() (state hostv1.OspfDaemonState, run uint64, vrfs []st
 	return o.model.state, o.model.run, o.model.vrfs()
 }
 
-// Speech returns the indexes of the interfaces on which ospfd has had neighbours
+// LastRunning returns the indexes of the interfaces on which ospfd has had neighbours
 // lately, and the configuration with which it last ran normally.
-func (o *Observer) Speech() (indexes []int, lines frr.ConfigLines) {
+func (o *Observer) LastRunning() (indexes []int, lines frr.ConfigLines) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, s := range o.model.segments {
@@ -221,16 +226,6 @@ func (o *Observer) Links() []int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return slices.Collect(maps.Keys(o.model.links))
-}
-
-// RouterIDs returns those of ospfd's instances.
-func (o *Observer) RouterIDs() (ids []ospf.ID) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for _, i := range o.model.instances {
-		ids = append(ids, i.RouterID)
-	}
-	return ids
 }
 
 // AwaitWire starts the Observer, and returns once it has a first picture and can send.

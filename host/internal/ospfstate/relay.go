@@ -2,6 +2,7 @@ package ospfstate
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -20,10 +21,12 @@ const (
 	reoriginateWithin, redistributeWithin = 15 * time.Second, 2 * time.Minute
 )
 
-// A relay edits the packets of one run of ospfd, from its start in restarting mode
-// until its neighbours have all that replaces its pre-restart LSAs. It withholds
-// two kinds of flush, and passes everything else as it is:
+// A relay edits the packets of one run of ospfd, while that is prepared, or from its
+// start in restarting mode until its neighbours have all that replaces its pre-restart
+// LSAs. It withholds three kinds of flush, and passes everything else as it is:
 //
+//   - That of an external LSA of a prepared ospfd. It may outlive a daemon whose
+//     routes it redistributes, if only by a millisecond.
 //   - That of a pre-restart LSA. FRR 10.7 sets each one that it gets back from a
 //     helper to MaxAge and floods it, against RFC 3623 §2(1).
 //   - That of the grace-LSA, while a helper may be short of Full. ospfd goes by its
@@ -31,7 +34,10 @@ const (
 //
 // No neighbour acknowledges what is withheld, so ospfd repeats a flush that it
 // still means, and that one passes later.
+//
+// The relay also repeats ospfd's first Database Description (see repeatInitial).
 type relay struct {
+	prepared bool
 	// offered has the sequence number of each of its own LSAs that ospfd has sent or
 	// described. Neighbours may hold those, or wait for them, so their flush passes.
 	offered map[relayKey]ospf.Sequence
@@ -39,6 +45,15 @@ type relay struct {
 	withheld map[relayKey]struct{}
 	// loading has the time until which each neighbour may be in Exchange or Loading.
 	loading map[ospf.ID]time.Time
+	// initial has ospfd's last Database Description to each destination, while that is the initial one.
+	initial map[destination]linux.Datagram
+	// due has the packets to send again.
+	due []linux.Datagram
+}
+
+type destination struct {
+	index   int
+	address netip.Addr
 }
 
 type relayKey struct {
@@ -54,7 +69,39 @@ func newRelayKey(area ospf.ID, key ospf.Key) relayKey {
 }
 
 func newRelay() *relay {
-	return &relay{offered: map[relayKey]ospf.Sequence{}, withheld: map[relayKey]struct{}{}, loading: map[ospf.ID]time.Time{}}
+	return &relay{
+		offered: map[relayKey]ospf.Sequence{}, withheld: map[relayKey]struct{}{},
+		loading: map[ospf.ID]time.Time{}, initial: map[destination]linux.Datagram{},
+	}
+}
+
+// described takes a Database Description of ospfd's.
+func (r *relay) described(d linux.Datagram, p ospf.Packet) {
+	for _, h := range ospf.Described(p.Body) {
+		if h.AdvertisingRouter == p.RouterID {
+			r.offered[newRelayKey(p.Area, h.Key)] = h.Sequence
+		}
+	}
+	to := destination{d.Index, d.Destination}
+	delete(r.initial, to)
+	// A neighbour may refuse a cryptographic sequence number that it has seen.
+	if description, _ := ospf.ParseDescription(p.Body); description.Initial && p.Auth.Type != ospf.AuthCryptographic {
+		d.Payload = slices.Clone(d.Payload)
+		r.initial[to] = d
+	}
+}
+
+// repeatInitial answers the initial Database Description of a neighbour that is to
+// be the slave. A helper was Full, so it took ospfd's only as the event
+// SeqNumberMismatch (RFC 2328 §10.6), and would wait a retransmit interval for the next.
+func (r *relay) repeatInitial(from linux.Datagram) {
+	for _, to := range []destination{{from.Index, from.Source}, {from.Index, allSPFRouters}} {
+		if d, has := r.initial[to]; has {
+			r.due = append(r.due, d)
+			delete(r.initial, to)
+			return
+		}
+	}
 }
 
 // heard takes a neighbour's packet. A neighbour that asks for LSAs is Full only
@@ -95,9 +142,11 @@ func (m *model) normalFor(now time.Time) time.Duration {
 	return now.Sub(m.stateSince)
 }
 
+func isExternal(t ospf.LSType) bool { return t == ospf.TypeExternal || t == ospf.TypeNSSA }
+
 // mayReplace reports whether ospfd may yet replace a pre-restart LSA.
 func (m *model) mayReplace(now time.Time, t ospf.LSType) bool {
-	if t == ospf.TypeExternal || t == ospf.TypeNSSA {
+	if isExternal(t) {
 		return m.normalFor(now) < redistributeWithin
 	}
 	return m.normalFor(now) < reoriginateWithin
@@ -109,6 +158,12 @@ func (m *model) withholds(now time.Time, index int, area ospf.ID, h ospf.Header)
 		return h.IsGrace() && h.Flushed() && m.helperLoading(now, index)
 	}
 	r, key := m.relay, newRelayKey(area, h.Key)
+	if r.prepared && h.Flushed() && isExternal(h.Type) {
+		return true
+	}
+	if m.state == daemonDown {
+		return false // The last ospfd's packet says nothing of the next one.
+	}
 	if sequence, offered := r.offered[key]; h.Flushed() && (!offered || sequence != h.Sequence) && m.mayReplace(now, h.Type) {
 		// A flush may have been queued behind the instance that replaces it.
 		if !offered || sequence < h.Sequence {
@@ -129,11 +184,7 @@ func (m *model) edit(now time.Time, d linux.Datagram) []byte {
 		return d.Payload
 	}
 	if p.Type == ospf.PacketDescription {
-		for _, h := range ospf.Described(p.Body) {
-			if h.AdvertisingRouter == p.RouterID {
-				m.relay.offered[newRelayKey(p.Area, h.Key)] = h.Sequence
-			}
-		}
+		m.relay.described(d, p)
 	}
 	if p.Type != ospf.PacketUpdate {
 		return d.Payload
@@ -188,7 +239,7 @@ func (m *model) relayDone(now time.Time) bool {
 	for _, s := range m.segments {
 		wait = max(wait, s.Retransmit+answerTime)
 	}
-	if m.normalFor(now) < wait || m.anyHelperLoading(now) {
+	if m.relay.prepared || m.normalFor(now) < wait || m.anyHelperLoading(now) {
 		return false
 	}
 	for key := range m.relay.withheld {
@@ -204,17 +255,18 @@ func (m *model) anyHelperLoading(now time.Time) bool {
 	return m.relay != nil && m.normalFor(now) < redistributeWithin && slices.ContainsFunc(slices.Collect(maps.Values(m.relay.loading)), now.Before)
 }
 
-// BeginRelay prepares Relay for an ospfd that starts in restarting mode. The relay
-// lasts until EndRelay or the end of that ospfd. A second call changes nothing.
-func (o *Observer) BeginRelay() {
+// SetRelay readies Relay for an ospfd that is prepared, or that starts in restarting
+// mode. The relay lasts until EndRelay.
+func (o *Observer) SetRelay(prepared bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.model.relay == nil {
 		o.model.relay = newRelay()
 	}
+	o.model.relay.prepared = prepared
 }
 
-// EndRelay undoes BeginRelay.
+// EndRelay undoes SetRelay.
 func (o *Observer) EndRelay() {
 	o.mu.Lock()
 	defer o.mu.Unlock()

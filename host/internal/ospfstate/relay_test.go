@@ -129,3 +129,55 @@ func TestMissingRelayIsAnObstacle(t *testing.T) {
 		t.Error(got)
 	}
 }
+
+// A neighbour that answers ospfd's initial Database Description with its own gets ospfd's again, once.
+func TestRelayRepeatsTheInitialDescription(t *testing.T) {
+	initial, next := ospf.Description{Initial: true, More: true, Master: true}, ospf.Description{Master: true, Sequence: 1}
+	for name, c := range map[string]struct {
+		neighbor ospf.ID
+		auth     ospf.AuthType
+		sent     []ospf.Description
+		repeats  int
+	}{
+		"to the slave":                {neighbor: us - 1, sent: []ospf.Description{initial}, repeats: 1},
+		"not to the master":           {neighbor: us + 1, sent: []ospf.Description{initial}},
+		"not once the exchange is on": {neighbor: us - 1, sent: []ospf.Description{initial, next}},
+		"not under MD5":               {neighbor: us - 1, sent: []ospf.Description{initial}, auth: ospf.AuthCryptographic},
+	} {
+		l := newRelayedLink(t)
+		l.segments[segmentID{"eth1", ours}].neighbors[neighborID{c.neighbor, theirs}] = &neighbor{}
+		for _, description := range c.sent {
+			p := ospf.Packet{Type: ospf.PacketDescription, RouterID: us, Auth: ospf.Auth{Type: c.auth}, Body: description.Body()}
+			l.relay.described(linux.Datagram{Index: 7, Destination: allSPFRouters}, p)
+		}
+		for range 2 {
+			l.carry(c.neighbor, theirs, "key", 1, ospf.PacketDescription, initial.Body())
+		}
+		if len(l.relay.due) != c.repeats {
+			t.Errorf("%s: %d repeats, want %d", name, len(l.relay.due), c.repeats)
+		}
+	}
+}
+
+// While ospfd is prepared, the flush of its externals is withheld, wherever in an Update it stands.
+func TestRelayWithholdsAPreparedOspfdsExternalFlushes(t *testing.T) {
+	l := newRelayedLink(t)
+	l.relay.prepared = true
+	summary, external := lsaOf(us, ospf.TypeSummary, 5, ospf.MaxAge), lsaOf(us, ospf.TypeExternal, 5, ospf.MaxAge)
+	if got := l.relayed(time.Hour, ospf.PacketUpdate, ospf.UpdateBody(summary, external)); !slices.Equal(got, ospf.UpdateBody(summary)) {
+		t.Errorf("%x was sent", got)
+	}
+	if l.relayDone(epoch.Add(time.Hour)) {
+		t.Error("the relay ended while ospfd was prepared")
+	}
+	late := newRelayedLink(t)
+	late.relay.prepared = true
+	late.ended(true)
+	if late.passes(time.Hour, external) {
+		t.Error("a flush that the agent read after ospfd's end passed")
+	}
+	l.relay.prepared = false
+	if !l.passes(time.Hour, external) {
+		t.Error("the flush is still withheld after the restart was called off")
+	}
+}

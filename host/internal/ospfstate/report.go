@@ -97,7 +97,7 @@ func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
 		NetworkType: s.Type, Index: uint32(s.Index), LinkUp: s.linkUp,
 		DeadInterval: durationpb.New(s.Dead), RetransmitInterval: durationpb.New(s.Retransmit),
 	}
-	v, _ := m.voiceOf(s)
+	v, _ := m.lastSentOn(s)
 	if err := v.sendProblem(); err != nil {
 		i.SendProblem = err.Error()
 	}

@@ -36,12 +36,12 @@ func (o *Observer) SendGrace(items []*hostv1.OspfSendGraceRequest_Item) error {
 	return errors.Join(errs...)
 }
 
-// sendProblem says why the agent cannot speak with this voice, if it cannot.
-func (v *voice) sendProblem() error {
+// sendProblem says why the agent cannot send as ospfd last did, if it cannot.
+func (last *lastSent) sendProblem() error {
 	switch {
-	case v == nil:
+	case last == nil:
 		return errors.New("ospfd has not yet been seen to send a packet here")
-	case !v.keyed:
+	case !last.keyed:
 		return errors.New("no key in ospfd's configuration matches the packets that it sends here")
 	}
 	return nil
@@ -60,8 +60,8 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 	if lsa.Key != ospf.GraceKey(s.routerID) {
 		return nil, fmt.Errorf("%s is not the grace-LSA of %s", lsa.Key, s.routerID)
 	}
-	v, index := m.voiceOf(s)
-	if err := v.sendProblem(); err != nil {
+	last, index := m.lastSentOn(s)
+	if err := last.sendProblem(); err != nil {
 		return nil, err
 	}
 
@@ -84,11 +84,11 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 	// goes to Down after the dead interval. So it is brought to Exchange first.
 	// That ends a Full adjacency, so it is not for a flush that began before ospfd's
 	// death: the caller may be about to ask for help again.
-	if repeated := s.sentAlone && s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown && v.hello != nil {
+	if repeated := s.sentAlone && s.grace.Length > 0 && s.grace.Compare(lsa.Header) == 0; repeated && lsa.Flushed() && m.state == daemonDown && last.hello != nil {
 		for id, n := range s.neighbors {
 			if id.address == d.Destination || s.Type == pointToPoint {
 				packets = append(packets,
-					ospf.Packet{Type: ospf.PacketHello, Body: binary.BigEndian.AppendUint32(slices.Clone(v.hello), uint32(id.routerID))},
+					ospf.Packet{Type: ospf.PacketHello, Body: binary.BigEndian.AppendUint32(slices.Clone(last.hello), uint32(id.routerID))},
 					ospf.Packet{Type: ospf.PacketDescription, Body: n.intoExchange(s.routerID, lsa.Options).Body()})
 			}
 		}
@@ -97,11 +97,11 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 
 	datagrams := make([]linux.Datagram, len(packets))
 	for i, p := range packets {
-		p.RouterID, p.Area, p.Auth = s.routerID, s.area, v.packet.Auth
+		p.RouterID, p.Area, p.Auth = s.routerID, s.area, last.packet.Auth
 		if p.Auth.Type == ospf.AuthCryptographic {
-			p.Auth = p.Auth.WithSequence(v.numbers.next(now, d.Destination))
+			p.Auth = p.Auth.WithSequence(last.numbers.next(now, d.Destination))
 		}
-		if d.Payload, err = p.Marshal(v.secret); err != nil {
+		if d.Payload, err = p.Marshal(last.secret); err != nil {
 			return nil, err
 		}
 		datagrams[i] = d

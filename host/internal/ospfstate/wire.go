@@ -11,16 +11,15 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-type voiceID struct {
+type sourceID struct {
 	index  int
 	source netip.Addr
 	area   ospf.ID
 }
 
-// A voice is how ospfd last spoke on an interface. Copying that, rather than
-// working it out from the configuration, is right for every way of choosing a
-// key.
-type voice struct {
+// A lastSent is how ospfd last sent packets on an interface. Copying that, rather
+// than working it out from the configuration, is right for every way of choosing a key.
+type lastSent struct {
 	packet  ospf.Packet
 	numbers sequencer
 	heard   time.Time
@@ -52,22 +51,22 @@ func findSecret(p ospf.Packet, last []byte, secrets [][]byte) ([]byte, bool) {
 
 func (m *model) setSecrets(secrets [][]byte) {
 	m.secrets = secrets
-	for _, v := range m.voices {
-		v.secret, v.keyed = findSecret(v.packet, v.secret, secrets)
+	for _, last := range m.lastSent {
+		last.secret, last.keyed = findSecret(last.packet, last.secret, secrets)
 	}
 }
 
-// voiceOf returns ospfd's voice on a segment, and the interface that carries it.
-func (m *model) voiceOf(s *segment) (v *voice, index int) {
+// lastSentOn returns how ospfd last sent on a segment, and the interface that carries it.
+func (m *model) lastSentOn(s *segment) (last *lastSent, index int) {
 	if s.Type != virtualLink {
-		return m.voices[voiceID{s.Index, s.address, s.area}], s.Index
+		return m.lastSent[sourceID{s.Index, s.address, s.area}], s.Index
 	}
-	for id, candidate := range m.voices {
-		if id.source == s.address && id.area == s.area && (v == nil || candidate.heard.After(v.heard)) {
-			v, index = candidate, id.index
+	for id, candidate := range m.lastSent {
+		if id.source == s.address && id.area == s.area && (last == nil || candidate.heard.After(last.heard)) {
+			last, index = candidate, id.index
 		}
 	}
-	return v, index
+	return last, index
 }
 
 // receive applies a packet, and reports whether it may have changed anything
@@ -99,14 +98,17 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 		if err != nil {
 			return false
 		}
-		v, _ := m.voiceOf(s)
-		listsUs := slices.ContainsFunc(hello.Neighbors, func(id ospf.ID) bool { return slices.Contains(v.names[:], id) })
+		last, _ := m.lastSentOn(s)
+		listsUs := slices.ContainsFunc(hello.Neighbors, func(id ospf.ID) bool { return slices.Contains(last.names[:], id) })
 		news = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
 		n.listsUs, n.heard = listsUs, now
 		return news
 	case ospf.PacketDescription:
 		if description, _ := ospf.ParseDescription(p.Body); description.Initial {
 			n.opening = description
+			if m.relay != nil && p.RouterID < s.routerID {
+				m.relay.repeatInitial(d)
+			}
 		}
 	case ospf.PacketAck:
 		headers, _ := ospf.ParseAck(p.Body)
@@ -171,15 +173,15 @@ func (m *model) sender(d linux.Datagram, p ospf.Packet) (*segment, *neighbor) {
 
 // authentic accepts a packet that is authenticated as ospfd's own are there.
 func (m *model) authentic(s *segment, p ospf.Packet) bool {
-	v, _ := m.voiceOf(s)
-	if v == nil || v.packet.Auth.Type != p.Auth.Type {
+	last, _ := m.lastSentOn(s)
+	if last == nil || last.packet.Auth.Type != p.Auth.Type {
 		return false
 	}
 	switch p.Auth.Type {
 	case ospf.AuthSimple:
-		return p.Auth == v.packet.Auth
+		return p.Auth == last.packet.Auth
 	case ospf.AuthCryptographic:
-		return v.keyed && p.Verify(v.secret) || slices.ContainsFunc(m.secrets, p.Verify)
+		return last.keyed && p.Verify(last.secret) || slices.ContainsFunc(m.secrets, p.Verify)
 	default:
 		return true
 	}
@@ -187,10 +189,10 @@ func (m *model) authentic(s *segment, p ospf.Packet) bool {
 
 // sent applies a packet of ospfd's, or of the agent's in its name.
 func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool) {
-	id := voiceID{d.Index, d.Source, p.Area}
-	v := m.voices[id]
-	if v != nil && v.names[0] != p.RouterID {
-		v.names = [2]ospf.ID{p.RouterID, v.names[0]}
+	id := sourceID{d.Index, d.Source, p.Area}
+	last := m.lastSent[id]
+	if last != nil && last.names[0] != p.RouterID {
+		last.names = [2]ospf.ID{p.RouterID, last.names[0]}
 	}
 	vrf, known := m.links[d.Index]
 	if !known || p.RouterID != m.instances[vrf].RouterID {
@@ -198,16 +200,16 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 		m.needDump = m.needDump || !known && p.Type == ospf.PacketUpdate
 		return false
 	}
-	if v == nil {
-		v, news = &voice{names: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer()}, true
-		m.voices[id] = v
+	if last == nil {
+		last, news = &lastSent{names: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer()}, true
+		m.lastSent[id] = last
 	}
-	v.heard = now
-	v.numbers.observe(now, d.Destination, p, m.state != daemonDown, m.state == daemonRunning)
+	last.heard = now
+	last.numbers.observe(now, d.Destination, p, m.state != daemonDown, m.state == daemonRunning)
 	// A new ospfd may speak before it has read its keys.
-	if v.packet.Auth.Type != ospf.AuthCryptographic || p.Auth.KeyID() == v.packet.Auth.KeyID() || m.state == daemonRunning {
-		v.packet = p
-		if v.secret, v.keyed = findSecret(p, v.secret, m.secrets); !v.keyed {
+	if last.packet.Auth.Type != ospf.AuthCryptographic || p.Auth.KeyID() == last.packet.Auth.KeyID() || m.state == daemonRunning {
+		last.packet = p
+		if last.secret, last.keyed = findSecret(p, last.secret, m.secrets); !last.keyed {
 			m.needConfig, news = true, true
 		}
 	}
@@ -215,7 +217,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 	switch p.Type {
 	case ospf.PacketHello:
 		if hello, err := ospf.ParseHello(p.Body); err == nil {
-			v.options, v.hello = hello.Options, p.Body[:len(p.Body)-4*len(hello.Neighbors)]
+			last.options, last.hello = hello.Options, p.Body[:len(p.Body)-4*len(hello.Neighbors)]
 		}
 		return news
 	case ospf.PacketUpdate:
@@ -225,7 +227,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 			if l.Type == ospf.TypeRouter && l.AdvertisingRouter == p.RouterID {
 				m.flushed = l.Flushed()
 			} else if l.Key == ospf.GraceKey(p.RouterID) {
-				m.sentGrace(now, d, v, l)
+				m.sentGrace(now, d, last, l)
 			}
 		}
 	default:
@@ -233,12 +235,12 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 	return true
 }
 
-func (m *model) sentGrace(now time.Time, d linux.Datagram, v *voice, l ospf.LSA) {
+func (m *model) sentGrace(now time.Time, d linux.Datagram, last *lastSent, l ospf.LSA) {
 	for _, s := range m.segments {
-		if own, _ := m.voiceOf(s); own != v {
+		if own, _ := m.lastSentOn(s); own != last {
 			continue
 		}
-		// Virtual links through one interface share a voice.
+		// Virtual links through one interface share a lastSent.
 		if s.Type != virtualLink || s.hasNeighborAt(d.Destination) {
 			s.grace, s.graceSeen, s.sentAlone = l, now, m.state == daemonDown
 		}
