@@ -238,7 +238,9 @@ func (m *Machine) stepSettling(now time.Time, a *Attempt) {
 		m.since, m.missing = now, m.fib.MissingOSPF
 	}
 	wait := settleFor
-	if (a.Reason == Completed || a.Resynchronised) && m.missing > 0 {
+	// A neighbour that gave up help and is Full again brings its routes back too, in LSAs that may be held back.
+	recovered := a.Reason == TopologyChanged && len(a.Baseline.awaited(r)) == 0
+	if (a.Reason == Completed || a.Resynchronised || recovered) && m.missing > 0 {
 		wait = missingRoutesFor + time.Duration(m.missing)*routeTime
 	}
 	if now.Sub(m.since) >= wait {

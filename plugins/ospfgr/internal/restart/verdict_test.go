@@ -63,6 +63,29 @@ func TestVerdictFollowsTheLSAsUntilTheRelease(t *testing.T) {
 	s.wantHelp(left, Unverified)
 }
 
+// Missing routes are worth the wait only if every adjacency is back.
+func TestRoutesAreAwaitedAfterHelpEnded(t *testing.T) {
+	for _, back := range []bool{true, false} {
+		s := newSim(t)
+		s.crash()
+		s.start()
+		s.full(right)
+		s.routerLSA(left)
+		s.step()
+		s.wantPhase(Settling)
+		if back {
+			s.full(left)
+		}
+		s.r.Daemon, s.fib.MissingOSPF = router.Running, 1
+		s.pass(settleFor + time.Second)
+		if back {
+			s.wantPhase(Settling)
+			s.pass(missingRoutesFor)
+		}
+		s.wantEnd(TopologyChanged)
+	}
+}
+
 func TestHelpIsRemembered(t *testing.T) {
 	s := newSim(t)
 	s.wantHelp(left, Unverified)
