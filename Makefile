@@ -48,9 +48,9 @@ integration: build ## Run the end-to-end tests, as root
 	go test -tags integration -count 1 -p 1 -parallel 16 -timeout 30m \
 		-exec "$(AS_ROOT) env 'PATH=$(CURDIR)/.tools/bin:$$PATH' 'PILLION_BIN=$(BIN)'" $(or $(PKG),./integration/...) $(TESTFLAGS)
 
-demo: build ## Kill ospfd under traffic, with and without Pillion
+demo: build ## Kill ospfd under traffic, with and without Pillion (FRR=10.3 or FRR=newest for that release)
 	@scripts/install lab
-	$(AS_ROOT) $(BIN)/pillion demo ospfgr
+	$(AS_ROOT) $(BIN)/pillion demo ospfgr $(if $(FRR),--frr $(FRR))
 
 gen: ## Regenerate gen/ from proto/ and yang/
 	@scripts/install go gen

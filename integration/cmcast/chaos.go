@@ -18,6 +18,7 @@ import (
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -152,7 +153,7 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (summary string, err e
 			return summary, err
 		}
 	}
-	if err := errors.Join(lab.Sleep(ctx, at), f.do(ctx, c.Node(node)), c.swap()); err != nil {
+	if err := errors.Join(wait.Sleep(ctx, at), f.do(ctx, c.Node(node)), c.swap()); err != nil {
 		return summary, err
 	}
 	set, value := make(chan struct{}), 1000+random.IntN(1000)
@@ -160,7 +161,7 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (summary string, err e
 		defer close(set)
 		c.set(ctx, node, value)
 	}()
-	err = errors.Join(lab.Sleep(ctx, lasts), f.undo(ctx, c.Node(node)))
+	err = errors.Join(wait.Sleep(ctx, lasts), f.undo(ctx, c.Node(node)))
 	<-set
 	if err != nil {
 		return summary, err
@@ -247,7 +248,7 @@ var copyForRP = regexp.MustCompile(`(,(?:239\.|ff0e:).* Oifs: tunnel) tunnel`)
 // awaitCheck checks a few times only, as each takes the guest long.
 func (c *Chaos) awaitCheck(ctx context.Context, hit ...string) error {
 	for pause := time.Second; ; pause *= 2 {
-		if err := c.check(ctx, hit...); err == nil || pause > pastAllTimers || lab.Sleep(ctx, pause) != nil {
+		if err := c.check(ctx, hit...); err == nil || pause > pastAllTimers || wait.Sleep(ctx, pause) != nil {
 			return err
 		}
 	}

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/wire/pim"
 )
 
@@ -45,7 +45,7 @@ func (s scenario) strangerIsHeard() bool {
 			unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_IF, &unix.IPMreqn{Address: stranger.As4(), Ifindex: int32(link.Index)}),
 			unix.Sendto(fd, pim.Marshal(&pim.Hello{Holdtime: time.Minute}, stranger), 0, &unix.SockaddrInet4{Addr: pim.AllRouters(stranger).As4()}))
 	}))
-	s.must(lab.Sleep(s.ctx, time.Second))
+	s.must(wait.Sleep(s.ctx, time.Second))
 	if s.Wires[cmcastlab.Red[1]].Count().LinkLocalPIM == before {
 		s.Fatal("the Hello did not reach the wire")
 	}

@@ -4,6 +4,7 @@ package cmcast
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -15,6 +16,7 @@ import (
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/sdk/hostclient"
 )
 
@@ -69,9 +71,11 @@ func TestSessionWithBgpd(t *testing.T) {
 		RemoteRouterID string
 	}
 	must(t, lab.Eventually(ctx, func() error {
-		all, err := lab.ShowJSON[map[string]neighbor](ctx, frr, "show bgp neighbors json")
+		var all map[string]neighbor
+		out, err := frr.Vtysh(ctx, "show bgp neighbors json")
+		err = errors.Join(err, json.Unmarshal([]byte(out), &all))
 		if n := all["192.0.2.1"]; n.BgpState != "Established" || n.BgpTimerUpMsec < 20_000 || n.RemoteRouterID != "192.0.2.1" {
-			return errors.Join(fmt.Errorf("bgpd has %+v", n), err, lab.Sleep(ctx, 5*time.Second))
+			return errors.Join(fmt.Errorf("bgpd has %+v", n), err, wait.Sleep(ctx, 5*time.Second))
 		}
 		return nil
 	}))

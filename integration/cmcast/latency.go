@@ -9,6 +9,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -95,7 +96,7 @@ func joinDelay(ctx context.Context, l *lab.Lab, group netip.Addr, interval time.
 		return 0, err
 	}
 	defer s.Stop()
-	if err := lab.Sleep(ctx, 100*time.Millisecond); err != nil { // For its router to see the source.
+	if err := wait.Sleep(ctx, 100*time.Millisecond); err != nil { // For its router to see the source.
 		return 0, err
 	}
 	r, err := cmcastlab.Join(l.Node("rcv"), "src", cmcastlab.IPv4.Source, group)
@@ -109,5 +110,5 @@ func joinDelay(ctx context.Context, l *lab.Lab, group netip.Addr, interval time.
 	s.Stop()
 	r.Leave()
 	// The leave has passed through by the next join, which so finds nothing cached.
-	return r.Count().Delay, lab.Sleep(ctx, 3*time.Second)
+	return r.Count().Delay, wait.Sleep(ctx, 3*time.Second)
 }

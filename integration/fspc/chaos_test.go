@@ -22,6 +22,7 @@ import (
 	"github.com/pillion-net/pillion/internal/endpoint"
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 var (
@@ -166,7 +167,7 @@ func (c *chaos) inflict(ctx context.Context, seed uint64) (summary string, _ err
 	var exact, named [2]int
 	for i, mode := range []fspcv1.Mode{fspcv1.Mode_MODE_SEQUENTIAL, fspcv1.Mode_MODE_PARALLEL} {
 		g.Go(func() error {
-			for lab.Sleep(searching, *searchRest) == nil {
+			for wait.Sleep(searching, *searchRest) == nil {
 				got, err := c.search(ctx, mode)
 				switch {
 				case err == nil && f.allows(got):
@@ -186,7 +187,7 @@ func (c *chaos) inflict(ctx context.Context, seed uint64) (summary string, _ err
 	}
 
 	value := strconv.Itoa(4000 + random.IntN(50000))
-	err := errors.Join(lab.Sleep(ctx, at), f.do(ctx, m))
+	err := errors.Join(wait.Sleep(ctx, at), f.do(ctx, m))
 	g.Go(func() error {
 		// A Set that fails may still have been stored, if it was its answer that was lost.
 		c.intervals[victim.node] = append(c.intervals[victim.node], value)
@@ -195,7 +196,7 @@ func (c *chaos) inflict(ctx context.Context, seed uint64) (summary string, _ err
 		}
 		return nil
 	})
-	err = errors.Join(err, lab.Sleep(ctx, lasts), f.undo(ctx, m), lab.Sleep(ctx, 300*time.Millisecond))
+	err = errors.Join(err, wait.Sleep(ctx, lasts), f.undo(ctx, m), wait.Sleep(ctx, 300*time.Millisecond))
 	stop()
 	if err := errors.Join(err, g.Wait()); err != nil {
 		return summary, err

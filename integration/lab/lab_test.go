@@ -16,6 +16,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // chain is a - r - b, where only FRR's static route leads to 192.0.2.1.
@@ -60,7 +61,7 @@ func TestFlowCountsLoss(t *testing.T) {
 	_, err := l.Node("r").Shell(ctx, "echo 0 >/proc/sys/net/ipv4/ip_forward")
 	must(t, err)
 	bad := start()
-	must(t, lab.Sleep(ctx, 300*time.Millisecond))
+	must(t, wait.Sleep(ctx, 300*time.Millisecond))
 	if c := bad.Stop(); c.Sent == 0 || c.Received != 0 {
 		t.Errorf("broken path: %+v", c)
 	}

@@ -15,12 +15,16 @@ func TestChaos(t *testing.T) {
 	for seed := range uint64(3) {
 		t.Run(fmt.Sprint(seed+1), func(t *testing.T) {
 			t.Parallel()
-			r := build(t, rl.Options{})
-			c, err := rl.NewChaos(r.ctx, r.Net)
-			r.must(err)
-			story, err := c.Inflict(r.ctx, seed+1)
-			t.Log(story)
-			r.must(err)
+			c, err := rl.StartChaos(t.Context(), false)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer c.Close()
+			summary, err := c.Inflict(t.Context(), seed+1)
+			t.Log(summary)
+			if err != nil {
+				t.Fatal(err)
+			}
 		})
 	}
 }

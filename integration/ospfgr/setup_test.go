@@ -15,6 +15,7 @@ import (
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // A rig is a network under test. Its methods fail the test.
@@ -108,7 +109,7 @@ func (r rig) startOspfd() {
 
 func (r rig) sleep(d time.Duration) {
 	r.t.Helper()
-	r.must(lab.Sleep(r.ctx, d))
+	r.must(wait.Sleep(r.ctx, d))
 }
 
 // verdict waits for the restart in progress, and demands an exit reason.

@@ -15,6 +15,7 @@ import (
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/labtest"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // multicastState is a shell line that prints all that cmcast might leave on a router. pimd owns a CE's multicast routes.
@@ -69,7 +70,7 @@ func TestCmcastUnderItsUnits(t *testing.T) {
 			t.Fatal("the traffic ended too soon")
 		}
 		for l.Node("src").Running("ping") {
-			must(t, lab.Sleep(ctx, 500*time.Millisecond))
+			must(t, wait.Sleep(ctx, 500*time.Millisecond))
 		}
 		for i, after := range echoes(t, l.Node("rcv")) {
 			loss[i] = packets - (after - before[i])

@@ -11,6 +11,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // manifest holds what SONiC's package manager goes by to run the container.
@@ -105,7 +106,7 @@ func TestSONiCExtension(t *testing.T) {
 	killAndStart := func() (restartlab.Verdict, error) {
 		docker("kill", extension.Name)
 		docker("kill", bgp.Name)
-		must(t, lab.Sleep(r.ctx, restartlab.Downtime))
+		must(t, wait.Sleep(r.ctx, restartlab.Downtime))
 		must(t, extension.Start(r.ctx))
 		must(t, bgp.Start(r.ctx))
 		r.await(frrIsUp)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -76,10 +77,8 @@ func (c *certificates) current() (tls.Certificate, *x509.CertPool) {
 func (c *certificates) watch(ctx context.Context) error {
 	for {
 		c.current()
-		select {
-		case <-ctx.Done():
+		if wait.Sleep(ctx, certificateCheck) != nil {
 			return nil
-		case <-time.After(certificateCheck):
 		}
 	}
 }

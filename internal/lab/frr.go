@@ -3,7 +3,6 @@ package lab
 import (
 	"bufio"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -145,19 +144,6 @@ func (m *Machine) DaemonPID(ctx context.Context, d Daemon) (pid int, _ error) {
 func (m *Machine) Configure(ctx context.Context, lines ...string) error {
 	_, err := m.Vtysh(ctx, append([]string{"configure terminal"}, lines...)...)
 	return err
-}
-
-// ShowJSON runs a vtysh command that prints JSON, and decodes that.
-func ShowJSON[T any](ctx context.Context, m *Machine, command string) (T, error) {
-	var v T
-	out, err := m.Vtysh(ctx, command)
-	if err != nil {
-		return v, err
-	}
-	if err := json.Unmarshal([]byte(out), &v); err != nil {
-		return v, fmt.Errorf("%s: %s: %w", m.Spec.Name, command, err)
-	}
-	return v, nil
 }
 
 func (m *Machine) bootFRR(ctx context.Context) error {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net"
 	"time"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // Eventually polls check until it returns nil. If ctx ends first, the error is
@@ -19,19 +21,9 @@ func Eventually(ctx context.Context, check func() error) error {
 		if last == nil || ctx.Err() == nil {
 			last = err
 		}
-		if err := Sleep(ctx, pause); err != nil {
+		if err := wait.Sleep(ctx, pause); err != nil {
 			return fmt.Errorf("%w (%w)", last, err)
 		}
-	}
-}
-
-// Sleep waits for d, or until ctx ends.
-func Sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
 	}
 }
 

@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // A Deadline is the end of a lease, in nanoseconds since boot. All processes
@@ -42,10 +44,7 @@ func RenewDuring(ctx context.Context, delay, interval time.Duration, renew func(
 		defer close(done)
 		for ctx.Err() == nil {
 			renew(ctx)
-			select {
-			case <-ctx.Done():
-			case <-time.After(interval):
-			}
+			_ = wait.Sleep(ctx, interval)
 		}
 	})
 	return func() bool {

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // Dial returns a connection to the host agent whose socket is in runDir. It
@@ -73,10 +74,8 @@ func (w Watch[M]) Run(ctx context.Context) error {
 		} else {
 			pause = min(2*pause, longestPause)
 		}
-		select {
-		case <-ctx.Done():
+		if wait.Sleep(ctx, pause) != nil {
 			return nil
-		case <-time.After(pause):
 		}
 	}
 }

@@ -133,7 +133,8 @@ func (k *kernel) readRouterID() error {
 			highest[class] = ip
 		}
 	}
-	if k.routerID = highest[true]; !k.routerID.IsValid() {
+	k.routerID = highest[true]
+	if !k.routerID.IsValid() {
 		k.routerID = highest[false]
 	}
 	return nil

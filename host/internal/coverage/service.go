@@ -2,9 +2,9 @@
 // that a graceful restart of OSPF, with a shadow behind each IPv4 route, would
 // not keep.
 //
-// A survey first reads the router into a snapshot, which may block on a busy
-// daemon, and then judges that with no I/O. It works from a list of what is
-// known to hold (lines.go): whatever is not on it is a gap.
+// A survey runs on its gRPC call's goroutine. It first reads the router into a snapshot,
+// which may block on a busy daemon, and then judges that with no I/O. It works from
+// a list of what is known to hold (lines.go): whatever is not on it is a gap.
 package coverage
 
 import (

@@ -57,7 +57,8 @@ func (v Service) read(ctx context.Context) *snapshot {
 	s.unsavedHelperLines, _ = v.FRR.UnsavedHelperLines(ctx) // What it fails on is reported above.
 	s.failed("ospfd's router ID", v.showJSON(ctx, "show ip ospf vrf all json", &s.instances))
 
-	if s.hiddenShadows, _ = v.FRR.ExportsKernel(ctx); s.hiddenShadows && s.isRunning(frr.Zebra) {
+	s.hiddenShadows, _ = v.FRR.ExportsKernel(ctx)
+	if s.hiddenShadows && s.isRunning(frr.Zebra) {
 		out, err := v.FRR.Show(ctx, frr.Zebra, "show ip nht vrf all")
 		s.failed("zebra's next hops", err)
 		s.nextHops = string(out)

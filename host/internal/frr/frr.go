@@ -1,11 +1,12 @@
-// Package frr is the adapter for FRRouting. It finds the daemons, follows
-// their lives, and speaks to ospfd through its vty socket, its state file and,
-// where that is on, its OSPF API.
+// Package frr is the adapter for FRRouting. [FRR.Run] finds the daemons and watches for their
+// exits. The agent's services speak to them from any goroutine, through their vty sockets,
+// ospfd's state file and its OSPF API. A vty takes one call at a time, and blocks up to vtyTimeout.
 package frr
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -18,6 +19,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // A Name is that of one of FRR's daemons.
@@ -89,11 +91,8 @@ func (f *FRR) Run(ctx context.Context) error {
 				pause = eager
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if wait.SleepUnless(ctx, pause, changed) != nil {
 			return nil
-		case <-changed:
-		case <-time.After(pause):
 		}
 	}
 }
@@ -164,7 +163,8 @@ func (f *FRR) attachAll(ctx context.Context, root, runDir string) (found []*Daem
 		f.log.Info("found FRR daemon", "name", name, "pid", d.process.PID)
 		f.update(func() {
 			// The process that led here may have been a parent that has since ended.
-			if f.daemons[name] = d; name == Zebra {
+			f.daemons[name] = d
+			if name == Zebra {
 				f.root = d.root
 			}
 			if !f.attached || name == Zebra || name == Ospfd {
@@ -200,6 +200,15 @@ func (f *FRR) Daemon(name Name) (*Daemon, <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.daemons[name], f.changed
+}
+
+// Show runs a show command in a daemon, and returns its output.
+func (f *FRR) Show(ctx context.Context, name Name, command string) ([]byte, error) {
+	d, _ := f.Daemon(name)
+	if d == nil {
+		return nil, fmt.Errorf("%s is not running", name)
+	}
+	return d.vty.run(ctx, command)
 }
 
 // Names lists the running daemons.

@@ -18,7 +18,7 @@ type OSPFConfig struct {
 	ExportsKernel bool
 	// HasInstance is set from the line `router ospf` on.
 	HasInstance bool
-	// Lines are those that decide how ospfd speaks.
+	// Lines are those that decide what ospfd sends to its neighbours.
 	Lines ConfigLines
 }
 
@@ -50,7 +50,7 @@ func (d *Daemon) OSPFConfig(ctx context.Context) (OSPFConfig, error) {
 func parseOSPFConfig(text []byte) OSPFConfig {
 	c := OSPFConfig{
 		ExportsKernel: exportsLine.Match(text), HasInstance: instanceLine.Match(text),
-		Lines: parseSpeechLines(string(text)),
+		Lines: parseAdjacencyLines(string(text)),
 	}
 	for _, m := range secretLine.FindAllSubmatch(text, -1) {
 		secret := slices.Concat(m[1], m[2])
@@ -61,10 +61,10 @@ func parseOSPFConfig(text []byte) OSPFConfig {
 	return c
 }
 
-// parseSpeechLines leaves out the graceful-restart lines, which Pillion enters
+// parseAdjacencyLines leaves out the graceful-restart lines, which Pillion enters
 // and a saved configuration may lack, and `capability opaque`, which a release
 // that has it by default does not print.
-func parseSpeechLines(config string) ConfigLines {
+func parseAdjacencyLines(config string) ConfigLines {
 	lines := ConfigLines{}
 	for _, l := range frrconf.Parse(config) {
 		if strings.HasPrefix(l.Block, "router ospf") && l.Text != "" && !strings.Contains(l.Text, "graceful-restart") && l.Text != "capability opaque" ||

@@ -12,7 +12,7 @@ func TestLinesAfterAComment(t *testing.T) {
 	if got := parseInstanceLines(config, isHelperLine)[DefaultVRF]; !slices.Equal(got, []string{"graceful-restart helper enable"}) {
 		t.Errorf("helper lines: %q", got)
 	}
-	if got := parseSpeechLines(config); len(got) != 1 {
+	if got := parseAdjacencyLines(config); len(got) != 1 {
 		t.Errorf("speech lines: %q", got)
 	}
 }

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -53,12 +55,10 @@ func (v *vty) run(ctx context.Context, commands ...string) (out []byte, err erro
 	}
 	ctx, cancel := context.WithTimeout(ctx, vtyTimeout)
 	defer cancel()
-	select {
-	case v.turn <- struct{}{}:
-		defer func() { <-v.turn }()
-	case <-ctx.Done():
+	if wait.Acquire(ctx, v.turn) != nil {
 		return nil, fmt.Errorf("%s is busy: %w", v.path, ctx.Err())
 	}
+	defer func() { <-v.turn }()
 
 	if v.conn == nil {
 		if err := v.connect(ctx); err != nil {

@@ -1,6 +1,6 @@
-// Package frrconf reads FRR's configuration, as a daemon prints it or as a
-// person wrote it, into lines that can be compared. It knows the blocks and
-// the spellings, and nothing of what a line does.
+// Package frrconf reads FRR's configuration, as a daemon prints it or as a person wrote it,
+// into lines that can be compared. It knows the blocks and the spellings, and nothing of what
+// a line does. Packages frr and coverage call it on any goroutine, and it never blocks.
 package frrconf
 
 import (

@@ -85,7 +85,8 @@ func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 	_ = w.tap.do(func(fd int) error {
 		for range 4096 {
 			n, from, err := unix.Recvfrom(fd, w.buffer, 0)
-			if more = err == nil; !more {
+			more = err == nil
+			if !more {
 				break
 			}
 			link, ok := from.(*unix.SockaddrLinklayer)

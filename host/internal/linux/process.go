@@ -1,5 +1,7 @@
 // Package linux holds the kernel mechanisms behind the OSPF and FIB services:
-// process watching, OSPF packet capture and injection, and IPv4 routes.
+// process watching, OSPF packet capture and injection, and IPv4 routes. Each object has
+// one owner among those services, and its methods block on the kernel. [Routes.Watch] and
+// [OSPFFilter.Divert] start a goroutine.
 package linux
 
 import (
@@ -133,13 +135,6 @@ func FindRoot(name string) (string, bool) {
 func BootID() (string, error) {
 	b, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	return strings.TrimSpace(string(b)), err
-}
-
-// Uptime reads a clock that all processes share and that nobody can set.
-func Uptime() time.Duration {
-	var ts unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts) // It fails only for an unknown clock.
-	return time.Duration(ts.Nano())
 }
 
 // HasCapability reports whether this process holds a capability.

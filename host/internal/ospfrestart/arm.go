@@ -11,6 +11,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // An arming keeps ospfd's state file telling the next run to restart gracefully.
@@ -56,7 +57,7 @@ func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.
 
 // Disarm implements hostv1.OspfRestartServiceServer.
 func (s *Service) Disarm(context.Context, *hostv1.OspfDisarmRequest) (*hostv1.OspfDisarmResponse, error) {
-	_, run, _ := s.observer.Daemon()
+	_, run, _ := s.ospfd()
 	return &hostv1.OspfDisarmResponse{}, s.set(&arming{end: time.Now().Add(maxGrace), run: run, cancelled: true})
 }
 
@@ -65,10 +66,7 @@ func (s *Service) set(a *arming) error {
 	defer s.mu.Unlock()
 	s.armed, s.rearmed = a, true
 	s.filter.expect(a)
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	wait.Signal(s.wake)
 	return failed(s.write())
 }
 
@@ -113,20 +111,20 @@ func (s *Service) Run(ctx context.Context) error {
 // write brings the state file into line with the arming. The caller holds the lock.
 func (s *Service) write() error {
 	a, now := s.armed, time.Now()
-	state, run, vrfs := s.observer.Daemon()
+	state, run, vrfs := s.ospfd()
 	configured := state == hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RESTARTING || state == hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RUNNING
 
 	var err error
 	switch {
 	case configured && (run != a.run || a.cancelled), now.After(a.end):
 		// The file has served, and a later start must not find it.
-		s.armed, err = nil, s.frr.ClearRestartState()
+		s.armed, err = nil, s.stateFile.ClearRestartState()
 	case a.cancelled:
-		if err = s.frr.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(-time.Second)}); err == nil {
+		if err = s.stateFile.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(-time.Second)}); err == nil {
 			s.armed = nil
 		}
 	default:
-		err = s.frr.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(min(a.limit, a.end.Sub(now)))})
+		err = s.stateFile.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(min(a.limit, a.end.Sub(now)))})
 	}
 	if errors.Is(err, frr.ErrOutOfReach) || errors.Is(err, frr.ErrNoStateFile) && a.cancelled {
 		return nil // Run writes the file as soon as the container's zebra is back.

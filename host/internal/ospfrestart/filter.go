@@ -12,6 +12,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -53,10 +54,7 @@ type filter struct {
 // expect gives the arming that is now in force.
 func (f *filter) expect(a *arming) {
 	f.expected.Store(a)
-	select {
-	case f.wake <- struct{}{}:
-	default:
-	}
+	wait.Signal(f.wake)
 }
 
 func (f *filter) run(ctx context.Context) {
@@ -65,7 +63,7 @@ func (f *filter) run(ctx context.Context) {
 		var retry <-chan time.Time
 		if a := f.expected.Load(); a.active() && (d == nil || d.Run() == a.run || d.Run() != f.released) {
 			if err := f.guard(ctx, d); err != nil && ctx.Err() == nil {
-				f.log.Warn("cannot mute a new ospfd while it reads its configuration, nor withhold ospfd's flushes", "error", err)
+				f.log.Warn("cannot keep the new ospfd silent while it reads its configuration, nor withhold ospfd's flushes", "error", err)
 			}
 			a.filterSet()
 		}
@@ -96,7 +94,8 @@ func (f *filter) try(ctx context.Context, d *frr.Daemon) (settled bool) {
 			kernel.Close()
 		}
 	}
-	if f.observer.SetRelayProblem(err); err == nil {
+	f.observer.SetRelayProblem(err)
+	if err == nil {
 		f.tried = d.Run()
 	}
 	return err == nil
@@ -168,11 +167,7 @@ func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 		if prepared {
 			a.filterSet()
 		}
-		select {
-		case <-ctx.Done():
-		case <-changed:
-		case <-time.After(loadPoll):
-		}
+		_ = wait.SleepUnless(ctx, loadPoll, changed)
 	}
 	return nil
 }

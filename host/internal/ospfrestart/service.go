@@ -1,5 +1,8 @@
 // Package ospfrestart is the host API's OspfRestartService: the steps of a
 // graceful restart that touch ospfd, its state file or the wire.
+//
+// Each gRPC call has its own goroutine, and may block on ospfd's vty or the disk. [Service.Run]
+// keeps the state file current, and runs the filter on a second goroutine.
 package ospfrestart
 
 import (
@@ -21,14 +24,23 @@ import (
 // maxGrace is LSRefreshTime (RFC 3623 §2.1).
 const maxGrace = 1800 * time.Second
 
+// A stateFile tells the next ospfd how to start. It is FRR's, but for tests.
+type stateFile interface {
+	WriteRestartState(frr.RestartState) error
+	ClearRestartState() error
+}
+
 // Service implements hostv1.OspfRestartServiceServer.
 type Service struct {
 	hostv1.UnimplementedOspfRestartServiceServer
 
-	frr      *frr.FRR
-	observer *ospfstate.Observer
-	command  Command
-	log      *slog.Logger
+	frr       *frr.FRR
+	observer  *ospfstate.Observer
+	stateFile stateFile
+	// ospfd is the Observer's Daemon.
+	ospfd   func() (_ hostv1.OspfDaemonState, run uint64, vrfs []string)
+	command Command
+	log     *slog.Logger
 
 	commandRuns sync.Mutex
 	filter      *filter
@@ -47,7 +59,7 @@ type Service struct {
 // New returns a Service.
 func New(f *frr.FRR, o *ospfstate.Observer, command Command, stateDir string, log *slog.Logger) *Service {
 	return &Service{
-		frr: f, observer: o, command: command, log: log, wake: make(chan struct{}, 1),
+		frr: f, observer: o, stateFile: f, ospfd: o.Daemon, command: command, log: log, wake: make(chan struct{}, 1),
 		filter:    &filter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
 		externals: externals{frr: f, log: log, file: statefile.File[bool]{Path: filepath.Join(stateDir, "ospfd-externals-pending.json"), Version: 1}},
 		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, "frr-helper-lines.json"), Version: 1},

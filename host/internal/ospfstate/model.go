@@ -82,8 +82,8 @@ type neighbor struct {
 	listsUs   bool
 	graceAck  ospf.Header // zero if none
 	ackedWhen time.Time
-	// opening is its last bid to be master of a database exchange, or zero.
-	opening ospf.Description
+	// initialDD is its last bid to be master of a database exchange, or zero.
+	initialDD ospf.Description
 	// grace is its own grace-LSA, or zero.
 	grace     ospf.LSA
 	graceSeen time.Time
@@ -125,7 +125,7 @@ func (m *model) ended(orderly bool) {
 	}
 	m.lsdb = newLSDB(m.lsdb.changed)
 	for _, last := range m.lastSent {
-		last.numbers.spoke = false
+		last.numbers.helloSent = false
 	}
 	m.loseNeighbors()
 }

@@ -2,6 +2,9 @@
 // OSPF on this router, from ospfd's answers and from the packets on the wire,
 // which go on while ospfd is away. It also holds what it takes to send a packet
 // in ospfd's name; the keys never leave it.
+//
+// One lock guards the model. [Observer.Run] polls ospfd, and blocks on its vty without that
+// lock. A second goroutine reads the wire, and each watcher's stream has its own.
 package ospfstate
 
 import (
@@ -15,6 +18,7 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -50,8 +54,8 @@ type Observer struct {
 	isReady func()
 	wireErr error
 	wire    *linux.OSPFWire
-	// poke asks for an early poll.
-	poke chan struct{}
+	// pollNow asks for an early poll.
+	pollNow chan struct{}
 
 	mu       sync.Mutex
 	model    *model
@@ -62,7 +66,7 @@ type Observer struct {
 func New(f *frr.FRR, bootID string, log *slog.Logger) *Observer {
 	o := &Observer{
 		frr: f, log: log, bootID: bootID,
-		begin: make(chan struct{}), ready: make(chan struct{}), poke: make(chan struct{}, 1),
+		begin: make(chan struct{}), ready: make(chan struct{}), pollNow: make(chan struct{}, 1),
 		watchers: map[*watcher]struct{}{},
 	}
 	o.want = sync.OnceFunc(func() { close(o.begin) })
@@ -106,11 +110,7 @@ func (o *Observer) Run(ctx context.Context) error {
 			}
 		})
 		o.isReady()
-		select {
-		case <-ctx.Done():
-		case <-changed:
-		case <-time.After(pause):
-		}
+		_ = wait.SleepUnless(ctx, pause, changed)
 	}
 	return nil
 }
@@ -123,8 +123,8 @@ func (o *Observer) lastRun() uint64 {
 
 // drain applies the waiting packets. The caller holds the lock.
 func (o *Observer) drain() (more bool) {
-	now, news := time.Now(), false
-	more, missed := o.wire.Drain(func(d linux.Datagram) { news = o.model.receive(now, d) || news })
+	now, changed := time.Now(), false
+	more, missed := o.wire.Drain(func(d linux.Datagram) { changed = o.model.receive(now, d) || changed })
 	if r := o.model.relay; r != nil {
 		for _, d := range r.due {
 			_ = o.wire.Send(d) // ospfd retransmits it too.
@@ -134,9 +134,9 @@ func (o *Observer) drain() (more bool) {
 	if missed {
 		o.model.needDump = true
 	}
-	if news || missed {
+	if changed || missed {
 		o.wake()
-		signal(o.poke)
+		wait.Signal(o.pollNow)
 	}
 	return more
 }
@@ -171,10 +171,10 @@ func (o *Observer) follow(parent context.Context, d *frr.Daemon) {
 		pause := p.poll(ctx)
 		o.isReady()
 		// A slow ospfd gets at least as much time for its own work.
-		sleep(ctx, max(leastPoll, time.Since(began)))
+		_ = wait.Sleep(ctx, max(leastPoll, time.Since(began)))
 		select {
 		case <-ctx.Done():
-		case <-o.poke:
+		case <-o.pollNow:
 		case <-changed:
 		case <-time.After(pause - leastPoll):
 		}
@@ -189,14 +189,7 @@ func (o *Observer) ended(orderly bool) {
 	o.model.ended(orderly)
 	for w := range o.watchers {
 		w.restart()
-		signal(w.urgent)
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
+		wait.Signal(w.urgent)
 	}
 }
 

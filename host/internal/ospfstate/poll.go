@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // A poller asks one run of ospfd.
@@ -25,7 +26,7 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 	}
 	if err != nil {
 		// A dying ospfd stops answering a moment before it is seen to end.
-		if sleep(ctx, 500*time.Millisecond); ctx.Err() == nil {
+		if wait.Sleep(ctx, 500*time.Millisecond) == nil {
 			p.update(func(m *model) { m.pollErr = err })
 		}
 		return steadyPoll
@@ -76,7 +77,8 @@ func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
 		}
 		p.configured = time.Now()
 		p.update(func(m *model) {
-			if m.setSecrets(config.Secrets); !status.Restarting {
+			m.setSecrets(config.Secrets)
+			if !status.Restarting {
 				m.lines = config.Lines
 			}
 		})
@@ -115,7 +117,7 @@ func (p *poller) followAPI(ctx context.Context, address netip.AddrPort) {
 				p.log.Warn("lost ospfd's API", "error", err)
 			})
 		}
-		if sleep(ctx, pause); ctx.Err() != nil {
+		if wait.Sleep(ctx, pause) != nil {
 			return
 		}
 	}

@@ -279,7 +279,8 @@ func (o *Observer) Relay(d linux.Datagram) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.drain() // for the neighbours' last requests
-	if d.Payload = o.model.edit(time.Now(), d); d.Payload == nil {
+	d.Payload = o.model.edit(time.Now(), d)
+	if d.Payload == nil {
 		return nil
 	}
 	return o.wire.Send(d)

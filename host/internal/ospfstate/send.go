@@ -71,7 +71,8 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 
 	d := linux.Datagram{Index: index, Source: s.address, Destination: allSPFRouters, TTL: 1}
 	if item.GetDestination() != 0 {
-		if d.Destination = ospf.ID(item.GetDestination()).Addr(); !s.hasNeighborAt(d.Destination) {
+		d.Destination = ospf.ID(item.GetDestination()).Addr()
+		if !s.hasNeighborAt(d.Destination) {
 			return nil, fmt.Errorf("%s is not a neighbour", d.Destination)
 		}
 	}
@@ -152,8 +153,8 @@ func (m *model) graceDelay() (delay time.Duration) {
 // §10.6). It says that more is to come, so the adjacency cannot become Full.
 func (n *neighbor) intoExchange(self ospf.ID, options ospf.Options) ospf.Description {
 	d := ospf.Description{Options: options&ospf.OptionExternal | ospf.OptionOpaque, More: true}
-	if n.RouterID > self && n.opening.Initial {
-		d.Sequence = n.opening.Sequence
+	if n.RouterID > self && n.initialDD.Initial {
+		d.Sequence = n.initialDD.Sequence
 	} else {
 		d.Initial, d.Master, d.Sequence = true, true, 1
 	}

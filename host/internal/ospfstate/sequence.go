@@ -36,8 +36,8 @@ type sequencer struct {
 	// sent has every packet, hellos only ospfd's Hellos, and borrowed only the
 	// agent's packets whose number ospfd may use too.
 	sent, hellos, borrowed counter
-	// spoke is set once this run of ospfd has sent a Hello.
-	spoke bool
+	// helloSent is set once this run of ospfd has sent a Hello.
+	helloSent bool
 	// spareHello is set if the adjacency outlasts one lost Hello.
 	spareHello bool
 	lastHello  time.Time
@@ -71,7 +71,7 @@ func (s *sequencer) observe(now time.Time, to netip.Addr, p ospf.Packet, alive, 
 		interval = now.Sub(s.lastHello)
 	}
 	s.hellos.raise(to, number)
-	s.spoke, s.spareHello, s.lastHello = true, 5*interval/2 < hello.DeadInterval, now
+	s.helloSent, s.spareHello, s.lastHello = true, 5*interval/2 < hello.DeadInterval, now
 }
 
 // next returns the number for a packet of the agent's. Where a new number could
@@ -82,7 +82,7 @@ func (s *sequencer) next(now time.Time, to netip.Addr) uint32 {
 	if int64(number) >= now.Add(-clockLag).Unix() {
 		// Two Hellos in a row are never lost: one has to get through between two borrowed numbers.
 		helloPassed := max(s.hellos[to], s.hellos[allSPFRouters]) > s.borrowed.highest(to)
-		if s.spoke && (!s.spareHello || !helloPassed) {
+		if s.helloSent && (!s.spareHello || !helloPassed) {
 			if to.IsMulticast() {
 				return s.sent[to] // One that went to a single neighbour would be new to the others.
 			}

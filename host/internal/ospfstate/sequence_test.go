@@ -92,7 +92,7 @@ func TestSequenceNumbers(t *testing.T) {
 	t.Run("with ospfd down each packet takes the next, and never the clock", func(t *testing.T) {
 		l := newStrictLink(0, theirs)
 		l.ospfdSends(allSPFRouters, ospf.PacketHello, hello())
-		l.spoke, l.now = false, epoch.Add(3*time.Second)
+		l.helloSent, l.now = false, epoch.Add(3*time.Second)
 		for i := range uint32(6) {
 			if !l.agentSends(theirs)[theirs] || l.accepted[theirs] != l.ospfds+i+1 {
 				t.Fatalf("packet %d: %d, after ospfd's %d", i, l.accepted[theirs], l.ospfds)

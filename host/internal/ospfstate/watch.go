@@ -10,6 +10,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
@@ -22,7 +23,7 @@ const (
 	restPerNeighbor = 200 * time.Microsecond
 )
 
-// A watcher owes its reader the present state of what changed, and so holds no
+// A watcher sends its reader the present state of what changed, and so holds no
 // more than the keys of the LSDB, however slow the reader is.
 type watcher struct {
 	types    [ospf.TypeOpaqueAS + 1]bool
@@ -43,7 +44,8 @@ func (o *Observer) lsaChanged(key lsaKey) {
 		if !w.wants(key) || w.snapshot {
 			continue
 		}
-		if w.dirty[key] = struct{}{}; len(w.dirty) > len(o.model.lsdb.entries) {
+		w.dirty[key] = struct{}{}
+		if len(w.dirty) > len(o.model.lsdb.entries) {
 			w.restart()
 		}
 	}
@@ -51,14 +53,7 @@ func (o *Observer) lsaChanged(key lsaKey) {
 
 func (o *Observer) wake() {
 	for w := range o.watchers {
-		signal(w.wake)
-	}
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+		wait.Signal(w.wake)
 	}
 }
 
@@ -71,7 +66,7 @@ func (o *Observer) neighbors() (n int) {
 	return n
 }
 
-// next returns what w is owed, or nil if it is up to date.
+// next returns w's next message, or nil if it is up to date.
 func (o *Observer) next(w *watcher) *hostv1.OspfWatchResponse {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -134,14 +129,10 @@ func (s Service) Watch(req *hostv1.OspfWatchRequest, stream grpc.ServerStreaming
 		}
 		w.types[t] = true
 	}
-	o.want()
-	select {
-	case <-ctx.Done():
+	if err := o.AwaitWire(ctx); ctx.Err() != nil {
 		return status.FromContextError(ctx.Err()).Err()
-	case <-o.ready:
-	}
-	if o.wireErr != nil {
-		return status.Errorf(codes.FailedPrecondition, "pillion-host needs CAP_NET_RAW to watch OSPF: %v", o.wireErr)
+	} else if err != nil {
+		return status.Errorf(codes.FailedPrecondition, "pillion-host needs CAP_NET_RAW to watch OSPF: %v", err)
 	}
 	if !o.add(w) {
 		return status.Errorf(codes.ResourceExhausted, "OSPF already has %d watchers", maxWatchers)
@@ -152,15 +143,12 @@ func (s Service) Watch(req *hostv1.OspfWatchRequest, stream grpc.ServerStreaming
 		for r := o.next(w); r != nil; r = o.next(w) {
 			if err := stream.Send(r); err != nil {
 				return err
-			} else if r.GetSynced() {
+			}
+			if r.GetSynced() {
 				break
 			}
 		}
-		select {
-		case <-ctx.Done():
-		case <-w.urgent:
-		case <-time.After(time.Duration(o.neighbors()) * restPerNeighbor):
-		}
+		_ = wait.SleepUnless(ctx, time.Duration(o.neighbors())*restPerNeighbor, w.urgent)
 		select {
 		case <-ctx.Done():
 			return status.FromContextError(ctx.Err()).Err()

@@ -26,10 +26,10 @@ type lastSent struct {
 	options ospf.Options // of its Hellos
 	// hello is the body of its last Hello, up to the list of neighbours.
 	hello []byte
-	// names are the last two router IDs that it gave. A starting ospfd may send
+	// routerIDs are the last two router IDs that it gave. A starting ospfd may send
 	// a Hello under zebra's choice of ID before it has read its own, and for a
 	// moment a neighbour on a LAN then lists it by that.
-	names [2]ospf.ID
+	routerIDs [2]ospf.ID
 	// secret made the packet's digest. keyed is false if none known did.
 	secret []byte
 	keyed  bool
@@ -71,7 +71,7 @@ func (m *model) lastSentOn(s *segment) (last *lastSent, index int) {
 
 // receive applies a packet, and reports whether it may have changed anything
 // that a watcher or a poll would show.
-func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
+func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 	p, err := ospf.ParsePacket(bytes.Clone(d.Payload))
 	if err != nil {
 		return false
@@ -99,13 +99,13 @@ func (m *model) receive(now time.Time, d linux.Datagram) (news bool) {
 			return false
 		}
 		last, _ := m.lastSentOn(s)
-		listsUs := slices.ContainsFunc(hello.Neighbors, func(id ospf.ID) bool { return slices.Contains(last.names[:], id) })
-		news = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
+		listsUs := slices.ContainsFunc(hello.Neighbors, func(id ospf.ID) bool { return slices.Contains(last.routerIDs[:], id) })
+		changed = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
 		n.listsUs, n.heard = listsUs, now
-		return news
+		return changed
 	case ospf.PacketDescription:
 		if description, _ := ospf.ParseDescription(p.Body); description.Initial {
-			n.opening = description
+			n.initialDD = description
 			if m.relay != nil && p.RouterID < s.routerID {
 				m.relay.repeatInitial(d)
 			}
@@ -188,11 +188,11 @@ func (m *model) authentic(s *segment, p ospf.Packet) bool {
 }
 
 // sent applies a packet of ospfd's, or of the agent's in its name.
-func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool) {
+func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bool) {
 	id := sourceID{d.Index, d.Source, p.Area}
 	last := m.lastSent[id]
-	if last != nil && last.names[0] != p.RouterID {
-		last.names = [2]ospf.ID{p.RouterID, last.names[0]}
+	if last != nil && last.routerIDs[0] != p.RouterID {
+		last.routerIDs = [2]ospf.ID{p.RouterID, last.routerIDs[0]}
 	}
 	vrf, known := m.links[d.Index]
 	if !known || p.RouterID != m.instances[vrf].RouterID {
@@ -201,7 +201,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 		return false
 	}
 	if last == nil {
-		last, news = &lastSent{names: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer()}, true
+		last, changed = &lastSent{routerIDs: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer()}, true
 		m.lastSent[id] = last
 	}
 	last.heard = now
@@ -209,8 +209,9 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 	// A new ospfd may speak before it has read its keys.
 	if last.packet.Auth.Type != ospf.AuthCryptographic || p.Auth.KeyID() == last.packet.Auth.KeyID() || m.state == daemonRunning {
 		last.packet = p
-		if last.secret, last.keyed = findSecret(p, last.secret, m.secrets); !last.keyed {
-			m.needConfig, news = true, true
+		last.secret, last.keyed = findSecret(p, last.secret, m.secrets)
+		if !last.keyed {
+			m.needConfig, changed = true, true
 		}
 	}
 
@@ -219,7 +220,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (news bool)
 		if hello, err := ospf.ParseHello(p.Body); err == nil {
 			last.options, last.hello = hello.Options, p.Body[:len(p.Body)-4*len(hello.Neighbors)]
 		}
-		return news
+		return changed
 	case ospf.PacketUpdate:
 		lsas, _ := ospf.ParseUpdate(p.Body)
 		for _, l := range lsas {

@@ -153,7 +153,7 @@ func TestRepeatedFlushEndsExStart(t *testing.T) {
 	if got := send(ospf.MaxAge); len(got) != 1 || !got[0].Initial || !got[0].Master {
 		t.Errorf("to a lower router ID: %+v", got)
 	}
-	higher := neighbor{Neighbor: frr.Neighbor{RouterID: us + 1}, opening: ospf.Description{Initial: true, Sequence: 77}}
+	higher := neighbor{Neighbor: frr.Neighbor{RouterID: us + 1}, initialDD: ospf.Description{Initial: true, Sequence: 77}}
 	if got := higher.intoExchange(us, 0); got.Initial || got.Master || !got.More || got.Sequence != 77 {
 		t.Errorf("to a higher router ID: %+v", got)
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/internal/lease"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -236,13 +237,8 @@ func (k *Keeper) readConfig(ctx context.Context) {
 
 // watchConfig has a goroutine of its own, since ospfd may be slow to answer.
 func (k *Keeper) watchConfig(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(configInterval):
-			k.readConfig(ctx)
-		}
+	for wait.Sleep(ctx, configInterval) == nil {
+		k.readConfig(ctx)
 	}
 }
 

@@ -13,6 +13,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // maxPrefixes is where listing what changed stops being cheaper than rereading all.
@@ -84,10 +86,7 @@ func (w *Watch) listen() {
 			}
 		}
 		w.mu.Unlock()
-		select {
-		case w.wake <- struct{}{}:
-		default:
-		}
+		wait.Signal(w.wake)
 	}
 }
 

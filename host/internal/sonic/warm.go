@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/sdk/statefile"
 )
 
@@ -91,10 +92,7 @@ func (w *WarmRestart) Hold(ctx context.Context, length time.Duration) error {
 // Release says that the routes have converged. It does not wait.
 func (w *WarmRestart) Release() {
 	if w.holding.Swap(false) {
-		select {
-		case w.wake <- struct{}{}:
-		default:
-		}
+		wait.Signal(w.wake)
 	}
 }
 

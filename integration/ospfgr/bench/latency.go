@@ -14,6 +14,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/lab"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
@@ -24,12 +25,12 @@ import (
 func reaction(ctx context.Context, runs int) (row, error) {
 	o, nets := rl.Options{Right: rl.PointToPoint}, make([]*rl.Net, min(runs, 10))
 	for i := range nets {
-		l, err := lab.Start(ctx, rl.Topology(o))
+		n, err := rl.StartNet(ctx, o)
 		if err != nil {
 			return row{}, err
 		}
-		defer l.Close()
-		nets[i] = rl.Attach(l, o)
+		defer n.Close()
+		nets[i] = n
 	}
 	var samples, exits []time.Duration
 	ready := func(n *rl.Net) error { return n.Ready(ctx, true) }
@@ -43,7 +44,7 @@ func reaction(ctx context.Context, runs int) (row, error) {
 		}
 		for _, n := range nets[:min(len(nets), runs-len(samples))] {
 			took, exit, err := timeCrash(ctx, n)
-			if err := errors.Join(err, lab.Sleep(ctx, 100*time.Millisecond), n.X.Signal(ctx, syscall.SIGSTOP, "host", "ospfgr")); err != nil {
+			if err := errors.Join(err, wait.Sleep(ctx, 100*time.Millisecond), n.X.Signal(ctx, syscall.SIGSTOP, "host", "ospfgr")); err != nil {
 				return row{}, withLogs(n, err)
 			}
 			samples, exits = append(samples, took), append(exits, exit)
@@ -76,7 +77,7 @@ func timeCrash(ctx context.Context, n *rl.Net) (took, exit time.Duration, _ erro
 	}
 	defer conn.Close()
 	// The last lab's crash has its aftermath.
-	if err := lab.Sleep(ctx, 200*time.Millisecond); err != nil {
+	if err := wait.Sleep(ctx, 200*time.Millisecond); err != nil {
 		return 0, 0, err
 	}
 	buffer, start := make([]byte, 2000), time.Now()

@@ -7,14 +7,12 @@ import (
 	"flag"
 	"fmt"
 	"log"
-	"os"
-	"os/signal"
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
+	"github.com/pillion-net/pillion/integration/internal/longrun"
 	"github.com/pillion-net/pillion/internal/lab"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
@@ -55,36 +53,39 @@ func main() {
 	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
 	large := flag.Bool("large", false, "run the largest crashes instead")
 	flag.Parse()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	table := "| Work | Pillion | Beside |\n|---|---|---|\n"
 	benchmarks := usual(*runs)
 	if *large {
 		benchmarks = tenfold
 	}
+	longrun.Main(func(ctx context.Context) error { return measure(ctx, benchmarks, *only) })
+}
+
+func measure(ctx context.Context, benchmarks []benchmark, only string) error {
+	table := "| Work | Pillion | Beside |\n|---|---|---|\n"
 	for _, b := range benchmarks {
-		if *only != "" && !slices.Contains(strings.Split(*only, ","), b.name) {
+		if only != "" && !slices.Contains(strings.Split(only, ","), b.name) {
 			continue
 		}
 		limited, cancel := context.WithTimeout(ctx, 40*time.Minute)
 		r, err := b.run(limited)
-		if cancel(); err != nil {
-			log.Fatalf("%s: %v", b.name, err)
+		cancel()
+		if err != nil {
+			return fmt.Errorf("%s: %w", b.name, err)
 		}
 		log.Printf("%s: %+v", b.name, r)
 		table += fmt.Sprintf("| %s | %s | %s |\n", r.work, r.pillion, r.beside)
 	}
-	stop()
 	fmt.Print(table)
+	return nil
 }
 
 // inLab runs f in a restart lab, and adds its logs to any error.
 func inLab(ctx context.Context, o rl.Options, f func(*rl.Net) error) error {
-	l, err := lab.Start(ctx, rl.Topology(o))
+	n, err := rl.StartNet(ctx, o)
 	if err != nil {
 		return err
 	}
-	defer l.Close()
-	n := rl.Attach(l, o)
+	defer n.Close()
 	return withLogs(n, f(n))
 }
 

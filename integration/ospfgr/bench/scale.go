@@ -14,6 +14,7 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/internal/lab"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/sdk/hostclient"
 )
 
@@ -75,9 +76,9 @@ func shadowing(ctx context.Context, routes int) (row, error) {
 
 func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _ error) {
 	const settle, window = 5 * time.Second, 20 * time.Second
-	errSettle := lab.Sleep(ctx, settle)
+	errSettle := wait.Sleep(ctx, settle)
 	_, before, errBefore := usage(ctx, m)
-	errSleep := lab.Sleep(ctx, window)
+	errSleep := wait.Sleep(ctx, window)
 	megabytes, after, err := usage(ctx, m)
 	return megabytes, 100 * (after - before).Seconds() / window.Seconds(), errors.Join(errSettle, errBefore, errSleep, err)
 }

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pillion-net/pillion/internal/lab"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // playConfigs runs the scenarios of count seeds, and keeps the logs of those that fail in a directory, if one is given.
@@ -23,7 +23,7 @@ func playConfigs(ctx context.Context, first, count uint64, labs int, logs string
 	var g errgroup.Group
 	g.SetLimit(labs)
 	// Labs that all start at once starve each other.
-	for seed := first; seed < first+count && lab.Sleep(ctx, 2*time.Second) == nil; seed++ {
+	for seed := first; seed < first+count && wait.Sleep(ctx, 2*time.Second) == nil; seed++ {
 		g.Go(func() error {
 			ctx, cancel := context.WithTimeout(ctx, 6*time.Minute)
 			defer cancel()

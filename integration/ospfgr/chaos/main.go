@@ -8,13 +8,9 @@ import (
 	"context"
 	"errors"
 	"flag"
-	"log"
-	"os"
-	"os/signal"
-	"syscall"
 
-	"github.com/pillion-net/pillion/integration/ospfgr/internal/inguest"
-	"github.com/pillion-net/pillion/internal/lab/guest"
+	"github.com/pillion-net/pillion/integration/internal/longrun"
+	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
 func main() {
@@ -25,18 +21,19 @@ func main() {
 	logs := flag.String("logs", "", "directory for the logs of configurations that fail")
 	clock := flag.Bool("clock", false, "only step the wall clock, inside the QEMU guest")
 	flag.Parse()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	var err error
-	switch {
-	case *clock && !guest.Inside():
-		err = inguest.Rerun(ctx, os.Args[1:]...)
-	case *faults > 0:
-		err = inflictFaults(ctx, *seed, *faults, *labs, *clock)
+	inflict := func(ctx context.Context) error {
+		return longrun.InflictFaults(ctx, *seed, *faults, *labs, func(ctx context.Context) (*rl.Chaos, error) { return rl.StartChaos(ctx, *clock) })
 	}
-	if *configs > 0 && !*clock {
-		err = errors.Join(err, playConfigs(ctx, *seed, *configs, *labs, *logs))
-	}
-	if stop(); err != nil {
-		log.Fatal(err)
-	}
+	longrun.Main(func(ctx context.Context) (err error) {
+		if *clock {
+			return longrun.InRestartGuest(inflict)(ctx)
+		}
+		if *faults > 0 {
+			err = inflict(ctx)
+		}
+		if *configs > 0 {
+			err = errors.Join(err, playConfigs(ctx, *seed, *configs, *labs, *logs))
+		}
+		return err
+	})
 }

@@ -11,7 +11,6 @@ import (
 	"log"
 	"math"
 	"os"
-	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -21,8 +20,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/integration/internal/longrun"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // runsWithPillion is as many as fit in one lab before Pillion sees a crash loop.
@@ -66,12 +66,7 @@ func main() {
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
 	flag.Parse()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, *rounds, *parallel, strings.Fields(*only), *logs)
-	stop()
-	if err != nil {
-		log.Fatal(err)
-	}
+	longrun.Main(func(ctx context.Context) error { return run(ctx, *rounds, *parallel, strings.Fields(*only), *logs) })
 }
 
 func run(ctx context.Context, rounds, parallel int, only []string, logs string) error {
@@ -91,7 +86,7 @@ func run(ctx context.Context, rounds, parallel int, only []string, logs string) 
 				own.OwnRestart = true
 				for _, o := range []rl.Options{r.options, own} {
 					// Labs that all start at once starve each other.
-					if lab.Sleep(ctx, time.Second) == nil {
+					if wait.Sleep(ctx, time.Second) == nil {
 						g.Go(func() error { return c.measure(ctx, o, logs) })
 					}
 				}
@@ -131,17 +126,16 @@ func (c *cell) measure(ctx context.Context, o rl.Options, logs string) error {
 	ctx, cancel := context.WithTimeout(ctx, 8*time.Minute)
 	defer cancel()
 	var with, control []int
-	var story string
-	l, err := lab.Start(ctx, rl.Topology(o))
+	var routerLogs string
+	n, err := rl.StartNet(ctx, o)
 	if err == nil {
-		defer l.Close()
-		n := rl.Attach(l, o)
+		defer n.Close()
 		if o.OwnRestart {
 			err = n.Ready(ctx, false)
 		} else {
 			with, err = c.withPillion(ctx, n)
 		}
-		if story = l.Logs(300); err == nil {
+		if routerLogs = n.Logs(300); err == nil {
 			control, err = c.repeat(ctx, n, false, 1)
 		}
 	}
@@ -163,7 +157,7 @@ func (c *cell) measure(ctx context.Context, o rl.Options, logs string) error {
 	if logs == "" || o.OwnRestart || err == nil && slices.Max(with) == 0 {
 		return nil
 	}
-	return os.WriteFile(filepath.Join(logs, strings.NewReplacer(", ", "-", " ", "_").Replace(c.name)+".log"), []byte(story), 0o644)
+	return os.WriteFile(filepath.Join(logs, strings.NewReplacer(", ", "-", " ", "_").Replace(c.name)+".log"), []byte(routerLogs), 0o644)
 }
 
 // withPillion starts Pillion, makes its runs, and stops it.

@@ -6,38 +6,25 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log"
 	"syscall"
 	"time"
 
-	"github.com/pillion-net/pillion/integration/ospfgr/internal/inguest"
-	"github.com/pillion-net/pillion/internal/lab"
-	"github.com/pillion-net/pillion/internal/lab/guest"
+	"github.com/pillion-net/pillion/integration/internal/longrun"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
-func main() {
-	run := crash
-	if !guest.Inside() {
-		run = func(ctx context.Context) error { return inguest.Rerun(ctx) }
-	}
-	if err := run(context.Background()); err != nil {
-		log.Fatal(err)
-	}
-}
+func main() { longrun.Main(longrun.InRestartGuest(crash)) }
 
 func crash(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 4*time.Minute)
 	defer cancel()
-	o := rl.Options{VRF: true}
-	l, err := lab.Start(ctx, rl.Topology(o))
+	n, err := rl.StartNet(ctx, rl.Options{VRF: true})
 	if err != nil {
 		return err
 	}
-	defer l.Close()
-	n := rl.Attach(l, o)
+	defer n.Close()
 	if err := n.Ready(ctx, true); err != nil {
-		return fmt.Errorf("%w\n%s", err, l.Logs(20))
+		return fmt.Errorf("%w\n%s", err, n.Logs(20))
 	}
 	for _, pillion := range []bool{true, false} {
 		if !pillion {
@@ -48,7 +35,7 @@ func crash(ctx context.Context) error {
 		r, err := n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, rl.KillOspfd, rl.Downtime, pillion) })
 		fmt.Printf("with Pillion: %t; lost %d of %d\n", pillion, r.Lost(), r.Main.Sent+r.Others.Sent)
 		if err != nil || (r.Lost() == 0) != pillion {
-			return errors.Join(fmt.Errorf("%+v\n%s", r, l.Logs(20)), err)
+			return errors.Join(fmt.Errorf("%+v\n%s", r, n.Logs(20)), err)
 		}
 	}
 	return nil

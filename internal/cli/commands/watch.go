@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 func watchCommand(env *cli.Env) *cobra.Command {
@@ -78,10 +79,8 @@ func (w *watcher) run(ctx context.Context, notices io.Writer) error {
 			fmt.Fprintln(notices, "pillion: lost the plugin; waiting for it to return")
 		}
 		w.list.UpdatesOnly = false // changes may have been missed
-		select {
-		case <-ctx.Done():
+		if wait.Sleep(ctx, 100*time.Millisecond) != nil {
 			return nil
-		case <-time.After(100 * time.Millisecond):
 		}
 	}
 }

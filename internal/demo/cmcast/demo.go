@@ -17,6 +17,7 @@ import (
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
 	"github.com/pillion-net/pillion/internal/lab/guest"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -149,7 +150,7 @@ func (d *demo) without(ctx context.Context) error {
 		return err
 	}
 	defer s.Stop()
-	if err := lab.Sleep(ctx, demoPackets*cmcastlab.PacketInterval); err != nil {
+	if err := wait.Sleep(ctx, demoPackets*cmcastlab.PacketInterval); err != nil {
 		return err
 	}
 	d.result.ReceivedWithout, d.result.PIMWithout = r.Count().Received, d.PIMOnWires()

@@ -18,13 +18,15 @@ import (
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/lab/restartlab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const demoLimit = 4 * time.Minute
 
 // Demo returns `pillion demo ospfgr`.
 func Demo(env *cli.Env) *cobra.Command {
-	return &cobra.Command{
+	var release string
+	demo := &cobra.Command{
 		Use:   "ospfgr",
 		Short: "Kill ospfd under traffic, with Pillion and two ways without (needs root and FRR; a minute)",
 		Args:  cobra.NoArgs,
@@ -33,8 +35,13 @@ func Demo(env *cli.Env) *cobra.Command {
 			if env.JSON {
 				timeline = cmd.ErrOrStderr()
 			}
-			with, without, own := &demoSide{name: "with Pillion", pillion: true}, &demoSide{name: "FRR alone"},
-				&demoSide{name: "FRR's own GR", options: restartlab.Options{OwnRestart: true}}
+			root, err := restartlab.Release(release).Root(cmd.Context(), cmd.ErrOrStderr())
+			if err != nil {
+				return err
+			}
+			with := &demoSide{name: "with Pillion", pillion: true, options: restartlab.Options{Root: root}}
+			without := &demoSide{name: "FRR alone", options: restartlab.Options{Root: root}}
+			own := &demoSide{name: "FRR's own GR", options: restartlab.Options{Root: root, OwnRestart: true}}
 			if err := runDemo(cmd.Context(), timeline, with, without, own); err != nil {
 				return err
 			}
@@ -44,6 +51,8 @@ func Demo(env *cli.Env) *cobra.Command {
 			return cli.Exit(cli.ExitFailed)
 		},
 	}
+	demo.Flags().StringVar(&release, "frr", "", "download and run this `release` of FRR, 10.3 or newest, in place of the installed one")
+	return demo
 }
 
 func report(w io.Writer, asJSON bool, with, without, own restartlab.Result) error {
@@ -127,12 +136,11 @@ func inParallel(ctx context.Context, sides []*demoSide, f func(*demoSide, contex
 	return g.Wait()
 }
 
-func (s *demoSide) start(ctx context.Context) error {
-	l, err := lab.Start(ctx, restartlab.Topology(s.options))
+func (s *demoSide) start(ctx context.Context) (err error) {
+	s.net, err = restartlab.StartNet(ctx, s.options)
 	if err != nil {
 		return err
 	}
-	s.net = restartlab.Attach(l, s.options)
 	return s.net.Ready(ctx, s.pillion)
 }
 
@@ -170,7 +178,7 @@ func showLoss(ctx context.Context, progress *cli.Progress, sides []*demoSide) er
 			status = append(status, fmt.Sprintf("%s: %d of %d lost", s.name, c.Lost(), c.Sent))
 		}
 		progress.Status("%s", strings.Join(status, "   |   "))
-		if err := lab.Sleep(ctx, 250*time.Millisecond); err != nil {
+		if err := wait.Sleep(ctx, 250*time.Millisecond); err != nil {
 			return err
 		}
 	}

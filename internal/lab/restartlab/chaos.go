@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // chaosLimit is ample for the slowest recovery: a grace period, then FRR's own.
@@ -20,9 +21,9 @@ const chaosLimit = 200 * time.Second
 // A Chaos inflicts faults on x, and checks what they leave.
 type Chaos struct {
 	*Net
-	// StepClock makes each disturbance a step of the wall clock. Namespaces share
+	// stepClock makes each disturbance a step of the wall clock. Namespaces share
 	// that clock, so it is for a machine of the lab's own.
-	StepClock bool
+	stepClock bool
 
 	// routes are x's from before Pillion ran.
 	routes []string
@@ -31,11 +32,20 @@ type Chaos struct {
 	longest int
 }
 
-// NewChaos converges a network, and starts Pillion on x.
-func NewChaos(ctx context.Context, n *Net) (c *Chaos, err error) {
+// StartChaos builds and converges the plain network, and starts Pillion on x. The caller closes it.
+func StartChaos(ctx context.Context, stepClock bool) (_ *Chaos, err error) {
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
-	c = &Chaos{Net: n, longest: 1800}
+	n, err := StartNet(ctx, Options{})
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			n.Close()
+		}
+	}()
+	c := &Chaos{Net: n, stepClock: stepClock, longest: 1800}
 	if err := n.Converge(ctx); err != nil {
 		return nil, err
 	}
@@ -96,7 +106,7 @@ func (c *Chaos) disturbances() []disturbance {
 	truncate := func(files string) func(context.Context) error {
 		return shell("x", "for f in "+files+"; do [ ! -f $f ] || truncate -s 17 $f; done")
 	}
-	if c.StepClock {
+	if c.stepClock {
 		var steps []disturbance
 		for _, by := range []string{"+1 minute", "-1 minute", "+1 day", "-1 day"} {
 			steps = append(steps, disturbance{"step the clock by " + by, shell("x", "date -s 'now "+by+"'"), then()})
@@ -126,23 +136,28 @@ func (c *Chaos) disturbances() []disturbance {
 
 // Inflict causes the fault that seed picks, under traffic, and returns what it
 // did. The error says what was amiss once all was quiet again.
-func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error) {
+func (c *Chaos) Inflict(ctx context.Context, seed uint64) (summary string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
 	random, all := rand.New(rand.NewPCG(seed, 0)), c.disturbances()
 	fault, d := Faults[random.IntN(len(Faults))], all[random.IntN(len(all))]
 	// The restart takes some 15 s, so some moments are after its end.
 	at, lasts := time.Duration(random.IntN(18_000))*time.Millisecond, time.Duration(500+random.IntN(6000))*time.Millisecond
-	story = fmt.Sprintf("%s; after %v, %s for %v", fault, at, d.name, lasts)
+	summary = fmt.Sprintf("%s; after %v, %s for %v", fault, at, d.name, lasts)
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("%w\n%s", err, c.X.Logs(40))
+		}
+	}()
 
 	earlier, _ := Get(ctx, c.X, "last-restart/state/started")
 	traffic, err := c.StartTraffic(ctx)
 	if err != nil {
-		return story, err
+		return summary, err
 	}
 	defer traffic.Stop()
 	if err := c.WriteRestartScript(fault, 3*time.Second); err != nil {
-		return story, err
+		return summary, err
 	}
 	restarted := make(chan struct{})
 	go func() {
@@ -153,7 +168,7 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 		}
 		_, _ = c.X.Run(ctx, "sh", "-e", restartScript)
 	}()
-	err = errors.Join(lab.Sleep(ctx, at), d.do(ctx))
+	err = errors.Join(wait.Sleep(ctx, at), d.do(ctx))
 	setting := make(chan struct{})
 	go func() {
 		defer close(setting)
@@ -161,17 +176,17 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 			c.longest = value
 		}
 	}()
-	err = errors.Join(err, lab.Sleep(ctx, lasts), d.undo(ctx))
+	err = errors.Join(err, wait.Sleep(ctx, lasts), d.undo(ctx))
 	<-restarted
 	<-setting
 	if err := errors.Join(err, c.supervise(ctx, d.name == killZebra)); err != nil {
-		return story, err
+		return summary, err
 	}
 	if err := lab.Eventually(ctx, func() error {
 		// FRR 8.4 may crash some time after a link that had a grace-LSA is back.
 		for _, m := range []*lab.Machine{c.X, c.Node("r1")} {
 			if !m.Running(lab.Ospfd) && d.name == dropLink {
-				story += ", and the ospfd of " + m.Spec.Name + " crashed"
+				summary += ", and the ospfd of " + m.Spec.Name + " crashed"
 				if err := m.StartFRR(ctx, lab.Ospfd); err != nil {
 					return err
 				}
@@ -179,14 +194,14 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (story string, _ error
 		}
 		return c.settled(ctx, traffic)
 	}); err != nil {
-		return story, err
+		return summary, err
 	}
 	main, _ := traffic.Stop()
 	reason, _ := Get(ctx, c.X, "last-restart/state/exit-reason")
 	if started, _ := Get(ctx, c.X, "last-restart/state/started"); started == earlier {
 		reason = "unseen by Pillion"
 	}
-	return fmt.Sprintf("%s: %s, %d lost", story, reason, main.Lost()), c.forgetCrashes(ctx)
+	return fmt.Sprintf("%s: %s, %d lost", summary, reason, main.Lost()), c.forgetCrashes(ctx)
 }
 
 // settled gives the network a while to come to rest, and checks it.

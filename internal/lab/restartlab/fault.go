@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // Downtime is how long daemons stay away: twice the dead interval.
@@ -110,7 +111,7 @@ func (n *Net) prepareOwnRestart(ctx context.Context) error {
 	if _, err := n.X.Vtysh(ctx, "graceful-restart prepare ip ospf"); err != nil {
 		return err
 	}
-	return lab.Sleep(ctx, 2*time.Second)
+	return wait.Sleep(ctx, 2*time.Second)
 }
 
 // A Result is what a fault cost.

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pillion-net/pillion/internal/lab"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // A Net is a running network.
@@ -24,6 +25,15 @@ type Net struct {
 	// FRR is where its daemons run: X, unless a test has moved them.
 	FRR     *lab.Machine
 	options Options
+}
+
+// StartNet builds the network. The caller closes it.
+func StartNet(ctx context.Context, o Options) (*Net, error) {
+	l, err := lab.Start(ctx, Topology(o))
+	if err != nil {
+		return nil, err
+	}
+	return Attach(l, o), nil
 }
 
 // Attach wraps a lab that any driver built from Topology(o).
@@ -190,7 +200,7 @@ func (n *Net) AwaitRest(ctx context.Context) error {
 		case now.Sub(since) > rest:
 			return nil
 		}
-		if err := lab.Sleep(ctx, 250*time.Millisecond); err != nil {
+		if err := wait.Sleep(ctx, 250*time.Millisecond); err != nil {
 			return fmt.Errorf("the network does not come to rest: %w", err)
 		}
 	}

@@ -2,6 +2,7 @@ package restartlab
 
 import (
 	"context"
+	"fmt"
 	"io"
 
 	"github.com/pillion-net/pillion/internal/lab/guest"
@@ -27,8 +28,11 @@ var suites = map[Release]string{FRR10: "trixie", Newest: "forky"}
 
 // Root returns the value of Options.Root for the release. The first call fetches its packages.
 func (r Release) Root(ctx context.Context, progress io.Writer) (string, error) {
-	if r == FRR8 {
+	if r == FRR8 || r == "" {
 		return "", nil
+	}
+	if suites[r] == "" {
+		return "", fmt.Errorf("the lab has no FRR %q; its releases are %v", r, Releases)
 	}
 	return guest.Tree(ctx, suites[r], progress)
 }

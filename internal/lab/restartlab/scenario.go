@@ -175,13 +175,12 @@ func (s Scenario) spread(v Verdict) int {
 
 // play builds the network and inflicts the fault. It notes in o what `check` said, and the logs.
 func (s Scenario) play(ctx context.Context, o *Outcome) (Result, error) {
-	l, err := lab.Start(ctx, Topology(s.Options))
+	n, err := StartNet(ctx, s.Options)
 	if err != nil {
 		return Result{}, err
 	}
-	defer l.Close()
-	n := Attach(l, s.Options)
-	defer func() { o.Logs += l.Logs(200) + n.lsasOfX(ctx) }()
+	defer n.Close()
+	defer func() { o.Logs += n.Logs(200) + n.lsasOfX(ctx) }()
 	if err := s.ready(ctx, n); err != nil {
 		return Result{}, err
 	}

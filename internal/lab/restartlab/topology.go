@@ -5,6 +5,7 @@
 //	                  h3
 //
 // x restarts. r3 announces the externals behind h2, and x a static route to h3.
+// The demo, the tests and the long runs call it. A call blocks until its step is over, or its context ends.
 package restartlab
 
 import (

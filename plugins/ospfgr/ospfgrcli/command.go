@@ -30,7 +30,7 @@ func Command(env *cli.Env) *cobra.Command {
 		Flags().BoolVar(&probe, "probe", false, "first find out whether each neighbour helps, which loses no traffic")
 	add("prepare", "Announce a restart, and return once the routing daemons may be stopped", following(prepare))
 	add("restart", "Prepare, restart the routing daemons and give the verdict; exit 1 unless it was graceful", following(restart))
-	add("wait", "Wait for the restart in progress, and give the last verdict; exit 1 unless it was graceful", following(wait))
+	add("wait", "Wait for the restart in progress, and give the last verdict; exit 1 unless it was graceful", following(awaitVerdict))
 	add("abort", "End the restart in progress, and fall back to normal operation", abort)
 	return root
 }

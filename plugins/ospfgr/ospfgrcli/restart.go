@@ -15,6 +15,7 @@ import (
 
 	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // reconnectFor is how long a plugin that restarts in the middle is waited for.
@@ -82,10 +83,7 @@ func (t *timeline) print(ctx context.Context, c call, stream grpc.ServerStreamin
 			progress.Event("%s", event.GetText())
 		}
 		t.latest.Store(event)
-		select {
-		case t.updated <- struct{}{}:
-		default:
-		}
+		wait.Signal(t.updated)
 	}
 }
 
@@ -144,4 +142,4 @@ func restart(c call, t *timeline) error {
 	return t.conclude(c, id)
 }
 
-func wait(c call, t *timeline) error { return t.conclude(c, t.first.GetCurrentId()) }
+func awaitVerdict(c call, t *timeline) error { return t.conclude(c, t.first.GetCurrentId()) }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pillion-net/pillion/internal/daemon"
 	"github.com/pillion-net/pillion/internal/jsonyaml"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 	"github.com/pillion-net/pillion/sdk/statefile"
 )
@@ -143,12 +144,10 @@ type candidate struct {
 
 // withCandidate takes the lock, checks an edit, and passes the result to use.
 func (c *Config) withCandidate(ctx context.Context, edit Edit, use func(candidate) error) error {
-	select {
-	case c.lock <- struct{}{}:
-		defer func() { <-c.lock }()
-	case <-ctx.Done():
+	if wait.Acquire(ctx, c.lock) != nil {
 		return ctx.Err()
 	}
+	defer func() { <-c.lock }()
 	next := candidate{old: *c.running.Load()}
 	explicit, err := edit(next.old.Explicit)
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/sdk/internal/tree"
 )
 
@@ -106,10 +107,7 @@ func (d *Data) notify(config, state tree.Change, size int) {
 		} else {
 			s.backlog, s.load = append(s.backlog, event), s.load+1+size/nodesPerChange
 		}
-		select {
-		case s.wake <- struct{}{}:
-		default:
-		}
+		wait.Signal(s.wake)
 	}
 }
 

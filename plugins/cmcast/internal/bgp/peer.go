@@ -13,6 +13,8 @@ import (
 	"time"
 
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -121,10 +123,8 @@ func (p *peer) connectLoop() {
 		if up {
 			retry = 2 * firstRetry
 		}
-		select {
-		case <-p.ctx.Done():
+		if wait.Sleep(p.ctx, retry-rand.N(retry/4)) != nil { // RFC 4271 §10
 			return
-		case <-time.After(retry - rand.N(retry/4)): // RFC 4271 §10
 		}
 	}
 }

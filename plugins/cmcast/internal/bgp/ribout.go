@@ -3,6 +3,8 @@ package bgp
 import (
 	"slices"
 	"sync"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // A Stage says how much of a RIBOut may be sent, as a restart proceeds
@@ -38,14 +40,6 @@ type sendQueue struct {
 	ended    bool     // End-of-RIB was taken
 }
 
-// wake signals a channel of capacity one, unless a signal is waiting already.
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
 // Apply announces and withdraws routes, in one step. Until the RIBOut is
 // Complete it withdraws even routes that it does not hold, as the peer may
 // have them from before a restart.
@@ -75,7 +69,7 @@ func (o *RIBOut) Apply(routes []Route) {
 
 func (o *RIBOut) signal() {
 	for _, q := range o.queues {
-		wake(q.wake)
+		wait.Signal(q.wake)
 	}
 }
 
@@ -117,7 +111,7 @@ func (o *RIBOut) attach(families []Family) *sendQueue {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.queues = append(o.queues, q)
-	wake(q.wake)
+	wait.Signal(q.wake)
 	return q
 }
 
@@ -133,7 +127,7 @@ func (o *RIBOut) resend(q *sendQueue, family Family) {
 	defer o.mu.Unlock()
 	if slices.Contains(q.families, family) && !slices.Contains(q.resend, family) {
 		q.resend = append(q.resend, family)
-		wake(q.wake)
+		wait.Signal(q.wake)
 	}
 }
 

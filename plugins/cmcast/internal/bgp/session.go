@@ -14,6 +14,7 @@ import (
 
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
@@ -173,9 +174,7 @@ func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
 	sender.Go(func() {
 		if err := c.send(ctx, queue); err != nil {
 			// The reader may yet find a NOTIFICATION that says why.
-			select {
-			case <-ctx.Done():
-			case <-time.After(notifyTimeout):
+			if wait.Sleep(ctx, notifyTimeout) == nil {
 				c.end(fmt.Errorf("connection lost: %w", err))
 			}
 		}

@@ -14,6 +14,7 @@ import (
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"github.com/pillion-net/pillion/internal/rawconn"
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // limitIdleTime is how long a peer that passed its route limit stays Idle.
@@ -210,7 +211,7 @@ func (s *Speaker) Refresh(id PeerID) error {
 	if p.current == nil || !p.current.session.Refresh {
 		return fmt.Errorf("%s has no session with the route refresh capability", id)
 	}
-	wake(p.current.refresh)
+	wait.Signal(p.current.refresh)
 	return nil
 }
 

@@ -9,6 +9,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 const (
@@ -58,10 +60,8 @@ func startStream[Request, Response any](e *Engine, open opener[Request, Response
 			if code := status.Code(err); code == codes.Unavailable || code == codes.Aborted {
 				pause = unavailableRetry
 			}
-			select {
-			case <-handlerCtx.Done():
+			if wait.Sleep(handlerCtx, pause) != nil {
 				return
-			case <-time.After(pause):
 			}
 		}
 	}()
@@ -129,12 +129,7 @@ func sendRequests[Request, Response any](rpcCtx, handlerCtx context.Context, e *
 }
 
 // wake makes the stream ask its streamHandler for the next request.
-func (s *stream[Request]) wake() {
-	select {
-	case s.wakeup <- struct{}{}:
-	default:
-	}
-}
+func (s *stream[Request]) wake() { wait.Signal(s.wakeup) }
 
 // stop ends the stream, after one last request if that is not nil. The streamHandler
 // is not called again. A nil stream is already stopped.

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"sync/atomic"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/config"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
@@ -51,12 +52,10 @@ type instance struct {
 var errDisabled = errors.New("the PCE is not running; set /fspc/config/domain, then /fspc/config/enabled true, or see `pillion status`")
 
 func (e *engine) apply(ctx context.Context, c config.Config) error {
-	select {
-	case e.applying <- struct{}{}:
-		defer func() { <-e.applying }()
-	case <-ctx.Done():
+	if wait.Acquire(ctx, e.applying) != nil {
 		return ctx.Err()
 	}
+	defer func() { <-e.applying }()
 	defer e.notify()
 	// A file that is wrong refuses the Set that names it. At the start it only
 	// makes a problem, which ends when the file is fixed.
@@ -116,12 +115,7 @@ func (e *engine) stop() {
 	}
 }
 
-func (e *engine) notify() {
-	select {
-	case e.changed <- struct{}{}:
-	default:
-	}
-}
+func (e *engine) notify() { wait.Signal(e.changed) }
 
 func (e *engine) compute(ctx context.Context, r *query.Request, mode search.Mode) (search.Result, error) {
 	in := e.running.Load()

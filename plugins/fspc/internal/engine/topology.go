@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/config"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/lsdb"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
@@ -118,13 +119,8 @@ type fileWatch struct {
 }
 
 func (w *fileWatch) run(ctx context.Context) {
-	for ticks := time.Tick(time.Second); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticks:
-			w.check()
-		}
+	for wait.Sleep(ctx, time.Second) == nil {
+		w.check()
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
@@ -50,12 +51,10 @@ func (p *PCE) search(ctx context.Context, s *snapshot, r *query.Request, mode se
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, s.Timeout, fmt.Errorf("the search did not end in %v", s.Timeout))
 	defer cancel()
-	select {
-	case s.slots <- struct{}{}:
-		defer func() { <-s.slots }()
-	case <-ctx.Done():
+	if wait.Acquire(ctx, s.slots) != nil {
 		return result, session.ErrOverloaded
 	}
+	defer func() { <-s.slots }()
 
 	engine := p.engine(s, nil, hide)
 	if result, err = engine.Search(ctx, &problem, mode); err != nil {

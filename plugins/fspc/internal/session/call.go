@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -106,10 +107,7 @@ func (s *Session) extend(id uint32) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if c, ok := s.calls[id]; ok {
-		select {
-		case c.waiting <- struct{}{}:
-		default:
-		}
+		wait.Signal(c.waiting)
 	}
 }
 

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/pillion-net/pillion/internal/wait"
 )
 
 // demandSpacing is the least time between a failed connection and one that a request asks for.
@@ -283,10 +285,7 @@ func (p *peer) await(ctx context.Context) (*Session, error) {
 		case p.Connect == Passive:
 			return nil, cmp.Or(err, errors.New("the peer is passive and has not connected"))
 		default:
-			select {
-			case p.demand <- struct{}{}:
-			default:
-			}
+			wait.Signal(p.demand)
 		}
 		select {
 		case <-settled:

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 )
 
@@ -147,10 +148,8 @@ func (m *Manager) Run(ctx context.Context) error {
 			return nil
 		case <-timer:
 		case trigger = <-m.scheduled:
-			select {
-			case <-ctx.Done():
+			if wait.Sleep(ctx, debounce) != nil {
 				return nil
-			case <-time.After(debounce):
 			}
 			select {
 			case <-m.scheduled:
@@ -240,12 +239,10 @@ func (m *Manager) Adopt(ctx context.Context, name, id string) (Status, error) {
 
 // evaluateEntry evaluates one tree, after calling first, if not nil, with m.mu held.
 func (m *Manager) evaluateEntry(ctx context.Context, e *entry, trigger Trigger, first func() error) (Status, error) {
-	select {
-	case e.busy <- struct{}{}:
-		defer func() { <-e.busy }()
-	case <-ctx.Done():
+	if wait.Acquire(ctx, e.busy) != nil {
 		return Status{}, ctx.Err()
 	}
+	defer func() { <-e.busy }()
 	var err error
 	m.mu.Lock()
 	if first != nil {

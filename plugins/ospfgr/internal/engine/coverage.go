@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 )
 
@@ -23,23 +24,18 @@ func (e *engine) keepSurveying(ctx context.Context) error {
 	for {
 		began := time.Now()
 		e.survey(ctx)
-		select {
-		case <-ctx.Done():
+		if wait.SleepUnless(ctx, max(surveyEvery, surveyShare*time.Since(began)), e.surveyDue) != nil {
 			return nil
-		case <-e.surveyDue:
-		case <-time.After(max(surveyEvery, surveyShare*time.Since(began))):
 		}
 	}
 }
 
 // survey asks the host what a restart would not cover. If ctx ends first, the last survey stands.
 func (e *engine) survey(ctx context.Context) {
-	select {
-	case e.surveying <- struct{}{}:
-		defer func() { <-e.surveying }()
-	case <-ctx.Done():
+	if wait.Acquire(ctx, e.surveying) != nil {
 		return
 	}
+	defer func() { <-e.surveying }()
 	var coverage restart.Coverage
 	var surveyable bool
 	if e.do(ctx, func(time.Time) { coverage.Of, surveyable = e.restarter.Surveyable() }) != nil || !surveyable {

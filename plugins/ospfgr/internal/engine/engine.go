@@ -17,6 +17,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/config"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/helper"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
@@ -118,10 +119,7 @@ func (e *engine) step(ctx context.Context) {
 		e.fib = restart.FIB{} // Outside a restart, shadows do not outlive the agent.
 	}
 	if e.restarter.SurveyDue() {
-		select {
-		case e.surveyDue <- struct{}{}:
-		default:
-		}
+		wait.Signal(e.surveyDue)
 	}
 	e.changes = nil
 	e.publish(now)

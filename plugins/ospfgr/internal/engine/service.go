@@ -12,6 +12,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	ospfgrv1 "github.com/pillion-net/pillion/gen/proto/ospfgr/v1"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 	"github.com/pillion-net/pillion/sdk"
@@ -53,10 +54,7 @@ func (s service) await(ctx context.Context, poll func(now time.Time) (done bool)
 		if err := s.do(ctx, func(now time.Time) { done = poll(now) }); err != nil || done {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(busyTick / 2):
-		}
+		_ = wait.Sleep(ctx, busyTick/2)
 	}
 }
 
