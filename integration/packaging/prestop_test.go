@@ -31,6 +31,10 @@ func TestRestartsUnderSystemdLoseNothing(t *testing.T) {
 		`ExecStop=/bin/sleep 1\nExecStop=/usr/lib/frr/frrinit.sh stop\n' >/run/systemd/system/frr.service.d/test.conf`, "systemctl daemon-reload")
 	r.graceful("systemctl restart frr, staticd first", restartFRR)
 	r.graceful("restart FRR and Pillion together", restartFRR+" pillion-host pillion-ospfgr")
+
+	// The hook's log has the findings of `check`.
+	r.sh("vtysh -c configure -c 'ip route 10.99.0.0/16 blackhole'", restartFRR)
+	r.await("journalctl -u pillion-prestop@frr | grep 'running but not saved.*10.99.0.0/16'")
 }
 
 // The controls, which also show that the hook never stands in the way of a restart.
