@@ -2,10 +2,12 @@ package bgp
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"slices"
@@ -88,11 +90,7 @@ func (c *connection) disconnect(cause error) {
 	// lose the NOTIFICATION and take us for restarting. So let it close first.
 	_ = c.tcp.CloseWrite()
 	_ = c.tcp.SetReadDeadline(time.Time{})
-	for discard := make([]byte, maxMessage); ; {
-		if _, err := c.tcp.Read(discard); err != nil {
-			return
-		}
-	}
+	_, _ = io.Copy(io.Discard, c.tcp)
 }
 
 func (c *connection) write(messages ...[]byte) error {
@@ -152,11 +150,7 @@ func (c *connection) openSent(ctx context.Context) (stateFunc, error) {
 }
 
 func (c *connection) openConfirm(ctx context.Context) (stateFunc, error) {
-	hold := c.session.HoldTime
-	if hold == 0 {
-		hold = c.peer.timeouts.open
-	}
-	kind, _, err := c.read(ctx, hold)
+	kind, _, err := c.read(ctx, cmp.Or(c.session.HoldTime, c.peer.timeouts.open))
 	if err != nil {
 		return nil, err
 	}
@@ -207,12 +201,7 @@ func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
 
 // send writes all that an established session sends, until ctx ends.
 func (c *connection) send(ctx context.Context, queue *sendQueue) error {
-	var keepalives <-chan time.Time
-	if c.session.HoldTime > 0 {
-		ticker := time.NewTicker(c.session.HoldTime / 3)
-		defer ticker.Stop()
-		keepalives = ticker.C
-	}
+	keepalives := time.Tick(c.session.HoldTime / 3) // It is nil if there is no hold time.
 	for {
 		var messages [][]byte
 		select {

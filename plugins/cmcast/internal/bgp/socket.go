@@ -68,11 +68,7 @@ func dial(ctx context.Context, p *PeerConfig) (*net.TCPConn, error) {
 		})
 	}}
 	d.SetMultipathTCP(false) // It has no TCP-MD5.
-	var from netip.AddrPort
-	if p.LocalAddress.IsValid() {
-		from = netip.AddrPortFrom(p.LocalAddress, 0)
-	}
-	return d.DialTCP(ctx, network(address.Is6()), from, netip.AddrPortFrom(address, p.Port))
+	return d.DialTCP(ctx, network(address.Is6()), netip.AddrPortFrom(p.LocalAddress, 0), netip.AddrPortFrom(address, p.Port))
 }
 
 // A listenerKey is all that tells one listening socket from another.
