@@ -42,44 +42,38 @@ func encodeUpdates(routes []Route, localAS uint32, s *Session) [][]byte {
 
 	var messages [][]byte
 	for _, b := range order {
-		e := newUpdateEncoder(b.family, b.attrs, localAS, s)
-		room := maxMessage - len(e.message(nil)) - 1 // The length of a long attribute takes one more byte.
+		encode := updateEncoder(b.family, b.attrs, localAS, s)
+		room := maxMessage - len(encode(nil)) - 1 // The length of a long attribute takes one more byte.
 		var field []byte
 		for _, n := range bundles[b] {
 			if len(field)+len(n) > room {
-				messages, field = append(messages, e.message(field)), field[:0]
+				messages, field = append(messages, encode(field)), field[:0]
 			}
 			field = append(field, n...)
 		}
-		messages = append(messages, e.message(field))
+		messages = append(messages, encode(field))
 	}
 	return messages
 }
 
-func encodeEndOfRIB(f Family) []byte { return newUpdateEncoder(f, nil, 0, nil).message(nil) }
+func encodeEndOfRIB(f Family) []byte { return updateEncoder(f, nil, 0, nil)(nil) }
 
-// An updateEncoder makes UPDATEs that differ only in their routes.
-type updateEncoder struct {
-	kind   packet.BGPAttrType
-	head   []byte // of MP_REACH_NLRI or MP_UNREACH_NLRI, up to the routes
-	others []packet.PathAttributeInterface
-}
-
-func newUpdateEncoder(f Family, attrs *Attrs, localAS uint32, s *Session) updateEncoder {
-	head := append(binary.BigEndian.AppendUint16(nil, uint16(f.AFI)), f.SAFI)
-	if attrs == nil {
-		return updateEncoder{kind: packet.BGP_ATTR_TYPE_MP_UNREACH_NLRI, head: head}
+// updateEncoder returns a function that makes UPDATEs which differ only in their routes.
+func updateEncoder(f Family, attrs *Attrs, localAS uint32, s *Session) func(field []byte) []byte {
+	kind := packet.BGP_ATTR_TYPE_MP_UNREACH_NLRI
+	head := append(binary.BigEndian.AppendUint16(nil, uint16(f.AFI)), f.SAFI) // The attribute, up to the routes.
+	var others []packet.PathAttributeInterface
+	if attrs != nil {
+		hop := cmp.Or(attrs.NextHop, s.LocalAddress).AsSlice()
+		head = append(append(append(head, byte(len(hop))), hop...), 0)
+		kind, others = packet.BGP_ATTR_TYPE_MP_REACH_NLRI, pathAttributes(attrs, localAS, s)
 	}
-	hop := cmp.Or(attrs.NextHop, s.LocalAddress).AsSlice()
-	head = append(append(append(head, byte(len(hop))), hop...), 0)
-	return updateEncoder{packet.BGP_ATTR_TYPE_MP_REACH_NLRI, head, pathAttributes(attrs, localAS, s)}
-}
-
-// message puts the routes first (RFC 7606 §5.1). They go in as an unknown
-// attribute, because the library would widen an IPv4 next hop under AFI 2.
-func (e updateEncoder) message(field []byte) []byte {
-	routes := packet.NewPathAttributeUnknown(optional, e.kind, slices.Concat(e.head, field))
-	return serialize(packet.NewBGPUpdateMessage(nil, append([]packet.PathAttributeInterface{routes}, e.others...), nil))
+	return func(field []byte) []byte {
+		// The routes go first (RFC 7606 §5.1). They go in as an unknown attribute,
+		// because the library would widen an IPv4 next hop under AFI 2.
+		routes := packet.NewPathAttributeUnknown(optional, kind, slices.Concat(head, field))
+		return serialize(packet.NewBGPUpdateMessage(nil, append([]packet.PathAttributeInterface{routes}, others...), nil))
+	}
 }
 
 func pathAttributes(attrs *Attrs, localAS uint32, s *Session) []packet.PathAttributeInterface {

@@ -3,7 +3,6 @@ package bgp
 import (
 	"cmp"
 	"errors"
-	"iter"
 	"slices"
 	"time"
 )
@@ -15,13 +14,6 @@ var ErrRouteLimit = errors.New("route limit passed")
 type Change struct {
 	Key
 	Old, New *Attrs
-}
-
-// A Received route is one in a RIBIn.
-type Received struct {
-	Attrs *Attrs
-	// Stale marks a route kept from a session before this one.
-	Stale bool
 }
 
 // A RIBIn is one peer's Adj-RIB-In, and the receiving side of graceful restart
@@ -159,14 +151,12 @@ func (in *RIBIn) Complete() bool {
 // Len returns the number of routes.
 func (in *RIBIn) Len() int { return in.fresh.len() + in.stale.len() }
 
-// All yields the routes, in no order.
-func (in *RIBIn) All() iter.Seq2[Key, Received] {
-	return func(yield func(Key, Received) bool) {
-		for i, t := range []table{in.fresh, in.stale} {
-			for k, attrs := range t.all {
-				if !yield(k, Received{Attrs: attrs, Stale: i == 1}) {
-					return
-				}
+// All yields the routes, in no order. A stale one is kept from a session before this one.
+func (in *RIBIn) All(yield func(r Route, stale bool) bool) {
+	for i, t := range []table{in.fresh, in.stale} {
+		for k, attrs := range t.all {
+			if !yield(Route{k, attrs}, i == 1) {
+				return
 			}
 		}
 	}

@@ -69,8 +69,8 @@ func TestGracefulRestartHelper(t *testing.T) {
 			}
 		}
 		var got []int
-		for key := range in.All() {
-			got = append(got, int(key.NLRI[len(key.NLRI)-1]))
+		for route := range in.All {
+			got = append(got, int(route.NLRI[len(route.NLRI)-1]))
 		}
 		if slices.Sort(got); !slices.Equal(got, c.want) || changes != c.changes {
 			t.Errorf("%s: routes %v by %d changes, want %v by %d", c.name, got, changes, c.want, c.changes)

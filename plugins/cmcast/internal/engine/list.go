@@ -45,8 +45,7 @@ func (e *Engine) listRoutes(vrf string, group netip.Addr) (routes []listedRoute)
 	}
 	for id, p := range e.peers {
 		r := listedRoute{vrf: p.VRF, peer: id.Address, link: p.Interface, local: p.local}
-		for key, received := range p.ribIn.All() {
-			r.Route, r.stale = bgp.Route{Key: key, Attrs: received.Attrs}, received.Stale
+		for r.Route, r.stale = range p.ribIn.All {
 			add(r)
 		}
 		if !p.IsCore() {

@@ -117,8 +117,8 @@ func (e *Engine) handle(now time.Time, event bgp.Event) {
 
 // replay returns the peer's routes as if they were new.
 func (p *peer) replay() (changes []bgp.Change) {
-	for key, route := range p.ribIn.All() {
-		changes = append(changes, bgp.Change{Key: key, New: route.Attrs})
+	for route := range p.ribIn.All {
+		changes = append(changes, bgp.Change{Key: route.Key, New: route.Attrs})
 	}
 	return changes
 }

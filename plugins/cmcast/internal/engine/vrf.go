@@ -105,8 +105,8 @@ func (p *peVRF) reset(c pe.Config) {
 	p.config = c
 	p.machine.Reset(c)
 	for _, peer := range p.engine.peers {
-		for key, route := range peer.ribIn.All() {
-			if change := (bgp.Change{Key: key, New: route.Attrs}); peer.IsCore() {
+		for route := range peer.ribIn.All {
+			if change := (bgp.Change{Key: route.Key, New: route.Attrs}); peer.IsCore() {
 				p.machine.FromCore(change)
 			} else if peer.VRF == p.name {
 				p.machine.FromCE(peer.id().Address, change)
