@@ -171,10 +171,7 @@ func (p *peVRF) receive(response *hostv1.McastForwardResponse) {
 		p.engine.reconcileDue = true
 	}
 	p.hostState = hostState{answered: true, retained: response.GetLease().GetRetained()}
-	p.pending, p.portsDue, p.syncDue = map[mvpn.Flow]pe.Forwarding{}, true, true
-	for _, entry := range p.machine.Entries() {
-		p.pending[entry.Flow] = entry.Forwarding
-	}
+	p.pending, p.portsDue, p.syncDue = p.machine.Entries(), true, true
 	p.table.wake()
 }
 

@@ -14,30 +14,20 @@ const (
 	maxOfRemote     = 64
 )
 
-// A Limit is a reason to ignore a received route.
-type Limit uint8
+// A Limit is a reason to ignore a received route, in the words of a report.
+type Limit string
+
+const noLimit Limit = ""
 
 // The limits.
-const (
-	noLimit Limit = iota
-	FlowLimit
-	RPLimit
-	CoreRouteLimit
-	RemoteLimit
-	MembershipLimit
-	DestinationLimit
+var (
+	FlowLimit        = Limit("flows in the VRF (flow-limit)")
+	RPLimit          = Limit(fmt.Sprintf("%d RPs that one CE names for a group", maxRoutesOfCE))
+	CoreRouteLimit   = Limit(fmt.Sprintf("%d MCAST-VPN routes for a flow", maxRoutesOfCore))
+	RemoteLimit      = Limit(fmt.Sprintf("%d other PEs in a VPN", maxRemotes))
+	MembershipLimit  = Limit(fmt.Sprintf("%d I-PMSI A-D routes of one PE", maxOfRemote))
+	DestinationLimit = Limit(fmt.Sprintf("%d tunnel endpoints and VNIs of one PE", maxOfRemote))
 )
-
-func (l Limit) String() string {
-	return [...]string{
-		FlowLimit:        "flows in the VRF (flow-limit)",
-		RPLimit:          fmt.Sprintf("%d RPs that one CE names for a group", maxRoutesOfCE),
-		CoreRouteLimit:   fmt.Sprintf("%d MCAST-VPN routes for a flow", maxRoutesOfCore),
-		RemoteLimit:      fmt.Sprintf("%d other PEs in a VPN", maxRemotes),
-		MembershipLimit:  fmt.Sprintf("%d I-PMSI A-D routes of one PE", maxOfRemote),
-		DestinationLimit: fmt.Sprintf("%d tunnel endpoints and VNIs of one PE", maxOfRemote),
-	}[l]
-}
 
 // Excess describes the received routes that are ignored for a limit.
 type Excess struct {

@@ -231,11 +231,11 @@ func (v *VRF) Flush() Output {
 }
 
 // Entries returns all forwarding entries, as of the last Flush.
-func (v *VRF) Entries() []Entry {
-	var entries []Entry
+func (v *VRF) Entries() map[mvpn.Flow]Forwarding {
+	entries := map[mvpn.Flow]Forwarding{}
 	for _, f := range v.flows {
 		if f.forwarding.Valid {
-			entries = append(entries, Entry{f.key, f.forwarding})
+			entries[f.key] = f.forwarding
 		}
 	}
 	return entries

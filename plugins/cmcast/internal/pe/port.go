@@ -191,21 +191,14 @@ func (v *VRF) assignSlots() {
 		if _, done := t.slots[id]; done {
 			continue
 		}
-		slot, ok := freeSlot(taken | reserved)
-		if !ok {
-			slot, ok = freeSlot(taken)
-		}
-		if ok {
-			t.slots[id], taken = slot, taken|slot.set()
-		} else {
+		free := cmp.Or(^(taken | reserved), ^taken) // A reserved slot only if there is no other.
+		if free == 0 {
 			t.refused = append(t.refused, id)
+			continue
 		}
+		slot := Slot(bits.TrailingZeros32(uint32(free)))
+		t.slots[id], taken = slot, taken|slot.set()
 	}
-}
-
-func freeSlot(taken Slots) (Slot, bool) {
-	slot := Slot(bits.TrailingZeros32(uint32(^taken)))
-	return slot, slot < MaxSlots
 }
 
 func (v *VRF) refreshPorts() {
