@@ -67,13 +67,14 @@ func (e *Engine) idleReason(p *config.Peer) string {
 	return ""
 }
 
+// reconcileSpeaker makes up a Down for each session that it ends, as the speaker sends none.
 func (e *Engine) reconcileSpeaker(now time.Time) {
 	c := bgp.Config{Local: e.config.Local, Port: e.config.Port, ListenAddress: e.config.ListenAddress}
 	for id, p := range e.peers {
 		if p.idleReason != "" {
 			if e.speaker.Abandon(id) {
 				e.log.Info("BGP session is down", "peer", id.String(), "why", p.idleReason)
-				e.dropRoutes(now, p)
+				e.handle(now, bgp.Event{Peer: id, Down: &bgp.Down{}})
 			}
 		} else if e.startup.begun() {
 			session := p.Session
@@ -85,16 +86,10 @@ func (e *Engine) reconcileSpeaker(now time.Time) {
 	var ended []bgp.PeerID
 	ended, e.listenErr = e.speaker.Configure(c)
 	for _, id := range ended {
-		if p := e.peers[id]; p != nil {
-			e.dropRoutes(now, p)
+		if e.peers[id] != nil {
+			e.handle(now, bgp.Event{Peer: id, Down: &bgp.Down{}})
 		}
 	}
-}
-
-// dropRoutes handles the end of a session that we ended, for which no Down follows.
-func (e *Engine) dropRoutes(now time.Time, p *peer) {
-	changes, _ := p.ribIn.Handle(now, bgp.Event{Down: &bgp.Down{}})
-	e.deliver(p, changes)
 }
 
 func (e *Engine) handle(now time.Time, event bgp.Event) {

@@ -142,16 +142,13 @@ func pimRemedy(link string, afi mvpn.AFI) string {
 }
 
 func (e *Engine) reportVRF(r *Report, p *peVRF) {
-	report, subject := VRFReport{Name: p.name, Flows: p.machine.Len()}, "VRF "+p.name
+	report, subject := VRFReport{Name: p.name, Flows: p.machine.Len(), Refused: texts(p.machine.Refused())}, "VRF "+p.name
 	for _, port := range p.machine.Ports() {
 		if port.Link == "" {
 			report.RemotePEs = append(report.RemotePEs, port.PE.String())
 		}
 	}
 	slices.Sort(report.RemotePEs)
-	for _, id := range p.machine.Refused() {
-		report.Refused = append(report.Refused, id.String())
-	}
 	r.VRFs = append(r.VRFs, report)
 
 	if err := cmp.Or(p.err, p.routes.err); err != nil && e.hostErr == nil {

@@ -30,26 +30,19 @@ type hostState struct {
 	err error
 }
 
-func (e *Engine) hostStates() (states []*hostState) {
-	for _, p := range e.vrfs {
-		states = append(states, &p.hostState)
-	}
-	for _, l := range e.pimLinks {
-		states = append(states, &l.hostState)
-	}
-	return states
-}
-
 func (e *Engine) begin(now time.Time) {
 	if e.startup.begun() || e.links == nil || e.config.Role == config.Off {
 		return
 	}
-	retained := false
-	for _, s := range e.hostStates() {
-		if !s.answered {
-			return
-		}
-		retained = retained || s.retained
+	answered, retained := true, false
+	for _, p := range e.vrfs {
+		answered, retained = answered && p.answered, retained || p.retained
+	}
+	for _, l := range e.pimLinks {
+		answered, retained = answered && l.answered, retained || l.retained
+	}
+	if !answered {
+		return
 	}
 	e.startup = startup{at: now, restarting: retained && e.config.RestartTime > 0}
 	if e.startup.restarting {
