@@ -34,15 +34,13 @@ type destination struct {
 	SendVNI uint32     `json:"send_vni"`
 }
 
-func (t tunnel) name() string { return fmt.Sprintf("pilv%d", t.ReceiveVNI) }
-
 // createDevice makes the device, up and in the VRF, and returns its index.
 func (t tunnel) createDevice(vrf links.VRF) (int, error) {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.Group = t.name(), links.OwnGroup
+	attrs.Name, attrs.Group = fmt.Sprintf("pilv%d", t.ReceiveVNI), links.OwnGroup
 	device := &netlink.Vxlan{LinkAttrs: attrs, VxlanId: int(t.ReceiveVNI), SrcAddr: t.Local.AsSlice(), Port: int(t.UDPPort)}
 	if err := netlink.LinkAdd(device); err != nil {
-		return 0, fmt.Errorf("create %s (is VNI %d in use?): %w", t.name(), t.ReceiveVNI, err)
+		return 0, fmt.Errorf("create %s (is VNI %d in use?): %w", attrs.Name, t.ReceiveVNI, err)
 	}
 	// The unicast route back to a source leaves by another device, so a strict
 	// reverse path filter would drop every packet. The larger of the device's
@@ -51,7 +49,7 @@ func (t tunnel) createDevice(vrf links.VRF) (int, error) {
 	if all, _ := os.ReadFile("/proc/sys/net/ipv4/conf/all/rp_filter"); strings.TrimSpace(string(all)) == "1" {
 		filter = "2"
 	}
-	err := links.SetSysctl("/proc/sys/net/ipv4/conf/"+t.name()+"/rp_filter", filter)
+	err := links.SetSysctl("/proc/sys/net/ipv4/conf/"+attrs.Name+"/rp_filter", filter)
 	if err == nil && vrf.Index != 0 {
 		err = netlink.LinkSetMasterByIndex(device, vrf.Index)
 	}
@@ -62,7 +60,7 @@ func (t tunnel) createDevice(vrf links.VRF) (int, error) {
 		err = netlink.LinkSetUp(device)
 	}
 	if err != nil {
-		return 0, errors.Join(fmt.Errorf("set up %s: %w", t.name(), err), netlink.LinkDel(device))
+		return 0, errors.Join(fmt.Errorf("set up %s: %w", attrs.Name, err), netlink.LinkDel(device))
 	}
 	return device.Index, nil
 }
