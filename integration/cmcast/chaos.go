@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -75,10 +76,8 @@ func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 }
 
 func (c *Chaos) start(ctx context.Context) error {
-	if err := errors.Join(c.OnSidecars(func(m *lab.Machine) error {
-		_, err := m.Shell(ctx, "pillion set "+chaosSettings)
-		return err
-	}), c.AwaitUnicast(ctx), c.Enable(ctx)); err != nil {
+	configure := func(m *lab.Machine) error { return shell("pillion set "+chaosSettings)(ctx, m) }
+	if err := errors.Join(c.OnSidecars(configure), c.AwaitUnicast(ctx), c.Enable(ctx)); err != nil {
 		return err
 	}
 	var all []stream
@@ -156,13 +155,11 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (summary string, err e
 	if err := errors.Join(wait.Sleep(ctx, at), f.do(ctx, c.Node(node)), c.swap()); err != nil {
 		return summary, err
 	}
-	set, value := make(chan struct{}), 1000+random.IntN(1000)
-	go func() {
-		defer close(set)
-		c.set(ctx, node, value)
-	}()
+	value := 1000 + random.IntN(1000)
+	var setter sync.WaitGroup
+	setter.Go(func() { c.set(ctx, node, value) })
 	err = errors.Join(wait.Sleep(ctx, lasts), f.undo(ctx, c.Node(node)))
-	<-set
+	setter.Wait()
 	if err != nil {
 		return summary, err
 	}

@@ -53,6 +53,5 @@ func killHolder(ctx context.Context, m *lab.Machine) error {
 	if len(pids) != 1 {
 		return fmt.Errorf("%s has %d holders", m.Spec.Name, len(pids))
 	}
-	_, err := m.Shell(ctx, "kill -9 "+pids[0])
-	return err
+	return shell("kill -9 "+pids[0])(ctx, m)
 }
