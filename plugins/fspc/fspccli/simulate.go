@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
@@ -134,22 +135,17 @@ func showBar(p *cli.Progress, began time.Time, done, total int) (hide func()) {
 		width = 30
 		quiet = 500 * time.Millisecond
 	)
-	stop := make(chan struct{})
+	ctx, stop := context.WithCancel(context.Background())
 	var drawing sync.WaitGroup
 	drawing.Go(func() {
 		defer p.Done()
-		for wait := quiet - time.Since(began); ; wait = quiet / 5 {
-			select {
-			case <-stop:
-				return
-			case <-time.After(wait):
-				full := width * done / total
-				p.Status("[%s%s] request %d of %d, %.0f s", strings.Repeat("#", full), strings.Repeat("-", width-full), done+1, total, time.Since(began).Seconds())
-			}
+		full := width * done / total
+		for pause := quiet - time.Since(began); wait.Sleep(ctx, pause) == nil; pause = quiet / 5 {
+			p.Status("[%s%s] request %d of %d, %.0f s", strings.Repeat("#", full), strings.Repeat("-", width-full), done+1, total, time.Since(began).Seconds())
 		}
 	})
 	return func() {
-		close(stop)
+		stop()
 		drawing.Wait()
 	}
 }

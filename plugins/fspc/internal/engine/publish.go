@@ -12,6 +12,7 @@ import (
 
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
 	"github.com/pillion-net/pillion/internal/mirror"
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
@@ -69,14 +70,7 @@ func (e *engine) publishState(ctx context.Context) error {
 	}
 }
 
-func (e *engine) ping(ctx context.Context) error {
-	select {
-	case e.pings <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
+func (e *engine) ping(ctx context.Context) error { return wait.Acquire(ctx, e.pings) }
 
 // publish brings the state in line with a running instance, or with none.
 func (p *publisher) publish(in *instance) {

@@ -5,6 +5,7 @@
 package pce
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
@@ -108,9 +110,7 @@ func Start(cfg Config) (*PCE, error) {
 	if cfg.Keys == nil {
 		cfg.Keys = pathkey.NewStore(cfg.Session.Listen.Addr())
 	}
-	if cfg.Log == nil {
-		cfg.Log = slog.New(slog.DiscardHandler)
-	}
+	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
 	if cfg.OnStatus == nil {
 		cfg.OnStatus = func() {}
 	}
@@ -214,10 +214,7 @@ func (p *PCE) awaitGraph() (*ted.Graph, error) {
 		if s.unusable == nil || !time.Now().Before(s.tedDeadline) {
 			return s.graph, s.unusable
 		}
-		select {
-		case <-s.replaced:
-		case <-time.After(time.Until(s.tedDeadline)):
-		}
+		_ = wait.SleepUnless(context.Background(), time.Until(s.tedDeadline), s.replaced)
 	}
 }
 
