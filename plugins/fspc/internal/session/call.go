@@ -55,27 +55,23 @@ func (s *Session) Call(ctx context.Context, request pcep.Unit) (pcep.Unit, error
 	if err := s.sendUnit(pcep.MsgRequest, request); err != nil {
 		return pcep.Unit{}, err
 	}
-	timer := time.NewTimer(limit)
-	defer timer.Stop()
-	if rp.Step.Kind == pcep.StepNone {
-		timer.Stop()
-	}
 	for {
+		var silence <-chan time.Time
+		if rp.Step.Kind != pcep.StepNone {
+			silence = time.After(limit)
+		}
 		var err error
 		select {
 		case r := <-c.result:
 			return r.reply, r.err
 		case <-c.waiting:
-			if rp.Step.Kind != pcep.StepNone {
-				timer.Reset(limit)
-			}
 			continue
 		case <-s.done:
 			if len(c.result) > 0 { // the reply came just before the end
 				continue
 			}
 			return pcep.Unit{}, fmt.Errorf("the session ended: %w", s.err)
-		case <-timer.C:
+		case <-silence:
 			err = fmt.Errorf("no answer in %v", limit)
 		case <-ctx.Done():
 			err = context.Cause(ctx)

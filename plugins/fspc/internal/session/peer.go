@@ -179,12 +179,12 @@ func (o *peerLoop) ended(ctx context.Context, err error) {
 		o.start(ctx, conn)
 		return
 	}
-	o.mu.Lock()
-	o.publishLocked(Idle, nil, err)
-	if dialled {
+	if dialled { // before the state Idle, in which await reads it
+		o.mu.Lock()
 		o.failed = o.dials
+		o.mu.Unlock()
 	}
-	o.mu.Unlock()
+	o.publish(Idle, nil, err)
 	if o.Connect == Always {
 		o.backOff = min(max(2*o.backOff, timers.MinBackOff), timers.MaxBackOff)
 		o.retry.Reset(o.backOff - rand.N(o.backOff/4+1))
@@ -249,10 +249,6 @@ func (p *peer) dial(ctx context.Context) (net.Conn, error) {
 func (p *peer) publish(state State, s *Session, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.publishLocked(state, s, err)
-}
-
-func (p *peer) publishLocked(state State, s *Session, err error) {
 	p.state, p.session = state, s
 	if state != Connecting {
 		p.lastErr = err

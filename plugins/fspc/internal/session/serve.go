@@ -80,7 +80,8 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 		}
 		if err == nil {
 			reply.RP.ID = rp.ID
-			if err = s.sendUnit(pcep.MsgReply, reply); !errors.Is(err, pcep.ErrTooLong) {
+			err = s.sendUnit(pcep.MsgReply, reply)
+			if !errors.Is(err, pcep.ErrTooLong) {
 				return
 			}
 			err = pcep.Errorf(pcep.P2MPOutOfMemory, "%v", err)

@@ -93,28 +93,27 @@ func (s *Session) run(ctx context.Context) error {
 // keepAlive sends Keepalives while nothing else is sent, and a Close when ctx ends.
 func (s *Session) keepAlive(ctx context.Context) {
 	interval := time.Duration(s.Local.Keepalive) * time.Second
-	timer := time.NewTimer(interval)
-	defer timer.Stop()
-	if interval == 0 {
-		timer.Stop()
-	}
+	var idle time.Duration
 	for {
+		var due <-chan time.Time
+		if interval > 0 {
+			due = time.After(interval - idle)
+		}
 		select {
 		case <-s.done:
 			return
 		case <-ctx.Done():
 			_ = s.close(pcep.CloseNoExplanation, ErrClosed)
 			return
-		case <-timer.C:
+		case <-due:
 		}
 		s.writing.Lock()
-		idle := time.Since(s.lastWrite)
+		idle = time.Since(s.lastWrite)
 		s.writing.Unlock()
 		if idle >= interval {
 			s.sendKeepalive()
 			idle = 0
 		}
-		timer.Reset(interval - idle)
 	}
 }
 
@@ -285,17 +284,13 @@ func (s *Session) sendError(rp *pcep.RP, e pcep.Error) {
 
 // sendAbout sends a PCErr or PCNtf about a request. If that fails the session ends, and says why.
 func (s *Session) sendAbout(t pcep.MessageType, rp pcep.RP, bodies ...pcep.Body) {
-	m := pcep.Message{Type: t}
+	lead := []pcep.Body{reference(rp)}
 	// FRR's pathd discards such a message if it starts with an RP, and after five closes
 	// the session. The grammar allows an entry about no request first (RFC 5440 §6.6, §6.7).
 	if rp.Setup == pcep.SetupSR && s.Peer.Features == 0 {
-		m.Objects = m.Objects.Append(bodies[0])
+		lead = slices.Insert(lead, 0, bodies[0])
 	}
-	m.Objects = m.Objects.Append(reference(rp))
-	for _, b := range bodies {
-		m.Objects = m.Objects.Append(b)
-	}
-	_ = s.send(m)
+	_ = s.send(pcep.NewMessage(t, append(lead, bodies...)...))
 }
 
 // reference returns as much of an RP as identifies its request.
