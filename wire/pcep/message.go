@@ -135,14 +135,7 @@ type Unit struct {
 // SVEC list, are returned as lead.
 func (m Message) Units() (lead Objects, units []Unit, err error) {
 	start, pos := 0, 0
-	finish := func() {
-		part := m.Objects[start:pos:pos]
-		if len(units) == 0 {
-			lead = part
-		} else {
-			units[len(units)-1].Objects = part
-		}
-	}
+	part := &lead // where the objects from start belong
 	for n := m.Objects.lenAt(0); n > 0; n = m.Objects.lenAt(pos) {
 		if Class(m.Objects[pos]) == ClassRP && m.Objects[pos+1]>>4 == 1 {
 			o, _, _ := m.Objects[pos:].cut()
@@ -150,13 +143,13 @@ func (m Message) Units() (lead Objects, units []Unit, err error) {
 			if err != nil {
 				return nil, nil, err
 			}
-			finish()
+			*part = m.Objects[start:pos:pos]
 			units = append(units, Unit{RP: rp, Optional: !o.Mandatory})
-			start = pos + n
+			part, start = &units[len(units)-1].Objects, pos+n
 		}
 		pos += n
 	}
-	finish()
+	*part = m.Objects[start:pos:pos]
 	return lead, units, nil
 }
 

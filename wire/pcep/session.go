@@ -32,18 +32,16 @@ func (o Open) appendTo(b []byte) []byte {
 	b = append(b, version<<5, o.Keepalive, o.DeadTimer, o.SessionID)
 	// FRR's pathd stops reading at the first TLV that it does not know, so those it knows come first.
 	if o.SegmentRouting {
-		start := len(b)
-		b = append(beginTLV(b, tlvSetupTypes), 0, 0, 0, 2, byte(SetupRSVP), byte(SetupSR), 0, 0)
-		b = appendTLV(b, tlvSRCapability, []byte{0, 0, bit[uint8](o.MaxSIDs == 0, srNoLimit), o.MaxSIDs})
-		b = endTLV(b, start)
+		types := []byte{0, 0, 0, 2, byte(SetupRSVP), byte(SetupSR), 0, 0}
+		capability := []byte{0, 0, bit[uint8](o.MaxSIDs == 0, srNoLimit), o.MaxSIDs}
+		b = appendTLV(b, tlvSetupTypes, appendTLV(types, tlvSRCapability, capability))
 	}
 	if len(o.Objectives) > 0 {
-		start := len(b)
-		b = beginTLV(b, tlvObjectives)
+		var codes []byte
 		for _, of := range o.Objectives {
-			b = be.AppendUint16(b, uint16(of))
+			codes = be.AppendUint16(codes, uint16(of))
 		}
-		b = endTLV(b, start)
+		b = appendTLV(b, tlvObjectives, codes)
 	}
 	if o.P2MP {
 		b = appendTLV(b, tlvP2MPCapable, []byte{0, 0})
@@ -87,10 +85,7 @@ func decodeOpen(obj Object) (Body, error) {
 			readSR(typ, v)
 		}
 	})
-	if err != nil {
-		return nil, err
-	}
-	err = walkTLVs(subTLVs, readSR)
+	err = cmp.Or(err, walkTLVs(subTLVs, readSR))
 	return o, err
 }
 
