@@ -91,13 +91,12 @@ func (e *Engine) confirmCached(ctx context.Context, key cacheKey) (_ *query.Tree
 	})
 	failed = map[pcep.Domain]error{}
 	for _, a := range answers {
-		if a.err != nil && ctx.Err() != nil {
+		switch {
+		case a.err != nil && ctx.Err() != nil:
 			return nil, nil, a.err
-		}
-		if a.err != nil {
-			failed[a.domain] = a.err
-		}
-		if a.err != nil || a.stamp != r.stamps[a.domain] {
+		case a.err != nil:
+			failed[a.domain], r.tree = a.err, nil
+		case a.stamp != r.stamps[a.domain]:
 			r.tree = nil
 		}
 	}

@@ -45,13 +45,11 @@ func (e *Engine) serveSequential(ctx context.Context, from pcep.Domain, u pcep.U
 			return u, err
 		}
 		if last(u.RP.Step.Route) == e.Domain {
-			var (
-				final bool
-				err   error
-			)
-			if u, final, err = e.advance(u); final || err != nil {
-				return u, err
+			advanced, final, err := e.advance(u)
+			if final || err != nil {
+				return advanced, err
 			}
+			u = advanced
 			u.RP.Step.Rewind = depth >= rewindDepth
 		}
 		step := &u.RP.Step
@@ -64,10 +62,11 @@ func (e *Engine) serveSequential(ctx context.Context, from pcep.Domain, u pcep.U
 			return u, inDomain(last(step.Route), errNoRoute)
 		}
 		step.Transfer, step.Rewind, step.Depth = false, false, depth+1
-		var err error
-		if u, err = e.call(ctx, next, u); err != nil || !u.RP.Step.Transfer {
-			return u, err
+		reply, err := e.call(ctx, next, u)
+		if err != nil || !reply.RP.Step.Transfer {
+			return reply, err
 		}
+		u = reply
 	}
 }
 

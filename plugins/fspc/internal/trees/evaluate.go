@@ -46,14 +46,13 @@ func newInstance(t *query.Tree, bandwidth uint64) *Instance {
 	return &Instance{t, bandwidth, fmt.Sprintf("%x", sum[:6])}
 }
 
-type computer = func(context.Context, *query.Request) (*query.Tree, error)
-
 // evaluate compares a tree with the shortest. A tree that reaches a leaf, and is
 // the first to, becomes the current one.
-func evaluate(ctx context.Context, compute computer, spec *Spec, current *Instance) Status {
+func evaluate(ctx context.Context, compute func(context.Context, *query.Request) (*query.Tree, error), spec *Spec, current *Instance) Status {
 	s := Status{Current: current}
 	if current == nil {
-		if s.Present, s.Err = compute(ctx, spec.Request); s.Err == nil && len(s.Present.Reached) == 0 {
+		s.Present, s.Err = compute(ctx, spec.Request)
+		if s.Err == nil && len(s.Present.Reached) == 0 {
 			s.Err = fmt.Errorf("none of its %d leaves is reachable", len(spec.Request.Leaves))
 		}
 		if s.Err == nil {
@@ -83,7 +82,8 @@ func evaluate(ctx context.Context, compute computer, spec *Spec, current *Instan
 	pinned.Bandwidth, pinned.Existing = min(pinned.Bandwidth, current.Bandwidth), s.Held
 	s.Present = &query.Tree{Source: best.Source}
 	if len(pinned.Leaves) > 0 {
-		if s.Present, s.Err = compute(ctx, &pinned); s.Err != nil {
+		s.Present, s.Err = compute(ctx, &pinned)
+		if s.Err != nil {
 			return s
 		}
 	}
