@@ -168,7 +168,6 @@ func (p *Problem) unit(groups []Group, s pcep.Objects) pcep.Unit {
 // parser collects a request's objects. Fragments may repeat an object; the first counts.
 type parser struct {
 	Request
-	rp                  pcep.RP
 	bandwidth, existing *float32
 	lspa                bool
 	metrics             []Measure
@@ -178,7 +177,7 @@ type parser struct {
 }
 
 func parse(u pcep.Unit, maxLeaves int) (*parser, error) {
-	p := &parser{rp: u.RP, maxLeaves: maxLeaves}
+	p := &parser{maxLeaves: maxLeaves}
 	p.P2MP, p.NeedSID, p.Limit = u.RP.P2MP, u.RP.Setup == pcep.SetupSR, pcep.Infinite
 	step := u.RP.Step.Kind != pcep.StepNone
 	for o := range u.Objects.All() {
@@ -390,7 +389,7 @@ func Parse(u pcep.Unit, maxLeaves int) (*Request, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := p.sortLeaves(); err != nil {
+	if err := p.sortLeaves(u.RP.Reoptimise); err != nil {
 		return nil, err
 	}
 	if err := p.setOldRoutes(); err != nil {
@@ -400,13 +399,12 @@ func Parse(u pcep.Unit, maxLeaves int) (*Request, error) {
 }
 
 // sortLeaves is RFC 8306 §3.9 and §3.10.
-func (p *parser) sortLeaves() error {
-	var hasLeaves, hasRoutes [pcep.LeafKeep + 1]bool
+func (p *parser) sortLeaves(reoptimise bool) error {
+	var hasRoutes [pcep.LeafKeep + 1]bool
 	types := map[netip.Addr]pcep.LeafType{}
 	for _, g := range p.Groups {
 		hasRoutes[g.Type] = hasRoutes[g.Type] || len(g.Routes) > 0
 		for _, leaf := range g.Leaves {
-			hasLeaves[g.Type] = true
 			if t, seen := types[leaf]; seen && t != g.Type {
 				return pcep.Errorf(pcep.InconsistentEndPoints, "%v has leaf types %d and %d", leaf, t, g.Type)
 			} else if seen {
@@ -422,17 +420,17 @@ func (p *parser) sortLeaves() error {
 		}
 	}
 	for t := pcep.LeafRemove; t <= pcep.LeafKeep; t++ {
-		if hasLeaves[t] && !hasRoutes[t] {
+		if p.leaves[t] > 0 && !hasRoutes[t] {
 			return pcep.Errorf(pcep.MissingRRO, "for the leaves of type %d", t)
 		}
 	}
 	switch {
 	case len(types) == 0:
 		return pcep.Errorf(pcep.InconsistentEndPoints, "no leaves")
-	case !p.rp.Reoptimise:
+	case !reoptimise:
 	case !p.P2MP && !hasRoutes[pcep.PointToPoint] && p.Existing > 0: // RFC 5440 §7.4.1
 		return pcep.Error{Code: pcep.MissingRRO}
-	case p.P2MP && !slices.Contains(hasLeaves[pcep.LeafRemove:], true):
+	case p.P2MP && slices.Max(p.leaves[pcep.LeafRemove:]) == 0:
 		return pcep.Errorf(pcep.NoLeavesToReoptimise, "the R flag is set, but every leaf is new")
 	}
 	return nil

@@ -151,12 +151,6 @@ func (d *Drawing) router(p point, s *fspcv1.Segment, isLeaf bool) {
 
 // legend names the tree's domains in their colours, and its unreachable leaves.
 func (d *Drawing) legend(r *fspcv1.ComputeResponse) {
-	var domains []string
-	for _, s := range r.GetSegments() {
-		if !slices.Contains(domains, s.GetDomain()) {
-			domains = append(domains, s.GetDomain())
-		}
-	}
 	x := mapWidth
 	word := func(colour, s string) {
 		width := charWidth * float64(len(s)+2)
@@ -166,8 +160,12 @@ func (d *Drawing) legend(r *fspcv1.ComputeResponse) {
 		d.text(point{x, d.height}, `fill="`+colour+`"`, s)
 		x += width
 	}
-	for _, domain := range domains {
-		word(d.colour(domain), domain)
+	named := map[string]bool{}
+	for _, s := range r.GetSegments() {
+		if domain := s.GetDomain(); !named[domain] {
+			named[domain] = true
+			word(d.colour(domain), domain)
+		}
 	}
 	for _, leaf := range r.GetLeaves() {
 		if leaf.Cost == nil {

@@ -6,7 +6,6 @@ package sim
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -83,9 +82,7 @@ func Start(n *network.Network, o Options) (_ *Sim, err error) {
 		}
 	}()
 	// A random block of 127/8 keeps simulations that run side by side apart.
-	var block [4]byte
-	binary.BigEndian.PutUint32(block[:], 127<<24|(1+rand.Uint32N(200))<<16|rand.Uint32N(1<<16))
-	s.Client = netip.AddrFrom4(block)
+	s.Client = netip.AddrFrom4([4]byte{127, 1 + rand.N[byte](200), byte(rand.N(256)), byte(rand.N(256))})
 	cfg := o.Sessions()
 
 	var everyone []session.Peer

@@ -5,6 +5,7 @@ package ted
 
 import (
 	"cmp"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -136,15 +137,12 @@ func Build(self pcep.Domain, db Database, peers []pcep.Domain) *Graph {
 	for _, n := range db.Nodes {
 		nodes[n.ID] = n
 	}
-	for _, n := range nodes {
-		n.Domains = g.served(n.Domains, peers)
-		g.Nodes = append(g.Nodes, n)
-	}
-	slices.SortFunc(g.Nodes, func(a, b Node) int { return a.ID.Compare(b.ID) })
-	slices.SortFunc(g.Unserved, pcep.Domain.Compare)
+	g.Nodes = slices.SortedFunc(maps.Values(nodes), func(a, b Node) int { return a.ID.Compare(b.ID) })
 	for i, n := range g.Nodes {
+		g.Nodes[i].Domains = g.served(n.Domains, peers)
 		g.index[n.ID] = NodeIndex(i)
 	}
+	slices.SortFunc(g.Unserved, pcep.Domain.Compare)
 
 	g.Links = slices.DeleteFunc(slices.Clone(db.Links), func(l Link) bool {
 		return nodes[l.From].Foreign || l.From == l.To || l.Name() == pcep.Hop{}

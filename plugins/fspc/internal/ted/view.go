@@ -66,24 +66,17 @@ func (g *Graph) View(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
 	}
 	// Each step of a search needs the same view. A new TED is a new Graph, so this cannot go stale.
 	v := g.lastView.Load()
-	if v == nil || v.c.linkRules() != c.linkRules() {
+	if v == nil || !c.sameLinkRules(v.c) {
 		v = g.newView(new(*c), nil)
 		g.lastView.Store(v)
 	}
 	return v
 }
 
-// linkRules is the constraints that look at one link at a time.
-type linkRules struct {
-	metric                             Metric
-	bandwidth                          uint64
-	priority                           uint8
-	excludeAny, includeAny, includeAll uint32
-	needSID                            bool
-}
-
-func (c *Constraints) linkRules() linkRules {
-	return linkRules{c.Metric, c.Bandwidth, c.Priority, c.ExcludeAny, c.IncludeAny, c.IncludeAll, c.NeedSID}
+// sameLinkRules compares the constraints that look at one link at a time.
+func (c *Constraints) sameLinkRules(o *Constraints) bool {
+	return c.Metric == o.Metric && c.Bandwidth == o.Bandwidth && c.Priority == o.Priority && c.NeedSID == o.NeedSID &&
+		c.ExcludeAny == o.ExcludeAny && c.IncludeAny == o.IncludeAny && c.IncludeAll == o.IncludeAll
 }
 
 func (g *Graph) newView(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
