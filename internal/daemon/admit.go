@@ -74,8 +74,8 @@ func (ps *Principals) has(kinds ...principalKind) bool {
 // form, "/package.Service/Method".
 type Grant func(c Caller, method string) error
 
-// Admit adds a grant, and lets every local user connect so as to be judged by it.
-func (d *Daemon) Admit(grant Grant) { d.grants = append(d.grants, grant) }
+// Admit sets the grant, and lets every local user connect so as to be judged by it.
+func (d *Daemon) Admit(grant Grant) { d.grant = grant }
 
 // MayWrite reports whether the caller may make every call. It may be used at any time.
 func (d *Daemon) MayWrite(c Caller) bool {
@@ -106,18 +106,14 @@ func (d *Daemon) authorize(c Caller, method string) error {
 	if d.MayWrite(c) || readOnly(method) && d.settings.readers.Match(c) {
 		return nil
 	}
+	if d.grant != nil {
+		return d.grant(c, method)
+	}
 	flag := "--allow-write"
 	if readOnly(method) {
 		flag = "--allow-read"
 	}
-	reason := fmt.Errorf("to allow it, start pillion-%s with %s %s", d.name, flag, c.Principal())
-	for _, grant := range d.grants {
-		reason = grant(c, method)
-		if reason == nil {
-			break
-		}
-	}
-	return reason
+	return fmt.Errorf("to allow it, start pillion-%s with %s %s", d.name, flag, c.Principal())
 }
 
 // readOnly reports whether a method changes nothing. A method of Pillion's own

@@ -100,18 +100,15 @@ func (c Caller) names(kind principalKind) []string {
 }
 
 // identify returns the caller on a Unix connection, or on a TLS one after its handshake.
-func identify(conn net.Conn) (Caller, error) {
-	caller := Caller{Address: conn.RemoteAddr()}
+func identify(conn net.Conn) (caller Caller, err error) {
+	caller.Address = conn.RemoteAddr()
 	switch conn := unwrap(conn).(type) {
 	case *tls.Conn:
 		caller.Chain = conn.ConnectionState().PeerCertificates
 	case *net.UnixConn:
-		var err error
-		if caller.Process, err = rawconn.Peer(conn); err != nil {
-			return Caller{}, err
-		}
+		caller.Process, err = rawconn.Peer(conn)
 	}
-	return caller, nil
+	return caller, err
 }
 
 // transport is the server's gRPC credentials: peer credentials on a Unix

@@ -54,7 +54,7 @@ type Daemon struct {
 	settings     settings
 	certificates *certificates // nil without TLS
 	services     []service
-	grants       []Grant
+	grant        Grant // nil unless Admit was called
 	beforeReady  []func(context.Context) error
 	cleanups     []func()
 	probes       []probe
@@ -99,7 +99,7 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 	if errors.Is(err, errDone) {
 		return nil
 	} else if err != nil {
-		return err
+		return usageError{err}
 	}
 	d := &Daemon{
 		Log: s.logger(logs), RunDir: s.runDir, StateDir: s.stateDir, Started: time.Now(),
@@ -109,20 +109,19 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 	d.Health = newHealth(spec.Name, d.Log)
 	d.registerMetrics()
 	if s.tls.certFile != "" {
-		if d.certificates, err = loadCertificates(s.tls, d.Health); err != nil {
+		d.certificates = &certificates{files: s.tls, health: d.Health}
+		if err := d.certificates.reload(); err != nil {
 			return err
 		}
 	}
-	unlock, err := d.lock()
-	if err != nil {
-		return err
-	}
-	defer unlock()
 	defer func() {
 		for _, cleanup := range slices.Backward(d.cleanups) {
 			cleanup()
 		}
 	}()
+	if err := d.lock(); err != nil {
+		return err
+	}
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -135,7 +134,6 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 	if err != nil {
 		return err
 	}
-	defer listeners.close()
 
 	close(d.running)
 	d.Go("server", func(ctx context.Context) error {

@@ -60,7 +60,7 @@ func parseFlags(spec Spec, args []string) (settings, error) {
 
 	switch err := flags.Parse(args); {
 	case err != nil:
-		return s, usageError{err}
+		return s, err
 	case *showHelp:
 		fmt.Printf("%s\n\nUsage:\n  %s [flags]\n\nFlags:\n%s", spec.Summary, program, flags.FlagUsages())
 		return s, errDone
@@ -68,17 +68,14 @@ func parseFlags(spec Spec, args []string) (settings, error) {
 		fmt.Println(program, version.String())
 		return s, errDone
 	case flags.NArg() > 0:
-		return s, usageError{fmt.Errorf("unexpected argument %q", flags.Arg(0))}
+		return s, fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	}
 	if port, known := endpoint.Ports[spec.Name]; known && s.listen != "" {
 		if _, _, err := net.SplitHostPort(s.listen); err != nil {
 			s.listen = net.JoinHostPort(strings.Trim(s.listen, "[]"), strconv.Itoa(int(port)))
 		}
 	}
-	if err := s.check(); err != nil {
-		return s, usageError{err}
-	}
-	return s, nil
+	return s, s.check()
 }
 
 func (s settings) check() error {

@@ -17,20 +17,14 @@ import (
 
 // lock creates the directories and keeps a second instance out of both. The
 // kernel drops the locks when the process dies, however it dies.
-func (d *Daemon) lock() (unlock func(), err error) {
+func (d *Daemon) lock() error {
 	if err := checkLink(endpoint.Socket(d.RunDir, d.name)); err != nil {
-		return nil, err
+		return err
 	}
-	run, err := lockFile(d.RunDir, 0o755, d.name+".pid", "--run-dir")
-	if err != nil {
-		return nil, err
+	if err := d.lockFile(d.RunDir, 0o755, d.name+".pid", "--run-dir"); err != nil {
+		return err
 	}
-	state, err := lockFile(d.StateDir, 0o750, d.name+".lock", "--state-dir")
-	if err != nil {
-		run.Close()
-		return nil, err
-	}
-	return func() { state.Close(); run.Close() }, nil
+	return d.lockFile(d.StateDir, 0o750, d.name+".lock", "--state-dir")
 }
 
 // checkLink refuses a socket's path that is a link to a running daemon's. That
@@ -51,7 +45,7 @@ func checkLink(socket string) error {
 	return fmt.Errorf("cannot tell whether it is already running: %w; remove that link, or choose another --run-dir", err)
 }
 
-func lockFile(dir string, mode fs.FileMode, name, flag string) (*os.File, error) {
+func (d *Daemon) lockFile(dir string, mode fs.FileMode, name, flag string) error {
 	var f *os.File
 	err := os.MkdirAll(dir, mode)
 	if err == nil {
@@ -59,20 +53,20 @@ func lockFile(dir string, mode fs.FileMode, name, flag string) (*os.File, error)
 		f, err = os.OpenFile(filepath.Join(dir, name), os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w; run as a user who may write there, or choose another %s", err, flag)
+		return fmt.Errorf("%w; run as a user who may write there, or choose another %s", err, flag)
 	}
+	d.AfterStop(func() { f.Close() })
 	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		defer f.Close()
 		if !errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, fmt.Errorf("lock %s: %w", f.Name(), err)
+			return fmt.Errorf("lock %s: %w", f.Name(), err)
 		}
 		pid, _ := os.ReadFile(f.Name())
-		return nil, fmt.Errorf("already running in %s as process %s; stop it, or choose another %s", dir, strings.TrimSpace(string(pid)), flag)
+		return fmt.Errorf("already running in %s as process %s; stop it, or choose another %s", dir, strings.TrimSpace(string(pid)), flag)
 	}
 	// The process ID is only for the message above, so a full disk need not stop the daemon.
 	_ = f.Truncate(0)
 	fmt.Fprintln(f, os.Getpid())
-	return f, nil
+	return nil
 }
 
 // listeners holds a daemon's sockets. The remote ones are nil unless asked for.
@@ -80,19 +74,12 @@ type listeners struct {
 	local, remote, localMetrics, remoteMetrics net.Listener
 }
 
-func (l *listeners) close() {
-	for _, listener := range []net.Listener{l.local, l.remote, l.localMetrics, l.remoteMetrics} {
-		if listener != nil {
-			listener.Close()
-		}
-	}
-}
-
+// listen opens the sockets. They are closed when the daemon has stopped, or its start has failed.
 func (d *Daemon) listen() (*listeners, error) {
 	// Every call is checked against the caller's credentials. The socket's mode is
 	// a second check, which must let other users connect if any is admitted.
 	mode := fs.FileMode(0o600)
-	if len(d.grants) > 0 || d.settings.readers.has(byUser, byGroup) || d.settings.writers.has(byUser, byGroup) {
+	if d.grant != nil || d.settings.readers.has(byUser, byGroup) || d.settings.writers.has(byUser, byGroup) {
 		mode = 0o666
 	}
 	var l listeners
@@ -103,11 +90,7 @@ func (d *Daemon) listen() (*listeners, error) {
 	}
 	l.remote, errs[2] = d.listenTCP("--listen", d.settings.listen)
 	l.remoteMetrics, errs[3] = d.listenTCP("--metrics-listen", d.settings.metricsListen)
-	if err := errors.Join(errs[:]...); err != nil {
-		l.close()
-		return nil, err
-	}
-	return &l, nil
+	return &l, errors.Join(errs[:]...)
 }
 
 func (d *Daemon) listenUnix(path string, mode fs.FileMode) (net.Listener, error) {
@@ -129,6 +112,7 @@ func (d *Daemon) listenUnix(path string, mode fs.FileMode) (net.Listener, error)
 	// By the end, a link to another instance's socket may have taken its place.
 	l.SetUnlinkOnClose(false)
 	d.AfterStop(func() {
+		l.Close()
 		if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
 			_ = os.Remove(path) // The next instance removes what is left.
 		}
@@ -144,6 +128,7 @@ func (d *Daemon) listenTCP(flag, address string) (net.Listener, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", flag, err)
 	}
+	d.AfterStop(func() { l.Close() })
 	d.Log.Info("listening with mutual TLS", "flag", flag, "address", l.Addr().String())
 	return limit(l, d.Log), nil
 }

@@ -34,10 +34,7 @@ func (d *Daemon) notifySystemd(ctx context.Context) error {
 	if err != nil {
 		d.Log.Warn("cannot feed systemd's watchdog", "error", err)
 	}
-	var ticks <-chan time.Time
-	if limit > 0 {
-		ticks = time.Tick(limit / 3)
-	}
+	ticks := time.Tick(limit / 3) // nil without a watchdog
 	for {
 		select {
 		case <-ctx.Done():

@@ -35,11 +35,6 @@ type certificates struct {
 	authorities *x509.CertPool
 }
 
-func loadCertificates(files tlsFiles, health *Health) (*certificates, error) {
-	c := &certificates{files: files, health: health}
-	return c, c.reload()
-}
-
 func (c *certificates) reload() (err error) {
 	var content [3][]byte
 	paths := [3]string{c.files.certFile, c.files.keyFile, c.files.caFile}
