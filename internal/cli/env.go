@@ -76,14 +76,7 @@ func (e *Env) Dial(plugin string) (*grpc.ClientConn, error) {
 	if conn := e.conns[plugin]; conn != nil {
 		return conn, nil
 	}
-	opts := endpoint.ExplainFailures(func(cause string) error { return e.explain(plugin, cause) })
-	dial := e.dialRemote
-	if e.Remote == "" {
-		dial = func(plugin string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
-			return endpoint.Dial(e.RunDir, plugin, opts...)
-		}
-	}
-	conn, err := dial(plugin, opts...)
+	conn, err := e.connect(plugin)
 	if err != nil {
 		return nil, err
 	}
@@ -120,7 +113,11 @@ func (e *Env) address(plugin string) string {
 	return ""
 }
 
-func (e *Env) dialRemote(plugin string, opts ...grpc.DialOption) (*grpc.ClientConn, error) {
+func (e *Env) connect(plugin string) (*grpc.ClientConn, error) {
+	opts := endpoint.ExplainFailures(func(cause string) error { return e.explain(plugin, cause) })
+	if e.Remote == "" {
+		return endpoint.Dial(e.RunDir, plugin, opts...)
+	}
 	if e.address(plugin) == "" {
 		return nil, Usagef("the port of a plugin called %q is not known; give --port %[1]s=PORT", plugin)
 	}

@@ -129,10 +129,7 @@ func (p *Progress) draw(status string) {
 	if err != nil {
 		return
 	}
-	if width == 0 {
-		width = 80
-	}
 	p.status = status
 	// A line that wraps could not be erased.
-	fmt.Fprintf(p.w, "\r\x1b[K%.*s", width-1, status)
+	fmt.Fprintf(p.w, "\r\x1b[K%.*s", cmp.Or(width, 80)-1, status)
 }
