@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -116,7 +117,7 @@ func row(leaf *yang.Entry) string {
 	if leaf.IsLeafList() {
 		kind = "list of " + kind
 	}
-	if units := unitsOf(leaf); units != "" {
+	if units := cmp.Or(text(declaration(leaf).Units), leaf.Type.Units); units != "" {
 		kind += ", " + units
 	}
 	var defaults []string
@@ -148,25 +149,12 @@ func limits(e *yang.Entry) (sentences []string) {
 	return sentences
 }
 
-// declaration returns the type and units statements of a leaf or leaf-list.
-func declaration(leaf *yang.Entry) (*yang.Type, *yang.Value) {
-	if list, ok := leaf.Node.(*yang.LeafList); ok {
-		return list.Type, list.Units
-	}
-	node := leaf.Node.(*yang.Leaf)
-	return node.Type, node.Units
-}
-
-func unitsOf(leaf *yang.Entry) string {
-	if _, units := declaration(leaf); units != nil {
-		return units.Name
-	}
-	return leaf.Type.Units
-}
+// declaration returns the statement of a leaf, or the one that goyang makes for a leaf-list.
+func declaration(leaf *yang.Entry) *yang.Leaf { return leaf.Node.(*yang.Leaf) }
 
 // enumValues follows a leaf's typedefs to the statements of its values, which alone have their descriptions.
 func enumValues(leaf *yang.Entry) []*yang.Enum {
-	t, _ := declaration(leaf)
+	t := declaration(leaf).Type
 	for leaf.Type.Kind == yang.Yenum && len(t.Enum) == 0 {
 		t = t.YangType.Base
 	}
