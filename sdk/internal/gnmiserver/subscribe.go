@@ -1,6 +1,7 @@
 package gnmiserver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -114,10 +115,7 @@ func (s *session) add(requested *gnmi.Subscription) error {
 	case gnmi.SubscriptionMode_ON_CHANGE, gnmi.SubscriptionMode_TARGET_DEFINED:
 		return nil
 	case gnmi.SubscriptionMode_SAMPLE:
-		interval := requested.GetSampleInterval()
-		if interval == 0 {
-			interval = uint64(minInterval) // §3.5.1.5.2: as often as the target can
-		}
+		interval := cmp.Or(requested.GetSampleInterval(), uint64(minInterval)) // §3.5.1.5.2: 0 is as often as the target can
 		sub.sample, err = newTicker("sample_interval", interval)
 		sub.suppress = requested.GetSuppressRedundant()
 		if !sub.suppress {

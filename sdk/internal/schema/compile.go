@@ -260,8 +260,7 @@ func (c *compiler) leaf(n *Node) (err error) {
 // indexStructs fills in Structs for t, the pointer type of n's struct, and all below it.
 func (c *compiler) indexStructs(t reflect.Type, n *Node) error {
 	c.model.Structs[t] = n
-	for i := range t.Elem().NumField() {
-		field := t.Elem().Field(i)
+	for field := range t.Elem().Fields() {
 		child := n.Child(field.Tag.Get("path"))
 		if child == nil {
 			return fmt.Errorf("%s.%s is no child of %s; generate the bindings without -compress_paths", t, field.Name, n)

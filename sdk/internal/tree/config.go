@@ -47,7 +47,7 @@ func pathOf(nodes []*schema.Node) (path Path) {
 	return path
 }
 
-// chosen returns the case of a choice that has data in n, or nil.
+// activeCase returns the case of a choice that has data in n, or nil.
 func activeCase(s *schema.Node, n *Node, choice *schema.Choice) *schema.Case {
 	for _, c := range s.Children {
 		if in := c.CaseOf(choice); in != nil && n.child(c) != nil {
@@ -100,11 +100,7 @@ func disabledByWhen(c *cursor, explicit *Node, paths []Path) []Path {
 		case !s.IsLeaf():
 			for _, instance := range c.instances(s) {
 				below := instance.(*cursor)
-				step := Step{Schema: s}
-				if s.Kind == schema.List {
-					step = below.node.step(s)
-				}
-				paths = disabledByWhen(below, explicit.Get(Path{step}), paths)
+				paths = disabledByWhen(below, explicit.Get(Path{below.node.step(s)}), paths)
 			}
 		}
 	}

@@ -78,13 +78,10 @@ func (c *cursor) Identities() []string {
 }
 
 func (c *cursor) path() Path {
-	switch {
-	case c.parent == nil:
+	if c.parent == nil {
 		return nil
-	case c.schema.Kind == schema.List:
-		return c.parent.path().to(c.node.step(c.schema))
 	}
-	return c.parent.pathTo(c.schema)
+	return c.parent.path().to(c.node.step(c.schema))
 }
 
 func (c *cursor) pathTo(child *schema.Node) Path { return c.path().to(Step{Schema: child}) }

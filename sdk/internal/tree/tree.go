@@ -157,13 +157,16 @@ func (n *Node) inOrder(list *schema.Node) []*Node {
 	return entries
 }
 
-// step returns the step that leads to an entry of a list.
-func (n *Node) step(list *schema.Node) Step {
-	keys := make([]schema.Scalar, len(list.Keys))
+// step returns the step that leads to n, which is a node of s, or one entry if s is a list.
+func (n *Node) step(s *schema.Node) Step {
+	if s.Kind != schema.List {
+		return Step{Schema: s}
+	}
+	keys := make([]schema.Scalar, len(s.Keys))
 	for i := range keys {
 		keys[i] = n.children[i].value[0]
 	}
-	return Step{list, keys}
+	return Step{s, keys}
 }
 
 // Get returns the node at a path without wildcards, or nil.

@@ -24,10 +24,7 @@ type Node interface {
 func (e *Expr) True(n Node) bool { return e.root.eval(scope{n, n}).boolean() }
 
 // Select returns the nodes that the expression selects from n.
-func (e *Expr) Select(n Node) []Node {
-	set, _ := e.root.eval(scope{n, n}).(nodeSet)
-	return set
-}
+func (e *Expr) Select(n Node) []Node { return nodes(e.root.eval(scope{n, n})) }
 
 // Check evaluates the expression on a schema, in which every node that could
 // exist does. It fails if a name selects nothing, and returns what is selected.
