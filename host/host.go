@@ -86,10 +86,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	router := frr.New(a.frrRunDir, d.Log)
 	d.Go("frr", router.Run)
 	// A plugin must not be told that FRR is down because nobody has looked yet.
-	d.BeforeReady(func(context.Context) error {
-		<-router.Scanned()
-		return nil
-	})
+	d.BeforeReady(func(context.Context) { <-router.Scanned() })
 
 	observer := ospfstate.New(router, bootID, d.Log)
 	d.Go("ospf", observer.Run)

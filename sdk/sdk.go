@@ -108,9 +108,6 @@ func (spec Spec) setup(d *daemon.Daemon) error {
 	if err := spec.Setup(p); err != nil {
 		return err
 	}
-	d.BeforeReady(func(ctx context.Context) error {
-		config.Start(ctx, p.prepareConfig)
-		return nil
-	})
+	d.BeforeReady(func(ctx context.Context) { config.Start(ctx, p.prepareConfig) })
 	return nil
 }

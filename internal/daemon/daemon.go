@@ -55,7 +55,7 @@ type Daemon struct {
 	certificates *certificates // nil without TLS
 	services     []service
 	grant        Grant // nil unless Admit was called
-	beforeReady  []func(context.Context) error
+	beforeReady  func(context.Context)
 	cleanups     []func()
 	probes       []probe
 	calls        *prometheus.CounterVec
@@ -137,10 +137,8 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 
 	close(d.running)
 	d.Go("server", func(ctx context.Context) error {
-		for _, start := range d.beforeReady {
-			if err := start(ctx); err != nil {
-				return err
-			}
+		if d.beforeReady != nil {
+			d.beforeReady(ctx)
 		}
 		d.serve(listeners)
 		d.Log.Info("ready", "version", version.String(), "socket", listeners.local.Addr().String())
@@ -169,10 +167,8 @@ func (d *Daemon) Go(name string, task func(context.Context) error) {
 	})
 }
 
-// BeforeReady runs start after the tasks have begun, and before any call is served.
-func (d *Daemon) BeforeReady(start func(context.Context) error) {
-	d.beforeReady = append(d.beforeReady, start)
-}
+// BeforeReady sets what runs after the tasks have begun, and before any call is served.
+func (d *Daemon) BeforeReady(start func(context.Context)) { d.beforeReady = start }
 
 // AfterStop runs cleanup once every task has ended, or the start has failed. The last one added runs first.
 func (d *Daemon) AfterStop(cleanup func()) { d.cleanups = append(d.cleanups, cleanup) }

@@ -70,12 +70,11 @@ func (c *certificates) current() (tls.Certificate, *x509.CertPool) {
 }
 
 func (c *certificates) watch(ctx context.Context) error {
-	for {
+	for ctx.Err() == nil {
 		c.current()
-		if wait.Sleep(ctx, certificateCheck) != nil {
-			return nil
-		}
+		_ = wait.Sleep(ctx, certificateCheck)
 	}
+	return nil
 }
 
 func (c *certificates) config(protocol string) *tls.Config {

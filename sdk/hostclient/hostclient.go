@@ -56,12 +56,10 @@ type Watch[M any] struct {
 // Run watches until ctx ends, then returns nil. It has the shape of a plugin's task.
 func (w Watch[M]) Run(ctx context.Context) error {
 	reported, pause := codes.OK, shortestPause
-	for {
+	for ctx.Err() == nil {
 		received, err := w.follow(ctx)
-		select {
-		case <-ctx.Done():
-			return nil
-		default:
+		if ctx.Err() != nil {
+			break
 		}
 		code := status.Code(err)
 		if w.Lost != nil && (received || code != reported) {
@@ -74,10 +72,9 @@ func (w Watch[M]) Run(ctx context.Context) error {
 		} else {
 			pause = min(2*pause, longestPause)
 		}
-		if wait.Sleep(ctx, pause) != nil {
-			return nil
-		}
+		_ = wait.Sleep(ctx, pause)
 	}
+	return nil
 }
 
 // follow reads one stream to its end, and reports whether it carried anything.

@@ -69,7 +69,7 @@ type watcher struct {
 }
 
 func (w *watcher) run(ctx context.Context, notices io.Writer) error {
-	for {
+	for ctx.Err() == nil {
 		w.answered = false
 		err := w.follow(ctx)
 		if ctx.Err() == nil && (!w.reached || status.Code(err) != codes.Unavailable) {
@@ -79,10 +79,9 @@ func (w *watcher) run(ctx context.Context, notices io.Writer) error {
 			fmt.Fprintln(notices, "pillion: lost the plugin; waiting for it to return")
 		}
 		w.list.UpdatesOnly = false // changes may have been missed
-		if wait.Sleep(ctx, 100*time.Millisecond) != nil {
-			return nil
-		}
+		_ = wait.Sleep(ctx, 100*time.Millisecond)
 	}
+	return nil
 }
 
 func (w *watcher) follow(ctx context.Context) error {

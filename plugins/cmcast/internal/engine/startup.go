@@ -8,7 +8,7 @@ import (
 )
 
 // startup is the restarting side of graceful restart (RFC 4724 §4.1). Sessions
-// wait until the host has before whether it kept our forwarding state, since our
+// wait until the host has said whether it kept our forwarding state, since our
 // OPEN must tell.
 type startup struct {
 	at time.Time

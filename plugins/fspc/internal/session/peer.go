@@ -179,12 +179,12 @@ func (o *peerLoop) ended(ctx context.Context, err error) {
 		o.start(ctx, conn)
 		return
 	}
-	if dialled { // before the state Idle, in which await reads it
-		o.mu.Lock()
+	o.mu.Lock()
+	o.publishLocked(Idle, nil, err)
+	if dialled {
 		o.failed = o.dials
-		o.mu.Unlock()
 	}
-	o.publish(Idle, nil, err)
+	o.mu.Unlock()
 	if o.Connect == Always {
 		o.backOff = min(max(2*o.backOff, timers.MinBackOff), timers.MaxBackOff)
 		o.retry.Reset(o.backOff - rand.N(o.backOff/4+1))
@@ -249,6 +249,10 @@ func (p *peer) dial(ctx context.Context) (net.Conn, error) {
 func (p *peer) publish(state State, s *Session, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.publishLocked(state, s, err)
+}
+
+func (p *peer) publishLocked(state State, s *Session, err error) {
 	p.state, p.session = state, s
 	if state != Connecting {
 		p.lastErr = err

@@ -149,7 +149,7 @@ func (m *Manager) Run(ctx context.Context) error {
 		case <-timer:
 		case trigger = <-m.scheduled:
 			if wait.Sleep(ctx, debounce) != nil {
-				return nil
+				return nil //nolint:nilerr // It is the end of ctx.
 			}
 			select {
 			case <-m.scheduled:
@@ -158,14 +158,14 @@ func (m *Manager) Run(ctx context.Context) error {
 		}
 		statuses, _ := m.Evaluate(ctx, nil, trigger)
 		m.mu.Lock()
-		wait := m.interval
+		pause := m.interval
 		m.mu.Unlock()
-		if slices.ContainsFunc(statuses, func(s Status) bool { return s.Err != nil }) && (wait == 0 || wait > retryInterval) {
-			wait = retryInterval
+		if slices.ContainsFunc(statuses, func(s Status) bool { return s.Err != nil }) && (pause == 0 || pause > retryInterval) {
+			pause = retryInterval
 		}
 		timer = nil
-		if wait > 0 {
-			timer = time.After(wait)
+		if pause > 0 {
+			timer = time.After(pause)
 		}
 	}
 }

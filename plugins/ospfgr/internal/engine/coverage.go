@@ -21,13 +21,12 @@ const (
 
 // keepSurveying keeps the published findings current.
 func (e *engine) keepSurveying(ctx context.Context) error {
-	for {
+	for ctx.Err() == nil {
 		began := time.Now()
 		e.survey(ctx)
-		if wait.SleepUnless(ctx, max(surveyEvery, surveyShare*time.Since(began)), e.surveyDue) != nil {
-			return nil
-		}
+		_ = wait.SleepUnless(ctx, max(surveyEvery, surveyShare*time.Since(began)), e.surveyDue)
 	}
+	return nil
 }
 
 // survey asks the host what a restart would not cover. If ctx ends first, the last survey stands.
