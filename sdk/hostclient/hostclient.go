@@ -58,8 +58,10 @@ func (w Watch[M]) Run(ctx context.Context) error {
 	reported, pause := codes.OK, shortestPause
 	for ctx.Err() == nil {
 		received, err := w.follow(ctx)
-		if ctx.Err() != nil {
-			break
+		select {
+		case <-ctx.Done():
+			return nil
+		default:
 		}
 		code := status.Code(err)
 		if w.Lost != nil && (received || code != reported) {
