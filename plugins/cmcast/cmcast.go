@@ -1,5 +1,6 @@
 // Package cmcast is the pillion-cmcast plugin: multicast VPN with BGP, not PIM,
-// between CE and PE (draft-ietf-bess-mvpn-pe-ce-01).
+// between CE and PE (draft-ietf-bess-mvpn-pe-ce-01). A main passes Spec to the SDK,
+// which then runs internal/engine. Spec does not block.
 package cmcast
 
 import (

@@ -1,5 +1,6 @@
 // Package fspc is the plugin for one domain's path computation element (PCE),
-// which finds shortest trees across domains by forward search.
+// which finds shortest trees across domains by forward search. A main passes Spec to
+// the SDK, which then runs internal/engine. Spec does not block.
 package fspc
 
 import (

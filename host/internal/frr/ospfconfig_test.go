@@ -13,6 +13,6 @@ func TestLinesAfterAComment(t *testing.T) {
 		t.Errorf("helper lines: %q", got)
 	}
 	if got := parseAdjacencyLines(config); len(got) != 1 {
-		t.Errorf("speech lines: %q", got)
+		t.Errorf("adjacency lines: %q", got)
 	}
 }

@@ -2,7 +2,7 @@
 // statements (RFC 7950 §6.4). It has location paths of names, ".", ".." and "*"
 // with predicates, all operators, and the functions of the table in
 // functions.go. Anything else is refused when it is parsed, so that no
-// constraint is silently left unchecked.
+// constraint is silently left unchecked. Packages schema and tree call it on any goroutine, and it never blocks.
 package xpath
 
 import (

@@ -1,4 +1,4 @@
-// Package schematest compiles the test plugin's model for the SDK's inner tests.
+// Package schematest compiles the test plugin's model for the SDK's inner tests, on their own goroutine.
 package schematest
 
 import (
