@@ -104,7 +104,8 @@ func TestHelperIsStillLoading(t *testing.T) {
 				r.dropOSPF("r1", "@nh,168,8 2") // Database Descriptions
 				r.startOspfd()
 				r.awaitTrue("x has the external", func() bool { return strings.Contains(r.ask("x", "show ip ospf database"), prefix) })
-				r.dropOSPF("r1", "@nh,168,8 4 @nh,408,8 5") // Updates that begin with an external
+				// The answer may begin with r3's router-LSA, so only Updates that begin with a grace-LSA pass.
+				r.dropOSPF("r1", "@nh,168,8 4 @nh,408,8 != 9")
 				v, err := r.Verdict(r.ctx, "wait")
 				if r.sleep(time.Second); r.adjacency("r1") != "Loading" {
 					t.Errorf("r1 is in %s", r.adjacency("r1"))
