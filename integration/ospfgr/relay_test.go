@@ -122,7 +122,7 @@ func TestHelperIsStillLoading(t *testing.T) {
 }
 
 // Static routes that are added while ospfd is away are announced, the default
-// route too, even if the agent dies as the restart ends. The configuration is
+// route too, even if the agent dies before the restart ends. The configuration is
 // left as it was. A restarting ospfd announces neither by itself.
 func TestStaticsAddedDuringARestart(t *testing.T) {
 	t.Parallel()
@@ -132,9 +132,12 @@ func TestStaticsAddedDuringARestart(t *testing.T) {
 	r.kill(lab.Ospfd)
 	r.await("x", "state/phase", "away")
 	r.must(r.X.Configure(r.ctx, "ip route "+prefix+" 10.2.0.2", "ip route 0.0.0.0/0 10.2.0.2"))
+	// ospfd stays in restarting mode, for want of r1, until the agent is dead.
+	r.dropOSPF("r1", "@nh,168,8 2") // Database Descriptions
 	r.startOspfd()
-	r.await("x", "state/phase", "settling")
+	r.awaitTrue("x is Full with r3", r.hasAdjacency)
 	r.kill("host")
+	r.nft("r1", "delete table ip lab")
 	if r.must(r.AwaitRest(r.ctx)); announced(prefix) || announced("default") {
 		t.Fatal("the routes were announced without the agent")
 	}
