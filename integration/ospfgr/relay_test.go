@@ -107,7 +107,8 @@ func TestHelperIsStillLoading(t *testing.T) {
 				// The answer may begin with r3's router-LSA, so only Updates that begin with a grace-LSA pass.
 				r.dropOSPF("r1", "@nh,168,8 4 @nh,408,8 != 9")
 				v, err := r.Verdict(r.ctx, "wait")
-				if r.sleep(time.Second); r.adjacency("r1") != "Loading" {
+				r.sleep(12 * time.Second) // longer than a flush is repeated for a neighbour that is only silent
+				if r.adjacency("r1") != "Loading" {
 					t.Errorf("r1 is in %s", r.adjacency("r1"))
 				}
 				r.nft("r1", "delete table ip lab")

@@ -18,6 +18,9 @@ const (
 	// flushFor bounds a flush: a neighbour that misses it stops helping anyway,
 	// at the end of the grace period.
 	flushFor = 10 * time.Second
+	// loadingFor is added once a new daemon has its adjacencies: the host
+	// withholds the flush from a helper that may still be in Loading.
+	loadingFor = 2 * time.Minute
 )
 
 // A flood gets a grace-LSA, or its flush, to each of some neighbours, and
@@ -30,6 +33,8 @@ type flood struct {
 	flush    bool
 	kind     Kind
 	deadline time.Time
+	// withheldFor is how long the host may keep a flush from a neighbour.
+	withheldFor time.Duration
 	// stale has what was on each interface before the daemon was prepared. It
 	// is nil unless the daemon's own instances are to be taken over.
 	stale map[router.InterfaceID]ospf.Header
@@ -68,6 +73,9 @@ func supplement(now time.Time, a *Attempt, r *router.Router) *flood {
 func withdraw(now time.Time, a *Attempt) *flood {
 	f := announce(now, a)
 	f.flush, f.kind, f.deadline = true, "", now
+	if a.Resynchronised {
+		f.withheldFor = loadingFor
+	}
 	return f
 }
 
@@ -86,7 +94,7 @@ func (f *flood) stopAwaiting(r *router.Router, test func(*router.Neighbor) bool)
 
 // step returns the packets that are due. sequence is the highest used so far.
 func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (packets Send) {
-	if f.flush && now.Sub(f.began) > flushLimit(r) {
+	if f.flush && now.Sub(f.began) > f.flushLimit(r) {
 		f.waiting = nil
 	}
 	if len(f.waiting) == 0 || now.Before(f.next) {
@@ -132,10 +140,13 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 
 // flushLimit is how long a flush is repeated. Beside a running daemon with
 // cryptographic authentication, it may take two Hellos to get a packet through.
-func flushLimit(r *router.Router) time.Duration {
-	limit := flushFor
+func (f *flood) flushLimit(r *router.Router) time.Duration {
+	if r.Daemon == router.Down {
+		return flushFor
+	}
+	limit := flushFor + f.withheldFor
 	for _, i := range r.Interfaces {
-		if r.Daemon != router.Down && i.Lockout > 0 {
+		if i.Lockout > 0 {
 			limit = max(limit, i.Dead)
 		}
 	}

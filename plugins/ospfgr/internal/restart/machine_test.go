@@ -426,7 +426,7 @@ func TestAnyOrderEndsClean(t *testing.T) {
 				}
 			},
 		})
-		s.pass(s.c.Interval + flushFor + time.Second)
+		s.pass(s.c.Interval + flushFor + loadingFor + time.Second)
 		if s.m.Busy() || s.armed != nil || !s.fib.HoldEnd.IsZero() {
 			rt.Fatalf("left: %+v, arming %+v, hold %v", s.m.Record().Current, s.armed, s.fib.HoldEnd)
 		}

@@ -86,6 +86,25 @@ func TestRoutesAreAwaitedAfterHelpEnded(t *testing.T) {
 	}
 }
 
+// The host withholds the flush while a helper is in Loading, which may outlast flushFor.
+func TestTheFlushOutlastsASlowHelper(t *testing.T) {
+	s := newSim(t)
+	s.crash()
+	s.pass(time.Second)
+	s.deaf[left] = true
+	s.resync()
+	s.pass(2 * flushFor)
+	s.sent = nil
+	s.pass(2 * slowRetransmit)
+	if len(s.sent) == 0 || !s.sent[0].LSA.Flushed() {
+		t.Errorf("sent %+v, want the flush again", s.sent)
+	}
+	s.pass(loadingFor)
+	if s.m.Busy() {
+		t.Error("the flush goes on for ever")
+	}
+}
+
 func TestHelpIsRemembered(t *testing.T) {
 	s := newSim(t)
 	s.wantHelp(left, Unverified)
