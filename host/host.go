@@ -15,6 +15,7 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/access"
+	"github.com/pillion-net/pillion/host/internal/bfdhold"
 	"github.com/pillion-net/pillion/host/internal/coverage"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/links"
@@ -27,6 +28,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/rib"
 	"github.com/pillion-net/pillion/host/internal/sonic"
 	"github.com/pillion-net/pillion/internal/daemon"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 // Main runs the agent with the process's arguments, and exits.
@@ -88,28 +90,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	// A plugin must not be told that FRR is down because nobody has looked yet.
 	d.BeforeReady(func(context.Context) { <-router.Scanned() })
 
-	observer := ospfstate.New(router, bootID, d.Log)
-	d.Go("ospf", observer.Run)
-	hostv1.RegisterOspfServiceServer(d, ospfstate.Service{Observer: observer})
-
-	restarter := ospfrestart.New(router, observer, a.restartCommand, d.StateDir, d.Log)
-	d.Go("ospf restart", restarter.Run)
-
-	var hardware retain.Hardware
-	if sonic.Present() {
-		warm := sonic.NewWarmRestart(d.StateDir, d.Log)
-		d.Go("warm restart", warm.Run)
-		hardware = warm
-	}
-	keeper := retain.NewKeeper(router, d.RunDir, observer.Running, hardware, d.Log)
-	d.Go("fib", keeper.Run)
-	d.Probe("fib", keeper.Ping)
-
-	leased := access.NewRestartLease(d.RunDir, keeper.Retaining, d.Log).Guard(d)
-	hostv1.RegisterOspfRestartServiceServer(leased, restarter)
-	hostv1.RegisterFibServiceServer(leased, keeper)
-
-	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present()})
+	a.setupRestart(d, router, bootID)
 	hostv1.RegisterLinkServiceServer(d, links.Service{})
 	hostv1.RegisterRibServiceServer(d, rib.Service{FRR: router})
 
@@ -122,4 +103,37 @@ func (a *agent) setup(d *daemon.Daemon) error {
 
 	hostv1.RegisterHostServiceServer(d, infoService{frr: router, frrRunDir: a.frrRunDir, restartCommand: a.restartCommand.Line})
 	return nil
+}
+
+// setupRestart adds the services of a graceful restart.
+func (a *agent) setupRestart(d *daemon.Daemon, router *frr.FRR, bootID string) {
+	var hardware retain.Hardware
+	if sonic.Present() {
+		warm := sonic.NewWarmRestart(d.StateDir, d.Log)
+		d.Go("warm restart", warm.Run)
+		hardware = warm
+	}
+	observers := map[frr.Name]*ospfstate.Observer{}
+	keeper := retain.NewKeeper(router, d.RunDir, func(name frr.Name) bool { return observers[name].Running() }, hardware, d.Log)
+
+	var state ospfstate.Service
+	restarts := &ospfrestart.Server{Command: a.restartCommand, FRR: router, Log: d.Log}
+	for _, v := range ospf.Versions {
+		o := ospfstate.New(router, v, bootID, d.Log)
+		observers[frr.OSPFDaemon(v)], state.Observers[v] = o, o
+		restarts.Services[v] = ospfrestart.New(router, v, o, func() bool { return keeper.State().MissingOSPF }, d.StateDir, d.Log)
+		d.Go(v.String(), o.Run)
+		d.Go(v.String()+" restart", restarts.Services[v].Run)
+	}
+	d.Go("fib", keeper.Run)
+	d.Probe("fib", keeper.Ping)
+	sessions := bfdhold.New(router, keeper, d.Log)
+	d.Go("bfd", sessions.Run)
+
+	leased := access.NewRestartLease(d.RunDir, func() bool { return keeper.State().Retaining }, d.Log).Guard(d)
+	hostv1.RegisterOspfRestartServiceServer(leased, restarts)
+	hostv1.RegisterFibServiceServer(leased, keeper)
+	hostv1.RegisterOspfServiceServer(d, state)
+	hostv1.RegisterBfdServiceServer(d, sessions)
+	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present(), BFDProblem: sessions.Problem})
 }

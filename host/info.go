@@ -18,6 +18,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
 	"github.com/pillion-net/pillion/host/internal/sonic"
 	"github.com/pillion-net/pillion/internal/version"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 // infoService is the HostService. Each probe adds what it finds out about the host, and changes nothing.
@@ -33,6 +34,8 @@ func (s infoService) GetInfo(ctx context.Context, _ *hostv1.GetInfoRequest) (*ho
 	s.probeFRR(ctx, info)
 	probeSONiC(ctx, info)
 	s.probeOSPF(ctx, info)
+	s.probeOSPFv3(ctx, info)
+	info.Findings = append(info.Findings, restartCaveats(ctx, s.frr)...)
 	s.probeRestartCommand(info)
 	probeFIB(info)
 	s.probeMulticast(info)
@@ -109,7 +112,7 @@ func (s infoService) probeOSPF(ctx context.Context, info *hostv1.GetInfoResponse
 	}
 	status, err := d.OSPFStatus(ctx)
 	if err != nil {
-		addAbility(info, ability, ospfstate.Unanswered(err))
+		addAbility(info, ability, ospfstate.Unanswered(ospf.V2, err))
 		return
 	}
 	if len(status.Instances) == 0 {
@@ -117,8 +120,7 @@ func (s infoService) probeOSPF(ctx context.Context, info *hostv1.GetInfoResponse
 		return
 	}
 	addAbility(info, ability)
-	addAbility(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(status.Instances, s.frr.HasStateFile())...)
-	info.Findings = append(info.Findings, restartCaveats(ctx, s.frr)...)
+	addAbility(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(ospf.V2, status.Instances, frr.StateFile{FRR: s.frr, Daemon: frr.Ospfd}.Known())...)
 
 	if _, on := d.APIAddress(); on {
 		addAbility(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB)
@@ -127,6 +129,21 @@ func (s infoService) probeOSPF(ctx context.Context, info *hostv1.GetInfoResponse
 	addAbility(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB, optional(
 		"ospfd's API is off, so traffic-engineering LSAs cannot be read; only fspc needs them",
 		"add -a to ospfd_options in /etc/frr/daemons, keep TCP port 2607 from outsiders, then restart FRR"))
+}
+
+// probeOSPFv3 says nothing of a router without it.
+func (s infoService) probeOSPFv3(ctx context.Context, info *hostv1.GetInfoResponse) {
+	d, _ := s.frr.Daemon(frr.Ospf6d)
+	if d == nil {
+		return
+	}
+	const ability = hostv1.Ability_ABILITY_OSPFV3_RESTART
+	if status, err := d.OSPFStatus(ctx); err != nil {
+		addAbility(info, ability, ospfstate.Unanswered(ospf.V3, err))
+	} else if len(status.Instances) > 0 {
+		addAbility(info, ability, append(checkCapability(unix.CAP_NET_RAW, "CAP_NET_RAW"),
+			ospfstate.RestartObstacles(ospf.V3, status.Instances, frr.StateFile{FRR: s.frr, Daemon: frr.Ospf6d}.Known())...)...)
+	}
 }
 
 // restartCaveats returns what can spoil a graceful restart, this router's or a neighbour's, but takes no ability away.

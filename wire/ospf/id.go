@@ -1,7 +1,8 @@
-// Package ospf encodes and decodes the parts of OSPFv2 (RFC 2328) that the host
-// agent and the plugins meet: packets and their authentication, router- and
-// network-LSAs, and opaque LSAs. It has no I/O and no state, so any goroutine may
-// call it and nothing blocks. Decoded values may share memory with their input.
+// Package ospf encodes and decodes the parts of OSPFv2 (RFC 2328) and OSPFv3 (RFC 5340) that
+// the host agent and the plugins meet: packets and their authentication, router- and
+// network-LSAs, and opaque LSAs. What differs between the two is a method of [Version]; the
+// functions of the same names are OSPFv2's. The package has no I/O and no state, so any goroutine
+// may call it and nothing blocks. Decoded values may share memory with their input.
 package ospf
 
 import (

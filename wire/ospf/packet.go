@@ -1,6 +1,9 @@
 package ospf
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
 // A PacketType is the kind of an OSPF packet.
 type PacketType uint8
@@ -17,6 +20,7 @@ const (
 const (
 	version         = 2
 	packetHeaderLen = 24
+	descriptionLen  = 8
 )
 
 // A Packet is an OSPF packet whose body is not yet decoded.
@@ -26,6 +30,13 @@ type Packet struct {
 	Area     ID
 	Auth     Auth
 	Body     []byte
+
+	Version Version
+	// The rest bears only on OSPFv3, whose checksum and digest cover the addresses.
+	// A packet with a Trailer has the Auth.Type AuthCryptographic.
+	Source, Destination netip.Addr
+	Instance            uint8
+	Trailer             Trailer
 
 	// signed and digest are as received, for Verify.
 	signed, digest []byte
@@ -62,6 +73,9 @@ func ParsePacket(b []byte) (Packet, error) {
 
 // Marshal encodes the packet. Only cryptographic authentication uses secret.
 func (p Packet) Marshal(secret []byte) ([]byte, error) {
+	if p.Version == V3 {
+		return p.marshalV3(secret)
+	}
 	n := packetHeaderLen + len(p.Body)
 	if n > 0xffff {
 		return nil, malformed("a packet of %d bytes is too long", n)
@@ -80,11 +94,14 @@ func (p Packet) Marshal(secret []byte) ([]byte, error) {
 
 // packetChecksum is the IP checksum of all but the authentication field (RFC
 // 2328 §D.4.1).
-func packetChecksum(b []byte) uint16 {
-	var sum uint32
-	for i, v := range b {
-		if i < 16 || i >= packetHeaderLen {
-			sum += uint32(v) << (8 * (1 - i%2))
+func packetChecksum(b []byte) uint16 { return ipChecksum(b[:16], b[packetHeaderLen:]) }
+
+// ipChecksum is that of RFC 1071. Each part but the last has an even length.
+func ipChecksum(parts ...[]byte) uint16 {
+	var sum uint64
+	for _, part := range parts {
+		for i, v := range part {
+			sum += uint64(v) << (8 * (1 - i%2))
 		}
 	}
 	for sum > 0xffff {
@@ -131,7 +148,7 @@ const flagInitial, flagMore, flagMaster = 4, 2, 1
 
 // ParseDescription decodes the body of a Database Description, but for its LSA headers.
 func ParseDescription(body []byte) (Description, error) {
-	if len(body) < 8 {
+	if len(body) < descriptionLen {
 		return Description{}, malformed("a Database Description's body has %d bytes", len(body))
 	}
 	return Description{
@@ -142,7 +159,7 @@ func ParseDescription(body []byte) (Description, error) {
 
 // Described returns the LSA headers in the body of a Database Description, or none if it is malformed.
 func Described(body []byte) []Header {
-	headers, _ := ParseAck(body[min(len(body), 8):])
+	headers, _ := ParseAck(body[min(len(body), descriptionLen):])
 	return headers
 }
 
@@ -203,4 +220,24 @@ func ParseAck(body []byte) ([]Header, error) {
 		headers = append(headers, h)
 	}
 	return headers, nil
+}
+
+const requestEntryLen = 12
+
+// ParseRequest returns the LSAs that the body of a Link State Request asks for, in either version.
+func ParseRequest(body []byte) (keys []Key) {
+	for ; len(body) >= requestEntryLen; body = body[requestEntryLen:] {
+		keys = append(keys, Key{Type: LSType(body[3]), ID: ID(be.Uint32(body[4:])), AdvertisingRouter: ID(be.Uint32(body[8:]))})
+	}
+	return keys
+}
+
+// FilterRequest returns the body of a Link State Request with only the LSAs that keep accepts.
+func FilterRequest(body []byte, keep func(Key) bool) (kept []byte) {
+	for at, key := range ParseRequest(body) {
+		if keep(key) {
+			kept = append(kept, body[at*requestEntryLen:][:requestEntryLen]...)
+		}
+	}
+	return kept
 }

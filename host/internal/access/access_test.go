@@ -28,7 +28,7 @@ func TestEachUserGetsOnlyItsServices(t *testing.T) {
 		t.Fatal(err)
 	}
 	for id, want := range map[uint32]string{
-		61001: "CoverageService FibService HostService OspfRestartService OspfService",
+		61001: "BfdService CoverageService FibService HostService OspfRestartService OspfService",
 		61002: "HostService OspfService",
 		61003: "HostService LinkService MulticastService RibService",
 		61004: "HostService RibService",
@@ -64,7 +64,7 @@ func TestEveryServiceOfTheAPIIsAssigned(t *testing.T) {
 
 func TestBadFlags(t *testing.T) {
 	for value, want := range map[string]string{
-		"bgp=user:x": `"bgp" is none of cmcast, fspc, ospfgr, CoverageService`,
+		"bgp=user:x": `"bgp" is none of cmcast, fspc, ospfgr, BfdService, CoverageService`,
 		"fspc=alice": "is not user:NAME",
 		"fspc":       "is not user:NAME",
 	} {

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"regexp"
 	"slices"
-	"strings"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
@@ -30,7 +29,7 @@ func sortLines(lines []frrconf.Line) sorted {
 			c.byFeature[features[at]] = append(c.byFeature[features[at]], l)
 		case covered.MatchString(text):
 			c.covered = append(c.covered, l)
-		case !silentRA.MatchString(text):
+		case !harmless.MatchString(text):
 			c.unknown = append(c.unknown, l)
 		}
 	}
@@ -44,12 +43,8 @@ func (s *snapshot) configGaps(config sorted) (gaps []*hostv1.Gap) {
 		if len(lines) == 0 || !slices.ContainsFunc(f.daemons, s.isRunning) || f == fpm && s.sonic {
 			continue
 		}
-		if f == bgp {
-			gaps = append(gaps, bgpGaps(lines)...)
-			continue
-		}
 		gap := &hostv1.Gap{Problem: f.problem + ": " + quote(lines), Traffic: f.traffic, Faults: f.faults, Remedy: f.remedy}
-		if f == fpm && s.hiddenShadows {
+		if f == fpm && s.exports != (frr.KernelExports{}) {
 			gap.Faults = anyFault
 		}
 		gaps = append(gaps, gap)
@@ -75,25 +70,41 @@ func isKnown(name frr.Name) bool {
 	return slices.Contains(plainDaemons, name) || slices.ContainsFunc(features, func(f *feature) bool { return slices.Contains(f.daemons, name) })
 }
 
-var bgpRestarts = regexp.MustCompile(`^(bgp|neighbor \S+) graceful-restart$`)
+func (s *snapshot) runningLines(matching *regexp.Regexp) []frrconf.Line {
+	return slices.DeleteFunc(slices.Clone(s.running), func(l frrconf.Line) bool { return !matching.MatchString(l.String()) })
+}
 
-// bgpGaps has a gap for each instance that has peers.
-func bgpGaps(lines []frrconf.Line) (gaps []*hostv1.Gap) {
-	peers, restarts := map[string]bool{}, map[string]bool{}
-	for _, l := range lines {
-		if strings.HasPrefix(l.Text, "neighbor ") {
-			peers[l.Block] = true
-		}
-		restarts[l.Block] = restarts[l.Block] || bgpRestarts.MatchString(l.Text)
+var trailerLine = oneOf(inInterface + `ipv6 ospf6 authentication`)
+
+// trailerGaps takes the neighbours to run this router's release of FRR, since no packet tells theirs.
+func (s *snapshot) trailerGaps() []*hostv1.Gap {
+	if len(s.runningLines(trailerLine)) == 0 {
+		return nil
 	}
-	for _, instance := range slices.Sorted(maps.Keys(peers)) {
-		gap := &hostv1.Gap{Problem: bgp.problem + ": `" + instance + "`", Traffic: bgp.traffic, Faults: bgp.faults, Remedy: bgp.remedy}
-		if !restarts[instance] && !restarts[""] {
-			gap.Problem = fmt.Sprintf("`%s` lacks `bgp graceful-restart`, so its peers drop its routes when bgpd stops", instance)
-			gap.Remedy = fmt.Sprintf("vtysh -c configure -c '%s' -c 'bgp graceful-restart' -c 'bgp graceful-restart preserve-fw-state' -c end -c write"+
-				" (it takes effect when each session is reset)", instance)
-		}
-		gaps = append(gaps, gap)
+	gap := &hostv1.Gap{
+		Problem: "OSPFv3 uses the authentication trailer, and a neighbour with FRR before 10.7 ignores a new ospf6d until it has dropped the adjacency",
+		Remedy:  "see that each such neighbour has FRR 10.7 or later",
 	}
-	return gaps
+	if !frr.AtLeast(s.version, 10, 7) {
+		gap.Traffic, gap.Faults = "the IPv6 that crosses those adjacencies", anyFault
+		gap.Remedy = "upgrade this router and its neighbours to FRR 10.7 or later"
+	}
+	return []*hostv1.Gap{gap}
+}
+
+var (
+	stubAreaV3 = oneOf(inOSPF6 + `area \S+ stub`)
+	areaLineV3 = oneOf(inInterface + `ipv6 ospf6 area`)
+)
+
+// stubBorderGaps finds OSPFv3 at the border of a stub area.
+func (s *snapshot) stubBorderGaps() []*hostv1.Gap {
+	stubs, areas := s.runningLines(stubAreaV3), s.runningLines(areaLineV3)
+	if len(stubs) == 0 || !slices.ContainsFunc(areas, func(l frrconf.Line) bool { return l.Text != areas[0].Text }) {
+		return nil
+	}
+	return []*hostv1.Gap{{
+		Problem: "a new ospf6d replaces its default route into a stub area before it has learnt the old one: " + quote(stubs),
+		Traffic: "IPv6 out of that area, for about 0.1 s", Faults: anyFault, Remedy: "make it a normal area, or " + drainRemedy,
+	}}
 }

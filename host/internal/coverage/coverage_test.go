@@ -29,7 +29,8 @@ ip prefix-list MINE seq 5 permit 10.0.0.0/8
 func newSnapshot(running, saved string, daemons ...frr.Name) *snapshot {
 	s := &snapshot{
 		runs: map[frr.Name]uint64{}, running: frrconf.Parse(running), saved: frrconf.Parse(saved),
-		instances: map[string]frr.Instance{frr.DefaultVRF: {RouterID: ospf.IDFromAddr(netip.MustParseAddr("10.255.0.2"))}},
+		instances: map[frr.Name]map[string]frr.Instance{frr.Ospfd: {frr.DefaultVRF: {RouterID: ospf.IDFromAddr(netip.MustParseAddr("10.255.0.2"))}}},
+		version:   "10.3",
 	}
 	for _, name := range append(daemons, frr.Zebra, frr.Staticd, frr.Ospfd) {
 		s.runs[name] = 1
@@ -73,18 +74,23 @@ func TestSavedAndRunningLines(t *testing.T) {
 		daemon frr.Name
 		want   string
 	}{
-		{"router bgp 1\n bgp router-id 1.1.1.1", bgpd, ""},
-		{"bfd\n profile fast\n  receive-interval 100\n exit\nexit", bfdd, ""},
+		{"router bgp 1\n bgp router-id 1.1.1.1", frr.Bgpd, ""},
+		{"bfd\n profile fast\n  receive-interval 100\n exit\nexit", frr.Bfdd, ""},
 		{"segment-routing\n traffic-eng\n exit\nexit", "pathd", ""},
 		{"interface eth1\n ipv6 nd ra-interval 5", frr.Zebra, ""},
 		{"router ospf\n timers throttle spf 200 1000 10000", frr.Zebra, ""},
 		{"interface eth1\n ip ospf bfd", frr.Zebra, ""},
-		{"interface eth1\n ip ospf bfd", bfdd, "OSPF uses BFD"},
-		{"bfd\n peer 10.0.0.1\n exit\nexit", bfdd, "BFD sessions"},
-		{"ip route 10.0.0.0/8 10.2.0.2 bfd", bfdd, "BFD sessions"},
-		{"router ospf6\n ospf6 router-id 1.1.1.1", ospf6d, "OSPFv3"},
-		{"router bgp 1\n neighbor 10.0.0.1 remote-as 2\n neighbor 10.0.0.1 password hunter2", bgpd, "lacks `bgp graceful-restart`"},
-		{"router bgp 1\n bgp graceful-restart\n neighbor 10.0.0.1 remote-as 2", bgpd, "BGP has peers"},
+		{"interface eth1\n ip ospf bfd", frr.Bfdd, ""},
+		{"bfd\n peer 10.0.0.1\n exit\nexit", frr.Bfdd, ""},
+		{"ip route 10.0.0.0/8 10.2.0.2 bfd", frr.Bfdd, "waits for BFD"},
+		{"router ospf6\n ospf6 router-id 1.1.1.1", frr.Ospf6d, ""},
+		{"router ospf6 vrf red\n ospf6 router-id 1.1.1.1", frr.Ospf6d, "only in the default VRF"},
+		{"interface a\n ipv6 ospf6 area 1\nexit\nrouter ospf6\n area 1 stub", frr.Ospf6d, ""},
+		{"interface a\n ipv6 ospf6 area 1\nexit\ninterface b\n ipv6 ospf6 area 0\nexit\nrouter ospf6\n area 1 stub", frr.Ospf6d, "into a stub area"},
+		{"router ospf6\n area 1 nssa", frr.Ospf6d, "NSSA-LSAs"},
+		{"interface eth1\n ipv6 ospf6 authentication key-id 1 hash-algo hmac-sha-256 key hunter2", frr.Ospf6d, "authentication trailer"},
+		{"router bgp 1\n neighbor 10.0.0.1 remote-as 2\n neighbor 10.0.0.1 password hunter2", frr.Bgpd, ""},
+		{"router bgp 1\n bgp listen range 10.0.0.0/8 peer-group G", frr.Bgpd, "dynamic peers"},
 		{"router isis 1\n area-password clear hunter2", "isisd", "IS-IS"},
 		{"interface eth1\n ip pim", "pimd", "multicast"},
 		{"interface eth1\n vrrp 5 ip 10.0.0.1", "vrrpd", "VRRP"},
@@ -138,17 +144,16 @@ func TestState(t *testing.T) {
 	for want, change := range map[string]func(*snapshot){
 		"":                      func(s *snapshot) { unpin(s, "10.255.0.2") },
 		"may take 10.255.0.9":   func(s *snapshot) { unpin(s, "10.255.0.9") },
-		"does not start it":     func(s *snapshot) { s.enabled = map[frr.Name]bool{frr.Staticd: true} },
+		"does not start it":     func(s *snapshot) { s.daemonsFile = &frr.DaemonsFile{Enabled: map[frr.Name]bool{frr.Staticd: true}} },
 		"are not in the kernel": func(s *snapshot) { s.calculated = []netip.Prefix{prefix} },
 		"floating static":       func(s *snapshot) { s.kernel.owners = map[netip.Prefix]frr.Name{prefix: frr.Ospfd} },
 		"ahead of its shadow":   func(s *snapshot) { s.kernel.withFallback = []netip.Prefix{prefix} },
-		"IPv6 routes":           func(s *snapshot) { s.kernel.ipv6 = map[frr.Name]int{frr.Staticd: 2} },
 		"MPLS routes":           func(s *snapshot) { s.kernel.labels = 1 },
 		"policy rules":          func(s *snapshot) { s.kernel.rules = 1 },
 		"bgpd cannot be read":   func(s *snapshot) { s.failed("bgpd", errors.New("busy")) },
 		"through 10.3.0.2 (bgp)": func(s *snapshot) {
-			s.nextHops = "VRF default:\n10.2.0.2\n resolved via connected\n is directly connected, eth3\n Client list: static(fd 16)\n" +
-				"10.3.0.2\n resolved via ospf, prefix 10.3.0.0/24\n via 10.0.23.3, eth2\n Client list: bgp(fd 32)\n"
+			s.nextHops = []frr.NextHop{{Address: netip.MustParseAddr("10.3.0.2"), Clients: "bgp"}}
+			s.kernel.owners = map[netip.Prefix]frr.Name{netip.MustParsePrefix("0.0.0.0/0"): frr.Ospfd}
 		},
 	} {
 		t.Run(want, func(t *testing.T) {

@@ -20,8 +20,8 @@ type kernel struct {
 	owners map[netip.Prefix]frr.Name
 	// withFallback has FRR's routes that have a route of another's between them and their shadow.
 	withFallback []netip.Prefix
-	// ipv6 counts FRR's routes by their daemon, and labels and rules its MPLS routes and policy rules.
-	ipv6          map[frr.Name]int
+	// ospfv3Routes, labels and rules count ospf6d's routes, and FRR's MPLS routes and policy rules.
+	ospfv3Routes  int
 	labels, rules int
 	// forwarding is by the first word of FRR's command, "ip" or "ipv6".
 	forwarding map[string]bool
@@ -34,7 +34,7 @@ const leastShadowMetric = 0xFF000000
 
 func readKernel(ofInterest []netip.Prefix) (k kernel, err error) {
 	k.forwarding = map[string]bool{"ip": isOn("ipv4/ip_forward"), "ipv6": isOn("ipv6/conf/all/forwarding")}
-	err = errors.Join(k.readIPv4(ofInterest), k.readOtherTables(), k.readRouterID())
+	err = errors.Join(k.readRoutes(ofInterest), k.readOtherTables(), k.readRouterID())
 	return k, err
 }
 
@@ -43,7 +43,7 @@ func isOn(sysctl string) bool {
 	return strings.TrimSpace(string(text)) == "1"
 }
 
-func (k *kernel) readIPv4(ofInterest []netip.Prefix) error {
+func (k *kernel) readRoutes(ofInterest []netip.Prefix) error {
 	routes, err := linux.OpenRoutes()
 	if err != nil {
 		return err
@@ -60,8 +60,11 @@ func (k *kernel) readIPv4(ofInterest []netip.Prefix) error {
 		if r.Metric >= leastShadowMetric {
 			return
 		}
-		prefix := netip.PrefixFrom(netip.AddrFrom4(r.Address), int(r.Bits))
-		owner, isFRRs := frr.RouteOwner(r.Protocol)
+		prefix := r.Prefix()
+		owner, isFRRs := frr.RouteOwner(r)
+		if owner == frr.Ospf6d {
+			k.ospfv3Routes++
+		}
 		if isFRRs {
 			lastOfFRR = r.RouteKey
 		} else if r.RouteKey == lastOfFRR {
@@ -74,32 +77,20 @@ func (k *kernel) readIPv4(ofInterest []netip.Prefix) error {
 }
 
 func (k *kernel) readOtherTables() error {
-	k.ipv6 = map[frr.Name]int{}
-	each := func(family int, count func(frr.Name)) error {
-		// Filtering on table 0 is how to ask for every table.
-		return netlink.RouteListFilteredIter(family, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
-			if owner, isFRRs := frr.RouteOwner(linux.Protocol(r.Protocol)); isFRRs && r.Family == family {
-				count(owner)
-			}
-			return true
-		})
-	}
 	var errs []error
 	// A kernel that lacks a family answers with the routes of all others.
-	if _, err := os.Stat("/proc/sys/net/ipv6"); err == nil {
-		errs = append(errs, each(netlink.FAMILY_V6, func(owner frr.Name) {
-			if owner == frr.Ospfd {
-				owner = ospf6d // They share a protocol number.
-			}
-			k.ipv6[owner]++
-		}))
-	}
 	if _, err := os.Stat("/proc/sys/net/mpls"); err == nil {
-		errs = append(errs, each(netlink.FAMILY_MPLS, func(frr.Name) { k.labels++ }))
+		// Filtering on table 0 is how to ask for every table.
+		errs = append(errs, netlink.RouteListFilteredIter(netlink.FAMILY_MPLS, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
+			if _, isFRRs := frr.RouteOwner(linux.Route{Protocol: linux.Protocol(r.Protocol)}); isFRRs && r.Family == netlink.FAMILY_MPLS {
+				k.labels++
+			}
+			return true
+		}))
 	}
 	rules, err := netlink.RuleList(netlink.FAMILY_ALL)
 	for _, rule := range rules {
-		if _, isFRRs := frr.RouteOwner(linux.Protocol(rule.Protocol)); isFRRs {
+		if _, isFRRs := frr.RouteOwner(linux.Route{Protocol: linux.Protocol(rule.Protocol)}); isFRRs {
 			k.rules++
 		}
 	}

@@ -18,6 +18,8 @@ import (
 const (
 	inInterface = `interface \S+ > `
 	inOSPF      = `router ospf(?: vrf \S+)? > `
+	inOSPF6     = `router ospf6 > `
+	inBGP       = `router bgp [^>]+> `
 	inAnyVRF    = `(?:vrf \S+ > )?`
 )
 
@@ -32,14 +34,14 @@ var inert = oneOf(
 	`(?:no )?zebra (?:nexthop|nexthop-group|dplane|zapi-packets|work-queue|kernel|route-map|protodown)`,
 	`(?:no )?ip(?:v6)? forwarding`, // nextStartGaps compares these with the kernel.
 	`(?:interface|vrf) \S+$`,
-	inInterface+`(?:description|ip ospf graceful-restart|ipv6 nd suppress-ra)`,
+	inInterface+`(?:description|ip(?:v6)? ospf6? graceful-restart|ipv6 nd suppress-ra)`,
 	// Pillion enters these itself.
-	inOSPF+`(?:no )?graceful-restart`,
+	inOSPF+`(?:no )?graceful-restart`, inOSPF6+`(?:no )?(?:graceful-restart|log-adjacency-changes|ospf6 send-extra-data)`,
 	inOSPF+`(?:no )?(?:log-adjacency-changes|ospf send-extra-data|socket buffer)`,
 	`(?:ip |ipv6 )?(?:prefix|access)-list \S+ (?:description|remark)`, `route-map [^>]+> description`,
 	// Daemons print these with nothing configured, or they do nothing until something refers to them.
 	`segment-routing(?: > traffic-eng)?$`, `router pim6?(?: > no autorp discovery)?$`, `bgp \S+-list`, `bgp as-path`,
-	`bfd$`, `bfd > (?:no )?(?:profile|detect-multiplier|receive-interval|transmit-interval|echo\S*|passive-mode|minimum-ttl|shutdown|label|log-session-changes)`,
+	`bfd$`, `bfd > (?:no )?(?:profile|detect-multiplier|receive-interval|transmit-interval|echo\S*|passive-mode|minimum-ttl|shutdown|label|log-session-changes|authentication)`,
 )
 
 // covered lines hold through a restart, provided that they are saved.
@@ -52,7 +54,18 @@ var covered = oneOf(
 		`area \S+ (?:stub|nssa|range|default-cost|authentication|filter-list|export-list|import-list|virtual-link|shortcut))`,
 	inInterface+`(?:no )?ip ospf passive`,
 	inInterface+`ip ospf (?:area|network|cost|priority|hello-interval|dead-interval|retransmit-interval|retransmit-window|transmit-delay|`+
-		`authentication|authentication-key|message-digest-key|mtu-ignore|prefix-suppression)`,
+		`authentication|authentication-key|message-digest-key|mtu-ignore|prefix-suppression|bfd)`,
+	`router ospf6$`,
+	inOSPF6+`(?:ospf6 router-id|auto-cost|maximum-paths|distance|default-information|redistribute|write-multiplier|`+
+		`timers (?:throttle spf|lsa)|stub-router administrative|area \S+ stub)`,
+	inInterface+`ipv6 ospf6 (?:area|network (?:broadcast|point-to-point)|cost|priority|hello-interval|dead-interval|retransmit-interval|`+
+		`transmit-delay|passive|mtu-ignore|ifmtu|instance-id|authentication|bfd)`,
+	`bfd > peer`,
+	// bgpGaps judges these and the rest of BGP's lines.
+	`router bgp [^>]+$`,
+	inBGP+`(?:network|aggregate-address|redistribute|update-delay|bgp (?:router-id|graceful-restart(?:$| preserve-fw-state))|`+
+		`neighbor \S+ (?:interface|remote-as|peer-group|update-source|bfd|shutdown|next-hop-self|default-originate|graceful-restart))`,
+	`bgp (?:update-delay|graceful-restart)`,
 	inInterface+`(?:ip(?:v6)? address|bandwidth|(?:no )?(?:shutdown|link-detect|multicast))`,
 	// link-params, and what is in it.
 	inInterface+`(?:link-params|enable|metric|(?:max|max-rsv|unrsv|res|ava|use)-bw|admin-grp|delay|delay-variation|packet-loss|neighbor)`,
@@ -62,13 +75,6 @@ var covered = oneOf(
 
 // policy lines define what other lines refer to by name.
 const policy = `(?:route-map|key chain|(?:ip |ipv6 )?(?:prefix|access)-list)`
-
-// The daemons that the agent knows, beside those in package frr.
-const (
-	bfdd   frr.Name = "bfdd"
-	bgpd   frr.Name = "bgpd"
-	ospf6d frr.Name = "ospf6d"
-)
 
 // A feature is one that a restart does not keep.
 type feature struct {
@@ -83,34 +89,39 @@ type feature struct {
 func protocol(name string, daemon frr.Name, patterns ...string) *feature {
 	return &feature{
 		daemons: []frr.Name{daemon}, lines: oneOf(patterns...), faults: allDaemons,
-		problem: name + " runs, and Pillion restarts only OSPFv2 gracefully", traffic: "what " + name + " routes, to and through this router",
+		problem: name + " runs, and Pillion restarts only OSPF gracefully", traffic: "what " + name + " routes, to and through this router",
 		remedy: drainRemedy,
 	}
 }
 
-var (
-	bgp = &feature{
-		daemons: []frr.Name{bgpd}, lines: oneOf(`router bgp`, `bgp`, `rpki`, inInterface+`mpls bgp`), faults: allDaemons,
-		problem: "BGP has peers, and Pillion does not check that its own graceful restart would hold",
-		traffic: "what BGP routes, to and through this router", remedy: drainRemedy,
-	}
-	fpm = &feature{
-		daemons: []frr.Name{frr.Zebra}, lines: oneOf(`(?:no )?fpm`), faults: allDaemons,
-		problem: "zebra feeds a forwarding plane through the FPM, which keeps a route only while zebra runs and sees its shadow",
-		traffic: "what that forwarding plane carries", remedy: drainRemedy,
-	}
-)
+var fpm = &feature{
+	daemons: []frr.Name{frr.Zebra}, lines: oneOf(`(?:no )?fpm`), faults: allDaemons,
+	problem: "zebra feeds a forwarding plane through the FPM, which keeps a route only while zebra runs and sees its shadow",
+	traffic: "what that forwarding plane carries", remedy: drainRemedy,
+}
 
 var features = []*feature{
 	{
-		daemons: []frr.Name{bfdd}, lines: oneOf(inInterface + `ip ospf bfd`), faults: anyFault,
-		problem: "OSPF uses BFD, whose sessions go down with ospfd and take the adjacencies with them, even at a helper",
-		traffic: "all that crosses those interfaces",
-		remedy:  "enter `no ip ospf bfd` on both ends of each link; or, before a planned restart, move the traffic off this router",
+		daemons: []frr.Name{frr.Bfdd}, lines: oneOf(inAnyVRF+`ip(?:v6)? route .* bfd`, inBGP+`neighbor \S+ bfd strict`), faults: allDaemons,
+		problem: "a route or a BGP session waits for BFD, and a new bfdd reports each session as Down at first", traffic: "what it routes", remedy: drainRemedy,
 	},
 	{
-		daemons: []frr.Name{bfdd}, lines: oneOf(`bfd > peer`, inAnyVRF+`ip(?:v6)? route .* bfd`), faults: allDaemons,
-		problem: "BFD sessions go down with bfdd", traffic: "what their peers route through this router", remedy: drainRemedy,
+		daemons: []frr.Name{frr.Bgpd}, lines: oneOf(`rpki`, inBGP+`bgp listen range`), faults: allDaemons,
+		problem: "the next bgpd would not wait for its dynamic peers or its RPKI cache before it announces its routes", traffic: bgpTraffic, remedy: drainRemedy,
+	},
+	{
+		daemons: []frr.Name{frr.Bgpd}, faults: allDaemons,
+		lines:   oneOf(inBGP+`(?:address-family (?:l2vpn|\S+ (?:vpn|labeled-unicast|flowspec|multicast))|import|export|rd|rt|label|sid|vni|advertise\S*)`, inInterface+`mpls bgp`),
+		problem: "BGP carries more than IPv4 and IPv6 unicast, or leaks routes between VRFs", traffic: "what that routes", remedy: drainRemedy,
+	},
+	{
+		daemons: []frr.Name{frr.Ospf6d}, lines: oneOf(`router ospf6 vrf`), faults: anyFault,
+		problem: "Pillion restarts OSPFv3 gracefully only in the default VRF", traffic: "what OSPFv3 routes in that VRF", remedy: drainRemedy,
+	},
+	{
+		daemons: []frr.Name{frr.Ospf6d}, lines: oneOf(inOSPF6 + `area \S+ nssa`), faults: anyFault,
+		problem: "a new ospf6d flushes its NSSA-LSAs after its restart, and originates them again", traffic: "IPv6 that follows those LSAs, for about 1 s",
+		remedy: "make it a normal area, or " + drainRemedy,
 	},
 	{
 		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `max-metric router-lsa on-shutdown`), faults: anyFault,
@@ -125,10 +136,11 @@ var features = []*feature{
 		remedy:  "vtysh -c configure -c 'router ospf' -c 'no max-metric router-lsa on-startup' -c end -c write",
 	},
 	{
-		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `timers throttle spf (?:\d+ )?(?:[5-9]\d{3}|\d{5,}) \d+`), faults: anyFault,
-		problem: "a new ospfd may wait longer to calculate its routes than Pillion keeps their shadows",
+		daemons: []frr.Name{frr.Ospfd, frr.Ospf6d}, faults: anyFault,
+		lines:   oneOf(`router ospf[^>]*> timers throttle spf (?:\d+ )?(?:[5-9]\d{3}|\d{5,}) \d+`),
+		problem: "a new OSPF daemon may wait longer to calculate its routes than Pillion keeps their shadows",
 		traffic: allTraffic,
-		remedy:  "vtysh -c configure -c 'router ospf' -c 'timers throttle spf 200 1000 10000' -c end -c write",
+		remedy:  "enter `timers throttle spf 200 1000 10000` there, and save",
 	},
 	{
 		daemons: []frr.Name{frr.Ospfd}, lines: oneOf(inOSPF + `(?:mpls-te|router-info|pce)`), faults: anyFault,
@@ -171,9 +183,7 @@ var features = []*feature{
 		problem: "VRRP is configured, and gives up its addresses when vrrpd stops", traffic: "what is sent to the virtual addresses",
 		remedy: "lower this router's VRRP priority before you restart FRR",
 	},
-	bgp,
 	fpm,
-	protocol("OSPFv3", ospf6d, `router ospf6`, inInterface+`ipv6 ospf6`),
 	protocol("IS-IS", "isisd", `router isis`, inInterface+`(?:no )?(?:ip(?:v6)? router isis|isis)`),
 	protocol("OpenFabric", "fabricd", `router openfabric`, inInterface+`(?:ip(?:v6)? router )?openfabric`),
 	protocol("RIP", "ripd", `router rip`, inInterface+`(?:no )?ip rip`),
@@ -183,8 +193,25 @@ var features = []*feature{
 	protocol("NHRP", "nhrpd", `nhrp`, inInterface+`(?:ip(?:v6)? nhrp|tunnel)`),
 }
 
-// silentRA matches the settings of router advertisements, which do nothing while those are suppressed.
-var silentRA = oneOf(inInterface + `(?:no )?ipv6 nd`)
+// harmless lines hold through a restart, and have too many spellings and defaults to be compared with the saved ones.
+var harmless = oneOf(
+	// These do nothing while router advertisements are suppressed.
+	inInterface+`(?:no )?ipv6 nd`,
+	inBGP+`(?:no )?(?:neighbor|address-family ipv[46] unicast|timers|maximum-paths|distance|table-map|coalesce-time|(?:read|write)-quanta|`+
+		`bgp (?:log-neighbor-changes|default|ebgp-requires-policy|network import-check|bestpath|always-compare-med|deterministic-med|cluster-id|`+
+		`client-to-client|confederation|graceful-restart\S*|long-lived-graceful-restart|hard-administrative-reset|suppress-duplicates|`+
+		`enforce-first-as|reject-as-sets|disable-ebgp-connected-route-check|fast-external-failover|dampening|route-reflector|max-med administrative))`,
+	`bgp (?:route-map delay-timer|send-extra-data|session-dscp|(?:in|out)put-queue-limit)`,
+)
+
+// readers has the daemon that takes each kind of covered line. Without that daemon, the line does nothing.
+var readers = map[frr.Name]*regexp.Regexp{
+	frr.Staticd: oneOf(inAnyVRF + `ip(?:v6)? route`),
+	frr.Ospfd:   oneOf(`router ospf`, inInterface+`(?:no )?ip ospf`),
+	frr.Ospf6d:  oneOf(`router ospf6`, inInterface+`ipv6 ospf6`),
+	frr.Bgpd:    oneOf(`router bgp`, `bgp`),
+	frr.Bfdd:    oneOf(`bfd`),
+}
 
 // plainDaemons do nothing but what their configuration says, as do those of the features.
-var plainDaemons = []frr.Name{frr.Zebra, frr.Staticd, frr.Ospfd, "mgmtd", "watchfrr", "ldpd", "pathd"}
+var plainDaemons = []frr.Name{frr.Zebra, frr.Staticd, frr.Ospfd, frr.Bfdd, "mgmtd", "watchfrr", "ldpd", "pathd"}

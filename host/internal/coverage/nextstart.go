@@ -24,30 +24,44 @@ func (s *snapshot) nextStartGaps(running sorted) []*hostv1.Gap {
 }
 
 func (s *snapshot) willRun(name frr.Name) bool {
-	if s.enabled == nil {
+	if s.daemonsFile == nil {
 		return s.isRunning(name)
 	}
-	return s.enabled[name]
+	return s.daemonsFile.Enabled[name]
 }
 
-func (s *snapshot) daemonChanges() []*hostv1.Gap {
-	if s.willRun(frr.Ospfd) {
-		return nil
+// daemonChanges finds a daemon that has something to do, and would not be started.
+func (s *snapshot) daemonChanges() (gaps []*hostv1.Gap) {
+	for _, name := range slices.Sorted(maps.Keys(readers)) {
+		busy := len(s.runningLines(readers[name])) > 0
+		if name == frr.Bfdd {
+			busy = len(s.sessions) > 0
+		}
+		if !busy || s.willRun(name) {
+			continue
+		}
+		gap := &hostv1.Gap{
+			Problem: fmt.Sprintf("%s runs, but FRR's daemons file does not start it", name), Traffic: "what depends on it", Faults: allDaemons,
+			Remedy: fmt.Sprintf("set %s=yes in FRR's daemons file", name),
+		}
+		if name.IsOSPF() {
+			gap.Traffic, gap.Faults = allTraffic, anyFault
+		}
+		gaps = append(gaps, gap)
 	}
-	return []*hostv1.Gap{{
-		Problem: "ospfd runs, but FRR's daemons file does not start it", Traffic: allTraffic, Faults: anyFault,
-		Remedy: "set ospfd=yes in FRR's daemons file",
-	}}
+	return gaps
 }
 
-// ofOSPF matches the lines that ospfd reads when it alone restarts.
-var ofOSPF = oneOf(`router ospf`, inInterface+`(?:no )?ip ospf`, policy)
+// ofOSPF matches the lines that an OSPF daemon reads when it alone restarts.
+var ofOSPF = oneOf(`router ospf6?`, inInterface+`(?:no )?ip(?:v6)? ospf6?`, policy)
 
 func (s *snapshot) configChanges(config sorted) (gaps []*hostv1.Gap) {
 	if len(s.saved) == 0 {
 		return []*hostv1.Gap{{Problem: "FRR has no saved configuration to start with", Traffic: allTraffic, Faults: anyFault, Remedy: saveRemedy}}
 	}
-	running, saved := s.effective(config, s.isRunning), s.effective(sortLines(s.saved), s.willRun)
+	running, saved := s.effective(config, s.isRunning), s.effective(sortLines(s.saved), func(name frr.Name) bool {
+		return s.willRun(name) || s.isRunning(name) // daemonChanges has the difference.
+	})
 	used := usedPolicies(slices.Concat(running, saved))
 	unused := func(l frrconf.Line) bool { name := policyName(l); return name != "" && !used[name] }
 	onlyRunning, onlySaved := frrconf.Compare(slices.DeleteFunc(running, unused), slices.DeleteFunc(saved, unused))
@@ -69,14 +83,14 @@ func (s *snapshot) configChanges(config sorted) (gaps []*hostv1.Gap) {
 	return gaps
 }
 
-var staticRoute = oneOf(inAnyVRF + `ip(?:v6)? route`)
-
 // effective returns the lines that the daemons take, and that matter. Of a
 // feature that is not covered anyway, it keeps only what shows that it is there.
 func (s *snapshot) effective(config sorted, runs func(frr.Name) bool) []frrconf.Line {
 	kept := slices.Concat(config.covered, config.unknown)
-	if !runs(frr.Staticd) {
-		kept = slices.DeleteFunc(kept, func(l frrconf.Line) bool { return staticRoute.MatchString(l.String()) })
+	for name, lines := range readers {
+		if !runs(name) {
+			kept = slices.DeleteFunc(kept, func(l frrconf.Line) bool { return lines.MatchString(l.String()) })
+		}
 	}
 	for _, f := range features {
 		// The running ones have a gap of their own.
@@ -123,20 +137,23 @@ func usedPolicies(lines []frrconf.Line) map[string]bool {
 	return used
 }
 
-// routerIDChanges finds an ospfd that has kept a router ID which a new one would not choose.
+// routerIDChanges finds an OSPF daemon that has kept a router ID which a new one would not choose.
 func (s *snapshot) routerIDChanges() (gaps []*hostv1.Gap) {
-	for _, vrf := range slices.Sorted(maps.Keys(s.instances)) {
-		now, zebraBlock, automatic := s.instances[vrf].RouterID.String(), "vrf "+vrf, "another"
-		if vrf == frr.DefaultVRF {
-			zebraBlock, automatic = "", s.kernel.routerID.String()
-		}
-		next := cmp.Or(s.setting(frr.RouterLine(vrf), "ospf router-id "), s.setting(zebraBlock, "ip router-id "), automatic)
-		if next != now {
-			gaps = append(gaps, &hostv1.Gap{
-				Problem: fmt.Sprintf("`%s` has the router ID %s, and a new ospfd may take %s", frr.RouterLine(vrf), now, next),
-				Traffic: allTraffic, Faults: anyFault,
-				Remedy: fmt.Sprintf("vtysh -c configure -c '%s' -c 'ospf router-id %s' -c end -c write", frr.RouterLine(vrf), now),
-			})
+	for _, daemon := range slices.Sorted(maps.Keys(s.instances)) {
+		command := strings.TrimSuffix(string(daemon), "d") + " router-id "
+		for _, vrf := range slices.Sorted(maps.Keys(s.instances[daemon])) {
+			now, block, zebraBlock, automatic := s.instances[daemon][vrf].RouterID.String(), frr.RouterLine(daemon, vrf), "vrf "+vrf, "another"
+			if vrf == frr.DefaultVRF {
+				zebraBlock, automatic = "", s.kernel.routerID.String()
+			}
+			next := cmp.Or(s.setting(block, command), s.setting(zebraBlock, "ip router-id "), automatic)
+			if next != now {
+				gaps = append(gaps, &hostv1.Gap{
+					Problem: fmt.Sprintf("`%s` has the router ID %s, and a new %s may take %s", block, now, daemon, next),
+					Traffic: allTraffic, Faults: anyFault,
+					Remedy: fmt.Sprintf("vtysh -c configure -c '%s' -c '%s%s' -c end -c write", block, command, now),
+				})
+			}
 		}
 	}
 	return gaps

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -22,7 +21,7 @@ func (s *snapshot) routeGaps() []*hostv1.Gap {
 func (s *snapshot) statics() map[netip.Prefix]frrconf.Line {
 	found := map[netip.Prefix]frrconf.Line{}
 	for _, l := range s.running {
-		if rest, isRoute := strings.CutPrefix(l.Text, "ip route "); isRoute && !strings.Contains(rest, " table ") {
+		if rest, isRoute := strings.CutPrefix(strings.Replace(l.Text, "ipv6 ", "ip ", 1), "ip route "); isRoute && !strings.Contains(rest, " table ") {
 			destination, _, _ := strings.Cut(rest, " ")
 			if prefix, err := netip.ParsePrefix(destination); err == nil {
 				found[prefix] = l
@@ -38,7 +37,12 @@ func (s *snapshot) missingRoutes() []*hostv1.Gap {
 		_, routed := s.kernel.owners[p]
 		return routed
 	})
-	if len(missing) == 0 {
+	if len(missing) == 0 && s.zebraIsYounger(frr.Ospf6d) && len(s.instances[frr.Ospf6d]) > 0 && s.kernel.ospfv3Routes == 0 {
+		return []*hostv1.Gap{{
+			Problem: "zebra started after ospf6d, and none of ospf6d's routes is in the kernel",
+			Traffic: "what OSPFv3 routes; it is lost already, unless a shadow still holds", Faults: anyFault, Remedy: "pillion ospfgr restart",
+		}}
+	} else if len(missing) == 0 {
 		return nil
 	}
 	return []*hostv1.Gap{{
@@ -54,7 +58,7 @@ func (s *snapshot) routesBeforeShadows() (gaps []*hostv1.Gap) {
 	var prefixes []netip.Prefix
 	var floating []frrconf.Line
 	for _, prefix := range slices.SortedFunc(maps.Keys(statics), netip.Prefix.Compare) {
-		if s.kernel.owners[prefix] == frr.Ospfd {
+		if s.kernel.owners[prefix].IsOSPF() {
 			prefixes, floating = append(prefixes, prefix), append(floating, statics[prefix])
 		}
 	}
@@ -75,23 +79,36 @@ func (s *snapshot) routesBeforeShadows() (gaps []*hostv1.Gap) {
 	return gaps
 }
 
-var overOSPF = regexp.MustCompile(`(?m)^([\d.]+)\S*\n resolved via ospf\b.*\n(?: .*\n)*? Client list: (.*)`)
+func defaultRoute(hop frr.NextHop) netip.Prefix { return netip.PrefixFrom(hop.Address, 0).Masked() }
 
-// nextHopsOverOSPF finds routes whose next hops zebra would call unreachable while ospfd is away.
-func (s *snapshot) nextHopsOverOSPF() []*hostv1.Gap {
-	hops := overOSPF.FindAllStringSubmatch(s.nextHops, -1)
-	if len(hops) == 0 {
-		return nil
+var bgpTakesKernel = oneOf(inBGP + `redistribute kernel`)
+
+// nextHopsOverOSPF judges the next hops that resolve through OSPF while some shadows are hidden from zebra.
+// The shadows that they need stay visible, but for that of the default route.
+func (s *snapshot) nextHopsOverOSPF() (gaps []*hostv1.Gap) {
+	var byDefault, byPrefix []frr.NextHop
+	for _, hop := range s.nextHops {
+		if slices.ContainsFunc(hop.Covering(), func(p netip.Prefix) bool { return s.kernel.owners[p].IsOSPF() }) {
+			byPrefix = append(byPrefix, hop)
+		} else if s.kernel.owners[defaultRoute(hop)].IsOSPF() {
+			byDefault = append(byDefault, hop)
+		}
 	}
-	clients := regexp.MustCompile(`\(fd \d+\)|\s+$`)
-	return []*hostv1.Gap{{
-		Problem: "next hops resolve through OSPF, and the shadows are hidden from zebra, since FRR could announce a route of the kernel's",
-		Traffic: "what is routed through " + some(hops, func(m []string) string {
-			return fmt.Sprintf("%s (%s)", m[1], clients.ReplaceAllString(m[2], ""))
-		}) + "; BGP may lose more of it than without Pillion",
-		Faults: anyFault,
-		Remedy: "remove `redistribute kernel`, `redistribute table`, `ip import-table` and `default-information originate`, and save",
-	}}
+	describe := func(hop frr.NextHop) string { return fmt.Sprintf("%s (%s)", hop.Address, hop.Clients) }
+	if len(byDefault) > 0 {
+		gaps = append(gaps, &hostv1.Gap{
+			Problem: "next hops resolve through OSPF's default route, whose shadow is hidden from zebra, since FRR could announce it",
+			Traffic: "what is routed through " + some(byDefault, describe) + "; BGP may lose more of it than without Pillion", Faults: anyFault,
+			Remedy: "give OSPF a longer prefix for each of those next hops",
+		})
+	}
+	if lines := s.runningLines(bgpTakesKernel); len(byPrefix) > 0 && len(lines) > 0 {
+		gaps = append(gaps, &hostv1.Gap{
+			Problem: "while OSPF is away, BGP takes OSPF's routes to the next hops " + some(byPrefix, describe) + " for the kernel's, and may announce them: " + quote(lines),
+			Remedy:  "deny those prefixes in a route map of that line",
+		})
+	}
+	return gaps
 }
 
 // stateWithoutShadows finds what zebra removes when it stops, and Pillion does not keep.
@@ -103,9 +120,6 @@ func (s *snapshot) stateWithoutShadows() (gaps []*hostv1.Gap) {
 				Remedy: "see them with `" + command + "`, and " + drainRemedy,
 			})
 		}
-	}
-	for _, daemon := range slices.Sorted(maps.Keys(s.kernel.ipv6)) {
-		add(s.kernel.ipv6[daemon], fmt.Sprintf("IPv6 routes from %s", daemon), "IPv6", "vtysh -c 'show ipv6 route'")
 	}
 	add(s.kernel.labels, "MPLS routes of FRR's", "labelled packets", "ip -M route")
 	add(s.kernel.rules, "policy rules of FRR's", "what the rules match", "ip rule")

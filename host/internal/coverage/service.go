@@ -1,6 +1,5 @@
 // Package coverage is the host API's CoverageService. It finds the traffic
-// that a graceful restart of OSPF, with a shadow behind each IPv4 route, would
-// not keep.
+// that a graceful restart of OSPF, with a shadow behind each route, would not keep.
 //
 // A survey runs on its gRPC call's goroutine. It first reads the router into a snapshot,
 // which may block on a busy daemon, and then judges that with no I/O. It works from
@@ -25,16 +24,20 @@ type Service struct {
 	FRR *frr.FRR
 	// SONiC says that SONiC starts FRR, and that the agent holds its ASIC's routes.
 	SONiC bool
+	// BFDProblem returns why the agent could not hold a BFD session, or nil.
+	BFDProblem func() error
 }
 
 // Survey implements hostv1.CoverageServiceServer.
 func (s Service) Survey(ctx context.Context, _ *hostv1.SurveyRequest) (*hostv1.SurveyResponse, error) {
-	return &hostv1.SurveyResponse{Gaps: s.read(ctx).gaps()}, nil
+	router := s.read(ctx)
+	return &hostv1.SurveyResponse{Gaps: router.gaps(), LoneCrashes: router.loneCrashNotes()}, nil
 }
 
 func (s *snapshot) gaps() []*hostv1.Gap {
 	running := sortLines(s.running)
-	return slices.Concat(s.configGaps(running), s.routeGaps(), s.nextStartGaps(running), s.unreadGaps())
+	return slices.Concat(s.configGaps(running), s.bfdGaps(), s.bgpGaps(), s.trailerGaps(), s.stubBorderGaps(),
+		s.routeGaps(), s.nextStartGaps(running), s.unreadGaps())
 }
 
 func (s *snapshot) unreadGaps() (gaps []*hostv1.Gap) {

@@ -1,6 +1,7 @@
 package coverage
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -19,13 +20,17 @@ type snapshot struct {
 	runs  map[frr.Name]uint64
 	// running has every daemon's lines, once each.
 	running, saved []frrconf.Line
-	// enabled is nil unless FRR has a daemons file.
-	enabled   map[frr.Name]bool
-	instances map[string]frr.Instance
-	// hiddenShadows says that zebra does not see the shadows.
-	hiddenShadows bool
-	// nextHops is zebra's `show ip nht`, if the shadows are hidden.
-	nextHops string
+	// version is FRR's, and daemonsFile nil unless FRR has one.
+	version     string
+	daemonsFile *frr.DaemonsFile
+	// instances has each OSPF daemon's, by VRF.
+	instances  map[frr.Name]map[string]frr.Instance
+	bgp        bgpState
+	sessions   []frr.BFDSession
+	bfdProblem error
+	// exports says which shadows are hidden from zebra. If any are, nextHops has those that resolve through OSPF.
+	exports  frr.KernelExports
+	nextHops []frr.NextHop
 	// calculated has the prefixes that ospfd should have given to zebra, if zebra is the younger.
 	calculated []netip.Prefix
 	// unsavedHelperLines are those that a reload would remove.
@@ -44,33 +49,64 @@ func (s *snapshot) failed(what string, err error) {
 }
 
 func (v Service) read(ctx context.Context) *snapshot {
-	s := &snapshot{sonic: v.SONiC, runs: v.FRR.Runs()}
+	s := &snapshot{sonic: v.SONiC, runs: v.FRR.Runs(), bfdProblem: v.BFDProblem(), instances: map[frr.Name]map[string]frr.Instance{}}
 	s.failed("one of FRR's daemons", v.FRR.Problem())
 	v.readRunning(ctx, s)
 	saved, err := v.FRR.SavedConfig()
 	s.failed("FRR's saved configuration", err)
 	s.saved = frrconf.Parse(saved)
 	if !v.SONiC {
-		s.enabled, err = v.FRR.EnabledDaemons()
+		s.daemonsFile, err = v.FRR.DaemonsFile()
 		s.failed("FRR's daemons file", err)
 	}
 	s.unsavedHelperLines, _ = v.FRR.UnsavedHelperLines(ctx) // What it fails on is reported above.
-	s.failed("ospfd's router ID", v.showJSON(ctx, "show ip ospf vrf all json", &s.instances))
+	v.readProtocols(ctx, s)
 
-	s.hiddenShadows, _ = v.FRR.ExportsKernel(ctx)
-	if s.hiddenShadows && s.isRunning(frr.Zebra) {
-		out, err := v.FRR.Show(ctx, frr.Zebra, "show ip nht vrf all")
+	s.exports, _ = v.FRR.KernelExports(ctx)
+	if s.exports != (frr.KernelExports{}) && s.isRunning(frr.Zebra) {
+		s.nextHops, err = v.FRR.NextHopsOverOSPF(ctx)
 		s.failed("zebra's next hops", err)
-		s.nextHops = string(out)
 	}
-	// A run's number grows with its starting time.
-	if s.runs[frr.Zebra] > s.runs[frr.Ospfd] {
+	if s.zebraIsYounger(frr.Ospfd) {
 		s.calculated, err = v.readCalculated(ctx)
 		s.failed("ospfd's routes", err)
 	}
-	s.kernel, err = readKernel(slices.Concat(s.calculated, slices.Collect(maps.Keys(s.statics()))))
+	ofInterest := slices.Concat(s.calculated, slices.Collect(maps.Keys(s.statics())))
+	for _, hop := range s.nextHops {
+		ofInterest = append(append(ofInterest, hop.Covering()...), defaultRoute(hop))
+	}
+	s.kernel, err = readKernel(ofInterest)
 	s.failed("the kernel's state", err)
 	return s
+}
+
+// zebraIsYounger reports whether zebra started after a running daemon. A run's number grows with its starting time.
+func (s *snapshot) zebraIsYounger(name frr.Name) bool {
+	return s.isRunning(name) && s.runs[frr.Zebra] > s.runs[name]
+}
+
+// readProtocols asks each daemon that Pillion restarts gracefully about its state.
+func (v Service) readProtocols(ctx context.Context, s *snapshot) {
+	for _, name := range []frr.Name{frr.Ospfd, frr.Ospf6d, frr.Bgpd, frr.Bfdd} {
+		d, _ := v.FRR.Daemon(name)
+		if d == nil {
+			continue
+		}
+		var err error
+		switch name {
+		case frr.Bgpd:
+			s.bgp.flags = s.daemonsFile.NextFlags(d)
+			s.bgp.peers, err = d.BGPPeers(ctx)
+		case frr.Bfdd:
+			s.sessions, err = d.BFDSessions(ctx)
+		default:
+			s.instances[name], err = d.OSPFInstances(ctx)
+		}
+		if s.version == "" && err == nil {
+			s.version, err = d.Version(ctx)
+		}
+		s.failed(fmt.Sprintf("the state of %s", name), err)
+	}
 }
 
 // readRunning asks all daemons at once, so that several that hang cost one timeout.
@@ -93,18 +129,11 @@ func (v Service) readRunning(ctx context.Context, s *snapshot) {
 	}
 }
 
-func (v Service) showJSON(ctx context.Context, command string, into any) error {
-	out, err := v.FRR.Show(ctx, frr.Ospfd, command)
-	if err != nil {
-		return err
-	}
-	return json.Unmarshal(out, into)
-}
-
 // readCalculated returns the prefixes that ospfd reaches through another router.
 func (v Service) readCalculated(ctx context.Context) (prefixes []netip.Prefix, _ error) {
 	var byVRF map[string]map[string]json.RawMessage
-	if err := v.showJSON(ctx, "show ip ospf vrf all route json", &byVRF); err != nil {
+	out, err := v.FRR.Show(ctx, frr.Ospfd, "show ip ospf vrf all route json")
+	if err = cmp.Or(err, json.Unmarshal(out, &byVRF)); err != nil {
 		return nil, err
 	}
 	for _, routes := range byVRF {

@@ -1,7 +1,9 @@
 package frr
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -37,6 +39,8 @@ type Daemon struct {
 	scratchName string
 
 	timersCommand atomic.Int32
+	// ospf6Neighbors has the details of ospf6d's neighbours as they were last read.
+	ospf6Neighbors atomic.Pointer[map[string]ospf6NeighborJSON]
 }
 
 // attach finds the process behind a vty socket.
@@ -97,11 +101,16 @@ func (d *Daemon) Ended() <-chan struct{} { return d.ended }
 // Orderly reports whether an ended daemon shut down, rather than died.
 func (d *Daemon) Orderly() bool { return d.orderly }
 
-func (d *Daemon) markEnded() {
-	if d.scratch != nil {
-		_, err := d.scratch.Lstat(d.scratchName)
-		d.orderly = errors.Is(err, fs.ErrNotExist)
+func (d *Daemon) removedScratch() bool {
+	if d.scratch == nil {
+		return false
 	}
+	_, err := d.scratch.Lstat(d.scratchName)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func (d *Daemon) markEnded() {
+	d.orderly = d.removedScratch()
 	close(d.ended)
 }
 
@@ -126,4 +135,23 @@ func (d *Daemon) Version(ctx context.Context) (string, error) {
 		return "", fmt.Errorf("%s does not call itself FRRouting", d.Name)
 	}
 	return string(m[1]), nil
+}
+
+// AtLeast reports whether a version is that release or a later one. One that cannot be read is taken for the latest.
+func AtLeast(version string, major, minor int) bool {
+	var hasMajor, hasMinor int
+	_, err := fmt.Sscanf(version, "%d.%d", &hasMajor, &hasMinor)
+	return err != nil || hasMajor > major || hasMajor == major && hasMinor >= minor
+}
+
+// showJSON runs a show command, and decodes its answer. No answer at all leaves a zero T.
+func showJSON[T any](ctx context.Context, d *Daemon, command string) (answer T, _ error) {
+	out, err := d.vty.run(ctx, command)
+	if err != nil || len(bytes.TrimSpace(out)) == 0 {
+		return answer, err
+	}
+	if err := json.Unmarshal(out, &answer); err != nil {
+		return answer, fmt.Errorf("this FRR's answer to %q is not understood: %w", command, err)
+	}
+	return answer, nil
 }

@@ -1,6 +1,6 @@
 // Package frr is the adapter for FRRouting. [FRR.Run] finds the daemons and watches for their
 // exits. The agent's services speak to them from any goroutine, through their vty sockets,
-// ospfd's state file and its OSPF API. A vty takes one call at a time, and blocks up to vtyTimeout.
+// the OSPF daemons' state files and ospfd's API. A vty takes one call at a time, and blocks up to vtyTimeout.
 package frr
 
 import (
@@ -29,8 +29,19 @@ type Name string
 const (
 	Zebra   Name = "zebra"
 	Ospfd   Name = "ospfd"
+	Ospf6d  Name = "ospf6d"
 	Staticd Name = "staticd"
+	Bgpd    Name = "bgpd"
+	Bfdd    Name = "bfdd"
 )
+
+// IsOSPF reports whether it is ospfd or ospf6d.
+func (n Name) IsOSPF() bool { return n == Ospfd || n == Ospf6d }
+
+// Forwards reports whether traffic depends on the daemon: on its routes, or on its BFD sessions.
+func (n Name) Forwards() bool {
+	return n == Bfdd || n.IsOSPF() || slices.Contains(slices.Collect(maps.Values(routeOwners)), n)
+}
 
 // DefaultRunDir is where FRR's packages put its sockets.
 const DefaultRunDir = "/run/frr"
@@ -47,11 +58,13 @@ type FRR struct {
 	// followed is settled once attached is set, with its first daemon.
 	followed instance
 	attached bool
-	// stateFiles has each state file of ospfd's that was ever seen, by its name in FRR's root.
-	stateFiles map[string]fs.FileInfo
+	// stateFiles has each state file that an OSPF daemon was ever seen to have, by its name in FRR's root.
+	stateFiles map[Name]map[string]fs.FileInfo
 	daemons    map[Name]*Daemon
-	changed    chan struct{}
-	problem    error
+	// ended has each daemon's last run that has ended.
+	ended   map[Name]*Daemon
+	changed chan struct{}
+	problem error
 }
 
 // New returns an FRR that finds nothing until it runs. runDir is as FRR sees
@@ -59,7 +72,8 @@ type FRR struct {
 func New(runDir string, log *slog.Logger) *FRR {
 	return &FRR{
 		followed: instanceAt(runDir), log: log, scanned: make(chan struct{}),
-		root: "/", daemons: map[Name]*Daemon{}, changed: make(chan struct{}), stateFiles: map[string]fs.FileInfo{},
+		root: "/", daemons: map[Name]*Daemon{}, ended: map[Name]*Daemon{}, changed: make(chan struct{}),
+		stateFiles: map[Name]map[string]fs.FileInfo{Ospfd: {}, Ospf6d: {}},
 	}
 }
 
@@ -84,7 +98,7 @@ func (f *FRR) Run(ctx context.Context) error {
 		}
 		scanned()
 		pause, running := lazy, f.Names()
-		for _, name := range []Name{Zebra, Ospfd} {
+		for _, name := range []Name{Zebra, Ospfd, Ospf6d, Bfdd} {
 			if slices.Contains(running, name) {
 				lastSeen[name] = time.Now()
 			} else if time.Since(lastSeen[name]) < eagerFor {
@@ -167,7 +181,7 @@ func (f *FRR) attachAll(ctx context.Context, root, runDir string) (found []*Daem
 			if name == Zebra {
 				f.root = d.root
 			}
-			if !f.attached || name == Zebra || name == Ospfd {
+			if !f.attached || name == Zebra || name.IsOSPF() {
 				f.followed, f.attached = instance{runDir, pathspaceOf(d.process.Arguments())}, true
 			}
 		})
@@ -182,7 +196,10 @@ func (f *FRR) follow(ctx context.Context, d *Daemon) {
 		return
 	}
 	d.markEnded()
-	f.update(func() { delete(f.daemons, d.Name) })
+	f.update(func() {
+		delete(f.daemons, d.Name)
+		f.ended[d.Name] = d
+	})
 	f.log.Info("FRR daemon ended", "name", d.Name, "pid", d.process.PID)
 }
 
@@ -232,6 +249,17 @@ func (f *FRR) Runs() map[Name]uint64 {
 	return runs
 }
 
+// ShutDown reports whether a run that Runs has left out ended in good order, rather than died.
+func (f *FRR) ShutDown(name Name, run uint64) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if d := f.daemons[name]; d != nil && d.Run() == run {
+		return d.removedScratch()
+	}
+	d := f.ended[name]
+	return d != nil && d.Run() == run && d.Orderly()
+}
+
 // InProcessGroup reports whether any running daemon is in that process group.
 func (f *FRR) InProcessGroup(group int) bool {
 	f.mu.Lock()
@@ -259,15 +287,28 @@ func (f *FRR) Problem() error {
 	return f.problem
 }
 
+// OSPFRoutes is the protocol of the routes of both versions.
+const OSPFRoutes linux.Protocol = 188
+
 // routeOwners maps the protocol numbers of FRR's routes (zebra/rt_netlink.h)
 // to the daemons that supply them.
 var routeOwners = map[linux.Protocol]Name{
-	11: Zebra, 42: "babeld", 186: "bgpd", 187: "isisd", 188: Ospfd, 189: "ripd", 191: "nhrpd",
+	11: Zebra, 42: "babeld", 186: Bgpd, 187: "isisd", OSPFRoutes: Ospfd, 189: "ripd", 190: "ripngd", 191: "nhrpd",
 	192: "eigrpd", 193: "ldpd", 194: "sharpd", 195: "pbrd", 196: Staticd, 197: "fabricd", 198: "pathd",
 }
 
-// RouteOwner returns the daemon that supplies routes of a protocol, if any does.
-func RouteOwner(p linux.Protocol) (Name, bool) {
-	name, ok := routeOwners[p]
+// RouteOwner returns the daemon that supplies a route, if any does.
+func RouteOwner(r linux.Route) (Name, bool) {
+	if r.Protocol == OSPFRoutes && r.Is6() {
+		return Ospf6d, true
+	}
+	name, ok := routeOwners[r.Protocol]
 	return name, ok
+}
+
+// Crashed reports whether the last run of a daemon that is away ended without shutting down.
+func (f *FRR) Crashed(name Name) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.daemons[name] == nil && f.ended[name] != nil && !f.ended[name].Orderly()
 }

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"log/slog"
 	"maps"
 	"net"
@@ -50,19 +51,26 @@ func TestConfigParsing(t *testing.T) {
 	if diff := cmp.Diff(want, parseOSPFConfig([]byte(runningConfig))); diff != "" {
 		t.Error(diff)
 	}
-	for _, line := range []string{" redistribute kernel route-map X", " default-information originate", " redistribute ipv4 table 5 level-2"} {
-		if !parseOSPFConfig([]byte(runningConfig + line)).ExportsKernel {
-			t.Errorf("%q exports nothing", line)
+}
+
+func TestKernelExports(t *testing.T) {
+	for line, want := range map[string]KernelExports{
+		"": {}, " redistribute kernel route-map X": {Any: true}, " redistribute ipv4 table 5 level-2": {Any: true},
+		"ipv6 import-table 5": {Any: true}, " default-information originate": {Default: true},
+	} {
+		var got KernelExports
+		if got.add([]byte(runningConfig + line)); got != want {
+			t.Errorf("%q exports %+v", line, got)
 		}
 	}
 }
 
 func TestHelperLines(t *testing.T) {
-	have := parseInstanceLines(runningConfig, isHelperLine)
+	have := parseInstanceLines(Ospfd, runningConfig, isHelperLine)
 	if len(have) != 2 || len(have["red"]) != 0 {
 		t.Fatalf("%q", have)
 	}
-	want := PolicyLines(&hostv1.OspfHelperPolicy{Routers: []uint32{0x01010101}, StrictLsaChecking: true, LongestPeriod: durationpb.New(90 * time.Second)})
+	want := PolicyLines(Ospfd, &hostv1.OspfHelperPolicy{Routers: []uint32{0x01010101}, StrictLsaChecking: true, LongestPeriod: durationpb.New(90 * time.Second)})
 	if diff := cmp.Diff([]string{
 		"graceful-restart helper enable 1.1.1.1",
 		"graceful-restart helper supported-grace-time 90",
@@ -92,7 +100,7 @@ func TestStateFileKeepsWhatItDoesNotKnow(t *testing.T) {
 	f, path := New("/", slog.Default()), filepath.Join(dir, "ospfd-gr.json")
 	f.root = dir
 	state := RestartState{VRFs: []string{"default"}, Until: time.Unix(77, 0)}
-	if err := f.WriteRestartState(state); !errors.Is(err, ErrNoStateFile) {
+	if err := (StateFile{f, Ospfd}).Write(state); !errors.Is(err, ErrNoStateFile) {
 		t.Fatalf("with no file: %v", err)
 	}
 	expect := func(err error, want string) {
@@ -104,12 +112,18 @@ func TestStateFileKeepsWhatItDoesNotKnow(t *testing.T) {
 	if err := os.WriteFile(path, []byte(`{"x":1,"instances":{"red":{"gracePeriod":9},"default":{"gracePeriod":5}}}`), 0o640); err != nil {
 		t.Fatal(err)
 	}
-	expect(f.WriteRestartState(state), `{"instances":{"default":{"gracePeriod":5,"timestamp":77},"red":{"gracePeriod":9}},"x":1}`)
-	expect(f.ClearRestartState(), `{"instances":{"red":{"gracePeriod":9}},"x":1}`)
+	expect(StateFile{f, Ospfd}.Write(state), `{"instances":{"default":{"gracePeriod":5,"timestamp":77},"red":{"gracePeriod":9}},"x":1}`)
+	expect(StateFile{f, Ospfd}.Clear(), `{"instances":{"red":{"gracePeriod":9}},"x":1}`)
 	expect(os.Remove(path), "")
-	expect(f.WriteRestartState(state), `{"instances":{"default":{"timestamp":77}}}`)
+	expect(StateFile{f, Ospfd}.Write(state), `{"instances":{"default":{"timestamp":77}}}`)
 	expect(os.WriteFile(path, []byte("null"), 0o640), "null")
-	expect(f.WriteRestartState(state), `{"instances":{"default":{"timestamp":77}}}`)
+	expect(StateFile{f, Ospfd}.Write(state), `{"instances":{"default":{"timestamp":77}}}`)
+
+	// The trailer's sequence number never goes back.
+	for _, c := range [][2]uint32{{5, 5}, {3, 5}, {6, 6}} {
+		state.TrailerSequence = &c[0]
+		expect(StateFile{f, Ospfd}.Write(state), fmt.Sprintf(`{"instances":{"default":{"sequence_number":%d,"timestamp":77}}}`, c[1]))
+	}
 }
 
 // fakeDaemon answers vty commands from a table, a byte at a time, and refuses the rest.
@@ -184,7 +198,7 @@ func TestUnknownReleaseIsAnError(t *testing.T) {
 
 func TestVtyRefusesASecondLine(t *testing.T) {
 	d := fakeDaemon(t, map[string]string{"router ospf vrf a\nno router ospf": ""})
-	if _, err := d.vty.run(t.Context(), RouterLine("a\nno router ospf")); err == nil {
+	if _, err := d.vty.run(t.Context(), RouterLine(Ospfd, "a\nno router ospf")); err == nil {
 		t.Error("a line break reached the daemon")
 	}
 }
@@ -195,7 +209,7 @@ func FuzzAnswers(f *testing.F) {
 	f.Add([]byte(`{"neighbors":{"1.1.1.1":[{"ifaceName":"eth1:10.0.1.2","areaId":"0.0.0.0","nbrState":"Full"}]}}`))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		parseOSPFConfig(b)
-		for _, lines := range parseInstanceLines(string(b), isHelperLine) {
+		for _, lines := range parseInstanceLines(Ospfd, string(b), isHelperLine) {
 			if changes := helperChanges(lines, lines); len(changes) > 0 {
 				t.Errorf("the same options need %q", changes)
 			}

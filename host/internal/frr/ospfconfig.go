@@ -7,15 +7,14 @@ import (
 	"strings"
 
 	"github.com/pillion-net/pillion/host/internal/frrconf"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// OSPFConfig is what the agent needs from ospfd's configuration.
+// OSPFConfig is what the agent needs from an OSPF daemon's configuration.
 type OSPFConfig struct {
 	// Secrets holds every cryptographic key, of any interface, virtual link or
 	// key chain. The packets show which one is in use where.
 	Secrets [][]byte
-	// ExportsKernel is set if a route of the kernel's could be announced.
-	ExportsKernel bool
 	// HasInstance is set from the line `router ospf` on.
 	HasInstance bool
 	// Lines are those that decide what ospfd sends to its neighbours.
@@ -36,24 +35,27 @@ func (l ConfigLines) Includes(other ConfigLines) bool {
 }
 
 var (
-	secretLine   = regexp.MustCompile(`(?m)(?:\bmessage-digest-key \d+ md5 (\S+)|^\s*key-string (.+)$)`)
-	instanceLine = regexp.MustCompile(`(?m)^router ospf\b`)
-	exportsLine  = regexp.MustCompile(`(?m)^\s*(redistribute (ipv4 )?(kernel|table)\b|default-information originate\b|ip import-table\b)`)
+	secretLine   = regexp.MustCompile(`(?m)(?:\bmessage-digest-key \d+ md5 (\S+)|\bhash-algo \S+ key (\S+)|^\s*key-string (.+)$)`)
+	instanceLine = regexp.MustCompile(`(?m)^router ospf6?\b`)
 )
 
-// OSPFConfig reads ospfd's running configuration.
+// OSPFConfig reads an OSPF daemon's running configuration.
 func (d *Daemon) OSPFConfig(ctx context.Context) (OSPFConfig, error) {
 	out, err := d.vty.run(ctx, "show running-config")
-	return parseOSPFConfig(out), err
+	c := parseOSPFConfig(out)
+	if keys := c.Secrets; d.Name == Ospf6d {
+		c.Secrets = nil
+		for _, key := range keys {
+			c.Secrets = append(c.Secrets, ospf.TrailerSecrets(key)...)
+		}
+	}
+	return c, err
 }
 
 func parseOSPFConfig(text []byte) OSPFConfig {
-	c := OSPFConfig{
-		ExportsKernel: exportsLine.Match(text), HasInstance: instanceLine.Match(text),
-		Lines: parseAdjacencyLines(string(text)),
-	}
+	c := OSPFConfig{HasInstance: instanceLine.Match(text), Lines: parseAdjacencyLines(string(text))}
 	for _, m := range secretLine.FindAllSubmatch(text, -1) {
-		secret := slices.Concat(m[1], m[2])
+		secret := slices.Concat(m[1], m[2], m[3])
 		if !slices.ContainsFunc(c.Secrets, func(s []byte) bool { return slices.Equal(s, secret) }) {
 			c.Secrets = append(c.Secrets, secret)
 		}
@@ -68,32 +70,33 @@ func parseAdjacencyLines(config string) ConfigLines {
 	lines := ConfigLines{}
 	for _, l := range frrconf.Parse(config) {
 		if strings.HasPrefix(l.Block, "router ospf") && l.Text != "" && !strings.Contains(l.Text, "graceful-restart") && l.Text != "capability opaque" ||
-			strings.HasPrefix(l.Block, "interface ") && strings.HasPrefix(l.Text, "ip ospf ") {
+			strings.HasPrefix(l.Block, "interface ") && (strings.HasPrefix(l.Text, "ip ospf ") || strings.HasPrefix(l.Text, "ipv6 ospf6 ")) {
 			lines[l] = struct{}{}
 		}
 	}
 	return lines
 }
 
-// RouterLine returns the line that enters the configuration of a VRF's instance.
-func RouterLine(vrf string) string {
+// RouterLine returns the line that enters the configuration of an OSPF daemon's instance in a VRF.
+func RouterLine(daemon Name, vrf string) string {
+	line := "router " + strings.TrimSuffix(string(daemon), "d")
 	if vrf == DefaultVRF {
-		return "router ospf"
+		return line
 	}
-	return "router ospf vrf " + vrf
+	return line + " vrf " + vrf
 }
 
 // instanceLines returns, by VRF, those lines of each instance that keep accepts.
 func (d *Daemon) instanceLines(ctx context.Context, keep func(string) bool) (map[string][]string, error) {
 	out, err := d.vty.run(ctx, "show running-config")
-	return parseInstanceLines(string(out), keep), err
+	return parseInstanceLines(d.Name, string(out), keep), err
 }
 
-func parseInstanceLines(config string, keep func(string) bool) map[string][]string {
+func parseInstanceLines(daemon Name, config string, keep func(string) bool) map[string][]string {
 	found := map[string][]string{}
 	for _, l := range frrconf.Parse(config) {
-		vrf, isInstance := strings.CutPrefix(l.Block, "router ospf vrf ")
-		if l.Block == "router ospf" {
+		vrf, isInstance := strings.CutPrefix(l.Block, RouterLine(daemon, ""))
+		if l.Block == RouterLine(daemon, DefaultVRF) {
 			vrf, isInstance = DefaultVRF, true
 		}
 		switch {
@@ -112,12 +115,17 @@ func (d *Daemon) configure(ctx context.Context, linesByVRF map[string][]string) 
 	var commands []string
 	for vrf, lines := range linesByVRF {
 		if len(lines) > 0 {
-			commands = slices.Concat(commands, []string{RouterLine(vrf)}, lines, []string{"exit"})
+			commands = slices.Concat(commands, []string{RouterLine(d.Name, vrf)}, lines, []string{"exit"})
 		}
 	}
-	if len(commands) == 0 {
+	return d.enter(ctx, commands)
+}
+
+// enter enters lines of configuration.
+func (d *Daemon) enter(ctx context.Context, lines []string) error {
+	if len(lines) == 0 {
 		return nil
 	}
-	_, err := d.vty.run(ctx, slices.Concat([]string{"configure terminal"}, commands, []string{"end"})...)
+	_, err := d.vty.run(ctx, slices.Concat([]string{"configure terminal"}, lines, []string{"end"})...)
 	return err
 }

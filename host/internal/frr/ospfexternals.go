@@ -29,6 +29,9 @@ func isDefaultOriginate(line string) bool {
 //
 // It returns the VRFs in which that would withdraw other routes, and was left out.
 func (d *Daemon) OriginateExternals(ctx context.Context) (leftOut []string, _ error) {
+	if d.Name == Ospf6d {
+		return nil, nil // It catches up by itself.
+	}
 	config, err := d.instanceLines(ctx, func(string) bool { return true })
 	if err != nil {
 		return nil, err

@@ -15,11 +15,11 @@ import (
 
 const helperPrefix = "graceful-restart helper "
 
-// HelperLines holds, by VRF, an instance's helper options as ospfd prints them.
+// HelperLines holds, by VRF, an instance's helper options as its daemon prints them.
 type HelperLines map[string][]string
 
-// PolicyLines returns the options that express a policy.
-func PolicyLines(p *hostv1.OspfHelperPolicy) (lines []string) {
+// PolicyLines returns the options that express a policy to an OSPF daemon.
+func PolicyLines(daemon Name, p *hostv1.OspfHelperPolicy) (lines []string) {
 	const defaultPeriod = 1800 * time.Second
 	if p.GetEveryone() {
 		lines = append(lines, helperPrefix+"enable")
@@ -30,7 +30,9 @@ func PolicyLines(p *hostv1.OspfHelperPolicy) (lines []string) {
 	if p.GetPlannedOnly() {
 		lines = append(lines, helperPrefix+"planned-only")
 	}
-	if !p.GetStrictLsaChecking() {
+	if !p.GetStrictLsaChecking() && daemon == Ospf6d {
+		lines = append(lines, helperPrefix+"lsa-check-disable")
+	} else if !p.GetStrictLsaChecking() {
 		lines = append(lines, "no "+helperPrefix+"strict-lsa-checking")
 	}
 	if period := p.GetLongestPeriod().AsDuration(); period != defaultPeriod {
@@ -48,7 +50,7 @@ func (d *Daemon) HelperLines(ctx context.Context) (HelperLines, error) {
 	return d.instanceLines(ctx, isHelperLine)
 }
 
-// ChangeHelperLines turns the options that ospfd has into those wanted, for
+// ChangeHelperLines turns the options that the daemon has into those wanted, for
 // the instances that are in both.
 func (d *Daemon) ChangeHelperLines(ctx context.Context, have, want HelperLines) error {
 	changes := map[string][]string{}
@@ -82,30 +84,35 @@ func helperChanges(have, want []string) (commands []string) {
 	return commands
 }
 
-// UnsavedHelperLines returns the helper options that ospfd has and its saved
+// UnsavedHelperLines returns the helper options that the OSPF daemons have and the saved
 // configuration lacks. A reload removes them, which can end help. They come as
 // in frr.conf: each instance's `router ospf` line, then its options, indented.
-// With no ospfd there are none.
-func (f *FRR) UnsavedHelperLines(ctx context.Context) ([]string, error) {
-	d, _ := f.Daemon(Ospfd)
-	if d == nil {
-		return nil, nil
+func (f *FRR) UnsavedHelperLines(ctx context.Context) (lines []string, _ error) {
+	for _, name := range []Name{Ospfd, Ospf6d} {
+		d, _ := f.Daemon(name)
+		if d == nil {
+			continue
+		}
+		running, err := d.HelperLines(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if len(running) == 0 {
+			continue
+		}
+		saved, err := f.SavedConfig()
+		if err != nil {
+			return nil, fmt.Errorf("read FRR's saved configuration: %w", err)
+		}
+		lines = append(lines, unsavedLines(name, running, saved)...)
 	}
-	running, err := d.HelperLines(ctx)
-	if err != nil {
-		return nil, err
-	}
-	saved, err := f.SavedConfig()
-	if err != nil {
-		return nil, fmt.Errorf("read FRR's saved configuration: %w", err)
-	}
-	return unsavedLines(running, saved), nil
+	return lines, nil
 }
 
-func unsavedLines(running HelperLines, config string) (lines []string) {
+func unsavedLines(daemon Name, running HelperLines, config string) (lines []string) {
 	saved := frrconf.Parse(config)
 	for _, vrf := range slices.Sorted(maps.Keys(running)) {
-		block := []string{RouterLine(vrf)}
+		block := []string{RouterLine(daemon, vrf)}
 		for _, line := range running[vrf] {
 			if !slices.Contains(saved, frrconf.Line{Block: block[0], Text: line}) {
 				block = append(block, " "+line)

@@ -21,9 +21,12 @@ type ScopedLSA struct {
 // TopologyLSAs reads the router- and network-LSAs from the vty, and encodes
 // them again. They equal the originals unless those have TOS metrics.
 func (d *Daemon) TopologyLSAs(ctx context.Context) ([]ScopedLSA, error) {
+	if d.Name == Ospf6d {
+		return d.ospf6TopologyLSAs(ctx)
+	}
 	var lsas []ScopedLSA
 	for _, kind := range []string{"router", "network"} {
-		byVRF, err := showByVRF[databaseJSON](ctx, d, "show ip ospf vrf all database "+kind+" json")
+		byVRF, err := showJSON[map[string]databaseJSON](ctx, d, "show ip ospf vrf all database "+kind+" json")
 		if err != nil {
 			return nil, err
 		}

@@ -13,8 +13,8 @@ import (
 	"time"
 )
 
-// Prepare has ospfd send grace-LSAs, and keep its LSAs when it is stopped.
-// FRR has no command that undoes it: ospfd stays prepared, with the
+// Prepare has an OSPF daemon send grace-LSAs, and keep its LSAs when it is stopped.
+// FRR has no command that undoes it: the daemon stays prepared, with the
 // graceful-restart line in its running configuration, until it next starts.
 func (d *Daemon) Prepare(ctx context.Context, period time.Duration) error {
 	status, err := d.OSPFStatus(ctx)
@@ -22,7 +22,7 @@ func (d *Daemon) Prepare(ctx context.Context, period time.Duration) error {
 		return err
 	}
 	if len(status.Instances) == 0 {
-		return errors.New("ospfd has no OSPF instance")
+		return fmt.Errorf("%s has no OSPF instance", d.Name)
 	}
 	lines := map[string][]string{}
 	for vrf := range status.Instances {
@@ -31,83 +31,111 @@ func (d *Daemon) Prepare(ctx context.Context, period time.Duration) error {
 	if err := d.configure(ctx, lines); err != nil {
 		return err
 	}
-	_, err = d.vty.run(ctx, "graceful-restart prepare ip ospf")
+	family := map[Name]string{Ospfd: "ip", Ospf6d: "ipv6"}[d.Name]
+	_, err = d.vty.run(ctx, "graceful-restart prepare "+family+" ospf")
 	return err
 }
 
 var (
-	// ErrNoStateFile means that ospfd keeps its restart state in no known place.
-	ErrNoStateFile = errors.New("ospfd's graceful-restart state file was not found")
+	// ErrNoStateFile means that an OSPF daemon keeps its restart state in no known place.
+	ErrNoStateFile = errors.New("the daemon's graceful-restart state file was not found")
 	// ErrOutOfReach means that FRR's container does not run, or that it is not
 	// known yet which instance is this router's.
 	ErrOutOfReach = errors.New("FRR's files are out of reach")
 )
 
-// HasStateFile reports whether ospfd's state file is known.
-func (f *FRR) HasStateFile() bool { return len(f.findStateFiles()) > 0 }
+// A StateFile is where an OSPF daemon looks, when it starts, for a restart in progress.
+type StateFile struct {
+	FRR    *FRR
+	Daemon Name
+}
 
-// stateFile is where ospfd looks first for a restart in progress, from FRR 10 on.
-func (i instance) stateFile() string { return filepath.Join("/var/lib/frr", i.pathspace, "ospfd.json") }
+// Known reports whether the daemon has been seen to make one.
+func (s StateFile) Known() bool { return len(s.find()) > 0 }
+
+// stateFile is where a daemon looks first, from FRR 10 on.
+func (i instance) stateFile(d Name) string {
+	return filepath.Join("/var/lib/frr", i.pathspace, string(d)+".json")
+}
 
 // fallbackStateFile is where it looks if there is no stateFile, as after an upgrade.
-func (i instance) fallbackStateFile() string { return filepath.Join(i.runDir, "ospfd-gr.json") }
+func (i instance) fallbackStateFile(d Name) string {
+	return filepath.Join(i.runDir, string(d)+"-gr.json")
+}
 
 // oldStateFile is where FRR 8 and 9 look, whatever the instance's name.
-func (i instance) oldStateFile() string { return filepath.Join(i.defaultRunDir(), "ospfd-gr.json") }
+func (i instance) oldStateFile(d Name) string {
+	return filepath.Join(i.defaultRunDir(), string(d)+"-gr.json")
+}
 
-// findStateFiles returns the state files that this instance's ospfd has made,
+// find returns the state files that this instance's daemon has made,
 // which it does as soon as it has an OSPF instance. One that was seen and is
 // gone, as in a new container, is still returned.
-func (f *FRR) findStateFiles() map[string]fs.FileInfo {
+func (s StateFile) find() map[string]fs.FileInfo {
+	f := s.FRR
 	i, certain := f.instance()
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	files := f.stateFiles[s.Daemon]
 	see := func(name string) {
 		if info, err := os.Lstat(filepath.Join(f.root, name)); certain && f.root != "" && err == nil && info.Mode().IsRegular() {
-			f.stateFiles[name] = info
+			files[name] = info
 		}
 	}
-	see(i.stateFile())
-	if _, upgraded := f.stateFiles[i.stateFile()]; !upgraded || i.pathspace == "" {
-		see(i.oldStateFile())
+	see(i.stateFile(s.Daemon))
+	if _, upgraded := files[i.stateFile(s.Daemon)]; !upgraded || i.pathspace == "" {
+		see(i.oldStateFile(s.Daemon))
 	}
-	return maps.Clone(f.stateFiles)
+	return maps.Clone(files)
 }
 
-// forgetOldStateFile leaves that file to the other instances, unless it is found to be in use again.
-func (f *FRR) forgetOldStateFile() {
+// forgetOld leaves the old file to the other instances, unless it is found to be in use again.
+func (s StateFile) forgetOld() {
+	f := s.FRR
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if _, upgraded := f.stateFiles[f.followed.stateFile()]; upgraded {
-		delete(f.stateFiles, f.followed.oldStateFile())
+	if _, upgraded := f.stateFiles[s.Daemon][f.followed.stateFile(s.Daemon)]; upgraded {
+		delete(f.stateFiles[s.Daemon], f.followed.oldStateFile(s.Daemon))
 	}
 }
 
-// A RestartState is what a starting ospfd is told. If Until has passed, it
+// A RestartState is what a starting daemon is told. If Until has passed, it
 // starts normally, and has zebra drop any routes kept for the last run.
 type RestartState struct {
 	VRFs  []string
 	Until time.Time
+	// TrailerSequence, unless nil, is the high word of the last ospf6d's sequence
+	// numbers. The next must begin above it, even in a new container (RFC 7166 §4.1).
+	TrailerSequence *uint32
 }
 
-// WriteRestartState sets what the next ospfd is told, which may be of another release.
-func (f *FRR) WriteRestartState(s RestartState) error {
-	return f.editStateFiles(func(instances map[string]instanceState) {
-		for _, vrf := range s.VRFs {
+// Write sets what the next daemon is told, which may be of another release.
+func (s StateFile) Write(state RestartState) error {
+	return s.edit(func(instances map[string]instanceState) {
+		for _, vrf := range state.VRFs {
 			if instances[vrf] == nil {
 				instances[vrf] = instanceState{}
 			}
-			instances[vrf]["timestamp"] = fmt.Append(nil, s.Until.Unix())
+			instances[vrf]["timestamp"] = fmt.Append(nil, state.Until.Unix())
+			var stored uint32
+			if err := json.Unmarshal(instances[vrf]["sequence_number"], &stored); state.TrailerSequence != nil && (err != nil || stored < *state.TrailerSequence) {
+				instances[vrf]["sequence_number"] = fmt.Append(nil, *state.TrailerSequence)
+			}
 		}
 	})
 }
 
-// ClearRestartState leaves the next ospfd to start as it would by itself.
-func (f *FRR) ClearRestartState() error {
-	defer f.forgetOldStateFile()
-	return f.editStateFiles(func(instances map[string]instanceState) {
+// Clear leaves the next daemon to start as it would by itself.
+func (s StateFile) Clear() error {
+	defer s.forgetOld()
+	return s.edit(func(instances map[string]instanceState) {
 		for vrf, state := range instances {
-			if state["timestamp"] != nil {
+			if state["timestamp"] == nil {
+				continue
+			}
+			delete(state, "timestamp")
+			delete(state, "gracePeriod")
+			if len(state) == 0 {
 				delete(instances, vrf)
 			}
 		}
@@ -117,16 +145,16 @@ func (f *FRR) ClearRestartState() error {
 // instanceState keeps the members that the agent does not know.
 type instanceState map[string]json.RawMessage
 
-func (f *FRR) editStateFiles(edit func(map[string]instanceState)) error {
-	files := f.findStateFiles()
+func (s StateFile) edit(edit func(map[string]instanceState)) error {
+	f, files := s.FRR, s.find()
 	root, reachable := f.Root()
 	i, certain := f.instance()
 	if !reachable || !certain {
 		return ErrOutOfReach
 	}
 	socket, socketErr := os.Lstat(filepath.Join(root, i.runDir, string(Zebra)+".vty"))
-	if _, known := files[i.fallbackStateFile()]; !known && socketErr == nil {
-		files[i.fallbackStateFile()] = socket
+	if _, known := files[i.fallbackStateFile(s.Daemon)]; !known && socketErr == nil {
+		files[i.fallbackStateFile(s.Daemon)] = socket
 	}
 	if len(files) == 0 {
 		return ErrNoStateFile
@@ -182,7 +210,7 @@ func editStateFile(path string, info fs.FileInfo, edit func(map[string]instanceS
 		return err
 	}
 
-	// ospfd too takes a damaged file for an empty one.
+	// The daemon too takes a damaged file for an empty one.
 	var file map[string]json.RawMessage
 	if json.Unmarshal(old, &file) != nil || file == nil {
 		file = map[string]json.RawMessage{}
@@ -222,3 +250,6 @@ func createLike(dir *os.Root, name string, like fs.FileInfo, content []byte) err
 	}
 	return errors.Join(err, file.Close())
 }
+
+// PreparesWithoutZebra reports whether Prepare works while zebra is away. FRR 8 reports success, and prepares nothing.
+func PreparesWithoutZebra(version string) bool { return AtLeast(version, 9, 0) }

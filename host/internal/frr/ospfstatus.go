@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"strconv"
 	"strings"
 	"time"
 
@@ -17,7 +18,23 @@ import (
 // DefaultVRF is FRR's name for the global routing table.
 const DefaultVRF = "default"
 
-// OSPFStatus is what ospfd says of itself.
+// OSPFDaemon returns the daemon of a version.
+func OSPFDaemon(v ospf.Version) Name {
+	if v == ospf.V3 {
+		return Ospf6d
+	}
+	return Ospfd
+}
+
+// VersionOf decodes the version that a request names.
+func VersionOf(v hostv1.OspfVersion) (ospf.Version, error) {
+	if v < 0 || int(v) >= len(ospf.Versions) {
+		return 0, fmt.Errorf("no version of OSPF has the number %d", v)
+	}
+	return ospf.Version(v), nil
+}
+
+// OSPFStatus is what ospfd or ospf6d says of itself.
 type OSPFStatus struct {
 	// Instances is by VRF.
 	Instances  map[string]Instance
@@ -39,6 +56,8 @@ type Interface struct {
 	Index            int
 	Type             hostv1.OspfNetworkType
 	Dead, Retransmit time.Duration
+	// MTU is known for OSPFv3 only.
+	MTU uint16
 }
 
 // A Neighbor is one of ospfd's, in any state above Down.
@@ -54,25 +73,29 @@ type Neighbor struct {
 	HelperNote string
 }
 
-// OSPFStatus asks ospfd. The order of the questions matters: an instance has
+// OSPFStatus asks an OSPF daemon. The order of the questions matters: an instance has
 // chosen its mode once it exists, and the neighbours that ended restarting
 // mode are Full by the time that they are listed.
 func (d *Daemon) OSPFStatus(ctx context.Context) (s OSPFStatus, err error) {
-	if s.Instances, err = showByVRF[Instance](ctx, d, "show ip ospf vrf all json"); err != nil || len(s.Instances) == 0 {
+	if s.Instances, err = d.OSPFInstances(ctx); err != nil || len(s.Instances) == 0 {
 		return s, err
 	}
 	if s.Restarting, err = d.restarting(ctx); err != nil {
 		return s, err
 	}
-	interfaces, err := showByVRF[interfacesJSON](ctx, d, "show ip ospf vrf all interface json")
+	if d.Name == Ospf6d {
+		s.Interfaces, s.Neighbors, err = d.ospf6Links(ctx)
+		return s, err
+	}
+	interfaces, err := showJSON[map[string]interfacesJSON](ctx, d, "show ip ospf vrf all interface json")
 	if err != nil {
 		return s, err
 	}
-	brief, err := showByVRF[neighborsJSON](ctx, d, "show ip ospf vrf all neighbor json")
+	brief, err := showJSON[map[string]neighborsJSON](ctx, d, "show ip ospf vrf all neighbor json")
 	if err != nil {
 		return s, err
 	}
-	detail, err := showByVRF[neighborsJSON](ctx, d, "show ip ospf vrf all neighbor detail json")
+	detail, err := showJSON[map[string]neighborsJSON](ctx, d, "show ip ospf vrf all neighbor detail json")
 	if err != nil {
 		return s, err
 	}
@@ -93,9 +116,17 @@ func (d *Daemon) OSPFStatus(ctx context.Context) (s OSPFStatus, err error) {
 	return s, nil
 }
 
-// OpaqueCapable reports whether ospfd has an instance, and each takes opaque LSAs.
-func (d *Daemon) OpaqueCapable(ctx context.Context) (bool, error) {
-	instances, err := showByVRF[Instance](ctx, d, "show ip ospf vrf all json")
+// OSPFInstances returns an OSPF daemon's, by VRF.
+func (d *Daemon) OSPFInstances(ctx context.Context) (map[string]Instance, error) {
+	if d.Name == Ospf6d {
+		return d.ospf6Instances(ctx)
+	}
+	return showJSON[map[string]Instance](ctx, d, "show ip ospf vrf all json")
+}
+
+// SendsGraceLSAs reports whether each instance can, and there is one. OSPFv2 needs opaque LSAs for that.
+func (d *Daemon) SendsGraceLSAs(ctx context.Context) (bool, error) {
+	instances, err := d.OSPFInstances(ctx)
 	for _, i := range instances {
 		if !i.Opaque {
 			return false, nil
@@ -106,16 +137,12 @@ func (d *Daemon) OpaqueCapable(ctx context.Context) (bool, error) {
 
 // MayFlushWhileRestarting reports whether a release's ospfd may flood its own LSAs
 // at MaxAge in restarting mode. 10.7 does, and 10.3 is the last known not to.
-func MayFlushWhileRestarting(version string) bool {
-	var major, minor int
-	_, err := fmt.Sscanf(version, "%d.%d", &major, &minor)
-	return err != nil || major > 10 || major == 10 && minor > 3
-}
+func MayFlushWhileRestarting(version string) bool { return AtLeast(version, 10, 4) }
 
 // restarting looks for the grace timer, since no JSON shows restarting mode.
 func (d *Daemon) restarting(ctx context.Context) (bool, error) {
 	out, err := d.timers(ctx)
-	return bytes.Contains(out, []byte("ospf_gr_grace_period_expired")), err
+	return bytes.Contains(out, []byte("_gr_grace_period_expired")), err
 }
 
 // timers lists the daemon's running timers. FRR 9 renamed threads to events.
@@ -167,6 +194,8 @@ var neighborStates = map[string]hostv1.OspfNeighborState{
 	"Attempt":  hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_ATTEMPT,
 	"Init":     hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_INIT,
 	"2-Way":    hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_TWO_WAY,
+	"Twoway":   hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_TWO_WAY,
+	"ExChange": hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_EXCHANGE,
 	"ExStart":  hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_EXSTART,
 	"Exchange": hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_EXCHANGE,
 	"Loading":  hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_LOADING,
@@ -211,8 +240,11 @@ func joinNeighbors(brief, detail neighborsJSON, interfaces interfacesJSON) ([]Ne
 	return neighbors, nil
 }
 
-// parseArea reads "0.0.0.1" or "0.0.0.1 [Stub]".
+// parseArea reads "0.0.0.1", "0.0.0.1 [Stub]" or "1".
 func parseArea(s string) (ospf.ID, error) {
 	id, _, _ := strings.Cut(s, " ")
+	if number, err := strconv.ParseUint(id, 10, 32); err == nil {
+		return ospf.ID(number), nil
+	}
 	return ospf.ParseID(id)
 }

@@ -14,7 +14,7 @@ func TestOpaqueByDefault(t *testing.T) {
 		`{"default":{"opaqueCapable":true}}`: true, `{"default":{"opaqueCapable":true},"red":{}}`: false, `{}`: false,
 	} {
 		d := fakeDaemon(t, map[string]string{"enable": "", "show ip ospf vrf all json": answer})
-		if got, err := d.OpaqueCapable(t.Context()); got != want || err != nil {
+		if got, err := d.SendsGraceLSAs(t.Context()); got != want || err != nil {
 			t.Errorf("%s: %t, %v", answer, got, err)
 		}
 	}

@@ -98,8 +98,8 @@ func (f *FRR) attachInstance(ctx context.Context, root string) ([]*Daemon, error
 func (f *FRR) SharesStateFile() bool {
 	i, _ := f.instance()
 	root, _ := f.Root()
-	files := f.findStateFiles()
-	if _, separate := files[i.stateFile()]; separate || len(files) == 0 {
+	files := StateFile{f, Ospfd}.find()
+	if _, separate := files[i.stateFile(Ospfd)]; separate || len(files) == 0 {
 		return false
 	}
 	return slices.ContainsFunc(append(namedRunDirs(root, i.defaultRunDir()), i.defaultRunDir()), func(dir string) bool {

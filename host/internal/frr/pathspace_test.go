@@ -74,21 +74,21 @@ func TestTheNextOspfdFindsItsStateFile(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := installed(t, c.runDir, c.have...)
-			wantArmed(t, f, f.WriteRestartState(restarting), c.want...)
-			wantArmed(t, f, f.ClearRestartState())
+			wantArmed(t, f, StateFile{f, Ospfd}.Write(restarting), c.want...)
+			wantArmed(t, f, StateFile{f, Ospfd}.Clear())
 		})
 	}
 }
 
 func TestAnUpgradedInstanceClearsTheSharedStateFileAndLeavesIt(t *testing.T) {
 	f := installed(t, "/run/frr/blue", blueZebra, defaultOld, "run/frr/ospfd.vty")
-	wantArmed(t, f, f.WriteRestartState(restarting), defaultOld, blueFallback)
+	wantArmed(t, f, StateFile{f, Ospfd}.Write(restarting), defaultOld, blueFallback)
 	if !f.SharesStateFile() {
 		t.Error("FRR 8 shares no file")
 	}
 	install(t, f, blueNew)
-	wantArmed(t, f, f.ClearRestartState())
-	wantArmed(t, f, f.WriteRestartState(restarting), blueFallback, blueNew)
+	wantArmed(t, f, StateFile{f, Ospfd}.Clear())
+	wantArmed(t, f, StateFile{f, Ospfd}.Write(restarting), blueFallback, blueNew)
 	if f.SharesStateFile() {
 		t.Error("FRR 10 shares a file")
 	}
@@ -97,11 +97,11 @@ func TestAnUpgradedInstanceClearsTheSharedStateFileAndLeavesIt(t *testing.T) {
 // With every daemon down, a new agent cannot tell which instance is its own.
 func TestNoFileIsTouchedBeforeTheInstanceIsKnown(t *testing.T) {
 	f := installed(t, "/run/frr", defaultZebra, blueZebra, defaultNew, blueNew)
-	if _, reachable := f.ConfigDir(); reachable || !errors.Is(f.WriteRestartState(restarting), ErrOutOfReach) {
+	if _, reachable := f.ConfigDir(); reachable || !errors.Is(StateFile{f, Ospfd}.Write(restarting), ErrOutOfReach) {
 		t.Error("an instance was guessed")
 	}
 	f.followed, f.attached = instance{"/run/frr/blue", "blue"}, true
-	wantArmed(t, f, f.WriteRestartState(restarting), blueFallback, blueNew)
+	wantArmed(t, f, StateFile{f, Ospfd}.Write(restarting), blueFallback, blueNew)
 	if dir, _ := f.ConfigDir(); dir != f.root+"/etc/frr/blue" {
 		t.Errorf("the configuration is in %s", dir)
 	}
@@ -136,7 +136,7 @@ func TestUnsavedLines(t *testing.T) {
 	running := HelperLines{DefaultVRF: {enable, lax}, "red": {enable}, "green": {enable}, "blue": {}}
 	saved := "router ospf vrf default\n!\ngraceful-restart  helper enable \n! " + lax + "\nrouter ospf vrf green\n\t" + enable +
 		"\nrouter ospf vrf red\nrouter ospf6\n " + enable
-	if diff := cmp.Diff([]string{"router ospf", " " + lax, "router ospf vrf red", " " + enable}, unsavedLines(running, saved)); diff != "" {
+	if diff := cmp.Diff([]string{"router ospf", " " + lax, "router ospf vrf red", " " + enable}, unsavedLines(Ospfd, running, saved)); diff != "" {
 		t.Error(diff)
 	}
 }

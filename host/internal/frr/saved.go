@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -21,26 +22,41 @@ func (f *FRR) ConfigDir() (path string, reachable bool) {
 	return filepath.Join(root, "etc/frr", i.pathspace), true
 }
 
-// ExportsKernel reports whether any daemon could announce a route of the
-// kernel's, by the saved configuration or by ospfd's running one. known is
-// false if ospfd did not answer.
-func (f *FRR) ExportsKernel(ctx context.Context) (exports, known bool) {
+// KernelExports says which routes of the kernel's FRR could announce.
+type KernelExports struct{ Any, Default bool }
+
+var (
+	exportsAny     = regexp.MustCompile(`(?m)^\s*(redistribute (ipv[46] )?(kernel|table)|ip(v6)? import-table)\b`)
+	exportsDefault = regexp.MustCompile(`(?m)^\s*default-information originate\b`)
+)
+
+func (e *KernelExports) add(config []byte) {
+	e.Any, e.Default = e.Any || exportsAny.Match(config), e.Default || exportsDefault.Match(config)
+}
+
+// KernelExports goes by the saved configuration, and by the running one of OSPF
+// and BGP. known is false if a daemon that could export more did not answer.
+func (f *FRR) KernelExports(ctx context.Context) (e KernelExports, known bool) {
 	dir, reachable := f.ConfigDir()
 	if !reachable {
-		return false, false
+		return e, false
 	}
 	files, _ := filepath.Glob(filepath.Join(dir, "*.conf"))
 	for _, file := range files {
-		if text, _ := os.ReadFile(file); exportsLine.Match(text) {
-			return true, true
+		text, _ := os.ReadFile(file)
+		e.add(text)
+	}
+	for _, name := range []Name{Ospfd, Ospf6d, Bgpd} {
+		if d, _ := f.Daemon(name); d != nil && !e.Any {
+			text, err := d.vty.run(ctx, "show running-config")
+			if err != nil {
+				return e, false
+			}
+			e.add(text)
+			known = known || name.IsOSPF()
 		}
 	}
-	d, _ := f.Daemon(Ospfd)
-	if d == nil {
-		return false, false
-	}
-	c, err := d.OSPFConfig(ctx)
-	return c.ExportsKernel, err == nil
+	return e, known || e.Any
 }
 
 var configFlag = regexp.MustCompile(`\x00(?:-f\x00?|--config_file[=\x00])([^\x00]+)`)
@@ -80,11 +96,20 @@ func (f *FRR) SavedConfig() (string, error) {
 	return config.String(), nil
 }
 
-var daemonSwitch = regexp.MustCompile(`(?m)^\s*([a-z0-9]+)=["']?(\w*)`)
+var (
+	daemonSwitch  = regexp.MustCompile(`(?m)^\s*([a-z0-9]+)=["']?(\w*)`)
+	daemonOptions = regexp.MustCompile(`(?m)^\s*([a-z0-9_]+)_options=["']?([^"'#\n]*)`)
+)
 
-// EnabledDaemons returns what FRR's init script would start, by its daemons
-// file. It returns nil if there is no such file.
-func (f *FRR) EnabledDaemons() (map[Name]bool, error) {
+// A DaemonsFile is what FRR's init script would start.
+type DaemonsFile struct {
+	Enabled map[Name]bool
+	// Flags has those for all daemons under "frr_global".
+	Flags map[Name][]string
+}
+
+// DaemonsFile returns nil if there is no such file.
+func (f *FRR) DaemonsFile() (*DaemonsFile, error) {
 	dir, reachable := f.ConfigDir()
 	if !reachable {
 		return nil, ErrOutOfReach
@@ -93,7 +118,19 @@ func (f *FRR) EnabledDaemons() (map[Name]bool, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // No file is an answer.
 	}
-	return parseEnabledDaemons(string(text)), err
+	file := &DaemonsFile{Enabled: parseEnabledDaemons(string(text)), Flags: map[Name][]string{}}
+	for _, m := range daemonOptions.FindAllStringSubmatch(string(text), -1) {
+		file.Flags[Name(m[1])] = strings.Fields(m[2])
+	}
+	return file, err
+}
+
+// NextFlags returns the flags that a daemon would start with next: the file's, or with no file its own.
+func (file *DaemonsFile) NextFlags(d *Daemon) []string {
+	if file == nil {
+		return d.process.Arguments()
+	}
+	return slices.Concat(file.Flags["frr_global"], file.Flags[d.Name])
 }
 
 func parseEnabledDaemons(text string) map[Name]bool {

@@ -3,7 +3,6 @@ package frr
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -126,17 +125,4 @@ func (v *vty) close() {
 	if v.conn != nil {
 		_, v.conn = v.conn.Close(), nil
 	}
-}
-
-// showByVRF runs a "show ... vrf all ... json" command.
-func showByVRF[T any](ctx context.Context, d *Daemon, command string) (map[string]T, error) {
-	out, err := d.vty.run(ctx, command)
-	if err != nil || len(bytes.TrimSpace(out)) == 0 {
-		return nil, err
-	}
-	var byVRF map[string]T
-	if err := json.Unmarshal(out, &byVRF); err != nil {
-		return nil, fmt.Errorf("this FRR's answer to %q is not understood: %w", command, err)
-	}
-	return byVRF, nil
 }

@@ -10,7 +10,7 @@ var (
 	// withOptions matches the head of a command whose options come in any
 	// order, and may be spread over several lines.
 	withOptions = regexp.MustCompile(`^(redistribute \S+( \d+)?|default-information originate|area \S+ (stub|nssa|range \S+|virtual-link \S+)|` +
-		`neighbor \S+|summary-address \S+|distance ospf|ip(v6)? route \S+ \S+)( |$)`)
+		`(neighbor|peer) \S+|(ip ospf|ipv6 ospf6) bfd|aggregate-address \S+|summary-address \S+|distance ospf|ip(v6)? route \S+ \S+)( |$)`)
 	takesValue = regexp.MustCompile(`^(metric|metric-type|route-map|cost|substitute|tag|table|priority|\w+-(interval|delay|window|area|vrf)|external|` +
 		`authentication-key|message-digest-key|md5)$`)
 
@@ -18,6 +18,7 @@ var (
 	defaults = regexp.MustCompile(`^(?:interface \S+|vrf \S+|` +
 		`interface \S+ > (?:no shutdown|link-detect|enable|ipv6 nd suppress-ra|no ip ospf (?:mtu-ignore|bfd)|ip ospf (?:network broadcast|` +
 		`hello-interval 10|dead-interval 40|priority 1|retransmit-interval 5|retransmit-window 50|transmit-delay 1))|` +
+		`interface \S+ > ipv6 ospf6 (?:network broadcast|hello-interval 10|dead-interval 40|priority 1|retransmit-interval 5|transmit-delay 1|instance-id 0)|` +
 		`router ospf[^>]*> (?:ospf abr-type cisco|auto-cost reference-bandwidth 100|distance 110|refresh timer 10|proactive-arp|` +
 		`ospf write-multiplier 20|aggregation timer 5|no (?:compatible rfc1583|passive-interface default)|` +
 		`timers (?:throttle spf 0 50 5000|throttle lsa all 5000|lsa min-arrival 1000)|area \S+ (?:default-cost 1|shortcut default|` +

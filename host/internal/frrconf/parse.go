@@ -115,6 +115,6 @@ func (p *parser) takes(text string) bool {
 }
 
 var (
-	routerCommand    = regexp.MustCompile(`^(no )?(router-id|ospf|network|area|redistribute|neighbor|passive-interface|capability|graceful-restart|timers|default-information)\b`)
+	routerCommand    = regexp.MustCompile(`^(no )?(router-id|ospf6?|bgp|address-family|update-delay|network|area|redistribute|neighbor|passive-interface|capability|graceful-restart|timers|default-information)\b`)
 	interfaceCommand = regexp.MustCompile(`^(no )?(ip(v6)? (ospf6?|address|nd)|description|shutdown)\b`)
 )

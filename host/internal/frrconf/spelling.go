@@ -16,7 +16,9 @@ var aliases = []struct {
 	to   string
 }{
 	{regexp.MustCompile(`^int\w* (\S+)( vrf \S+)?`), "interface $1"},
-	{regexp.MustCompile(`^router ospf vrf default\b`), "router ospf"},
+	{regexp.MustCompile(`^(router ospf6?) vrf default\b`), "$1"},
+	{regexp.MustCompile(`^router ospf6[^>]*> interface (\S+) (area \S+)`), "interface $1 > ipv6 ospf6 $2"},
+	{regexp.MustCompile(` bfd \d+ \d+ \d+$`), " bfd"},
 	{regexp.MustCompile(`^(vrf \S+ > )?router-id `), "${1}ip router-id "},
 	{regexp.MustCompile(`^(ip(?:v6)? (?:route|router-id) .*?) vrf (\S+)(.*)`), "vrf $2 > $1$3"},
 	{regexp.MustCompile(`^vrf default > `), ""},
@@ -36,8 +38,8 @@ var (
 	passiveDefault = regexp.MustCompile(`^router ospf[^>]*> passive-interface default$`)
 	listEntry      = regexp.MustCompile(`^((?:ip |ipv6 )?(?:prefix|access)-list \S+) (?:seq (\d+) )?((?:permit|deny) .*)`)
 	maskedRoute    = regexp.MustCompile(`^(ip route [\d.]+) ([\d.]+)( .*)`)
-	areaNumber     = regexp.MustCompile(`^((?:network \S+ |ip ospf (?:\d+ )?)?area) (\d+)( .*|$)`)
-	prefixed       = regexp.MustCompile(`^(ip(v6)? (route|prefix-list|access-list)|access-list|network|summary-address|area \S+ range) `)
+	areaNumber     = regexp.MustCompile(`^((?:network \S+ |ip ospf (?:\d+ )?|ipv6 ospf6 )?area) (\d+)( .*|$)`)
+	prefixed       = regexp.MustCompile(`^(ip(v6)? (route|prefix-list|access-list)|access-list|network|aggregate-address|summary-address|area \S+ range) `)
 )
 
 func respell(lines []Line) []Line {

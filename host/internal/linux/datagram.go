@@ -5,16 +5,20 @@ import (
 	"cmp"
 	"encoding/binary"
 	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
-	protocolOSPF = 89
-	ipHeaderLen  = 20
+	protocolOSPF               = 89
+	ipHeaderLen, ipv6HeaderLen = 20, 40
+	internetworkControl        = 0xc0
 
 	moreFragments, fragmentOffset = 0x2000, 0x1fff
 )
 
-// A Datagram is an IPv4 packet that carries OSPF.
+// A Datagram is an IP packet of either family.
 type Datagram struct {
 	Index               int // of the interface
 	Source, Destination netip.Addr
@@ -37,6 +41,20 @@ type fragment struct {
 
 func (f fragment) whole() bool { return f.offset == 0 && !f.more }
 
+// parseIP takes no IPv6 extension header, and so no fragment of IPv6.
+func parseIP(b []byte) (fragment, bool) {
+	if len(b) == 0 || b[0]>>4 != 6 {
+		return parseIPv4(b)
+	}
+	if len(b) < ipv6HeaderLen || b[6] != protocolOSPF && b[6] != unix.IPPROTO_UDP || ipv6HeaderLen+int(binary.BigEndian.Uint16(b[4:])) > len(b) {
+		return fragment{}, false
+	}
+	return fragment{Datagram: Datagram{
+		Source: netip.AddrFrom16([16]byte(b[8:])), Destination: netip.AddrFrom16([16]byte(b[24:])),
+		TTL: b[7], Payload: b[ipv6HeaderLen:][:binary.BigEndian.Uint16(b[4:])],
+	}}, true
+}
+
 func parseIPv4(b []byte) (fragment, bool) {
 	if len(b) < ipHeaderLen {
 		return fragment{}, false
@@ -55,9 +73,12 @@ func parseIPv4(b []byte) (fragment, bool) {
 	}, true
 }
 
-// packets encodes d, in fragments if it came in some. The kernel fills in the checksum.
-func (d Datagram) packets() (packets [][]byte) {
-	const internetworkControl = 0xc0
+// packets encodes d, in fragments if it came in some. The kernel fills in IPv4's checksum.
+func (d Datagram) packets(protocol byte) (packets [][]byte) {
+	if d.Destination.Is6() {
+		b := binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint32(nil, 6<<28|internetworkControl<<20), uint16(len(d.Payload)))
+		return [][]byte{slices.Concat(append(b, protocol, d.TTL), d.Source.AsSlice(), d.Destination.AsSlice(), d.Payload)}
+	}
 	size := cmp.Or(d.fragmentLen, len(d.Payload))
 	for offset := 0; offset < len(d.Payload); offset += size {
 		end, place := min(offset+size, len(d.Payload)), uint16(offset/8)
@@ -66,7 +87,7 @@ func (d Datagram) packets() (packets [][]byte) {
 		}
 		b := binary.BigEndian.AppendUint16([]byte{0x45, internetworkControl}, uint16(ipHeaderLen+end-offset))
 		b = binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, d.id), place)
-		b = append(append(append(b, d.TTL, protocolOSPF, 0, 0), d.Source.AsSlice()...), d.Destination.AsSlice()...)
+		b = append(append(append(b, d.TTL, protocol, 0, 0), d.Source.AsSlice()...), d.Destination.AsSlice()...)
 		packets = append(packets, append(b, d.Payload[offset:end]...))
 	}
 	return packets

@@ -19,7 +19,7 @@ const (
 	nflogConfigMode, nflogCopyPacket     = 2, 2
 	nflogConfigThreshold                 = 5
 
-	nflogOutputIndex, nflogPayload = 5, 9
+	nflogInputIndex, nflogOutputIndex, nflogPayload = 4, 5, 9
 
 	nfgenLen = 4
 )
@@ -85,9 +85,15 @@ func (l *packetLog) bind(fd int) error {
 	return nil
 }
 
-// listen hands each packet, and the interface that it was to leave by, to
-// handle, which must not keep it. It returns after Close.
-func (l *packetLog) listen(handle func(index int, packet []byte)) {
+// A loggedPacket is an IP packet that was to leave by an interface, or else came in by it.
+type loggedPacket struct {
+	packet   []byte
+	index    int
+	outgoing bool
+}
+
+// listen hands each packet to handle, which must not keep it. It returns after Close.
+func (l *packetLog) listen(handle func(loggedPacket)) {
 	_ = l.raw.Read(func(fd uintptr) bool {
 		for {
 			n, err := unix.Read(int(fd), l.buffer)
@@ -106,15 +112,15 @@ func (l *packetLog) listen(handle func(index int, packet []byte)) {
 	})
 }
 
-func parseLoggedPacket(b []byte) (index int, packet []byte) {
+func parseLoggedPacket(b []byte) (p loggedPacket) {
 	attributes, _ := netlink.UnmarshalAttributes(b)
 	for _, a := range attributes {
 		switch {
-		case a.Type == nflogOutputIndex && len(a.Data) == 4:
-			index = int(binary.BigEndian.Uint32(a.Data))
+		case (a.Type == nflogInputIndex || a.Type == nflogOutputIndex) && len(a.Data) == 4:
+			p.index, p.outgoing = int(binary.BigEndian.Uint32(a.Data)), a.Type == nflogOutputIndex
 		case a.Type == nflogPayload:
-			packet = a.Data
+			p.packet = a.Data
 		}
 	}
-	return index, packet
+	return p
 }

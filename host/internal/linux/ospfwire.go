@@ -7,46 +7,64 @@ import (
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// wirePriority is TC_PRIO_CONTROL. It tells an OSPFWire's packets from ospfd's,
-// and unlike a mark it has no bearing on their route.
-const wirePriority = 7
-
-// An OSPFWire reads the OSPF packets that cross any interface, either way, and
-// sends packets of its own. The OSPF daemon sees neither.
+// An OSPFWire reads the packets of one version of OSPF that cross any interface, either
+// way, and sends packets of its own. The OSPF daemon sees neither.
 type OSPFWire struct {
+	version     ospf.Version
 	tap, sender *socket
 	buffer      []byte
 }
 
-// OpenOSPFWire needs CAP_NET_RAW.
-func OpenOSPFWire() (*OSPFWire, error) {
-	// Bound to no protocol at first, so that nothing arrives unfiltered.
+// tapFilters take OSPF, and of IPv6 also each fragment of it.
+var tapFilters = map[ospf.Version][]bpf.Instruction{
+	ospf.V2: {
+		bpf.LoadExtension{Num: bpf.ExtProto},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IP, SkipFalse: 3},
+		bpf.LoadAbsolute{Off: 9, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: protocolOSPF, SkipFalse: 1},
+		bpf.RetConstant{Val: 1 << 16},
+		bpf.RetConstant{Val: 0},
+	},
+	ospf.V3: {
+		bpf.LoadExtension{Num: bpf.ExtProto},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IPV6, SkipFalse: 5},
+		bpf.LoadAbsolute{Off: 6, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_FRAGMENT, SkipFalse: 1},
+		bpf.LoadAbsolute{Off: ipv6HeaderLen, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: protocolOSPF, SkipFalse: 1},
+		bpf.RetConstant{Val: 1 << 16},
+		bpf.RetConstant{Val: 0},
+	},
+}
+
+// OpenOSPFWire needs CAP_NET_RAW. It reads nothing before Start.
+func OpenOSPFWire(v ospf.Version) (*OSPFWire, error) {
 	tap, err := openSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0, func(fd int) error {
-		all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
-		return errors.Join(growReceiveBuffer(fd, 8<<20), attachFilter(fd,
-			bpf.LoadExtension{Num: bpf.ExtProto},
-			bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IP, SkipFalse: 3},
-			bpf.LoadAbsolute{Off: 9, Size: 1},
-			bpf.JumpIf{Cond: bpf.JumpEqual, Val: protocolOSPF, SkipFalse: 1},
-			bpf.RetConstant{Val: 1 << 16},
-			bpf.RetConstant{Val: 0},
-		), unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all}))
+		return errors.Join(growReceiveBuffer(fd, 8<<20), attachFilter(fd, tapFilters[v]...))
 	})
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
-	sender, err := openSocket(unix.AF_INET, unix.SOCK_RAW, unix.IPPROTO_RAW, func(fd int) error {
-		// Both take CAP_NET_ADMIN, as does the OSPFFilter that they are for.
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, wirePriority)
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20)
-		return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_LOOP, 0)
-	})
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("open a raw socket: %w", err), tap.Close())
+	// IPv6's header is left to the kernel, which makes no fragments of a packet that has one.
+	domain, protocol := unix.AF_INET, unix.IPPROTO_RAW
+	if v == ospf.V3 {
+		domain, protocol = unix.AF_INET6, protocolOSPF
 	}
-	return &OSPFWire{tap: tap, sender: sender, buffer: make([]byte, 1<<16)}, nil
+	sender, err := openSender(domain, protocol)
+	if err != nil {
+		return nil, errors.Join(err, tap.Close())
+	}
+	return &OSPFWire{version: v, tap: tap, sender: sender, buffer: make([]byte, 1<<16)}, nil
+}
+
+// Start begins the reading, whose filter runs for each packet that the kernel forwards. It may be called again.
+func (w *OSPFWire) Start() error {
+	all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
+	return w.tap.do(func(fd int) error { return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all}) })
 }
 
 // Close ends a running Listen.
@@ -58,8 +76,12 @@ func (w *OSPFWire) Join(index int) error {
 	return w.tap.do(func(fd int) error {
 		var errs []error
 		for _, group := range []byte{5, 6} {
+			address := [8]byte{1, 0, 0x5e, 0, 0, group}
+			if w.version == ospf.V3 {
+				address = [8]byte{0x33, 0x33, 0, 0, 0, group}
+			}
 			errs = append(errs, unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &unix.PacketMreq{
-				Ifindex: int32(index), Type: unix.PACKET_MR_MULTICAST, Alen: 6, Address: [8]byte{1, 0, 0x5e, 0, 0, group},
+				Ifindex: int32(index), Type: unix.PACKET_MR_MULTICAST, Alen: 6, Address: address,
 			}))
 		}
 		return errors.Join(errs...)
@@ -93,7 +115,7 @@ func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 			if !ok || link.Pkttype == unix.PACKET_OTHERHOST {
 				continue
 			}
-			d, ok := parseIPv4(w.buffer[:n])
+			d, ok := parseIP(w.buffer[:n])
 			if !ok || !d.whole() {
 				missed = true
 				continue
@@ -111,14 +133,13 @@ func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 
 // Send sends d out of its interface.
 func (w *OSPFWire) Send(d Datagram) error {
-	via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(d.Index)})
+	if w.version == ospf.V2 {
+		return w.sender.send(d, d.packets(protocolOSPF)...)
+	}
+	// A multicast packet has a Hop Limit of 1, and ospf6d gives a unicast one the default too.
+	from := unix.PktInfo6(&unix.Inet6Pktinfo{Addr: d.Source.As16(), Ifindex: uint32(d.Index)})
 	return w.sender.do(func(fd int) error {
-		for _, packet := range d.packets() {
-			if err := unix.Sendmsg(fd, packet, via, &unix.SockaddrInet4{Addr: d.Destination.As4()}, 0); err != nil {
-				return err
-			}
-		}
-		return nil
+		return unix.Sendmsg(fd, d.Payload, from, &unix.SockaddrInet6{Addr: d.Destination.As16()}, 0)
 	})
 }
 

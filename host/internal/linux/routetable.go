@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"syscall"
 
@@ -13,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Routes reads and writes the kernel's IPv4 routes, in every table.
+// Routes reads and writes the kernel's IPv4 and IPv6 routes, in every table.
 type Routes struct {
 	writer *socket
 	port   uint32
@@ -43,10 +44,19 @@ func OpenRoutes() (*Routes, error) {
 // Close closes the tables.
 func (r *Routes) Close() { _ = r.writer.Close() }
 
-// Each calls visit for every route.
+// Each calls visit for every route. It may miss IPv6 prefixes if others go meanwhile.
 func (r *Routes) Each(visit func(Route)) error {
+	err := each(unix.AF_INET, visit)
+	// A kernel that lacks a family answers with the routes of all others.
+	if _, noIPv6 := os.Stat("/proc/sys/net/ipv6"); err == nil && noIPv6 == nil {
+		err = each(unix.AF_INET6, visit)
+	}
+	return err
+}
+
+func each(family uint8, visit func(Route)) error {
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, unix.NLM_F_DUMP)
-	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET}})
+	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: family}})
 	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE, func(b []byte) bool {
 		if route, ok := parseRoute(b); ok {
 			visit(route)
@@ -112,14 +122,15 @@ type RouteEvents struct {
 	Changes []RouteChange
 	// Reread is set if routes may also have changed unannounced: the socket
 	// overran, or a link, an address or a next-hop object changed, which makes
-	// the kernel drop IPv4 routes without a word.
+	// the kernel drop routes without a word.
 	Reread bool
 }
 
 // Watch reports changes until ctx ends.
 func (r *Routes) Watch(ctx context.Context) (<-chan RouteEvents, error) {
 	s, err := openSocket(unix.AF_NETLINK, unix.SOCK_RAW, unix.NETLINK_ROUTE, func(fd int) error {
-		const groups = unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | 1<<(unix.RTNLGRP_NEXTHOP-1)
+		const groups = unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
+			1<<(unix.RTNLGRP_NEXTHOP-1)
 		return errors.Join(growReceiveBuffer(fd, 16<<20), attachFilter(fd,
 			bpf.LoadAbsolute{Off: 12, Size: 4}, // nlmsg_pid: drop the echo of our own writes
 			bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(native.AppendUint32(nil, r.port)), SkipFalse: 1},

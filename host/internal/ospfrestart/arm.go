@@ -36,7 +36,7 @@ func (a *arming) active() bool { return a != nil && !a.cancelled && time.Now().B
 // filterWait bounds Arm's wait for the filter, which takes long on a busy kernel.
 const filterWait = 5 * time.Second
 
-// Arm implements hostv1.OspfRestartServiceServer.
+// Arm is that call of the host API.
 func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.OspfArmResponse, error) {
 	remaining, limit := req.GetRemaining().AsDuration(), req.GetResyncLimit().AsDuration()
 	if remaining <= 0 || remaining > maxGrace || limit <= 0 {
@@ -46,7 +46,7 @@ func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.
 	defer filterSet()
 	err := s.set(&arming{end: time.Now().Add(remaining), limit: limit, run: req.GetRun(), filterSet: filterSet})
 	// The caller may stop the daemons as soon as this returns. After a crash there is nothing to wait for.
-	if d, _ := s.frr.Daemon(frr.Ospfd); err == nil && d != nil && d.Run() == req.GetRun() {
+	if d, _ := s.frr.Daemon(s.daemon); err == nil && d != nil && d.Run() == req.GetRun() {
 		select {
 		case <-ctx.Done():
 		case <-d.Ended():
@@ -55,7 +55,7 @@ func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.
 	return &hostv1.OspfArmResponse{}, err
 }
 
-// Disarm implements hostv1.OspfRestartServiceServer.
+// Disarm is that call of the host API.
 func (s *Service) Disarm(context.Context, *hostv1.OspfDisarmRequest) (*hostv1.OspfDisarmResponse, error) {
 	_, run, _ := s.ospfd()
 	return &hostv1.OspfDisarmResponse{}, s.set(&arming{end: time.Now().Add(maxGrace), run: run, cancelled: true})
@@ -83,7 +83,7 @@ func (s *Service) Run(ctx context.Context) error {
 		s.mu.Lock()
 		if s.armed != nil {
 			if err := s.write(); err != nil {
-				s.log.Warn("cannot write ospfd's state file", "error", err)
+				s.log.Warn("cannot write the state file", "error", err)
 			}
 		}
 		armed, rearmed := s.armed != nil, s.rearmed
@@ -92,7 +92,8 @@ func (s *Service) Run(ctx context.Context) error {
 		if rearmed {
 			s.externals.expect()
 		}
-		if s.externals.pending && !armed && s.observer.Running() {
+		// With `redistribute kernel`, ospfd would announce a visible shadow that still stands in.
+		if s.externals.pending && !armed && s.observer.Running() && !s.routesMissing() {
 			s.externals.originate(ctx)
 		}
 		if armed || s.externals.pending {
@@ -111,20 +112,22 @@ func (s *Service) Run(ctx context.Context) error {
 // write brings the state file into line with the arming. The caller holds the lock.
 func (s *Service) write() error {
 	a, now := s.armed, time.Now()
-	state, run, vrfs := s.ospfd()
+	state, run, next := s.ospfd()
 	configured := state == hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RESTARTING || state == hostv1.OspfDaemonState_OSPF_DAEMON_STATE_RUNNING
 
 	var err error
 	switch {
 	case configured && (run != a.run || a.cancelled), now.After(a.end):
 		// The file has served, and a later start must not find it.
-		s.armed, err = nil, s.stateFile.ClearRestartState()
+		s.armed, err = nil, s.stateFile.Clear()
 	case a.cancelled:
-		if err = s.stateFile.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(-time.Second)}); err == nil {
+		next.Until = now.Add(-time.Second)
+		if err = s.stateFile.Write(next); err == nil {
 			s.armed = nil
 		}
 	default:
-		err = s.stateFile.WriteRestartState(frr.RestartState{VRFs: vrfs, Until: now.Add(min(a.limit, a.end.Sub(now)))})
+		next.Until = now.Add(min(a.limit, a.end.Sub(now)))
+		err = s.stateFile.Write(next)
 	}
 	if errors.Is(err, frr.ErrOutOfReach) || errors.Is(err, frr.ErrNoStateFile) && a.cancelled {
 		return nil // Run writes the file as soon as the container's zebra is back.

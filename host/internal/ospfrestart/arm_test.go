@@ -17,6 +17,7 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
@@ -50,7 +51,7 @@ func withRouter(t *testing.T, test func(*testing.T, *fakeRouter)) {
 	synctest.Test(t, func(t *testing.T) {
 		log := slog.New(slog.DiscardHandler)
 		f := frr.New(t.TempDir(), log)
-		r := &fakeRouter{Service: New(f, ospfstate.New(f, "boot", log), Command{}, t.TempDir(), log), t: t, state: down, run: oldRun}
+		r := &fakeRouter{Service: New(f, ospf.V2, ospfstate.New(f, ospf.V2, "boot", log), func() bool { return false }, t.TempDir(), log), t: t, state: down, run: oldRun}
 		r.stateFile, r.ospfd = r, r.daemon
 		ctx, cancel := context.WithCancel(t.Context())
 		var service sync.WaitGroup
@@ -61,14 +62,14 @@ func withRouter(t *testing.T, test func(*testing.T, *fakeRouter)) {
 	})
 }
 
-func (r *fakeRouter) daemon() (hostv1.OspfDaemonState, uint64, []string) {
+func (r *fakeRouter) daemon() (hostv1.OspfDaemonState, uint64, frr.RestartState) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.state, r.run, vrfs
+	return r.state, r.run, frr.RestartState{VRFs: vrfs}
 }
 
-func (r *fakeRouter) WriteRestartState(s frr.RestartState) error { return r.store(&s) }
-func (r *fakeRouter) ClearRestartState() error                   { return r.store(nil) }
+func (r *fakeRouter) Write(s frr.RestartState) error { return r.store(&s) }
+func (r *fakeRouter) Clear() error                   { return r.store(nil) }
 
 func (r *fakeRouter) store(s *frr.RestartState) error {
 	r.mu.Lock()

@@ -37,8 +37,8 @@ func NoCommand() *hostv1.Finding {
 }
 
 // RunRestartCommand implements hostv1.OspfRestartServiceServer.
-func (s *Service) RunRestartCommand(ctx context.Context, _ *hostv1.RunRestartCommandRequest) (*hostv1.RunRestartCommandResponse, error) {
-	if s.command.Line == "" {
+func (s *Server) RunRestartCommand(ctx context.Context, _ *hostv1.RunRestartCommandRequest) (*hostv1.RunRestartCommandResponse, error) {
+	if s.Command.Line == "" {
 		return nil, status.Error(codes.FailedPrecondition, NoCommand().GetProblem())
 	}
 	if !s.commandRuns.TryLock() {
@@ -59,7 +59,7 @@ func (s *Service) RunRestartCommand(ctx context.Context, _ *hostv1.RunRestartCom
 }
 
 // runCommand lets the command outlive the agent: half a restart is the worst outcome.
-func (s *Service) runCommand() error {
+func (s *Server) runCommand() error {
 	// Not a pipe, which would kill the command when the agent died, and which
 	// the daemons that it starts would hold open.
 	fd, err := unix.MemfdCreate("restart-output", unix.MFD_CLOEXEC)
@@ -69,9 +69,9 @@ func (s *Service) runCommand() error {
 	output := os.NewFile(uintptr(fd), "restart-output")
 	defer output.Close()
 
-	s.log.Info("running the restart command", "command", s.command.Line)
-	cmd := exec.Command("/bin/sh", "-c", s.command.Line)
-	cmd.Env = append(os.Environ(), "FRR_PATHSPACE="+s.frr.Pathspace())
+	s.Log.Info("running the restart command", "command", s.Command.Line)
+	cmd := exec.Command("/bin/sh", "-c", s.Command.Line)
+	cmd.Env = append(os.Environ(), "FRR_PATHSPACE="+s.FRR.Pathspace())
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = output, output, &syscall.SysProcAttr{Setsid: true}
 	if err = cmd.Start(); err == nil {
 		err = s.await(cmd)
@@ -87,10 +87,10 @@ func (s *Service) runCommand() error {
 
 // await waits for the command. One that takes too long is killed with its
 // children, unless a routing daemon is among them.
-func (s *Service) await(cmd *exec.Cmd) error {
+func (s *Server) await(cmd *exec.Cmd) error {
 	var timeout <-chan time.Time
-	if s.command.Timeout > 0 {
-		timeout = time.After(s.command.Timeout)
+	if s.Command.Timeout > 0 {
+		timeout = time.After(s.Command.Timeout)
 	}
 	ended := make(chan error, 1)
 	go func() { ended <- cmd.Wait() }()
@@ -100,10 +100,10 @@ func (s *Service) await(cmd *exec.Cmd) error {
 	case <-timeout:
 	}
 	fate := "killed"
-	if s.frr.InProcessGroup(cmd.Process.Pid) {
+	if s.FRR.InProcessGroup(cmd.Process.Pid) {
 		fate = "left running, as an FRR daemon is part of it"
 	} else if err := syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL); err != nil {
 		fate = "not killed: " + err.Error()
 	}
-	return fmt.Errorf("it ran for longer than the --restart-timeout of %v, and was %s", s.command.Timeout, fate)
+	return fmt.Errorf("it ran for longer than the --restart-timeout of %v, and was %s", s.Command.Timeout, fate)
 }

@@ -16,7 +16,7 @@ import (
 func TestTheRestartCommandTimesOut(t *testing.T) {
 	log, pidFile := slog.New(slog.DiscardHandler), filepath.Join(t.TempDir(), "pid")
 	hang := Command{Line: "echo stopping; sleep 300 & echo $! >" + pidFile + "; wait", Timeout: 2 * time.Second}
-	s := New(frr.New("/run/frr/blue", log), nil, hang, t.TempDir(), log)
+	s := &Server{FRR: frr.New("/run/frr/blue", log), Command: hang, Log: log}
 	if _, err := s.RunRestartCommand(t.Context(), nil); err == nil || !strings.Contains(err.Error(), "--restart-timeout of 2s, and was killed): stopping") {
 		t.Fatal(err)
 	}
@@ -28,7 +28,7 @@ func TestTheRestartCommandTimesOut(t *testing.T) {
 		line, _ := os.ReadFile("/proc/" + strings.TrimSpace(string(pid)) + "/cmdline")
 		return len(line) == 0
 	})
-	s.command = Command{Line: `test "$FRR_PATHSPACE" = blue`}
+	s.Command = Command{Line: `test "$FRR_PATHSPACE" = blue`}
 	if _, err := s.RunRestartCommand(t.Context(), nil); err != nil {
 		t.Error(err)
 	}

@@ -17,8 +17,9 @@ const externalsRetry = 5 * time.Second
 // externals has ospfd announce the routes that it was given to redistribute
 // during a restart. It belongs to the goroutine of Service.Run.
 type externals struct {
-	frr *frr.FRR
-	log *slog.Logger
+	daemon frr.Name
+	frr    *frr.FRR
+	log    *slog.Logger
 	// pending is set from an arming until ospfd has been made to catch up. The
 	// file exists for as long, for an agent that restarts in between.
 	pending bool
@@ -43,7 +44,7 @@ func (e *externals) expect() {
 
 // originate is for an ospfd that has left restarting mode.
 func (e *externals) originate(ctx context.Context) {
-	d, _ := e.frr.Daemon(frr.Ospfd)
+	d, _ := e.frr.Daemon(e.daemon)
 	if d == nil || time.Now().Before(e.retry) {
 		return
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
 	"github.com/pillion-net/pillion/internal/wait"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
@@ -39,6 +40,8 @@ const (
 // the neighbours have acknowledged the grace-LSA: its first Hello ends the
 // adjacency of one that is not yet helping.
 type filter struct {
+	version  ospf.Version
+	daemon   frr.Name
 	frr      *frr.FRR
 	observer *ospfstate.Observer
 	log      *slog.Logger
@@ -59,7 +62,7 @@ func (f *filter) expect(a *arming) {
 
 func (f *filter) run(ctx context.Context) {
 	for {
-		d, changed := f.frr.Daemon(frr.Ospfd)
+		d, changed := f.frr.Daemon(f.daemon)
 		var retry <-chan time.Time
 		if a := f.expected.Load(); a.active() && (d == nil || d.Run() == a.run || d.Run() != f.released) {
 			if err := f.guard(ctx, d); err != nil && ctx.Err() == nil {
@@ -87,9 +90,9 @@ func (f *filter) try(ctx context.Context, d *frr.Daemon) (settled bool) {
 	if err != nil {
 		return false
 	}
-	if frr.MayFlushWhileRestarting(version) {
+	if f.version == ospf.V2 && frr.MayFlushWhileRestarting(version) || f.version == ospf.V3 && !frr.AtLeast(version, 9, 0) {
 		var kernel *linux.OSPFFilter
-		if kernel, err = linux.OpenOSPFFilter(); err == nil {
+		if kernel, err = linux.OpenOSPFFilter(f.version); err == nil {
 			err = kernel.Divert(func(linux.Datagram) {})
 			kernel.Close()
 		}
@@ -113,7 +116,7 @@ func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 		return err
 	}
 	defer f.observer.EndRelay()
-	kernel, err := linux.OpenOSPFFilter()
+	kernel, err := linux.OpenOSPFFilter(f.version)
 	if err != nil {
 		return err
 	}
@@ -130,7 +133,7 @@ func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 	var renewed, mutedSince time.Time
 	for ctx.Err() == nil {
 		a := f.expected.Load()
-		d, changed := f.frr.Daemon(frr.Ospfd)
+		d, changed := f.frr.Daemon(f.daemon)
 		prepared := a.active() && d != nil && d.Run() == a.run
 		muted, wanted := f.observer.LastRunning()
 		switch {
@@ -205,7 +208,7 @@ func (l *loading) poll(ctx context.Context, d *frr.Daemon, wanted frr.ConfigLine
 	if err != nil || !config.HasInstance {
 		return false
 	}
-	opaque, err := d.OpaqueCapable(ctx)
+	opaque, err := d.SendsGraceLSAs(ctx)
 	if err != nil || !l.done(time.Now(), config.Lines, opaque, wanted) {
 		return false
 	}

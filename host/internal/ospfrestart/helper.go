@@ -3,6 +3,7 @@ package ospfrestart
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"time"
 
@@ -14,7 +15,7 @@ import (
 	"github.com/pillion-net/pillion/sdk/statefile"
 )
 
-// SetHelperPolicy implements hostv1.OspfRestartServiceServer.
+// SetHelperPolicy is that call of the host API.
 func (s *Service) SetHelperPolicy(ctx context.Context, req *hostv1.OspfSetHelperPolicyRequest) (*hostv1.OspfSetHelperPolicyResponse, error) {
 	policy := req.GetPolicy()
 	if period := policy.GetLongestPeriod().AsDuration(); policy != nil && (period < 10*time.Second || period > maxGrace) {
@@ -36,9 +37,9 @@ func (s *Service) setHelperPolicy(ctx context.Context, policy *hostv1.OspfHelper
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return err
 	}
-	d, _ := s.frr.Daemon(frr.Ospfd)
+	d, _ := s.frr.Daemon(s.daemon)
 	if d == nil {
-		return errors.New("ospfd is not running")
+		return fmt.Errorf("%s is not running", s.daemon)
 	}
 	have, err := d.HelperLines(ctx)
 	if err != nil {
@@ -59,7 +60,7 @@ func (s *Service) setHelperPolicy(ctx context.Context, policy *hostv1.OspfHelper
 		if _, recorded := originals[vrf]; !recorded {
 			originals[vrf] = lines
 		}
-		want[vrf] = frr.PolicyLines(policy)
+		want[vrf] = frr.PolicyLines(s.daemon, policy)
 	}
 	if len(originals) > known {
 		if err := s.originals.Save(originals); err != nil {

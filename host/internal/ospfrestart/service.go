@@ -1,5 +1,5 @@
 // Package ospfrestart is the host API's OspfRestartService: the steps of a
-// graceful restart that touch ospfd, its state file or the wire.
+// graceful restart that touch ospfd, its state file or the wire. The comments say ospfd for ospf6d too.
 //
 // Each gRPC call has its own goroutine, and may block on ospfd's vty or the disk. [Service.Run]
 // keeps the state file current, and runs the filter on a second goroutine.
@@ -19,6 +19,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/ospfstate"
 	"github.com/pillion-net/pillion/sdk/statefile"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 // maxGrace is LSRefreshTime (RFC 3623 §2.1).
@@ -26,25 +27,24 @@ const maxGrace = 1800 * time.Second
 
 // A stateFile tells the next ospfd how to start. It is FRR's, but for tests.
 type stateFile interface {
-	WriteRestartState(frr.RestartState) error
-	ClearRestartState() error
+	Write(frr.RestartState) error
+	Clear() error
 }
 
-// Service implements hostv1.OspfRestartServiceServer.
+// A Service restarts the daemon of one version of OSPF.
 type Service struct {
-	hostv1.UnimplementedOspfRestartServiceServer
-
+	daemon    frr.Name
 	frr       *frr.FRR
 	observer  *ospfstate.Observer
 	stateFile stateFile
 	// ospfd is the Observer's Daemon.
-	ospfd   func() (_ hostv1.OspfDaemonState, run uint64, vrfs []string)
-	command Command
-	log     *slog.Logger
+	ospfd func() (_ hostv1.OspfDaemonState, run uint64, next frr.RestartState)
+	// routesMissing reports whether shadows stand in for the daemon's routes.
+	routesMissing func() bool
+	log           *slog.Logger
 
-	commandRuns sync.Mutex
-	filter      *filter
-	externals   externals
+	filter    *filter
+	externals externals
 
 	helperMu  sync.Mutex
 	originals statefile.File[frr.HelperLines]
@@ -57,34 +57,42 @@ type Service struct {
 }
 
 // New returns a Service.
-func New(f *frr.FRR, o *ospfstate.Observer, command Command, stateDir string, log *slog.Logger) *Service {
+func New(f *frr.FRR, v ospf.Version, o *ospfstate.Observer, routesMissing func() bool, stateDir string, log *slog.Logger) *Service {
+	daemon := frr.OSPFDaemon(v)
+	log = log.With("daemon", daemon)
+	helperLines := map[ospf.Version]string{ospf.V2: "frr-helper-lines.json", ospf.V3: "ospf6d-helper-lines.json"}[v]
 	return &Service{
-		frr: f, observer: o, stateFile: f, ospfd: o.Daemon, command: command, log: log, wake: make(chan struct{}, 1),
-		filter:    &filter{frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
-		externals: externals{frr: f, log: log, file: statefile.File[bool]{Path: filepath.Join(stateDir, "ospfd-externals-pending.json"), Version: 1}},
-		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, "frr-helper-lines.json"), Version: 1},
+		daemon: daemon, frr: f, observer: o, stateFile: frr.StateFile{FRR: f, Daemon: daemon}, ospfd: o.Daemon, routesMissing: routesMissing,
+		log: log, wake: make(chan struct{}, 1),
+		filter: &filter{version: v, daemon: daemon, frr: f, observer: o, log: log, wake: make(chan struct{}, 1)},
+		externals: externals{
+			daemon: daemon, frr: f, log: log,
+			file: statefile.File[bool]{Path: filepath.Join(stateDir, string(daemon)+"-externals-pending.json"), Version: 1},
+		},
+		originals: statefile.File[frr.HelperLines]{Path: filepath.Join(stateDir, helperLines), Version: 1},
 	}
 }
 
-// Prepare implements hostv1.OspfRestartServiceServer.
+// Prepare is that call of the host API.
 func (s *Service) Prepare(ctx context.Context, req *hostv1.OspfPrepareRequest) (*hostv1.OspfPrepareResponse, error) {
 	period := req.GetGracePeriod().AsDuration()
 	if period < time.Second || period > maxGrace {
 		return nil, status.Errorf(codes.InvalidArgument, "a grace period is 1s to %v, not %v", maxGrace, period)
 	}
-	d, _ := s.frr.Daemon(frr.Ospfd)
+	d, _ := s.frr.Daemon(s.daemon)
 	if d == nil {
-		return nil, status.Error(codes.FailedPrecondition, "ospfd is not running")
+		return nil, status.Errorf(codes.FailedPrecondition, "%s is not running", s.daemon)
 	}
-	// Without zebra, FRR 8 reports success and prepares nothing.
 	if zebra, _ := s.frr.Daemon(frr.Zebra); zebra == nil {
-		return nil, status.Error(codes.FailedPrecondition, "zebra is not running")
+		if version, err := d.Version(ctx); err != nil || !frr.PreparesWithoutZebra(version) {
+			return nil, status.Error(codes.FailedPrecondition, "zebra is not running")
+		}
 	}
-	s.log.Info("preparing ospfd for a graceful restart", "period", period)
+	s.log.Info("preparing for a graceful restart", "period", period)
 	return &hostv1.OspfPrepareResponse{}, failed(d.Prepare(ctx, period))
 }
 
-// SendGrace implements hostv1.OspfRestartServiceServer.
+// SendGrace is that call of the host API.
 func (s *Service) SendGrace(_ context.Context, req *hostv1.OspfSendGraceRequest) (*hostv1.OspfSendGraceResponse, error) {
 	return &hostv1.OspfSendGraceResponse{}, failed(s.observer.SendGrace(req.GetItems()))
 }

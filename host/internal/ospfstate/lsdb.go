@@ -61,6 +61,7 @@ func (e lsaEntry) size() int {
 // An lsdb holds the most recent instance of each LSA but the link-local ones,
 // whichever source it came from.
 type lsdb struct {
+	version      ospf.Version
 	entries      map[lsaKey]lsaEntry
 	scopes       []scope
 	epoch, swept time.Time
@@ -70,8 +71,8 @@ type lsdb struct {
 	refused time.Time
 }
 
-func newLSDB(changed func(lsaKey)) *lsdb {
-	return &lsdb{entries: map[lsaKey]lsaEntry{}, epoch: time.Now(), changed: changed, room: maxLSDBBytes}
+func newLSDB(v ospf.Version, changed func(lsaKey)) *lsdb {
+	return &lsdb{version: v, entries: map[lsaKey]lsaEntry{}, epoch: time.Now(), changed: changed, room: maxLSDBBytes}
 }
 
 // get returns an LSA with its present age.
@@ -87,7 +88,7 @@ func (db *lsdb) held(now time.Time, e lsaEntry) time.Duration { return now.Sub(d
 
 func (db *lsdb) keyOf(l frr.ScopedLSA) lsaKey {
 	s := scope{l.VRF, l.Area}
-	if l.Type.ASScope() {
+	if db.version.Scope(l.Header) == ospf.ASScope {
 		s.area = 0
 	}
 	at := slices.Index(db.scopes, s)
@@ -98,7 +99,7 @@ func (db *lsdb) keyOf(l frr.ScopedLSA) lsaKey {
 }
 
 func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
-	if l.Type == ospf.TypeOpaqueLink {
+	if db.version.Scope(l.Header) == ospf.LinkScope || !db.version.Distinct(l.Header) {
 		return
 	}
 	key := db.keyOf(l)

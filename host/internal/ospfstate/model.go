@@ -24,12 +24,17 @@ const (
 
 // A model is the picture of OSPF on this router. It does no I/O.
 type model struct {
+	version      ospf.Version
 	state        hostv1.OspfDaemonState
 	stateSince   time.Time
 	run          uint64
 	lastExit     *hostv1.OspfDaemonExit
 	pollErr      error
 	hasStateFile bool
+	// leaksRouterLSAs is set for an ospf6d that needs postponeRouterLSAs.
+	leaksRouterLSAs bool
+	// preparesAlone is set for a release that can be prepared without zebra.
+	preparesAlone bool
 	// flushed is set while ospfd's last word on its router-LSA is a withdrawal.
 	flushed bool
 
@@ -39,6 +44,8 @@ type model struct {
 	segments  map[segmentID]*segment
 	lastSent  map[sourceID]*lastSent
 	secrets   [][]byte
+	// trailerSequence is the high word of the highest sequence number that ospf6d has sent, or nil.
+	trailerSequence *uint32
 	// lines are of the last ospfd that ran normally.
 	lines frr.ConfigLines
 
@@ -63,6 +70,7 @@ type segment struct {
 	frr.Interface
 	routerID, area ospf.ID
 	linkUp         bool
+	graceKey       ospf.Key
 	grace          ospf.LSA // zero if none
 	graceSeen      time.Time
 	// sentAlone is set if the last grace-LSA was sent with no ospfd running.
@@ -89,9 +97,9 @@ type neighbor struct {
 	graceSeen time.Time
 }
 
-func newModel(lsaChanged func(lsaKey)) *model {
+func newModel(v ospf.Version, lsaChanged func(lsaKey)) *model {
 	return &model{
-		state: daemonDown, lsdb: newLSDB(lsaChanged),
+		version: v, state: daemonDown, lsdb: newLSDB(v, lsaChanged),
 		links: map[int]string{}, segments: map[segmentID]*segment{}, lastSent: map[sourceID]*lastSent{},
 	}
 }
@@ -123,7 +131,7 @@ func (m *model) ended(orderly bool) {
 		m.relay = newRelay()
 		m.relay.prepared = last.prepared
 	}
-	m.lsdb = newLSDB(m.lsdb.changed)
+	m.lsdb = newLSDB(m.version, m.lsdb.changed)
 	for _, last := range m.lastSent {
 		last.numbers.helloSent = false
 	}
@@ -153,6 +161,9 @@ func (m *model) polled(now time.Time, status frr.OSPFStatus) {
 	m.pollErr = nil
 	switch {
 	case len(status.Instances) == 0:
+		if m.state == daemonRunning {
+			clear(m.segments) // Its instance was removed, so no restart will bring these back.
+		}
 		m.setState(daemonStarting)
 	case status.Restarting:
 		m.setState(daemonRestarting)
@@ -175,6 +186,7 @@ func (m *model) polled(now time.Time, status frr.OSPFStatus) {
 			m.segments[id] = s
 		}
 		s.Interface, s.routerID, s.area = i, status.Instances[i.VRF].RouterID, found.Area
+		s.graceKey = m.version.GraceKey(s.routerID, uint32(i.Index))
 		key := neighborID{found.RouterID, found.Address}
 		n := s.neighbors[key]
 		if n == nil {

@@ -1,7 +1,7 @@
-// Package ospfstate is the host API's OspfService. It keeps one picture of
-// OSPF on this router, from ospfd's answers and from the packets on the wire,
+// Package ospfstate is the host API's OspfService. An [Observer] keeps one picture of
+// one version of OSPF on this router, from its daemon's answers and from the packets on the wire,
 // which go on while ospfd is away. It also holds what it takes to send a packet
-// in ospfd's name; the keys never leave it.
+// in ospfd's name; the keys never leave it. The comments say ospfd for ospf6d too.
 //
 // One lock guards the model. [Observer.Run] polls ospfd, and blocks on its vty without that
 // lock. A second goroutine reads the wire, and each watcher's stream has its own.
@@ -19,6 +19,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/internal/wait"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
@@ -43,9 +44,11 @@ const (
 
 // An Observer watches OSPF, from the time of its first watcher.
 type Observer struct {
-	frr    *frr.FRR
-	log    *slog.Logger
-	bootID string
+	version ospf.Version
+	daemon  frr.Name
+	frr     *frr.FRR
+	log     *slog.Logger
+	bootID  string
 
 	want  func()
 	begin chan struct{}
@@ -62,16 +65,16 @@ type Observer struct {
 	watchers map[*watcher]struct{}
 }
 
-// New returns an Observer of f's ospfd.
-func New(f *frr.FRR, bootID string, log *slog.Logger) *Observer {
+// New returns an Observer of f's daemon for a version.
+func New(f *frr.FRR, v ospf.Version, bootID string, log *slog.Logger) *Observer {
 	o := &Observer{
-		frr: f, log: log, bootID: bootID,
+		version: v, daemon: frr.OSPFDaemon(v), frr: f, log: log, bootID: bootID,
 		begin: make(chan struct{}), ready: make(chan struct{}), pollNow: make(chan struct{}, 1),
 		watchers: map[*watcher]struct{}{},
 	}
 	o.want = sync.OnceFunc(func() { close(o.begin) })
 	o.isReady = sync.OnceFunc(func() { close(o.ready) })
-	o.model = newModel(o.lsaChanged)
+	o.model = newModel(v, o.lsaChanged)
 	return o
 }
 
@@ -82,7 +85,7 @@ func (o *Observer) Run(ctx context.Context) error {
 		return nil
 	case <-o.begin:
 	}
-	if o.wire, o.wireErr = linux.OpenOSPFWire(); o.wireErr != nil {
+	if o.wire, o.wireErr = linux.OpenOSPFWire(o.version); o.wireErr != nil {
 		o.isReady()
 		return nil
 	}
@@ -98,7 +101,7 @@ func (o *Observer) Run(ctx context.Context) error {
 	})
 
 	for ctx.Err() == nil {
-		d, changed := o.frr.Daemon(frr.Ospfd)
+		d, changed := o.frr.Daemon(o.daemon)
 		if d != nil && d.Run() != o.lastRun() {
 			o.follow(ctx, d)
 			continue
@@ -162,6 +165,9 @@ func (o *Observer) follow(parent context.Context, d *frr.Daemon) {
 		case <-ctx.Done():
 		}
 	}()
+	if err := o.wire.Start(); err != nil {
+		o.log.Error("cannot read OSPF's packets", "error", err)
+	}
 	o.update(func(m *model) { m.started(d.Run()) })
 
 	p := poller{Observer: o, daemon: d}
@@ -193,11 +199,11 @@ func (o *Observer) ended(orderly bool) {
 	}
 }
 
-// Daemon returns ospfd's state and run, and the VRFs of its last instances.
-func (o *Observer) Daemon() (state hostv1.OspfDaemonState, run uint64, vrfs []string) {
+// Daemon returns ospfd's state and run, and what its successor is to be told, but for the time.
+func (o *Observer) Daemon() (state hostv1.OspfDaemonState, run uint64, next frr.RestartState) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.model.state, o.model.run, o.model.vrfs()
+	return o.model.state, o.model.run, frr.RestartState{VRFs: o.model.vrfs(), TrailerSequence: o.model.trailerSequence}
 }
 
 // LastRunning returns the indexes of the interfaces on which ospfd has had neighbours

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/internal/wait"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 // A poller asks one run of ospfd.
@@ -16,10 +17,15 @@ type poller struct {
 	daemon               *frr.Daemon
 	configured, dumped   time.Time
 	hasAPI, hasStateFile bool
+	// release is FRR's version.
+	release string
 }
 
 // poll brings the model up to date, and returns the pause until the next poll.
 func (p *poller) poll(ctx context.Context) time.Duration {
+	if p.release == "" && p.version == ospf.V3 {
+		p.release, _ = p.daemon.Version(ctx) // The next question fails too.
+	}
 	status, err := p.daemon.OSPFStatus(ctx)
 	if err == nil && len(status.Instances) > 0 {
 		err = p.readRest(ctx, status)
@@ -33,17 +39,18 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 	}
 
 	if !p.hasStateFile {
-		p.hasStateFile = p.frr.HasStateFile()
+		p.hasStateFile = frr.StateFile{FRR: p.frr, Daemon: p.daemon.Name}.Known()
 	}
 	pause := max(steadyPoll, time.Duration(len(status.Neighbors))*pollPerNeighbor)
 	p.update(func(m *model) {
-		m.hasStateFile = p.hasStateFile
+		m.hasStateFile, m.leaksRouterLSAs = p.hasStateFile, !frr.AtLeast(p.release, 9, 0)
+		m.preparesAlone = frr.PreparesWithoutZebra(p.release)
 		m.polled(time.Now(), status)
 		if m.state != daemonRunning {
 			pause = restartPoll
 		}
 	})
-	if _, ok := status.Instances[frr.DefaultVRF]; ok && !p.hasAPI {
+	if _, ok := status.Instances[frr.DefaultVRF]; ok && !p.hasAPI && p.version == ospf.V2 {
 		p.hasAPI = true
 		if address, on := p.daemon.APIAddress(); on {
 			go p.followAPI(ctx, address)
@@ -108,7 +115,7 @@ func (p *poller) followAPI(ctx context.Context, address netip.AddrPort) {
 		}
 	}
 	for pause := time.Second; ; pause = min(2*pause, time.Minute) {
-		if state, _, vrfs := p.Daemon(); state != daemonStarting && slices.Contains(vrfs, frr.DefaultVRF) {
+		if state, _, next := p.Daemon(); state != daemonStarting && slices.Contains(next.VRFs, frr.DefaultVRF) {
 			err := frr.FollowAPI(ctx, address,
 				func(l frr.ScopedLSA) { locked(func(m *model) { m.installReported(time.Now(), l) }) },
 				func() { locked(func(m *model) { m.completeLSDB = true }) })

@@ -28,23 +28,30 @@ const (
 //   - That of an external LSA of a prepared ospfd. It may outlive a daemon whose
 //     routes it redistributes, if only by a millisecond.
 //   - That of a pre-restart LSA. FRR 10.7 sets each one that it gets back from a
-//     helper to MaxAge and floods it, against RFC 3623 §2(1).
+//     helper to MaxAge and floods it, against RFC 3623 §2(1). ospf6d does that to its
+//     summaries when an adjacency takes over 5 s.
 //   - That of the grace-LSA, while a helper may be short of Full. ospfd goes by its
 //     own side of the adjacency, and the helper would then drop the link (§3.2).
 //
 // No neighbour acknowledges what is withheld, so ospfd repeats a flush that it
 // still means, and that one passes later.
 //
-// The relay also repeats ospfd's first Database Description (see repeatInitial).
+// The relay also repeats ospfd's first Database Description (see repeatInitial), and
+// reorders the requests of an old ospf6d (see postponeRouterLSAs).
 type relay struct {
 	prepared bool
 	// offered has the sequence number of each of its own LSAs that ospfd has sent or
 	// described. Neighbours may hold those, or wait for them, so their flush passes.
 	offered map[relayKey]ospf.Sequence
+	// returned has that of each pre-restart LSA that a helper gave back. ospfd offers
+	// nothing by passing one on, unless a neighbour asks for it.
+	returned map[relayKey]ospf.Sequence
 	// withheld has the LSAs whose last instance did not pass.
 	withheld map[relayKey]struct{}
 	// loading has the time until which each neighbour may be in Exchange or Loading.
 	loading map[ospf.ID]time.Time
+	// describing has the neighbours whose last Database Description said that more is to come.
+	describing map[ospf.ID]bool
 	// initial has ospfd's last Database Description to each destination, while that is the initial one.
 	initial map[destination]linux.Datagram
 	// due has the packets to send again.
@@ -61,31 +68,61 @@ type relayKey struct {
 	ospf.Key
 }
 
-func newRelayKey(area ospf.ID, key ospf.Key) relayKey {
-	if key.Type.ASScope() {
+func newRelayKey(v ospf.Version, area ospf.ID, h ospf.Header) relayKey {
+	if v.Scope(h) == ospf.ASScope {
 		area = 0
 	}
-	return relayKey{area, key}
+	return relayKey{area, h.Key}
 }
 
 func newRelay() *relay {
 	return &relay{
-		offered: map[relayKey]ospf.Sequence{}, withheld: map[relayKey]struct{}{},
-		loading: map[ospf.ID]time.Time{}, initial: map[destination]linux.Datagram{},
+		offered: map[relayKey]ospf.Sequence{}, returned: map[relayKey]ospf.Sequence{}, withheld: map[relayKey]struct{}{},
+		loading: map[ospf.ID]time.Time{}, describing: map[ospf.ID]bool{}, initial: map[destination]linux.Datagram{},
+	}
+}
+
+func (r *relay) offer(key relayKey, h ospf.Header) {
+	if sequence, returned := r.returned[key]; !returned || sequence != h.Sequence || h.Flushed() {
+		r.offered[key] = h.Sequence
+	}
+}
+
+// heardOwn takes a neighbour's packet, for the LSAs of this router's that it gives or asks for.
+func (r *relay) heardOwn(p ospf.Packet, self ospf.ID) {
+	switch p.Type {
+	case ospf.PacketUpdate:
+		lsas, _ := ospf.ParseUpdate(p.Body)
+		for _, l := range lsas {
+			if key := newRelayKey(p.Version, p.Area, l.Header); l.AdvertisingRouter == self && !l.Flushed() {
+				r.returned[key] = l.Sequence
+			}
+		}
+	case ospf.PacketRequest:
+		for _, k := range ospf.ParseRequest(p.Body) {
+			key := relayKey{p.Area, k}
+			if k.Type == ospf.TypeExternal {
+				key.area = 0
+			}
+			sequence, returned := r.returned[key]
+			if _, offered := r.offered[key]; returned && !offered {
+				r.offered[key] = sequence
+			}
+		}
 	}
 }
 
 // described takes a Database Description of ospfd's.
 func (r *relay) described(d linux.Datagram, p ospf.Packet) {
-	for _, h := range ospf.Described(p.Body) {
+	for _, h := range p.Version.Described(p.Body) {
 		if h.AdvertisingRouter == p.RouterID {
-			r.offered[newRelayKey(p.Area, h.Key)] = h.Sequence
+			r.offer(newRelayKey(p.Version, p.Area, h), h)
 		}
 	}
 	to := destination{d.Index, d.Destination}
 	delete(r.initial, to)
 	// A neighbour may refuse a cryptographic sequence number that it has seen.
-	if description, _ := ospf.ParseDescription(p.Body); description.Initial && p.Auth.Type != ospf.AuthCryptographic {
+	if description, _ := p.Version.ParseDescription(p.Body); description.Initial && p.Auth.Type != ospf.AuthCryptographic {
 		d.Payload = slices.Clone(d.Payload)
 		r.initial[to] = d
 	}
@@ -94,8 +131,8 @@ func (r *relay) described(d linux.Datagram, p ospf.Packet) {
 // repeatInitial answers the initial Database Description of a neighbour that is to
 // be the slave. A helper was Full, so it took ospfd's only as the event
 // SeqNumberMismatch (RFC 2328 §10.6), and would wait a retransmit interval for the next.
-func (r *relay) repeatInitial(from linux.Datagram) {
-	for _, to := range []destination{{from.Index, from.Source}, {from.Index, allSPFRouters}} {
+func (r *relay) repeatInitial(v ospf.Version, from linux.Datagram) {
+	for _, to := range []destination{{from.Index, from.Source}, {from.Index, v.AllSPFRouters()}} {
 		if d, has := r.initial[to]; has {
 			r.due = append(r.due, d)
 			delete(r.initial, to)
@@ -154,10 +191,10 @@ func (m *model) mayReplace(now time.Time, t ospf.LSType) bool {
 
 // withholds judges one of ospfd's own LSAs, on its way out of an interface.
 func (m *model) withholds(now time.Time, index int, area ospf.ID, h ospf.Header) bool {
-	if h.Type == ospf.TypeOpaqueLink {
-		return h.IsGrace() && h.Flushed() && m.helperLoading(now, index)
+	if m.version.Scope(h) == ospf.LinkScope {
+		return m.version.IsGrace(h.Key) && h.Flushed() && m.helperLoading(now, index)
 	}
-	r, key := m.relay, newRelayKey(area, h.Key)
+	r, key := m.relay, newRelayKey(m.version, area, h)
 	if r.prepared && h.Flushed() && isExternal(h.Type) {
 		return true
 	}
@@ -171,7 +208,7 @@ func (m *model) withholds(now time.Time, index int, area ospf.ID, h ospf.Header)
 		}
 		return true
 	}
-	r.offered[key] = h.Sequence
+	r.offer(key, h)
 	delete(r.withheld, key)
 	return false
 }
@@ -179,30 +216,36 @@ func (m *model) withholds(now time.Time, index int, area ospf.ID, h ospf.Header)
 // edit returns what is to be sent for a diverted packet, or nil. An edited one
 // keeps its cryptographic sequence number.
 func (m *model) edit(now time.Time, d linux.Datagram) []byte {
-	p, err := ospf.ParsePacket(d.Payload)
+	p, err := m.version.ParsePacket(d.Payload, d.Source, d.Destination)
 	if err != nil || m.relay == nil || len(m.instances) > 0 && !m.isSelf(p.RouterID) {
 		return d.Payload
 	}
-	if p.Type == ospf.PacketDescription {
+	body, empty := p.Body, false
+	switch {
+	case p.Type == ospf.PacketDescription:
 		m.relay.described(d, p)
+	case p.Type == ospf.PacketRequest && m.leaksRouterLSAs && !m.relay.prepared && m.state != daemonRunning:
+		body = m.postponeRouterLSAs(d.Index, p)
+		empty = len(body) == 0
+	case p.Type == ospf.PacketUpdate:
+		lsas, _ := ospf.ParseUpdate(p.Body)
+		all := len(lsas)
+		lsas = slices.DeleteFunc(lsas, func(l ospf.LSA) bool {
+			return l.AdvertisingRouter == p.RouterID && m.withholds(now, d.Index, p.Area, l.Header)
+		})
+		if len(lsas) < all {
+			body, empty = ospf.UpdateBody(lsas...), len(lsas) == 0
+		}
 	}
-	if p.Type != ospf.PacketUpdate {
-		return d.Payload
-	}
-	lsas, _ := ospf.ParseUpdate(p.Body)
-	all := len(lsas)
-	lsas = slices.DeleteFunc(lsas, func(l ospf.LSA) bool {
-		return l.AdvertisingRouter == p.RouterID && m.withholds(now, d.Index, p.Area, l.Header)
-	})
-	if len(lsas) == all {
+	if len(body) == len(p.Body) {
 		return d.Payload
 	}
 	secret, keyed := findSecret(p, nil, m.secrets)
-	if len(lsas) == 0 || !keyed {
+	if empty || !keyed {
 		m.needConfig = m.needConfig || !keyed
 		return nil
 	}
-	p.Body = ospf.UpdateBody(lsas...)
+	p.Body = body
 	payload, _ := p.Marshal(secret) // It is shorter than one that was encoded.
 	return payload
 }

@@ -1,6 +1,7 @@
 package ospfstate
 
 import (
+	"encoding/binary"
 	"errors"
 	"slices"
 	"strings"
@@ -179,5 +180,45 @@ func TestRelayWithholdsAPreparedOspfdsExternalFlushes(t *testing.T) {
 	l.relay.prepared = false
 	if !l.passes(time.Hour, external) {
 		t.Error("the flush is still withheld after the restart was called off")
+	}
+}
+
+// ospf6d describes and floods the pre-restart LSAs that it got back, and may flush them later.
+// That flush passes only if a neighbour has asked for the LSA, and so waits for it.
+func TestPassingOnAPreRestartLSAOffersNothing(t *testing.T) {
+	l, live, flush := newRelayedLink(t), lsaOf(us, ospf.TypeSummary, 3, 1), lsaOf(us, ospf.TypeSummary, 3, ospf.MaxAge)
+	l.carry(them, theirs, "key", 1, ospf.PacketUpdate, ospf.UpdateBody(live))
+	l.relayed(0, ospf.PacketDescription, append(ospf.Description{}.Body(), live.Bytes()[:ospf.HeaderLen]...))
+	if !l.passes(0, live) || l.passes(0, flush) {
+		t.Error("want the LSA without its flush")
+	}
+	l.carry(them, theirs, "key", 2, ospf.PacketRequest, request(live.Key))
+	if !l.passes(0, flush) {
+		t.Error("the neighbour would wait for ever")
+	}
+}
+
+func request(keys ...ospf.Key) (body []byte) {
+	for _, k := range keys {
+		for _, word := range []uint32{uint32(k.Type), uint32(k.ID), uint32(k.AdvertisingRouter)} {
+			body = binary.BigEndian.AppendUint32(body, word)
+		}
+	}
+	return body
+}
+
+// An old ospf6d asks for the router-LSA of a point-to-point neighbour only when nothing else is left.
+func TestRouterLSAsAreRequestedLast(t *testing.T) {
+	l := newRelayedLink(t)
+	l.leaksRouterLSAs, l.state, l.segments[segmentID{"eth1", ours}].Type = true, daemonRestarting, pointToPoint
+	router, external := lsaOf(them, ospf.TypeRouter, 1, 1).Key, lsaOf(them, ospf.TypeExternal, 1, 1).Key
+	if got := l.relayed(0, ospf.PacketRequest, request(router, external)); !slices.Equal(got, request(external)) {
+		t.Errorf("with more to come: %x", got)
+	}
+	if l.relay.describing[them] = true; l.relayed(0, ospf.PacketRequest, request(router)) != nil {
+		t.Error("it was asked for while the neighbour still describes")
+	}
+	if l.relay.describing[them] = false; !slices.Equal(l.relayed(0, ospf.PacketRequest, request(router)), request(router)) {
+		t.Error("it is never asked for")
 	}
 }

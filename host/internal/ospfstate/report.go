@@ -11,13 +11,14 @@ import (
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
+	"github.com/pillion-net/pillion/internal/hostapi"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 // report describes the model, in a stable order.
 func (m *model) report(now time.Time) *hostv1.OspfRouter {
 	r := &hostv1.OspfRouter{
-		State: m.state, Run: m.run, LastExit: m.lastExit, CompleteLsdb: m.completeLSDB, Obstacles: m.obstacles(now),
+		Version: hostv1.OspfVersion(m.version), State: m.state, Run: m.run, LastExit: m.lastExit, CompleteLsdb: m.completeLSDB, Obstacles: m.obstacles(now),
 	}
 	for _, s := range slices.SortedFunc(maps.Values(m.segments), func(a, b *segment) int {
 		return cmp.Or(cmp.Compare(a.name, b.name), a.address.Compare(b.address))
@@ -29,20 +30,22 @@ func (m *model) report(now time.Time) *hostv1.OspfRouter {
 
 func (m *model) obstacles(now time.Time) []*hostv1.Finding {
 	if m.pollErr != nil {
-		return []*hostv1.Finding{Unanswered(m.pollErr)}
+		return []*hostv1.Finding{Unanswered(m.version, m.pollErr)}
 	}
 	if m.state == daemonDown || m.state == daemonStarting {
 		return nil
 	}
-	found := RestartObstacles(m.instances, m.hasStateFile)
-	if m.relayErr != nil {
+	found := RestartObstacles(m.version, m.instances, m.hasStateFile)
+	if leak := m.leakObstacle(); leak != nil {
+		found = append(found, leak)
+	} else if m.relayErr != nil && m.version == ospf.V2 {
 		found = append(found, relayObstacle(m.relayErr))
 	}
 	if m.lsdb.overflowed(now) {
 		found = append(found, &hostv1.Finding{
 			Ability: hostv1.Ability_ABILITY_OSPF,
 			Problem: fmt.Sprintf("the LSDB has outgrown the %d MiB that pillion-host keeps, so a change of topology could go unseen", maxLSDBBytes>>20),
-			Remedy:  "find the router that floods so much, with `show ip ospf database`",
+			Remedy:  "find the router that floods so much, with `" + showCommand[m.version] + " database`",
 		})
 	}
 	for _, s := range m.segments {
@@ -58,22 +61,24 @@ func (m *model) obstacles(now time.Time) []*hostv1.Finding {
 	return found
 }
 
-// Unanswered describes an ospfd that cannot be read.
-func Unanswered(err error) *hostv1.Finding {
+var showCommand = map[ospf.Version]string{ospf.V2: "show ip ospf", ospf.V3: "show ipv6 ospf6"}
+
+// Unanswered describes an OSPF daemon that cannot be read.
+func Unanswered(v ospf.Version, err error) *hostv1.Finding {
 	return &hostv1.Finding{
 		Ability: hostv1.Ability_ABILITY_OSPF,
-		Problem: fmt.Sprintf("ospfd cannot be read: %v", err),
-		Remedy:  "see whether `vtysh -c 'show ip ospf'` answers; if it does, this release of FRR is not supported",
+		Problem: fmt.Sprintf("%s cannot be read: %v", frr.OSPFDaemon(v), err),
+		Remedy:  "see whether `vtysh -c '" + showCommand[v] + "'` answers; if it does, this release of FRR is not supported",
 	}
 }
 
-// RestartObstacles lists what keeps a configured ospfd from restarting gracefully.
-func RestartObstacles(instances map[string]frr.Instance, hasStateFile bool) (found []*hostv1.Finding) {
+// RestartObstacles lists what keeps a configured OSPF daemon from restarting gracefully.
+func RestartObstacles(v ospf.Version, instances map[string]frr.Instance, hasStateFile bool) (found []*hostv1.Finding) {
 	add := func(problem, remedy string) {
 		found = append(found, &hostv1.Finding{Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Problem: problem, Remedy: remedy})
 	}
 	if !hasStateFile {
-		add(frr.ErrNoStateFile.Error()+", so a new ospfd cannot be told to restart gracefully",
+		add(fmt.Sprintf("%v, so a new %s cannot be told to restart gracefully", frr.ErrNoStateFile, frr.OSPFDaemon(v)),
 			"use FRR 8.4 or later, with its state in /run/frr or /var/lib/frr")
 	}
 	for _, vrf := range slices.Sorted(maps.Keys(instances)) {
@@ -84,15 +89,15 @@ func RestartObstacles(instances map[string]frr.Instance, hasStateFile bool) (fou
 		if vrf != frr.DefaultVRF {
 			caveat += "; FRR 10 refuses it in a VRF"
 		}
-		add(fmt.Sprintf("`%s` lacks `capability opaque`, so neighbours would drop its grace-LSAs", frr.RouterLine(vrf)),
-			fmt.Sprintf("vtysh -c configure -c '%s' -c 'capability opaque' -c end -c write (%s)", frr.RouterLine(vrf), caveat))
+		add(fmt.Sprintf("`%s` lacks `capability opaque`, so neighbours would drop its grace-LSAs", frr.RouterLine(frr.Ospfd, vrf)),
+			fmt.Sprintf("vtysh -c configure -c '%s' -c 'capability opaque' -c end -c write (%s)", frr.RouterLine(frr.Ospfd, vrf), caveat))
 	}
 	return found
 }
 
 func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
 	i := &hostv1.OspfInterface{
-		Id:  &hostv1.OspfInterfaceId{Name: s.name, Address: uint32(ospf.IDFromAddr(s.address))},
+		Id:  &hostv1.OspfInterfaceId{Name: s.name, Address: uint32(ospf.IDFromAddr(s.address)), LinkLocal: hostapi.LinkLocal(s.address)},
 		Vrf: s.VRF, RouterId: uint32(s.routerID), Area: uint32(s.area),
 		NetworkType: s.Type, Index: uint32(s.Index), LinkUp: s.linkUp,
 		DeadInterval: durationpb.New(s.Dead), RetransmitInterval: durationpb.New(s.Retransmit),
@@ -119,7 +124,7 @@ func (n *neighbor) report(now time.Time, dead time.Duration) *hostv1.OspfNeighbo
 	r := &hostv1.OspfNeighbor{
 		RouterId: uint32(n.RouterID), Address: uint32(ospf.IDFromAddr(n.Address)), State: n.State,
 		Opaque: n.Options&ospf.OptionOpaque != 0, Retransmissions: uint32(n.Retransmissions),
-		Helping: n.Helping, HelperNote: n.HelperNote,
+		LinkLocal: hostapi.LinkLocal(n.Address), Helping: n.Helping, HelperNote: n.HelperNote,
 	}
 	if l := n.grace; l.Length > 0 {
 		l.Header = l.Aged(int(now.Sub(n.graceSeen) / time.Second))

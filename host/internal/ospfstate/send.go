@@ -4,16 +4,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/linux"
+	"github.com/pillion-net/pillion/internal/hostapi"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
-
-var allSPFRouters = netip.AddrFrom4([4]byte{224, 0, 0, 5})
 
 // SendGrace sends grace-LSAs in ospfd's name. One that fails does not stop the others.
 func (o *Observer) SendGrace(items []*hostv1.OspfSendGraceRequest_Item) error {
@@ -40,16 +38,16 @@ func (o *Observer) SendGrace(items []*hostv1.OspfSendGraceRequest_Item) error {
 func (last *lastSent) sendProblem() error {
 	switch {
 	case last == nil:
-		return errors.New("ospfd has not yet been seen to send a packet here")
+		return errors.New("the daemon has not yet been seen to send a packet here")
 	case !last.keyed:
-		return errors.New("no key in ospfd's configuration matches the packets that it sends here")
+		return errors.New("no key in the daemon's configuration matches the packets that it sends here")
 	}
 	return nil
 }
 
 // graceDatagrams returns the packets that deliver a grace-LSA, in order.
 func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_Item) ([]linux.Datagram, error) {
-	s := m.segments[segmentID{item.GetInterface().GetName(), ospf.ID(item.GetInterface().GetAddress()).Addr()}]
+	s := m.segments[segmentID{item.GetInterface().GetName(), hostapi.Address(item.GetInterface().GetAddress(), item.GetInterface().GetLinkLocal())}]
 	if s == nil {
 		return nil, errors.New("not an OSPF interface with neighbours")
 	}
@@ -57,7 +55,7 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 	if err != nil {
 		return nil, err
 	}
-	if lsa.Key != ospf.GraceKey(s.routerID) {
+	if lsa.Key != s.graceKey {
 		return nil, fmt.Errorf("%s is not the grace-LSA of %s", lsa.Key, s.routerID)
 	}
 	last, index := m.lastSentOn(s)
@@ -69,9 +67,9 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 		return nil, nil // The caller repeats it, for want of an acknowledgment.
 	}
 
-	d := linux.Datagram{Index: index, Source: s.address, Destination: allSPFRouters, TTL: 1}
-	if item.GetDestination() != 0 {
-		d.Destination = ospf.ID(item.GetDestination()).Addr()
+	d := linux.Datagram{Index: index, Source: s.address, Destination: m.version.AllSPFRouters(), TTL: 1}
+	if to := hostapi.Address(item.GetDestination(), item.GetLinkLocalDestination()); to.IsValid() {
+		d.Destination = to
 		if !s.hasNeighborAt(d.Destination) {
 			return nil, fmt.Errorf("%s is not a neighbour", d.Destination)
 		}
@@ -90,17 +88,18 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 			if id.address == d.Destination || s.Type == pointToPoint {
 				packets = append(packets,
 					ospf.Packet{Type: ospf.PacketHello, Body: binary.BigEndian.AppendUint32(slices.Clone(last.hello), uint32(id.routerID))},
-					ospf.Packet{Type: ospf.PacketDescription, Body: n.intoExchange(s.routerID, lsa.Options).Body()})
+					ospf.Packet{Type: ospf.PacketDescription, Body: n.intoExchange(s, last)})
 			}
 		}
 	}
 	packets = append(packets, ospf.Packet{Type: ospf.PacketUpdate, Body: ospf.UpdateBody(lsa)})
 
 	datagrams := make([]linux.Datagram, len(packets))
-	for i, p := range packets {
-		p.RouterID, p.Area, p.Auth = s.routerID, s.area, last.packet.Auth
+	for i, content := range packets {
+		p := last.packet
+		p.Type, p.Body, p.RouterID, p.Area, p.Source, p.Destination = content.Type, content.Body, s.routerID, s.area, d.Source, d.Destination
 		if p.Auth.Type == ospf.AuthCryptographic {
-			p.Auth = p.Auth.WithSequence(last.numbers.next(now, d.Destination))
+			p = p.WithSequence(last.numbers.next(now, d.Destination))
 		}
 		if d.Payload, err = p.Marshal(last.secret); err != nil {
 			return nil, err
@@ -149,14 +148,18 @@ func (m *model) graceDelay() (delay time.Duration) {
 	return delay
 }
 
-// intoExchange returns the packet that ends the neighbour's ExStart (RFC 2328
+// intoExchange returns the body of the packet that ends the neighbour's ExStart (RFC 2328
 // §10.6). It says that more is to come, so the adjacency cannot become Full.
-func (n *neighbor) intoExchange(self ospf.ID, options ospf.Options) ospf.Description {
-	d := ospf.Description{Options: options&ospf.OptionExternal | ospf.OptionOpaque, More: true}
-	if n.RouterID > self && n.initialDD.Initial {
+func (n *neighbor) intoExchange(s *segment, last *lastSent) []byte {
+	d := ospf.Description{MTU: s.MTU, Options: last.options&ospf.OptionExternal | ospf.OptionOpaque, More: true}
+	if n.RouterID > s.routerID && n.initialDD.Initial {
 		d.Sequence = n.initialDD.Sequence
 	} else {
 		d.Initial, d.Master, d.Sequence = true, true, 1
 	}
-	return d
+	if last.packet.Version == ospf.V3 {
+		d.Options = last.options
+		return d.BodyV3(last.packet.Auth.Type == ospf.AuthCryptographic)
+	}
+	return d.Body()
 }

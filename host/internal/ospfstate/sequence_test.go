@@ -20,7 +20,7 @@ type strictLink struct {
 }
 
 func newStrictLink(lead uint32, neighbors ...netip.Addr) *strictLink {
-	l := &strictLink{sequencer: newSequencer(), now: epoch, ospfds: uint32(epoch.Unix()) + lead, accepted: map[netip.Addr]uint32{}}
+	l := &strictLink{sequencer: newSequencer(ospf.V2), now: epoch, ospfds: uint32(epoch.Unix()) + lead, accepted: map[netip.Addr]uint32{}}
 	for _, n := range neighbors {
 		l.accepted[n] = 0
 	}
@@ -46,7 +46,7 @@ func (l *strictLink) ospfdSends(to netip.Addr, kind ospf.PacketType, body []byte
 }
 
 func (l *strictLink) agentSends(to netip.Addr) map[netip.Addr]bool {
-	return l.deliver(to, ospf.PacketUpdate, l.next(l.now, to), nil)
+	return l.deliver(to, ospf.PacketUpdate, uint32(l.next(l.now, to)), nil)
 }
 
 // However the agent's packets fall among ospfd's, no neighbour misses two Hellos

@@ -102,6 +102,8 @@ func (o *Observer) next(w *watcher) *hostv1.OspfWatchResponse {
 	router.BootId = o.bootID
 	if zebra, _ := o.frr.Daemon(frr.Zebra); zebra != nil {
 		router.RibRun = zebra.Run()
+	} else {
+		router.StopExpected = o.model.preparesAlone && o.frr.Crashed(frr.Zebra)
 	}
 	if !proto.Equal(router, w.last) {
 		r.Router, w.last = router, router
@@ -112,15 +114,19 @@ func (o *Observer) next(w *watcher) *hostv1.OspfWatchResponse {
 	return r
 }
 
-// Service serves an Observer over gRPC.
+// Service serves the Observers over gRPC.
 type Service struct {
 	hostv1.UnimplementedOspfServiceServer
-	Observer *Observer
+	Observers [len(ospf.Versions)]*Observer
 }
 
 // Watch implements hostv1.OspfServiceServer.
 func (s Service) Watch(req *hostv1.OspfWatchRequest, stream grpc.ServerStreamingServer[hostv1.OspfWatchResponse]) error {
-	o, ctx := s.Observer, stream.Context()
+	version, err := frr.VersionOf(req.GetVersion())
+	if err != nil {
+		return status.Error(codes.InvalidArgument, err.Error())
+	}
+	o, ctx := s.Observers[version], stream.Context()
 	w := &watcher{wake: make(chan struct{}, 1), urgent: make(chan struct{}, 1)}
 	w.restart()
 	for _, t := range req.GetLsaTypes() {
@@ -132,7 +138,7 @@ func (s Service) Watch(req *hostv1.OspfWatchRequest, stream grpc.ServerStreaming
 	if err := o.AwaitWire(ctx); ctx.Err() != nil {
 		return status.FromContextError(ctx.Err()).Err()
 	} else if err != nil {
-		return status.Errorf(codes.FailedPrecondition, "pillion-host needs CAP_NET_RAW to watch OSPF: %v", err)
+		return status.Errorf(codes.FailedPrecondition, "pillion-host needs CAP_NET_RAW to watch %s: %v", version, err)
 	}
 	if !o.add(w) {
 		return status.Errorf(codes.ResourceExhausted, "OSPF already has %d watchers", maxWatchers)

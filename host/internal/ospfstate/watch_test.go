@@ -33,7 +33,7 @@ func TestReportsAreSpacedButForAnEnd(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const neighbors, rest = 500, 500 * restPerNeighbor
 		log := slog.New(slog.DiscardHandler)
-		o, lan := New(frr.New(t.TempDir(), log), "boot", log), &segment{segmentID: segmentID{"eth1", ours}, neighbors: map[neighborID]*neighbor{}}
+		o, lan := New(frr.New(t.TempDir(), log), ospf.V2, "boot", log), &segment{segmentID: segmentID{"eth1", ours}, neighbors: map[neighborID]*neighbor{}}
 		o.model.segments[lan.segmentID] = lan
 		o.model.started(1)
 		o.isReady()
@@ -48,7 +48,7 @@ func TestReportsAreSpacedButForAnEnd(t *testing.T) {
 			lan.neighbors[neighborID{id, theirs}] = &neighbor{Neighbor: frr.Neighbor{RouterID: id, Address: theirs}}
 		}
 		r := reader{ctx: t.Context(), reports: make(chan *hostv1.OspfRouter, 2*neighbors)}
-		go func() { _ = Service{Observer: o}.Watch(&hostv1.OspfWatchRequest{}, r) }()
+		go func() { _ = Service{Observers: [2]*Observer{ospf.V2: o}}.Watch(&hostv1.OspfWatchRequest{}, r) }()
 		take := func() (count int, last *hostv1.OspfRouter) {
 			synctest.Wait()
 			for ; len(r.reports) > 0; count++ {

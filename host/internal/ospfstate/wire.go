@@ -72,7 +72,7 @@ func (m *model) lastSentOn(s *segment) (last *lastSent, index int) {
 // receive applies a packet, and reports whether it may have changed anything
 // that a watcher or a poll would show.
 func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
-	p, err := ospf.ParsePacket(bytes.Clone(d.Payload))
+	p, err := m.version.ParsePacket(bytes.Clone(d.Payload), d.Source, d.Destination)
 	if err != nil {
 		return false
 	}
@@ -90,11 +90,12 @@ func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 	}
 	if m.relay != nil {
 		m.relay.heard(now, p, s.Retransmit)
+		m.relay.heardOwn(p, s.routerID)
 	}
 
 	switch p.Type {
 	case ospf.PacketHello:
-		hello, err := ospf.ParseHello(p.Body)
+		hello, err := m.version.ParseHello(p.Body)
 		if err != nil {
 			return false
 		}
@@ -104,16 +105,20 @@ func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 		n.listsUs, n.heard = listsUs, now
 		return changed
 	case ospf.PacketDescription:
-		if description, _ := ospf.ParseDescription(p.Body); description.Initial {
+		description, _ := m.version.ParseDescription(p.Body)
+		if m.relay != nil {
+			m.relay.describing[p.RouterID] = description.More
+		}
+		if description.Initial {
 			n.initialDD = description
 			if m.relay != nil && p.RouterID < s.routerID {
-				m.relay.repeatInitial(d)
+				m.relay.repeatInitial(m.version, d)
 			}
 		}
 	case ospf.PacketAck:
 		headers, _ := ospf.ParseAck(p.Body)
 		for _, h := range headers {
-			if h.Key == ospf.GraceKey(s.routerID) {
+			if h.Key == s.graceKey {
 				n.graceAck, n.ackedWhen = h, now
 			}
 		}
@@ -121,7 +126,7 @@ func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 		lsas, _ := ospf.ParseUpdate(p.Body)
 		for _, l := range lsas {
 			m.lsdb.install(now, frr.ScopedLSA{VRF: s.VRF, Area: s.area, LSA: l})
-			if l.IsGrace() {
+			if m.version.IsGrace(l.Key) {
 				s.receiveGrace(now, n, l)
 			}
 		}
@@ -132,7 +137,7 @@ func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 
 // receiveGrace applies a grace-LSA that from sent, whoever's it is.
 func (s *segment) receiveGrace(now time.Time, from *neighbor, l ospf.LSA) {
-	if l.AdvertisingRouter == s.routerID {
+	if l.Key == s.graceKey {
 		// RFC 2328 §13(7a), for a flush only. As Designated Router, FRR 10.7 floods a
 		// grace-LSA back before it decides not to help. A helper acknowledges the next copy.
 		if l.Flushed() {
@@ -174,7 +179,7 @@ func (m *model) sender(d linux.Datagram, p ospf.Packet) (*segment, *neighbor) {
 // authentic accepts a packet that is authenticated as ospfd's own are there.
 func (m *model) authentic(s *segment, p ospf.Packet) bool {
 	last, _ := m.lastSentOn(s)
-	if last == nil || last.packet.Auth.Type != p.Auth.Type {
+	if last == nil || last.packet.Auth.Type != p.Auth.Type || last.packet.Instance != p.Instance {
 		return false
 	}
 	switch p.Auth.Type {
@@ -201,13 +206,16 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bo
 		return false
 	}
 	if last == nil {
-		last, changed = &lastSent{routerIDs: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer()}, true
+		last, changed = &lastSent{routerIDs: [2]ospf.ID{p.RouterID, p.RouterID}, numbers: newSequencer(m.version)}, true
 		m.lastSent[id] = last
 	}
 	last.heard = now
 	last.numbers.observe(now, d.Destination, p, m.state != daemonDown, m.state == daemonRunning)
+	if high := uint32(p.Trailer.Sequence >> 32); p.Trailer.DigestLen > 0 && (m.trailerSequence == nil || high > *m.trailerSequence) {
+		m.trailerSequence = &high
+	}
 	// A new ospfd may speak before it has read its keys.
-	if last.packet.Auth.Type != ospf.AuthCryptographic || p.Auth.KeyID() == last.packet.Auth.KeyID() || m.state == daemonRunning {
+	if last.packet.Auth.Type != ospf.AuthCryptographic || p.KeyID() == last.packet.KeyID() || m.state == daemonRunning {
 		last.packet = p
 		last.secret, last.keyed = findSecret(p, last.secret, m.secrets)
 		if !last.keyed {
@@ -217,7 +225,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bo
 
 	switch p.Type {
 	case ospf.PacketHello:
-		if hello, err := ospf.ParseHello(p.Body); err == nil {
+		if hello, err := m.version.ParseHello(p.Body); err == nil {
 			last.options, last.hello = hello.Options, p.Body[:len(p.Body)-4*len(hello.Neighbors)]
 		}
 		return changed
@@ -225,9 +233,9 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bo
 		lsas, _ := ospf.ParseUpdate(p.Body)
 		for _, l := range lsas {
 			m.lsdb.install(now, frr.ScopedLSA{VRF: vrf, Area: p.Area, LSA: l})
-			if l.Type == ospf.TypeRouter && l.AdvertisingRouter == p.RouterID {
-				m.flushed = l.Flushed()
-			} else if l.Key == ospf.GraceKey(p.RouterID) {
+			if l.Type == ospf.TypeRouter && l.AdvertisingRouter == p.RouterID && (m.version == ospf.V2 || l.ID == 0) {
+				m.flushed = l.Flushed() // OSPFv3's further router-LSAs come and go with the links.
+			} else if l.Key == m.version.GraceKey(p.RouterID, uint32(d.Index)) {
 				m.sentGrace(now, d, last, l)
 			}
 		}

@@ -16,8 +16,9 @@ import (
 const us, them ospf.ID = 2, 1
 
 var (
-	ours, theirs = netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.1")
-	epoch        = time.Unix(1e9, 0)
+	ours, theirs  = netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.1")
+	allSPFRouters = ospf.V2.AllSPFRouters()
+	epoch         = time.Unix(1e9, 0)
 )
 
 // A link is a model with one neighbour, under MD5.
@@ -27,7 +28,7 @@ type link struct {
 }
 
 func newLink(t testing.TB) link {
-	l := link{newModel(func(lsaKey) {}), t}
+	l := link{newModel(ospf.V2, func(lsaKey) {}), t}
 	status := frr.OSPFStatus{
 		Instances:  map[string]frr.Instance{"default": {RouterID: us, Opaque: true}},
 		Interfaces: map[string]frr.Interface{"eth1": {VRF: "default", Index: 7, Dead: 4 * time.Second}},
@@ -154,7 +155,7 @@ func TestRepeatedFlushEndsExStart(t *testing.T) {
 		t.Errorf("to a lower router ID: %+v", got)
 	}
 	higher := neighbor{Neighbor: frr.Neighbor{RouterID: us + 1}, initialDD: ospf.Description{Initial: true, Sequence: 77}}
-	if got := higher.intoExchange(us, 0); got.Initial || got.Master || !got.More || got.Sequence != 77 {
+	if got, _ := ospf.ParseDescription(higher.intoExchange(&segment{routerID: us}, &lastSent{})); got.Initial || got.Master || !got.More || got.Sequence != 77 {
 		t.Errorf("to a higher router ID: %+v", got)
 	}
 }
@@ -230,7 +231,7 @@ func TestFlushIsRemembered(t *testing.T) {
 // A reader that takes nothing costs no more than the LSDB's keys, and gets the
 // last state of each LSA when it does read.
 func TestSlowWatcher(t *testing.T) {
-	o := New(frr.New("", nil), "", nil)
+	o := New(frr.New("", nil), ospf.V2, "", nil)
 	w := &watcher{}
 	w.types[ospf.TypeExternal] = true
 	w.restart()

@@ -1,6 +1,7 @@
 package retain
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -8,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/pillion-net/pillion/host/internal/frr"
 	"github.com/pillion-net/pillion/host/internal/linux"
 	"github.com/pillion-net/pillion/internal/lease"
 	"github.com/pillion-net/pillion/sdk/statefile"
@@ -24,19 +26,39 @@ type shadowLease struct {
 	Holding bool `json:"holding"`
 	// Draining is set too once only the routes of other protocols than OSPF are awaited.
 	Draining bool `json:"draining,omitempty"`
+	// OSPFv2 and OSPFv3 are the ends of those holds, or 0.
+	OSPFv2 lease.Deadline `json:"ospfv2_ns,omitempty"`
+	OSPFv3 lease.Deadline `json:"ospfv3_ns,omitempty"`
+}
+
+// holds returns the end of each OSPF daemon's hold.
+func (l *shadowLease) holds() map[frr.Name]*lease.Deadline {
+	return map[frr.Name]*lease.Deadline{frr.Ospfd: &l.OSPFv2, frr.Ospf6d: &l.OSPFv3}
 }
 
 // newLease returns a lease from now, which outlasts any hold.
-func newLease(p phase, holdEnd time.Time) shadowLease {
-	length := agentLease
-	if p != following {
-		length = max(time.Until(holdEnd), agentLease)
+func newLease(h holdState) shadowLease {
+	l := shadowLease{Until: lease.After(agentLease), Holding: h.phase != following, Draining: h.phase == draining}
+	if l.Holding {
+		l.Until = max(l.Until, lease.After(time.Until(h.until)))
 	}
-	return shadowLease{Until: lease.After(length), Holding: p != following, Draining: p == draining}
+	for name, end := range h.holds {
+		*l.holds()[name] = lease.After(time.Until(end))
+	}
+	return l
 }
 
+// leaseFile is of version 2, so that an earlier janitor, which knows no IPv6 shadow, makes way.
 func leaseFile(runDir string) statefile.File[shadowLease] {
-	return statefile.File[shadowLease]{Path: filepath.Join(runDir, "shadows.json"), Version: 1}
+	return statefile.File[shadowLease]{
+		Path: filepath.Join(runDir, "shadows.json"), Version: 2,
+		Upgrade: func(_ int, data json.RawMessage) (l shadowLease, err error) {
+			if err = json.Unmarshal(data, &l); l.Holding && !l.Draining {
+				l.OSPFv2 = l.Until
+			}
+			return l, err
+		},
+	}
 }
 
 // remaining is 0 for a lease that is over, or that is of another boot.

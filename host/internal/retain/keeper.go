@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"maps"
+	"reflect"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -26,9 +29,10 @@ const (
 	maxLease = time.Minute
 	maxHold  = 1900 * time.Second
 
-	tickInterval   = 250 * time.Millisecond
-	renewInterval  = agentLease / 4
-	configInterval = 2 * time.Second
+	tickInterval  = 250 * time.Millisecond
+	renewInterval = agentLease / 4
+	// FRR is read every configInterval, but for no more than one part in configShare of the time.
+	configInterval, configShare = 2 * time.Second, 200
 )
 
 // Hardware is a forwarding plane that zebra feeds, beside the kernel's.
@@ -45,14 +49,15 @@ type Keeper struct {
 	frr    *frr.FRR
 	runDir string
 	log    *slog.Logger
-	// ospfRunning reports whether ospfd runs, and is past any restart.
-	ospfRunning func() bool
+	// ospfRunning reports whether an OSPF daemon runs, and is past any restart.
+	ospfRunning func(frr.Name) bool
 	hardware    Hardware // nil if there is none
 	calls       chan func(context.Context)
-	// protocol is the one that FRR's configuration calls for, or 0 if unknown.
-	protocol atomic.Uint32
-	// retaining is set while there is a mirror.
-	retaining atomic.Bool
+	// visibility is the one that FRR's configuration calls for, and convergedBGP a run of bgpd.
+	visibility   atomic.Pointer[visibility]
+	convergedBGP atomic.Uint64
+	state        atomic.Pointer[State]
+	stateChanged chan struct{}
 
 	routes         *linux.Routes
 	mirror         *mirror // nil while there are no shadows
@@ -64,12 +69,19 @@ type Keeper struct {
 	rereadCost     time.Duration
 	// originsDue is the earliest time to record the origins again.
 	originsDue time.Time
-	problem    error
+	// settled is false if a hold may have kept a shadow from the protocol that it should have.
+	settled bool
+	problem error
 }
 
 // NewKeeper returns a Keeper that keeps its lease in runDir.
-func NewKeeper(f *frr.FRR, runDir string, ospfRunning func() bool, hardware Hardware, log *slog.Logger) *Keeper {
-	return &Keeper{frr: f, runDir: runDir, ospfRunning: ospfRunning, hardware: hardware, log: log, calls: make(chan func(context.Context))}
+func NewKeeper(f *frr.FRR, runDir string, ospfRunning func(frr.Name) bool, hardware Hardware, log *slog.Logger) *Keeper {
+	k := &Keeper{
+		frr: f, runDir: runDir, ospfRunning: ospfRunning, hardware: hardware, log: log,
+		calls: make(chan func(context.Context)), stateChanged: make(chan struct{}, 1),
+	}
+	k.state.Store(&State{})
+	return k
 }
 
 // Run adopts or removes an earlier agent's shadows, then serves until ctx ends.
@@ -88,6 +100,8 @@ func (k *Keeper) Run(ctx context.Context) (err error) {
 		if k.hardware != nil && (k.mirror == nil || k.mirror.phase == following) {
 			k.hardware.Release()
 		}
+		k.publish()
+		_, daemonsChanged := k.frr.Daemon(frr.Zebra)
 		var tick, reread <-chan time.Time
 		if k.mirror != nil {
 			tick = ticker.C
@@ -110,6 +124,10 @@ func (k *Keeper) Run(ctx context.Context) (err error) {
 			k.reread()
 		case <-tick:
 			k.tick()
+		case <-daemonsChanged:
+			if k.mirror != nil {
+				k.tick()
+			}
 		case call := <-k.calls:
 			call(ctx)
 		}
@@ -127,9 +145,14 @@ func (k *Keeper) adopt(ctx context.Context) {
 		k.stop()
 		return
 	}
-	m := newMirror()
-	if l.Holding {
-		m.hold(time.Now().Add(l.remaining()))
+	m := newMirror(k.frr.ShutDown)
+	if l.Draining {
+		l.OSPFv2, l.OSPFv3 = l.Until, l.Until // until it is known whose each shadow is
+	}
+	for name, end := range l.holds() {
+		if *end != 0 {
+			m.hold(name, time.Now().Add(end.Remaining()))
+		}
 	}
 	k.log.Info("adopting shadow routes", "holding", l.Holding)
 	k.pluginLeaseEnd = time.Now().Add(adoptionLease)
@@ -147,7 +170,8 @@ func (k *Keeper) adopt(ctx context.Context) {
 		m.restore(o)
 	}
 	if l.Draining {
-		m.release(true)
+		m.release(frr.Ospfd, true)
+		m.release(frr.Ospf6d, true)
 		k.commit()
 	}
 }
@@ -165,8 +189,35 @@ func (k *Keeper) recordOrigins() {
 	k.mirror.originsChanged, k.originsDue = false, start.Add(10*time.Since(start))
 }
 
-// Retaining reports whether there are shadows. Any goroutine may call it.
-func (k *Keeper) Retaining() bool { return k.retaining.Load() }
+// A State is what the agent's other parts know of the Keeper.
+type State struct {
+	// Retaining is set while there are shadows, and Restarting while they are held or a daemon is awaited.
+	Retaining, Restarting bool
+	// MissingOSPF is set while a shadow stands in for a route of OSPF's.
+	MissingOSPF bool
+	// AwaitsBGP is set from bgpd's end in a restart until the next bgpd has converged.
+	AwaitsBGP bool
+	// Runs are those that Restarting takes into account.
+	Runs map[frr.Name]uint64
+}
+
+// State returns the present one. Any goroutine may call it.
+func (k *Keeper) State() State { return *k.state.Load() }
+
+// StateChanged is signalled after each change of the State. It is for one goroutine.
+func (k *Keeper) StateChanged() <-chan struct{} { return k.stateChanged }
+
+func (k *Keeper) publish() {
+	var s State
+	if m := k.mirror; m != nil {
+		s = State{Retaining: true, Restarting: m.phase != following, MissingOSPF: m.orphans[frr.Ospfd] > 0, Runs: m.current}
+		s.AwaitsBGP = m.awaited[frr.Bgpd] && (m.current[frr.Bgpd] == 0 || m.current[frr.Bgpd] != m.convergedBGP)
+	}
+	if !reflect.DeepEqual(s, k.State()) {
+		k.state.Store(&s)
+		wait.Signal(k.stateChanged)
+	}
+}
 
 // start begins to shadow. No shadow is added before a janitor is there to remove it.
 func (k *Keeper) start(ctx context.Context, m *mirror) error {
@@ -180,12 +231,12 @@ func (k *Keeper) start(ctx context.Context, m *mirror) error {
 		return err
 	}
 	k.mirror, k.events, k.stopEvents = m, events, cancel
-	k.retaining.Store(true)
-	k.protocol.Store(0)
+	k.visibility.Store(m.visibility)
+	k.publish()
 	first, cancelFirst := context.WithTimeout(ctx, time.Second)
 	defer cancelFirst()
-	k.readConfig(first)
-	go k.watchConfig(ctx)
+	k.readFRR(first)
+	go k.watchFRR(ctx)
 	k.reread()
 	return nil
 }
@@ -196,14 +247,14 @@ func (k *Keeper) stop() {
 		k.log.Info("removing shadow routes")
 	}
 	k.mirror, k.events, k.rereadAt, k.problem = nil, nil, time.Time{}, nil
-	k.retaining.Store(false)
+	k.publish()
 	if err := errors.Join(removeShadows(k.routes), leaseFile(k.runDir).Remove(), originsFile(k.runDir).Remove()); err != nil {
 		k.log.Error("cannot remove shadow routes", "error", err)
 	}
 }
 
 func (k *Keeper) renew(m *mirror) error {
-	if err := leaseFile(k.runDir).Save(newLease(m.phase, m.until)); err != nil {
+	if err := leaseFile(k.runDir).Save(newLease(m.holdState)); err != nil {
 		return fmt.Errorf("record the shadows' lease: %w", err)
 	}
 	k.renewed = time.Now()
@@ -214,10 +265,10 @@ func (k *Keeper) renew(m *mirror) error {
 // called. The Keeper handles no ticks or calls meanwhile. So a goroutine renews the
 // agent's lease, and the plugin's lease is extended by the time taken.
 func (k *Keeper) renewLeaseDuring() (done func()) {
-	start, phase, until := time.Now(), k.mirror.phase, k.mirror.until
+	start, held := time.Now(), holdState{phase: k.mirror.phase, until: k.mirror.until, holds: maps.Clone(k.mirror.holds)}
 	stop := lease.RenewDuring(context.Background(), tickInterval, renewInterval, func(context.Context) {
 		if time.Since(start) < maxBusy {
-			_ = leaseFile(k.runDir).Save(newLease(phase, until)) // The next renew reports any error.
+			_ = leaseFile(k.runDir).Save(newLease(held)) // The next renew reports any error.
 		}
 	})
 	return func() {
@@ -227,26 +278,24 @@ func (k *Keeper) renewLeaseDuring() (done func()) {
 	}
 }
 
-func (k *Keeper) readConfig(ctx context.Context) {
-	if exports, known := k.frr.ExportsKernel(ctx); exports {
-		k.protocol.Store(uint32(hiddenProtocol))
-	} else if known {
-		k.protocol.Store(uint32(visibleProtocol))
+func (k *Keeper) readFRR(ctx context.Context) {
+	restarting := k.State().Restarting
+	k.visibility.Store(k.visibility.Load().reread(ctx, k.frr, restarting))
+	if bgpd, _ := k.frr.Daemon(frr.Bgpd); restarting && bgpd != nil && bgpd.Run() != k.convergedBGP.Load() {
+		if peers, err := bgpd.BGPPeers(ctx); err == nil && frr.BGPConverged(peers) {
+			k.convergedBGP.Store(bgpd.Run())
+		}
 	}
 }
 
-// watchConfig has a goroutine of its own, since ospfd may be slow to answer.
-func (k *Keeper) watchConfig(ctx context.Context) {
-	for wait.Sleep(ctx, configInterval) == nil {
-		k.readConfig(ctx)
+// watchFRR has a goroutine of its own, since a daemon may be slow to answer.
+func (k *Keeper) watchFRR(ctx context.Context) {
+	const longest = 10 * time.Second
+	for pause := configInterval; wait.Sleep(ctx, pause) == nil; {
+		began := time.Now()
+		k.readFRR(ctx)
+		pause = min(max(configInterval, configShare*time.Since(began)), longest)
 	}
-}
-
-// nextProtocol returns the protocol that the shadows should move to, if any.
-// Moving takes each away for an instant, so in a hold only a leak justifies it.
-func (k *Keeper) nextProtocol() (linux.Protocol, bool) {
-	wanted := linux.Protocol(k.protocol.Load())
-	return wanted, wanted == hiddenProtocol || wanted == visibleProtocol && k.mirror.phase == following
 }
 
 func (k *Keeper) follow(events linux.RouteEvents) {
@@ -279,14 +328,12 @@ func (k *Keeper) reread() {
 	}
 	k.rereadCost = time.Since(start)
 
-	if protocol, move := k.nextProtocol(); move {
-		k.mirror.protocol = protocol
-	} else if t.protocol != 0 {
-		k.mirror.protocol = t.protocol
-	}
 	now := time.Now()
 	k.mirror.observe(now, k.frr.Runs())
-	k.mirror.reconcile(now, t)
+	k.mirror.visibility, k.settled = k.visibility.Load(), k.mirror.phase == following
+	if k.mirror.reconcile(now, t) {
+		k.rereadIn(100*time.Millisecond + 2*k.rereadCost)
+	}
 	k.write()
 }
 
@@ -312,9 +359,11 @@ func (k *Keeper) fail(err error) {
 func (k *Keeper) tick() {
 	now, m := time.Now(), k.mirror
 	m.observe(now, k.frr.Runs())
+	m.bgpConverged(now, k.convergedBGP.Load())
 	m.expire(now)
-	// With the plugin gone, a restart still keeps its routes until ospfd is back.
-	if now.After(k.pluginLeaseEnd) && (m.phase == following || k.ospfRunning()) {
+	// With the plugin gone, a restart still keeps its routes until OSPF is back.
+	away := slices.ContainsFunc(slices.Collect(maps.Keys(m.holds)), func(name frr.Name) bool { return !k.ospfRunning(name) })
+	if now.After(k.pluginLeaseEnd) && !away {
 		k.stop()
 		return
 	}
@@ -325,7 +374,7 @@ func (k *Keeper) tick() {
 	if m.uncopyable > 0 { // The kernel announces no change of nexthop_compat_mode.
 		k.rereadIn(time.Second + 10*k.rereadCost)
 	}
-	if protocol, move := k.nextProtocol(); move && protocol != m.protocol {
+	if !k.visibility.Load().equal(m.visibility) || !k.settled && m.phase == following && m.hidden > 0 {
 		k.rereadIn(0)
 	}
 	if now.Sub(k.renewed) >= renewInterval {

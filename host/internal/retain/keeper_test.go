@@ -11,7 +11,7 @@ import (
 // Work that outlasts a renewal lets neither the janitor's lease nor the plugin's run out.
 func TestLongWorkCountsAgainstNoLease(t *testing.T) {
 	start := time.Now()
-	k := &Keeper{runDir: t.TempDir(), mirror: newMirror(), pluginLeaseEnd: start}
+	k := &Keeper{runDir: t.TempDir(), mirror: newMirror(nil), pluginLeaseEnd: start}
 	end := k.renewLeaseDuring()
 	began, renewals := time.Now(), map[shadowLease]bool{}
 	daemontest.Eventually(t, "two renewals", func() bool {
@@ -27,14 +27,18 @@ func TestLongWorkCountsAgainstNoLease(t *testing.T) {
 	}
 }
 
-// A janitor of an earlier release reads this file, so its form must not change.
+// A hold that release 1 of the format stored is OSPFv2's.
 func TestLeaseFileFormat(t *testing.T) {
 	file := leaseFile(t.TempDir())
-	const stored = `{"version":1,"data":{"until_ns":5000000000,"holding":true,"draining":true}}`
-	if err := os.WriteFile(file.Path, []byte(stored), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	if got, err := file.Load(); err != nil || got != (shadowLease{Until: 5e9, Holding: true, Draining: true}) {
-		t.Errorf("got %+v, %v", got, err)
+	for data, want := range map[string]shadowLease{
+		`{"until_ns":5000000000,"holding":true,"draining":true}`: {Until: 5e9, Holding: true, Draining: true},
+		`{"until_ns":5000000000,"holding":true}`:                 {Until: 5e9, Holding: true, OSPFv2: 5e9},
+	} {
+		if err := os.WriteFile(file.Path, []byte(`{"version":1,"data":`+data+`}`), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if got, err := file.Load(); err != nil || got != want {
+			t.Errorf("got %+v, %v", got, err)
+		}
 	}
 }

@@ -1,4 +1,4 @@
-// Package retain is the host API's FibService. Behind each IPv4 route of FRR's
+// Package retain is the host API's FibService. Behind each IPv4 and IPv6 route of FRR's
 // it keeps a shadow: the same route with the worst metric, which forwards only
 // when the route is gone. The [Janitor] removes the shadows of a dead or hung agent.
 //
@@ -7,7 +7,6 @@
 package retain
 
 import (
-	"maps"
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
@@ -18,21 +17,6 @@ const (
 	// zebra reads the top byte as distance 255, so any route of its own is better.
 	shadowMetric = 0xFF000001
 
-	// zebra takes shadows of this protocol for kernel routes. So BGP next hops
-	// resolve through them, and an ASIC behind the FPM keeps the prefix.
-	visibleProtocol linux.Protocol = 241
-	// zebra ignores RTPROT_REDIRECT, and Linux no longer puts it in a table.
-	// Shadows take it where a kernel route could be announced.
-	hiddenProtocol linux.Protocol = 1
-
-	// provisionalHold is how long a plugin has to react to a daemon's death.
-	provisionalHold = 3 * time.Second
-	// withdrawalWait is how long, during a hold, a daemon has to end after it withdrew
-	// a route. If it runs on, the withdrawal was meant.
-	withdrawalWait = 5 * time.Second
-	// relearnWait is how long a daemon that is back must bring no more of its
-	// routes before the rest count as gone.
-	relearnWait = 5 * time.Second
 	// sweepTime is how long a new zebra gets to sweep a killed one's routes.
 	// FRR 8.4 queues such a prefix twice if it has a shadow, and fails an
 	// assertion if the shadow too is gone before both turns have come.
@@ -43,33 +27,15 @@ func isShadow(r linux.Route) bool {
 	return r.Metric == shadowMetric && (r.Protocol == visibleProtocol || r.Protocol == hiddenProtocol)
 }
 
-// runs identifies the present run of each daemon.
-type runs = map[frr.Name]uint64
-
-type phase int
-
-const (
-	following phase = iota // a shadow goes with its route
-	holding                // shadows outlive their routes
-	draining               // following, but for what other protocols have yet to bring back
-)
-
 // A mirror decides which shadows there should be. It does no I/O: its methods
 // queue changes, which take hands to the caller.
 type mirror struct {
-	protocol linux.Protocol
+	visibility *visibility
 	shadowSet
+	holdState
 	uncopyable int
 	pending    []linux.RouteChange
 
-	phase phase
-	until time.Time
-	// beforeHold has the runs from before the hold, and current the present ones.
-	beforeHold, current runs
-	// observed is when they were last read, and zebraDownAt when zebra was last absent or new.
-	observed, zebraDownAt time.Time
-	// recovered has when each daemon last started or brought a route back.
-	recovered map[frr.Name]recovery
 	// oldPaths has the first path of each route that changed since the hold
 	// began; a zero Path for a new route.
 	oldPaths map[linux.RouteKey]linux.Path
@@ -77,16 +43,12 @@ type mirror struct {
 	originsChanged bool
 }
 
-type recovery struct {
-	at        time.Time
-	hasRoutes bool
-}
-
-func newMirror() *mirror {
+func newMirror(shutDown func(frr.Name, uint64) bool) *mirror {
 	return &mirror{
-		protocol:  hiddenProtocol, // the safe one, until FRR's configuration is known
-		shadowSet: newShadowSet(),
-		recovered: map[frr.Name]recovery{},
+		visibility: &visibility{}, shadowSet: newShadowSet(),
+		holdState: holdState{
+			holds: map[frr.Name]time.Time{}, awaited: map[frr.Name]bool{}, recovered: map[frr.Name]recovery{}, shutDown: shutDown,
+		},
 	}
 }
 
@@ -104,106 +66,13 @@ func (m *mirror) queue(key linux.RouteKey, protocol linux.Protocol, path linux.P
 	})
 }
 
-// observe takes the daemons' runs. To tell a withdrawal from a death, they
-// must have been read after the route changes that are applied next.
-func (m *mirror) observe(now time.Time, current runs) {
-	for name, run := range current {
-		if run != m.current[name] {
-			m.recovered[name] = recovery{at: now}
-		}
-	}
-	previous := m.current
-	m.current, m.observed = current, now
-	if current[frr.Zebra] == 0 || previous != nil && previous[frr.Zebra] != current[frr.Zebra] {
-		m.zebraDownAt = now
-	}
-	for _, name := range []frr.Name{frr.Ospfd, frr.Zebra} {
-		if was := previous[name]; was != 0 && was != current[name] && m.phase != holding {
-			m.beginHold(previous)
-			m.until = now.Add(provisionalHold)
-		}
-	}
-}
-
-func (m *mirror) beginHold(beforeHold runs) {
-	if m.phase == following {
-		m.beforeHold = maps.Clone(beforeHold)
-	}
-	m.phase, m.oldPaths, m.originsChanged = holding, map[linux.RouteKey]linux.Path{}, true
-}
-
-// hold starts a hold, or moves its end.
-func (m *mirror) hold(until time.Time) {
-	if m.phase != holding {
-		m.beginHold(m.current)
-	}
-	m.until = until
-}
-
-// release ends a hold.
-func (m *mirror) release(awaitOthers bool) {
-	if awaitOthers && m.phase == following {
-		return
-	}
-	if len(m.orphans) > 0 {
-		for key, s := range m.shadows {
-			if s.state == orphaned && (!awaitOthers || s.daemon() == frr.Ospfd) {
-				m.dropAfterSweep(key, s)
-			}
-		}
-	}
-	m.phase = draining
-	if len(m.orphans) == 0 {
-		m.phase = following
-	}
-}
-
-// expire removes the shadows that there is no more reason to keep.
-func (m *mirror) expire(now time.Time) {
-	if m.phase != following && !now.Before(m.until) {
-		m.release(false)
-	}
-	// wait has how long each daemon's orphans are kept, unless that is indefinitely.
-	wait := map[frr.Name]time.Duration{}
-	for name := range m.orphans {
-		if m.beforeHold[name] == m.current[name] && m.beforeHold[frr.Zebra] == m.current[frr.Zebra] && m.current[name] != 0 {
-			wait[name] = withdrawalWait
-		} else if m.phase == draining && m.hasConverged(now, name) {
-			wait[name] = 0
-		}
-	}
-	if len(wait) > 0 || m.swept > 0 {
-		for key, s := range m.shadows {
-			keep, limited := sweepTime, s.state == swept
-			if s.state == orphaned {
-				keep, limited = wait[s.daemon()]
-			}
-			if limited && s.sinceLost(now) >= keep {
-				m.drop(key)
-			}
-		}
-	}
-	if m.phase == draining && len(m.orphans) == 0 {
-		m.phase = following
-	}
-}
-
-// hasConverged judges whether a daemon has all the routes that it is going to.
-// staticd has them from its configuration; the others may take minutes to
-// learn their first.
-func (m *mirror) hasConverged(now time.Time, name frr.Name) bool {
-	r := m.recovered[name]
-	return m.current[name] != 0 && m.current[frr.Zebra] != 0 && (r.hasRoutes || name == frr.Staticd) &&
-		now.Sub(r.at) >= relearnWait && now.Sub(m.recovered[frr.Zebra].at) >= relearnWait
-}
-
 // apply follows a change that someone else made. It reports whether only
 // reading the tables again can tell what it means.
 func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
 	if isShadow(c.Route) {
 		return true
 	}
-	if _, ours := frr.RouteOwner(c.Protocol); !ours {
+	if _, ours := frr.RouteOwner(c.Route); !ours {
 		// It may have replaced the route, which is not announced as a deletion.
 		_, shadowed := m.shadows[c.RouteKey]
 		return shadowed && !c.Delete
@@ -222,16 +91,31 @@ func (m *mirror) apply(now time.Time, c linux.RouteChange) (reread bool) {
 func (m *mirror) set(now time.Time, r linux.Route) {
 	old, next := m.shadows[r.RouteKey], shadow{path: r.Path, owner: r.Protocol}
 	if old.state == orphaned {
-		m.recovered[next.daemon()] = recovery{at: now, hasRoutes: true}
+		m.progressed(now, next.daemon(r.RouteKey))
 	}
 	if old.owner != next.owner {
 		m.originsChanged = true
 	}
 	if old.path != r.Path {
 		m.saveOldPath(r.RouteKey)
-		m.queue(r.RouteKey, m.protocol, r.Path)
 	}
-	m.put(r.RouteKey, next)
+	m.install(r.RouteKey, old, next)
+}
+
+// install replaces a shadow, which may be absent, and gives it the protocol that it should have.
+// A change of protocol takes it away for an instant, so in a hold only a leak justifies one.
+func (m *mirror) install(key linux.RouteKey, old, next shadow) {
+	next.installed = m.visibility.protocol(key, next.daemon(key))
+	if old.installed != 0 && (!m.visibility.known || next.installed == visibleProtocol && m.phase != following) {
+		next.installed = old.installed
+	}
+	if old.installed != 0 && old.installed != next.installed {
+		m.queue(key, old.installed, linux.Path{}) // zebra would not notice a replacement by a route that it ignores.
+	}
+	if old.installed != next.installed || old.path != next.path {
+		m.queue(key, next.installed, next.path)
+	}
+	m.put(key, next)
 }
 
 func (m *mirror) routeRemoved(now time.Time, key linux.RouteKey) {
@@ -240,7 +124,7 @@ func (m *mirror) routeRemoved(now time.Time, key linux.RouteKey) {
 		return
 	}
 	s.lostAt = timestampOf(now)
-	if m.phase == holding {
+	if m.keeps(now, s.daemon(key)) {
 		s.state = orphaned
 		m.put(key, s)
 	} else {
@@ -259,7 +143,7 @@ func (m *mirror) dropAfterSweep(key linux.RouteKey, s shadow) {
 }
 
 func (m *mirror) drop(key linux.RouteKey) {
-	m.queue(key, m.protocol, linux.Path{})
+	m.queue(key, m.shadows[key].installed, linux.Path{})
 	m.forget(key)
 }
 

@@ -3,6 +3,7 @@ package retain
 import (
 	"io"
 	"maps"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -26,21 +27,35 @@ type bench struct {
 	runs   runs
 	routes map[linux.RouteKey]linux.Route
 	kernel map[linux.RouteKey]linux.Route // its shadows
+	// stopped is the daemon whose end is an orderly one.
+	stopped frr.Name
 }
 
 // newBench starts a second before a timestamp wraps.
 func newBench() *bench {
 	b := &bench{
-		mirror: newMirror(), now: epoch.Add(1<<32*time.Millisecond - time.Second),
-		runs:   runs{frr.Zebra: 1, frr.Ospfd: 2, frr.Staticd: 3, "bgpd": 4},
+		now:    epoch.Add(1<<32*time.Millisecond - time.Second),
+		runs:   runs{frr.Zebra: 1, frr.Ospfd: 2, frr.Staticd: 3, frr.Bgpd: 4, frr.Ospf6d: 5},
 		routes: map[linux.RouteKey]linux.Route{}, kernel: map[linux.RouteKey]linux.Route{},
 	}
+	b.newAgent()
 	b.pass(0)
 	return b
 }
 
+func (b *bench) newAgent() {
+	b.mirror = newMirror(func(name frr.Name, _ uint64) bool { return name == b.stopped })
+	b.visibility = &visibility{known: true}
+}
+
+// firstIPv6 is the lowest number of an IPv6 route.
+const firstIPv6 = 100
+
 func key(n byte) linux.RouteKey {
-	return linux.RouteKey{Table: 254, Address: [4]byte{10, 0, n}, Bits: 24}
+	if n >= firstIPv6 {
+		return linux.MakeRouteKey(254, netip.PrefixFrom(netip.AddrFrom16([16]byte{0x20, 1, n}), 24))
+	}
+	return linux.MakeRouteKey(254, netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 0, n}), 24))
 }
 func via(n byte) linux.Path { return linux.MakePath(1, 0, 0, []byte{n}) }
 
@@ -103,7 +118,7 @@ func (b *bench) want(t *testing.T, ns ...byte) {
 		want[n] = true
 	}
 	for k := range b.kernel {
-		got[k.Address[2]] = true
+		got[k.Prefix().Addr().AsSlice()[2]] = true
 	}
 	if diff := cmp.Diff(want, got); diff != "" {
 		t.Fatalf("shadows (-want +got):\n%s", diff)
@@ -154,7 +169,7 @@ func TestHoldKeepsOnlyWhatWentWithItsDaemon(t *testing.T) {
 	b.add(1, ospf, 1)
 	b.add(2, bgp, 1)
 	b.add(3, static, 1)
-	b.hold(b.now.Add(time.Minute))
+	b.hold(frr.Ospfd, b.now.Add(time.Minute))
 	b.del(1, 2, 3)
 	b.pass(time.Second)
 	delete(b.runs, frr.Ospfd)
@@ -171,7 +186,7 @@ func TestReleaseAwaitsOtherProtocols(t *testing.T) {
 	for n, protocol := range []linux.Protocol{ospf, ospf, ospf, static, bgp, bgp} {
 		b.add(byte(n), protocol, 1)
 	}
-	b.hold(b.now.Add(2 * time.Minute))
+	b.hold(frr.Ospfd, b.now.Add(2*time.Minute))
 	b.runs = runs{}
 	b.del(0, 1, 2, 3, 4, 5)
 	b.runs = runs{frr.Zebra: 11, frr.Ospfd: 12, "bgpd": 14}
@@ -179,7 +194,7 @@ func TestReleaseAwaitsOtherProtocols(t *testing.T) {
 	b.add(1, ospf, 2)
 	b.add(9, ospf, 1)
 	b.pass(sweepTime)
-	b.release(true)
+	b.release(frr.Ospfd, true)
 	b.pass(30 * time.Second)
 	b.want(t, 0, 1, 9, 3, 4, 5)
 	if got := b.outcome(); got != (outcome{retained: 4, changed: 1, removed: 1, added: 1}) {
@@ -192,6 +207,9 @@ func TestReleaseAwaitsOtherProtocols(t *testing.T) {
 	b.pass(relearnWait)
 	b.want(t, 0, 1, 4, 5)
 	b.add(4, bgp, 1)
+	b.pass(relearnWait)
+	b.want(t, 0, 1, 4, 5) // More of BGP's peers may be yet to speak.
+	b.bgpConverged(b.now, 14)
 	b.pass(relearnWait)
 	b.want(t, 0, 1, 4)
 	if b.phase != following {
@@ -214,9 +232,10 @@ func TestAFailedReadingIsForgotten(t *testing.T) {
 func TestShadowsEndUpAsTheRoutes(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		b := newBench()
-		n, hop := rapid.ByteRange(0, 5), rapid.ByteRange(1, 3)
+		n, hop := rapid.ByteRange(firstIPv6-3, firstIPv6+2), rapid.ByteRange(1, 3)
 		protocol := rapid.SampledFrom([]linux.Protocol{ospf, static, bgp})
-		daemon := rapid.SampledFrom([]frr.Name{frr.Zebra, frr.Ospfd, frr.Staticd})
+		daemon := rapid.SampledFrom([]frr.Name{frr.Zebra, frr.Ospfd, frr.Ospf6d, frr.Staticd})
+		version := rapid.SampledFrom([]frr.Name{frr.Ospfd, frr.Ospf6d})
 		t.Repeat(map[string]func(*rapid.T){
 			"add":          func(t *rapid.T) { b.add(n.Draw(t, "n"), protocol.Draw(t, "p"), hop.Draw(t, "hop")) },
 			"delete":       func(t *rapid.T) { b.del(n.Draw(t, "n")) },
@@ -224,19 +243,19 @@ func TestShadowsEndUpAsTheRoutes(t *testing.T) {
 			"lose shadow":  func(t *rapid.T) { delete(b.kernel, key(n.Draw(t, "n"))) },
 			"die":          func(t *rapid.T) { delete(b.runs, daemon.Draw(t, "d")) },
 			"start":        func(t *rapid.T) { b.runs[daemon.Draw(t, "d")] += 10 },
-			"hold":         func(*rapid.T) { b.hold(b.now.Add(time.Minute)) },
-			"release":      func(t *rapid.T) { b.release(rapid.Bool().Draw(t, "await")); b.commit() },
+			"hold":         func(t *rapid.T) { b.hold(version.Draw(t, "v"), b.now.Add(time.Minute)) },
+			"release":      func(t *rapid.T) { b.release(version.Draw(t, "v"), rapid.Bool().Draw(t, "await")); b.commit() },
 			"pass":         func(*rapid.T) { b.pass(2 * time.Second) },
 			"reread":       func(*rapid.T) { b.reread(nil) },
 			"fail to read": func(*rapid.T) { b.reread(io.ErrUnexpectedEOF) },
-			"new protocol": func(*rapid.T) { b.protocol = visibleProtocol + hiddenProtocol - b.protocol; b.reread(nil) },
+			"new protocol": func(*rapid.T) { b.visibility.exports.Any = !b.visibility.exports.Any; b.reread(nil) },
 		})
 		b.pass(0)
 		b.pass(time.Minute)
 		b.reread(nil)
 		b.pass(sweepTime)
 		for k, r := range b.routes {
-			if s := b.kernel[k]; s.Path != r.Path || s.Protocol != b.protocol || !isShadow(s) {
+			if s := b.kernel[k]; s.Path != r.Path || s.Protocol != b.visibility.protocol(k, "") || !isShadow(s) {
 				t.Fatalf("%v has the shadow %+v", r, s)
 			}
 		}
@@ -258,15 +277,15 @@ func TestAdoptedShadowsKeepTheirOwners(t *testing.T) {
 			b.add(10+n, usual, 1)
 		}
 		end, file := b.now.Add(time.Hour), originsFile(t.TempDir())
-		b.hold(end)
+		b.hold(frr.Ospfd, end)
 		if err := file.Save(b.origins()); err != nil {
 			t.Fatal(err)
 		}
 		b.runs = runs{frr.Zebra: 5, frr.Ospfd: 6, "bgpd": 7}
 		b.del(1, 2, 3)
 
-		b.mirror = newMirror()
-		b.hold(end)
+		b.newAgent()
+		b.hold(frr.Ospfd, end)
 		b.pass(0)
 		b.reread(nil)
 		o, err := file.Load()
@@ -274,14 +293,74 @@ func TestAdoptedShadowsKeepTheirOwners(t *testing.T) {
 			t.Fatal(err)
 		}
 		b.restore(o)
-		if ospf, other := b.missing(); ospf != 1 || other != 2 {
-			t.Errorf("%d of OSPF's routes are missing, and %d others", ospf, other)
+		if want := (map[frr.Name]int{frr.Ospfd: 1, frr.Staticd: 1, frr.Bgpd: 1}); !maps.Equal(b.orphans, want) {
+			t.Errorf("the missing routes are %v", b.orphans)
 		}
 		b.pass(sweepTime)
-		b.release(true)
+		b.release(frr.Ospfd, true)
 		b.pass(0)
 		b.want(t, 2, 3, 4, 10, 11, 12)
+		b.bgpConverged(b.now, 7)
 		b.pass(relearnWait)
 		b.want(t, 2, 4, 10, 11, 12)
+	}
+}
+
+// A hold for ospfd neither keeps what ospf6d withdraws, nor ends ospf6d's own hold.
+func TestEachVersionHasItsOwnHold(t *testing.T) {
+	b := newBench()
+	for _, n := range []byte{1, firstIPv6, firstIPv6 + 1} {
+		b.add(n, ospf, 1)
+	}
+	delete(b.runs, frr.Ospfd)
+	b.del(1)
+	b.hold(frr.Ospfd, b.now.Add(time.Minute))
+	b.del(firstIPv6)
+	b.want(t, 1, firstIPv6+1)
+
+	delete(b.runs, frr.Ospf6d)
+	b.del(firstIPv6 + 1)
+	b.hold(frr.Ospf6d, b.now.Add(time.Minute))
+	b.pass(sweepTime)
+	b.release(frr.Ospfd, false)
+	b.pass(provisionalHold)
+	b.want(t, firstIPv6+1)
+}
+
+// BGP's routes outlive a crash of bgpd alone, for a limited time, and do not outlive a stop.
+func TestACrashedDaemonIsAwaited(t *testing.T) {
+	for stopped, want := range map[frr.Name][]byte{"": {1}, frr.Bgpd: nil} {
+		b := newBench()
+		b.crashHold, b.stopped = time.Minute, stopped
+		b.add(1, bgp, 1)
+		delete(b.runs, frr.Bgpd)
+		b.del(1)
+		b.pass(time.Minute - time.Second)
+		b.want(t, want...)
+		b.pass(time.Second)
+		b.want(t)
+	}
+}
+
+// Only a shadow that FRR could announce is hidden, and not one of OSPF's that a next hop needs.
+func TestVisibility(t *testing.T) {
+	defaultRoute := linux.MakeRouteKey(254, netip.MustParsePrefix("::/0"))
+	resolvers := map[netip.Prefix]bool{key(1).Prefix(): true}
+	for _, c := range []struct {
+		exports frr.KernelExports
+		key     linux.RouteKey
+		daemon  frr.Name
+		want    linux.Protocol
+	}{
+		{frr.KernelExports{}, defaultRoute, frr.Ospf6d, visibleProtocol},
+		{frr.KernelExports{Default: true}, defaultRoute, frr.Ospf6d, hiddenProtocol},
+		{frr.KernelExports{Default: true}, key(2), frr.Ospfd, visibleProtocol},
+		{frr.KernelExports{Any: true}, key(2), frr.Ospfd, hiddenProtocol},
+		{frr.KernelExports{Any: true}, key(1), frr.Ospfd, visibleProtocol},
+		{frr.KernelExports{Any: true}, key(1), frr.Bgpd, hiddenProtocol},
+	} {
+		if got := (&visibility{known: true, exports: c.exports, resolvers: resolvers}).protocol(c.key, c.daemon); got != c.want {
+			t.Errorf("%+v: protocol %d", c, got)
+		}
 	}
 }

@@ -2,6 +2,7 @@ package retain
 
 import (
 	"encoding/binary"
+	"net/netip"
 	"path/filepath"
 	"slices"
 
@@ -14,13 +15,12 @@ import (
 type origins struct {
 	// Usual is the protocol of most routes, which need no entry in Others.
 	Usual linux.Protocol `json:"usual"`
-	// Others has keySize bytes for each route: its table, address and length.
-	Others map[linux.Protocol][]byte `json:"others"`
+	// Others has each IPv4 route's table, address and length, and Others6 each IPv6 route's.
+	Others  map[linux.Protocol][]byte `json:"others"`
+	Others6 map[linux.Protocol][]byte `json:"others6,omitempty"`
 	// BeforeHold has the daemons' runs from before the hold.
 	BeforeHold runs `json:"steady"`
 }
-
-const keySize = 9
 
 func originsFile(runDir string) statefile.File[origins] {
 	return statefile.File[origins]{Path: filepath.Join(runDir, "shadow-origins.json"), Version: 1}
@@ -32,11 +32,15 @@ func (m *mirror) origins() origins {
 		counts[s.owner]++
 	}
 	usual := linux.Protocol(slices.Index(counts[:], slices.Max(counts[:])))
-	o := origins{Usual: usual, Others: map[linux.Protocol][]byte{}, BeforeHold: m.beforeHold}
+	o := origins{Usual: usual, Others: map[linux.Protocol][]byte{}, Others6: map[linux.Protocol][]byte{}, BeforeHold: m.beforeHold}
 	for key, s := range m.shadows {
 		if s.owner != usual {
-			b := binary.BigEndian.AppendUint32(o.Others[s.owner], key.Table)
-			o.Others[s.owner] = append(append(b, key.Address[:]...), key.Bits)
+			others, prefix := o.Others, key.Prefix()
+			if key.Is6() {
+				others = o.Others6
+			}
+			b := binary.BigEndian.AppendUint32(others[s.owner], key.Table)
+			others[s.owner] = append(append(b, prefix.Addr().AsSlice()...), byte(prefix.Bits()))
 		}
 	}
 	return o
@@ -50,15 +54,18 @@ func (m *mirror) restore(o origins) {
 			m.put(key, s)
 		}
 	}
-	for owner, keys := range o.Others {
-		for ; len(keys) >= keySize; keys = keys[keySize:] {
-			own(linux.RouteKey{Table: binary.BigEndian.Uint32(keys), Address: [4]byte(keys[4:8]), Bits: keys[8]}, owner)
+	for addressLen, others := range map[int]map[linux.Protocol][]byte{4: o.Others, 16: o.Others6} {
+		for owner, keys := range others {
+			for ; len(keys) > 4+addressLen; keys = keys[4+addressLen+1:] {
+				address, _ := netip.AddrFromSlice(keys[4:][:addressLen])
+				own(linux.MakeRouteKey(binary.BigEndian.Uint32(keys), netip.PrefixFrom(address, int(keys[4+addressLen]))), owner)
+			}
 		}
 	}
 	for key, s := range m.shadows {
 		if s.state == routePresent {
 			// A daemon that is back already will not be seen to bring these routes.
-			m.recovered[s.daemon()] = recovery{at: m.observed, hasRoutes: true}
+			m.progressed(m.observed, s.daemon(key))
 		}
 		own(key, o.Usual)
 	}

@@ -12,8 +12,6 @@ import (
 type tables struct {
 	routes     []linux.Route
 	uncopyable int
-	// protocol is that of a shadow, or 0 if there is none.
-	protocol linux.Protocol
 }
 
 // read adopts and marks the kernel's shadows as each lists them, so that they
@@ -21,7 +19,7 @@ type tables struct {
 func (m *mirror) read(each func(visit func(linux.Route)) error) (tables, error) {
 	t := tables{routes: make([]linux.Route, 0, len(m.shadows)*17/16)}
 	err := each(func(r linux.Route) {
-		_, ours := frr.RouteOwner(r.Protocol)
+		_, ours := frr.RouteOwner(r)
 		switch copyable := r.Path != (linux.Path{}); {
 		case ours && copyable:
 			t.routes = append(t.routes, r)
@@ -29,41 +27,44 @@ func (m *mirror) read(each func(visit func(linux.Route)) error) (tables, error) 
 			t.uncopyable++
 		case isShadow(r) && copyable:
 			s := m.shadows[r.RouteKey]
-			s.path, s.installed, t.protocol = r.Path, r.Protocol, r.Protocol
-			m.shadows[r.RouteKey] = s
+			s.path, s.installed, s.marks = r.Path, r.Protocol, listed
+			m.put(r.RouteKey, s)
 		case isShadow(r):
 			m.queue(r.RouteKey, r.Protocol, linux.Path{})
 		}
 	})
 	if err != nil {
 		for key, s := range m.shadows {
-			m.shadows[key] = s.unmarked()
+			s.marks &= missed
+			m.shadows[key] = s
 		}
 	}
 	return t, err
 }
 
-// reconcile starts again from what was read, and moves all shadows to the present protocol.
-func (m *mirror) reconcile(now time.Time, t tables) {
+// reconcile starts again from what was read, and gives each shadow the protocol that it should
+// have. It reports whether the reading may have missed a prefix, and so is to be repeated.
+func (m *mirror) reconcile(now time.Time, t tables) (again bool) {
 	for _, r := range t.routes {
 		if s, shadowed := m.shadows[r.RouteKey]; shadowed {
-			s.routed = true
+			s.marks |= routed
 			m.shadows[r.RouteKey] = s
 		}
 	}
 	for key, s := range m.shadows {
-		if s.installed == 0 {
+		found := s.marks
+		s.marks = 0
+		switch {
+		case found == 0 && key.Is6():
+			s.marks, again = missed, true
+			m.shadows[key] = s
+		case found&listed == 0:
 			m.forget(key)
-			continue
-		}
-		if s.installed != m.protocol {
-			// zebra would not notice a replacement by a route that it ignores.
-			m.queue(key, s.installed, linux.Path{})
-			m.queue(key, m.protocol, s.path)
-		}
-		m.shadows[key] = s.unmarked()
-		if !s.routed {
+		case found&routed == 0:
+			m.install(key, s, s)
 			m.routeRemoved(now, key)
+		default:
+			m.shadows[key] = s
 		}
 	}
 	m.pending = slices.Grow(m.pending, max(len(t.routes)-len(m.shadows), 0))
@@ -71,4 +72,5 @@ func (m *mirror) reconcile(now time.Time, t tables) {
 		m.set(now, r)
 	}
 	m.uncopyable = t.uncopyable
+	return again
 }

@@ -1,6 +1,7 @@
 package retain
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/pillion-net/pillion/host/internal/frr"
@@ -29,22 +30,25 @@ type shadow struct {
 	lostAt timestamp      // when its route went
 	owner  linux.Protocol // of its route; 0 if that is not known
 	state  shadowState
-	// installed, the protocol that it has in the kernel, and routed are marks
-	// of a reading of the tables, and zero outside one.
+	// installed is the protocol that it has in the kernel.
 	installed linux.Protocol
-	routed    bool
+	marks     marks
 }
 
-func (s shadow) unmarked() shadow {
-	s.installed, s.routed = 0, false
-	return s
-}
+// marks are those of a reading of the tables.
+type marks uint8
 
-func (s shadow) daemon() frr.Name {
-	if name, ok := frr.RouteOwner(s.owner); ok {
-		return name
-	}
-	return frr.Ospfd
+const (
+	listed marks = 1 << iota // the shadow was there
+	routed                   // its route was
+	missed                   // neither was, the last time; only this one outlasts a reading
+)
+
+// daemon returns whose route a shadow of that key stands behind.
+func (s shadow) daemon(key linux.RouteKey) frr.Name {
+	r := linux.Route{RouteKey: key, Protocol: cmp.Or(s.owner, frr.OSPFRoutes)}
+	name, _ := frr.RouteOwner(r)
+	return name
 }
 
 // sinceLost is how long the shadow has been without its route.
@@ -53,12 +57,13 @@ func (s shadow) sinceLost(now time.Time) time.Duration {
 }
 
 // A shadowSet counts the shadows that have no route, so that a tick can tell
-// without a walk that none is due. Only put and remove may change a state or an owner.
+// without a walk that none is due. Only put and remove may change a state, an owner or a protocol.
 type shadowSet struct {
 	shadows map[linux.RouteKey]shadow
 	// orphans is by the route's daemon, and has no entry of 0.
 	orphans map[frr.Name]int
 	swept   int
+	hidden  int
 }
 
 func newShadowSet() shadowSet {
@@ -66,20 +71,23 @@ func newShadowSet() shadowSet {
 }
 
 func (set *shadowSet) put(key linux.RouteKey, s shadow) {
-	set.count(set.shadows[key], -1)
-	set.count(s, +1)
+	set.count(key, set.shadows[key], -1)
+	set.count(key, s, +1)
 	set.shadows[key] = s
 }
 
 func (set *shadowSet) remove(key linux.RouteKey) {
-	set.count(set.shadows[key], -1)
+	set.count(key, set.shadows[key], -1)
 	delete(set.shadows, key)
 }
 
-func (set *shadowSet) count(s shadow, n int) {
+func (set *shadowSet) count(key linux.RouteKey, s shadow, n int) {
+	if s.installed == hiddenProtocol {
+		set.hidden += n
+	}
 	switch s.state {
 	case orphaned:
-		name := s.daemon()
+		name := s.daemon(key)
 		set.orphans[name] += n
 		if set.orphans[name] == 0 {
 			delete(set.orphans, name)
@@ -90,10 +98,12 @@ func (set *shadowSet) count(s shadow, n int) {
 	}
 }
 
-// missing counts the orphans.
-func (set *shadowSet) missing() (ospf, other int) {
-	for _, n := range set.orphans {
-		other += n
+// missingOther counts the orphans of other protocols than OSPF.
+func (set *shadowSet) missingOther() (count int) {
+	for name, n := range set.orphans {
+		if !name.IsOSPF() {
+			count += n
+		}
 	}
-	return set.orphans[frr.Ospfd], other - set.orphans[frr.Ospfd]
+	return count
 }

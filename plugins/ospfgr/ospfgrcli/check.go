@@ -23,7 +23,7 @@ var (
 		ospfgrv1.Severity_SEVERITY_BLOCKING:    "blocked",
 	}
 	faultNames = map[ospfgrv1.Fault]string{
-		ospfgrv1.Fault_FAULT_OSPF_DAEMON: "ospfd crashes or restarts",
+		ospfgrv1.Fault_FAULT_OSPF_DAEMON: "an OSPF daemon crashes or restarts",
 		ospfgrv1.Fault_FAULT_ALL_DAEMONS: "all of FRR restarts",
 	}
 )
@@ -63,18 +63,23 @@ func explainRefusal(c call, err error) error {
 	return err
 }
 
+// neighbors returns those of both versions, which their addresses tell apart.
+func neighbors(r *ospfgrv1.CheckResponse) []*ospfgrv1.NeighborCheck {
+	return slices.Concat(r.GetNeighbors(), r.GetOspfv3Neighbors())
+}
+
 func allFindings(r *ospfgrv1.CheckResponse) []*ospfgrv1.Finding {
 	findings := slices.Clone(r.GetFindings())
-	for _, n := range r.GetNeighbors() {
+	for _, n := range neighbors(r) {
 		findings = append(findings, n.GetFindings()...)
 	}
 	return findings
 }
 
 func printCheck(w io.Writer, r *ospfgrv1.CheckResponse) error {
-	if len(r.GetNeighbors()) > 0 {
+	if len(neighbors(r)) > 0 {
 		table := cli.NewTable(w, "NEIGHBOUR", "ADDRESS", "INTERFACE", "STATE", "VERDICT")
-		for _, n := range r.GetNeighbors() {
+		for _, n := range neighbors(r) {
 			table.Row(n.GetRouterId(), n.GetAddress(), n.GetInterface(), n.GetState(), neighborVerdict(n))
 		}
 		if err := table.Flush(); err != nil {
@@ -103,10 +108,10 @@ func neighborVerdict(n *ospfgrv1.NeighborCheck) string {
 
 func headline(r *ospfgrv1.CheckResponse) string {
 	unverified, caveat, condition := 0, "", ""
-	for _, n := range r.GetNeighbors() {
+	for _, n := range neighbors(r) {
 		if n.GetHelp() == ospfgrv1.Help_HELP_UNVERIFIED {
 			unverified++
-			caveat, condition = fmt.Sprintf(", with %d of %d neighbours unverified", unverified, len(r.GetNeighbors())), " if they help"
+			caveat, condition = fmt.Sprintf(", with %d of %d neighbours unverified", unverified, len(neighbors(r))), " if they help"
 		}
 	}
 	switch {

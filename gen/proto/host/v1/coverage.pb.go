@@ -24,7 +24,7 @@ type Fault int32
 
 const (
 	Fault_FAULT_UNSPECIFIED Fault = 0
-	// The OSPF daemon alone crashes or restarts.
+	// An OSPF daemon alone crashes or restarts.
 	Fault_FAULT_OSPF_DAEMON Fault = 1
 	// All the routing daemons do.
 	Fault_FAULT_ALL_DAEMONS Fault = 2
@@ -108,8 +108,10 @@ func (*SurveyRequest) Descriptor() ([]byte, []int) {
 }
 
 type SurveyResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Gaps          []*Gap                 `protobuf:"bytes,1,rep,name=gaps,proto3" json:"gaps,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Gaps  []*Gap                 `protobuf:"bytes,1,rep,name=gaps,proto3" json:"gaps,omitempty"`
+	// Advice on the daemons whose crash loses traffic if it is theirs alone.
+	LoneCrashes   []*Gap `protobuf:"bytes,2,rep,name=lone_crashes,json=loneCrashes,proto3" json:"lone_crashes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -147,6 +149,13 @@ func (*SurveyResponse) Descriptor() ([]byte, []int) {
 func (x *SurveyResponse) GetGaps() []*Gap {
 	if x != nil {
 		return x.Gaps
+	}
+	return nil
+}
+
+func (x *SurveyResponse) GetLoneCrashes() []*Gap {
+	if x != nil {
+		return x.LoneCrashes
 	}
 	return nil
 }
@@ -228,9 +237,10 @@ var File_pillion_host_v1_coverage_proto protoreflect.FileDescriptor
 const file_pillion_host_v1_coverage_proto_rawDesc = "" +
 	"\n" +
 	"\x1epillion/host/v1/coverage.proto\x12\x0fpillion.host.v1\"\x0f\n" +
-	"\rSurveyRequest\":\n" +
+	"\rSurveyRequest\"s\n" +
 	"\x0eSurveyResponse\x12(\n" +
-	"\x04gaps\x18\x01 \x03(\v2\x14.pillion.host.v1.GapR\x04gaps\"\x81\x01\n" +
+	"\x04gaps\x18\x01 \x03(\v2\x14.pillion.host.v1.GapR\x04gaps\x127\n" +
+	"\flone_crashes\x18\x02 \x03(\v2\x14.pillion.host.v1.GapR\vloneCrashes\"\x81\x01\n" +
 	"\x03Gap\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x12\x16\n" +
 	"\x06remedy\x18\x02 \x01(\tR\x06remedy\x12\x18\n" +
@@ -265,14 +275,15 @@ var file_pillion_host_v1_coverage_proto_goTypes = []any{
 }
 var file_pillion_host_v1_coverage_proto_depIdxs = []int32{
 	3, // 0: pillion.host.v1.SurveyResponse.gaps:type_name -> pillion.host.v1.Gap
-	0, // 1: pillion.host.v1.Gap.faults:type_name -> pillion.host.v1.Fault
-	1, // 2: pillion.host.v1.CoverageService.Survey:input_type -> pillion.host.v1.SurveyRequest
-	2, // 3: pillion.host.v1.CoverageService.Survey:output_type -> pillion.host.v1.SurveyResponse
-	3, // [3:4] is the sub-list for method output_type
-	2, // [2:3] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	3, // 1: pillion.host.v1.SurveyResponse.lone_crashes:type_name -> pillion.host.v1.Gap
+	0, // 2: pillion.host.v1.Gap.faults:type_name -> pillion.host.v1.Fault
+	1, // 3: pillion.host.v1.CoverageService.Survey:input_type -> pillion.host.v1.SurveyRequest
+	2, // 4: pillion.host.v1.CoverageService.Survey:output_type -> pillion.host.v1.SurveyResponse
+	4, // [4:5] is the sub-list for method output_type
+	3, // [3:4] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_pillion_host_v1_coverage_proto_init() }

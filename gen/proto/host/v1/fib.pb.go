@@ -25,7 +25,11 @@ type FibRetainRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Shadowing stops when the lease ends, unless a restart is being held. At
 	// most a minute; 0 stops it now, hold or not.
-	Lease         *durationpb.Duration `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	Lease   *durationpb.Duration `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	Version OspfVersion          `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
+	// When a daemon other than OSPF's or the RIB's crashes, its routes are held until
+	// it has converged again, for at most this long. At most 1900 s.
+	CrashHold     *durationpb.Duration `protobuf:"bytes,3,opt,name=crash_hold,json=crashHold,proto3" json:"crash_hold,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -67,10 +71,25 @@ func (x *FibRetainRequest) GetLease() *durationpb.Duration {
 	return nil
 }
 
+func (x *FibRetainRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
+}
+
+func (x *FibRetainRequest) GetCrashHold() *durationpb.Duration {
+	if x != nil {
+		return x.CrashHold
+	}
+	return nil
+}
+
 type FibHoldRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// At most 1900 s.
 	Duration      *durationpb.Duration `protobuf:"bytes,1,opt,name=duration,proto3" json:"duration,omitempty"`
+	Version       OspfVersion          `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -112,11 +131,19 @@ func (x *FibHoldRequest) GetDuration() *durationpb.Duration {
 	return nil
 }
 
+func (x *FibHoldRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
+}
+
 type FibReleaseRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Keep the shadows of other protocols than OSPF until their daemons are
-	// back, or the hold would have ended.
-	AwaitOtherProtocols bool `protobuf:"varint,1,opt,name=await_other_protocols,json=awaitOtherProtocols,proto3" json:"await_other_protocols,omitempty"`
+	// back, or the hold would have ended. The last hold to end decides.
+	AwaitOtherProtocols bool        `protobuf:"varint,1,opt,name=await_other_protocols,json=awaitOtherProtocols,proto3" json:"await_other_protocols,omitempty"`
+	Version             OspfVersion `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields       protoimpl.UnknownFields
 	sizeCache           protoimpl.SizeCache
 }
@@ -158,6 +185,13 @@ func (x *FibReleaseRequest) GetAwaitOtherProtocols() bool {
 	return false
 }
 
+func (x *FibReleaseRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
+}
+
 type FibStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Every route has its shadow.
@@ -165,7 +199,7 @@ type FibStatus struct {
 	// Why not, if that is a fault.
 	Problem string `protobuf:"bytes,2,opt,name=problem,proto3" json:"problem,omitempty"`
 	Shadows uint32 `protobuf:"varint,3,opt,name=shadows,proto3" json:"shadows,omitempty"`
-	// Shadows that stand in for a missing route.
+	// Shadows that stand in for a missing route: of this version of OSPF, and of other protocols than OSPF.
 	MissingOspf  uint32 `protobuf:"varint,4,opt,name=missing_ospf,json=missingOspf,proto3" json:"missing_ospf,omitempty"`
 	MissingOther uint32 `protobuf:"varint,5,opt,name=missing_other,json=missingOther,proto3" json:"missing_other,omitempty"`
 	// Unset unless a hold is on.
@@ -328,13 +362,18 @@ var File_pillion_host_v1_fib_proto protoreflect.FileDescriptor
 
 const file_pillion_host_v1_fib_proto_rawDesc = "" +
 	"\n" +
-	"\x19pillion/host/v1/fib.proto\x12\x0fpillion.host.v1\x1a\x1egoogle/protobuf/duration.proto\"C\n" +
+	"\x19pillion/host/v1/fib.proto\x12\x0fpillion.host.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1apillion/host/v1/ospf.proto\"\xb5\x01\n" +
 	"\x10FibRetainRequest\x12/\n" +
-	"\x05lease\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x05lease\"G\n" +
+	"\x05lease\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x05lease\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x128\n" +
+	"\n" +
+	"crash_hold\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\tcrashHold\"\x7f\n" +
 	"\x0eFibHoldRequest\x125\n" +
-	"\bduration\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\bduration\"G\n" +
+	"\bduration\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\bduration\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x7f\n" +
 	"\x11FibReleaseRequest\x122\n" +
-	"\x15await_other_protocols\x18\x01 \x01(\bR\x13awaitOtherProtocols\"\x98\x02\n" +
+	"\x15await_other_protocols\x18\x01 \x01(\bR\x13awaitOtherProtocols\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x98\x02\n" +
 	"\tFibStatus\x12\x16\n" +
 	"\x06synced\x18\x01 \x01(\bR\x06synced\x12\x18\n" +
 	"\aproblem\x18\x02 \x01(\tR\aproblem\x12\x18\n" +
@@ -375,23 +414,28 @@ var file_pillion_host_v1_fib_proto_goTypes = []any{
 	(*FibStatus)(nil),           // 3: pillion.host.v1.FibStatus
 	(*FibOutcome)(nil),          // 4: pillion.host.v1.FibOutcome
 	(*durationpb.Duration)(nil), // 5: google.protobuf.Duration
+	(OspfVersion)(0),            // 6: pillion.host.v1.OspfVersion
 }
 var file_pillion_host_v1_fib_proto_depIdxs = []int32{
-	5, // 0: pillion.host.v1.FibRetainRequest.lease:type_name -> google.protobuf.Duration
-	5, // 1: pillion.host.v1.FibHoldRequest.duration:type_name -> google.protobuf.Duration
-	5, // 2: pillion.host.v1.FibStatus.hold_remaining:type_name -> google.protobuf.Duration
-	4, // 3: pillion.host.v1.FibStatus.outcome:type_name -> pillion.host.v1.FibOutcome
-	0, // 4: pillion.host.v1.FibService.Retain:input_type -> pillion.host.v1.FibRetainRequest
-	1, // 5: pillion.host.v1.FibService.Hold:input_type -> pillion.host.v1.FibHoldRequest
-	2, // 6: pillion.host.v1.FibService.Release:input_type -> pillion.host.v1.FibReleaseRequest
-	3, // 7: pillion.host.v1.FibService.Retain:output_type -> pillion.host.v1.FibStatus
-	3, // 8: pillion.host.v1.FibService.Hold:output_type -> pillion.host.v1.FibStatus
-	3, // 9: pillion.host.v1.FibService.Release:output_type -> pillion.host.v1.FibStatus
-	7, // [7:10] is the sub-list for method output_type
-	4, // [4:7] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	5,  // 0: pillion.host.v1.FibRetainRequest.lease:type_name -> google.protobuf.Duration
+	6,  // 1: pillion.host.v1.FibRetainRequest.version:type_name -> pillion.host.v1.OspfVersion
+	5,  // 2: pillion.host.v1.FibRetainRequest.crash_hold:type_name -> google.protobuf.Duration
+	5,  // 3: pillion.host.v1.FibHoldRequest.duration:type_name -> google.protobuf.Duration
+	6,  // 4: pillion.host.v1.FibHoldRequest.version:type_name -> pillion.host.v1.OspfVersion
+	6,  // 5: pillion.host.v1.FibReleaseRequest.version:type_name -> pillion.host.v1.OspfVersion
+	5,  // 6: pillion.host.v1.FibStatus.hold_remaining:type_name -> google.protobuf.Duration
+	4,  // 7: pillion.host.v1.FibStatus.outcome:type_name -> pillion.host.v1.FibOutcome
+	0,  // 8: pillion.host.v1.FibService.Retain:input_type -> pillion.host.v1.FibRetainRequest
+	1,  // 9: pillion.host.v1.FibService.Hold:input_type -> pillion.host.v1.FibHoldRequest
+	2,  // 10: pillion.host.v1.FibService.Release:input_type -> pillion.host.v1.FibReleaseRequest
+	3,  // 11: pillion.host.v1.FibService.Retain:output_type -> pillion.host.v1.FibStatus
+	3,  // 12: pillion.host.v1.FibService.Hold:output_type -> pillion.host.v1.FibStatus
+	3,  // 13: pillion.host.v1.FibService.Release:output_type -> pillion.host.v1.FibStatus
+	11, // [11:14] is the sub-list for method output_type
+	8,  // [8:11] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_pillion_host_v1_fib_proto_init() }
@@ -399,6 +443,7 @@ func file_pillion_host_v1_fib_proto_init() {
 	if File_pillion_host_v1_fib_proto != nil {
 		return
 	}
+	file_pillion_host_v1_ospf_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

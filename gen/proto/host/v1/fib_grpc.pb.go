@@ -27,10 +27,14 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// FibService keeps IPv4 forwarding going while routing daemons are away. It
-// keeps a shadow behind each of their routes, which forwards once the route is
-// gone. A shadow goes with its route, unless a hold is on. The death of the
+// FibService keeps IPv4 and IPv6 forwarding going while routing daemons are away.
+// It keeps a shadow behind each of their routes, which forwards once the route is
+// gone. A shadow goes with its route, unless a hold is on. The death of an
 // OSPF or RIB daemon starts a hold of a few seconds, in which to ask for more.
+//
+// Each version of OSPF has a hold of its own, for its own routes. Either one also
+// holds the routes of the other protocols. Each request names a version, and
+// the FibStatus that answers it is that version's.
 //
 // This service and OspfRestartService have one owner at a time: the client,
 // named by the metadata "pillion-owner-bin", that last asked for shadows, a
@@ -89,10 +93,14 @@ func (c *fibServiceClient) Release(ctx context.Context, in *FibReleaseRequest, o
 // All implementations must embed UnimplementedFibServiceServer
 // for forward compatibility.
 //
-// FibService keeps IPv4 forwarding going while routing daemons are away. It
-// keeps a shadow behind each of their routes, which forwards once the route is
-// gone. A shadow goes with its route, unless a hold is on. The death of the
+// FibService keeps IPv4 and IPv6 forwarding going while routing daemons are away.
+// It keeps a shadow behind each of their routes, which forwards once the route is
+// gone. A shadow goes with its route, unless a hold is on. The death of an
 // OSPF or RIB daemon starts a hold of a few seconds, in which to ask for more.
+//
+// Each version of OSPF has a hold of its own, for its own routes. Either one also
+// holds the routes of the other protocols. Each request names a version, and
+// the FibStatus that answers it is that version's.
 //
 // This service and OspfRestartService have one owner at a time: the client,
 // named by the metadata "pillion-owner-bin", that last asked for shadows, a

@@ -40,6 +40,8 @@ const (
 	Ability_ABILITY_MULTICAST_FORWARDING Ability = 6
 	// MulticastService has a PIM daemon whose messages it can divert.
 	Ability_ABILITY_PIM_DIVERSION Ability = 7
+	// OspfService and OspfRestartService work for OSPFv3.
+	Ability_ABILITY_OSPFV3_RESTART Ability = 8
 )
 
 // Enum value maps for Ability.
@@ -53,6 +55,7 @@ var (
 		5: "ABILITY_FIB_RETENTION",
 		6: "ABILITY_MULTICAST_FORWARDING",
 		7: "ABILITY_PIM_DIVERSION",
+		8: "ABILITY_OSPFV3_RESTART",
 	}
 	Ability_value = map[string]int32{
 		"ABILITY_UNSPECIFIED":          0,
@@ -63,6 +66,7 @@ var (
 		"ABILITY_FIB_RETENTION":        5,
 		"ABILITY_MULTICAST_FORWARDING": 6,
 		"ABILITY_PIM_DIVERSION":        7,
+		"ABILITY_OSPFV3_RESTART":       8,
 	}
 )
 
@@ -308,7 +312,7 @@ const file_pillion_host_v1_host_proto_rawDesc = "" +
 	"\aability\x18\x01 \x01(\x0e2\x18.pillion.host.v1.AbilityR\aability\x12\x18\n" +
 	"\aproblem\x18\x02 \x01(\tR\aproblem\x12\x16\n" +
 	"\x06remedy\x18\x03 \x01(\tR\x06remedy\x12\x1a\n" +
-	"\boptional\x18\x04 \x01(\bR\boptional*\xe3\x01\n" +
+	"\boptional\x18\x04 \x01(\bR\boptional*\xff\x01\n" +
 	"\aAbility\x12\x17\n" +
 	"\x13ABILITY_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fABILITY_OSPF\x10\x01\x12\x1e\n" +
@@ -317,7 +321,8 @@ const file_pillion_host_v1_host_proto_rawDesc = "" +
 	"\x17ABILITY_RESTART_COMMAND\x10\x04\x12\x19\n" +
 	"\x15ABILITY_FIB_RETENTION\x10\x05\x12 \n" +
 	"\x1cABILITY_MULTICAST_FORWARDING\x10\x06\x12\x19\n" +
-	"\x15ABILITY_PIM_DIVERSION\x10\a2`\n" +
+	"\x15ABILITY_PIM_DIVERSION\x10\a\x12\x1a\n" +
+	"\x16ABILITY_OSPFV3_RESTART\x10\b2`\n" +
 	"\vHostService\x12Q\n" +
 	"\aGetInfo\x12\x1f.pillion.host.v1.GetInfoRequest\x1a .pillion.host.v1.GetInfoResponse\"\x03\x90\x02\x01B9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
 

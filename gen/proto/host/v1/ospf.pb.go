@@ -21,6 +21,53 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type OspfVersion int32
+
+const (
+	// OSPFv2, which a request that names no version is about.
+	OspfVersion_OSPF_VERSION_V2 OspfVersion = 0
+	OspfVersion_OSPF_VERSION_V3 OspfVersion = 1
+)
+
+// Enum value maps for OspfVersion.
+var (
+	OspfVersion_name = map[int32]string{
+		0: "OSPF_VERSION_V2",
+		1: "OSPF_VERSION_V3",
+	}
+	OspfVersion_value = map[string]int32{
+		"OSPF_VERSION_V2": 0,
+		"OSPF_VERSION_V3": 1,
+	}
+)
+
+func (x OspfVersion) Enum() *OspfVersion {
+	p := new(OspfVersion)
+	*p = x
+	return p
+}
+
+func (x OspfVersion) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (OspfVersion) Descriptor() protoreflect.EnumDescriptor {
+	return file_pillion_host_v1_ospf_proto_enumTypes[0].Descriptor()
+}
+
+func (OspfVersion) Type() protoreflect.EnumType {
+	return &file_pillion_host_v1_ospf_proto_enumTypes[0]
+}
+
+func (x OspfVersion) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use OspfVersion.Descriptor instead.
+func (OspfVersion) EnumDescriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{0}
+}
+
 type OspfDaemonState int32
 
 const (
@@ -62,11 +109,11 @@ func (x OspfDaemonState) String() string {
 }
 
 func (OspfDaemonState) Descriptor() protoreflect.EnumDescriptor {
-	return file_pillion_host_v1_ospf_proto_enumTypes[0].Descriptor()
+	return file_pillion_host_v1_ospf_proto_enumTypes[1].Descriptor()
 }
 
 func (OspfDaemonState) Type() protoreflect.EnumType {
-	return &file_pillion_host_v1_ospf_proto_enumTypes[0]
+	return &file_pillion_host_v1_ospf_proto_enumTypes[1]
 }
 
 func (x OspfDaemonState) Number() protoreflect.EnumNumber {
@@ -75,7 +122,7 @@ func (x OspfDaemonState) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use OspfDaemonState.Descriptor instead.
 func (OspfDaemonState) EnumDescriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{0}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{1}
 }
 
 type OspfNetworkType int32
@@ -120,11 +167,11 @@ func (x OspfNetworkType) String() string {
 }
 
 func (OspfNetworkType) Descriptor() protoreflect.EnumDescriptor {
-	return file_pillion_host_v1_ospf_proto_enumTypes[1].Descriptor()
+	return file_pillion_host_v1_ospf_proto_enumTypes[2].Descriptor()
 }
 
 func (OspfNetworkType) Type() protoreflect.EnumType {
-	return &file_pillion_host_v1_ospf_proto_enumTypes[1]
+	return &file_pillion_host_v1_ospf_proto_enumTypes[2]
 }
 
 func (x OspfNetworkType) Number() protoreflect.EnumNumber {
@@ -133,7 +180,7 @@ func (x OspfNetworkType) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use OspfNetworkType.Descriptor instead.
 func (OspfNetworkType) EnumDescriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{1}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{2}
 }
 
 type OspfNeighborState int32
@@ -187,11 +234,11 @@ func (x OspfNeighborState) String() string {
 }
 
 func (OspfNeighborState) Descriptor() protoreflect.EnumDescriptor {
-	return file_pillion_host_v1_ospf_proto_enumTypes[2].Descriptor()
+	return file_pillion_host_v1_ospf_proto_enumTypes[3].Descriptor()
 }
 
 func (OspfNeighborState) Type() protoreflect.EnumType {
-	return &file_pillion_host_v1_ospf_proto_enumTypes[2]
+	return &file_pillion_host_v1_ospf_proto_enumTypes[3]
 }
 
 func (x OspfNeighborState) Number() protoreflect.EnumNumber {
@@ -200,7 +247,7 @@ func (x OspfNeighborState) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use OspfNeighborState.Descriptor instead.
 func (OspfNeighborState) EnumDescriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{2}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{3}
 }
 
 type OspfHello int32
@@ -241,11 +288,11 @@ func (x OspfHello) String() string {
 }
 
 func (OspfHello) Descriptor() protoreflect.EnumDescriptor {
-	return file_pillion_host_v1_ospf_proto_enumTypes[3].Descriptor()
+	return file_pillion_host_v1_ospf_proto_enumTypes[4].Descriptor()
 }
 
 func (OspfHello) Type() protoreflect.EnumType {
-	return &file_pillion_host_v1_ospf_proto_enumTypes[3]
+	return &file_pillion_host_v1_ospf_proto_enumTypes[4]
 }
 
 func (x OspfHello) Number() protoreflect.EnumNumber {
@@ -254,14 +301,15 @@ func (x OspfHello) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use OspfHello.Descriptor instead.
 func (OspfHello) EnumDescriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{3}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{4}
 }
 
 type OspfWatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The LS types to send. Empty means none. Link-local LSAs are not kept;
+	// The LS types, or OSPFv3's function codes, to send. Empty means none. Link-local LSAs are not kept;
 	// grace-LSAs are in OspfInterface and OspfNeighbor.
-	LsaTypes      []uint32 `protobuf:"varint,1,rep,packed,name=lsa_types,json=lsaTypes,proto3" json:"lsa_types,omitempty"`
+	LsaTypes      []uint32    `protobuf:"varint,1,rep,packed,name=lsa_types,json=lsaTypes,proto3" json:"lsa_types,omitempty"`
+	Version       OspfVersion `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -301,6 +349,13 @@ func (x *OspfWatchRequest) GetLsaTypes() []uint32 {
 		return x.LsaTypes
 	}
 	return nil
+}
+
+func (x *OspfWatchRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
 }
 
 // Apply the fields in the order of their numbers.
@@ -458,7 +513,13 @@ type OspfRouter struct {
 	Interfaces []*OspfInterface `protobuf:"bytes,7,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
 	// What stops a graceful restart on this host. With an optional one it is
 	// still worth trying, but will not be free of loss.
-	Obstacles     []*Finding `protobuf:"bytes,8,rep,name=obstacles,proto3" json:"obstacles,omitempty"`
+	Obstacles []*Finding `protobuf:"bytes,8,rep,name=obstacles,proto3" json:"obstacles,omitempty"`
+	// That of the request, unless the agent is too old to know of OSPFv3. Such
+	// an agent would take any other request about OSPFv3 for one about OSPFv2 too.
+	Version OspfVersion `protobuf:"varint,9,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
+	// The daemon that installs routes has crashed, and this one can be prepared
+	// without it. Supervisors answer that crash by restarting every daemon.
+	StopExpected  bool `protobuf:"varint,10,opt,name=stop_expected,json=stopExpected,proto3" json:"stop_expected,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -549,6 +610,20 @@ func (x *OspfRouter) GetObstacles() []*Finding {
 	return nil
 }
 
+func (x *OspfRouter) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
+}
+
+func (x *OspfRouter) GetStopExpected() bool {
+	if x != nil {
+		return x.StopExpected
+	}
+	return false
+}
+
 type OspfDaemonExit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Run   uint64                 `protobuf:"varint,1,opt,name=run,proto3" json:"run,omitempty"`
@@ -616,6 +691,7 @@ type OspfInterfaceId struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Address       uint32                 `protobuf:"fixed32,2,opt,name=address,proto3" json:"address,omitempty"`
+	LinkLocal     []byte                 `protobuf:"bytes,3,opt,name=link_local,json=linkLocal,proto3" json:"link_local,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -664,6 +740,13 @@ func (x *OspfInterfaceId) GetAddress() uint32 {
 	return 0
 }
 
+func (x *OspfInterfaceId) GetLinkLocal() []byte {
+	if x != nil {
+		return x.LinkLocal
+	}
+	return nil
+}
+
 type OspfInterface struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Id          *OspfInterfaceId       `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -671,7 +754,7 @@ type OspfInterface struct {
 	RouterId    uint32                 `protobuf:"fixed32,3,opt,name=router_id,json=routerId,proto3" json:"router_id,omitempty"`
 	Area        uint32                 `protobuf:"fixed32,4,opt,name=area,proto3" json:"area,omitempty"`
 	NetworkType OspfNetworkType        `protobuf:"varint,5,opt,name=network_type,json=networkType,proto3,enum=pillion.host.v1.OspfNetworkType" json:"network_type,omitempty"`
-	// The kernel's index, which a router-LSA gives for an unnumbered link.
+	// The kernel's index, which a router-LSA gives for an unnumbered link. It is OSPFv3's Interface ID.
 	Index  uint32 `protobuf:"varint,6,opt,name=index,proto3" json:"index,omitempty"`
 	LinkUp bool   `protobuf:"varint,7,opt,name=link_up,json=linkUp,proto3" json:"link_up,omitempty"`
 	// The Options field of its Hellos, which tells stub areas and NSSAs.
@@ -840,6 +923,7 @@ type OspfNeighbor struct {
 	Helping bool `protobuf:"varint,9,opt,name=helping,proto3" json:"helping,omitempty"`
 	// The daemon's words for why it last refused or stopped helping.
 	HelperNote    string `protobuf:"bytes,10,opt,name=helper_note,json=helperNote,proto3" json:"helper_note,omitempty"`
+	LinkLocal     []byte `protobuf:"bytes,11,opt,name=link_local,json=linkLocal,proto3" json:"link_local,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -944,10 +1028,18 @@ func (x *OspfNeighbor) GetHelperNote() string {
 	return ""
 }
 
+func (x *OspfNeighbor) GetLinkLocal() []byte {
+	if x != nil {
+		return x.LinkLocal
+	}
+	return nil
+}
+
 type OspfPrepareRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 1 to 1800 s.
 	GracePeriod   *durationpb.Duration `protobuf:"bytes,1,opt,name=grace_period,json=gracePeriod,proto3" json:"grace_period,omitempty"`
+	Version       OspfVersion          `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -987,6 +1079,13 @@ func (x *OspfPrepareRequest) GetGracePeriod() *durationpb.Duration {
 		return x.GracePeriod
 	}
 	return nil
+}
+
+func (x *OspfPrepareRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
 }
 
 type OspfPrepareResponse struct {
@@ -1029,6 +1128,7 @@ type OspfSendGraceRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One that fails does not stop the others.
 	Items         []*OspfSendGraceRequest_Item `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	Version       OspfVersion                  `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1068,6 +1168,13 @@ func (x *OspfSendGraceRequest) GetItems() []*OspfSendGraceRequest_Item {
 		return x.Items
 	}
 	return nil
+}
+
+func (x *OspfSendGraceRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
 }
 
 type OspfSendGraceResponse struct {
@@ -1113,7 +1220,8 @@ type OspfArmRequest struct {
 	// The longest that the daemon may stay in restarting mode once it has started.
 	ResyncLimit *durationpb.Duration `protobuf:"bytes,2,opt,name=resync_limit,json=resyncLimit,proto3" json:"resync_limit,omitempty"`
 	// The run that is ending or has ended. Arming stops at the next one.
-	Run           uint64 `protobuf:"varint,3,opt,name=run,proto3" json:"run,omitempty"`
+	Run           uint64      `protobuf:"varint,3,opt,name=run,proto3" json:"run,omitempty"`
+	Version       OspfVersion `protobuf:"varint,4,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1169,6 +1277,13 @@ func (x *OspfArmRequest) GetRun() uint64 {
 	return 0
 }
 
+func (x *OspfArmRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
+}
+
 type OspfArmResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1207,6 +1322,7 @@ func (*OspfArmResponse) Descriptor() ([]byte, []int) {
 
 type OspfDisarmRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       OspfVersion            `protobuf:"varint,1,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1239,6 +1355,13 @@ func (x *OspfDisarmRequest) ProtoReflect() protoreflect.Message {
 // Deprecated: Use OspfDisarmRequest.ProtoReflect.Descriptor instead.
 func (*OspfDisarmRequest) Descriptor() ([]byte, []int) {
 	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *OspfDisarmRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
 }
 
 type OspfDisarmResponse struct {
@@ -1281,6 +1404,7 @@ type OspfSetHelperPolicyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Unset puts back what the daemon had before the first policy.
 	Policy        *OspfHelperPolicy `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
+	Version       OspfVersion       `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1320,6 +1444,13 @@ func (x *OspfSetHelperPolicyRequest) GetPolicy() *OspfHelperPolicy {
 		return x.Policy
 	}
 	return nil
+}
+
+func (x *OspfSetHelperPolicyRequest) GetVersion() OspfVersion {
+	if x != nil {
+		return x.Version
+	}
+	return OspfVersion_OSPF_VERSION_V2
 }
 
 type OspfHelperPolicy struct {
@@ -1513,9 +1644,11 @@ type OspfSendGraceRequest_Item struct {
 	Interface *OspfInterfaceId       `protobuf:"bytes,1,opt,name=interface,proto3" json:"interface,omitempty"`
 	Lsa       []byte                 `protobuf:"bytes,2,opt,name=lsa,proto3" json:"lsa,omitempty"`
 	// A neighbour's address, or 0 for AllSPFRouters.
-	Destination   uint32 `protobuf:"fixed32,3,opt,name=destination,proto3" json:"destination,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Destination uint32 `protobuf:"fixed32,3,opt,name=destination,proto3" json:"destination,omitempty"`
+	// The same for OSPFv3, or empty.
+	LinkLocalDestination []byte `protobuf:"bytes,4,opt,name=link_local_destination,json=linkLocalDestination,proto3" json:"link_local_destination,omitempty"`
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
 }
 
 func (x *OspfSendGraceRequest_Item) Reset() {
@@ -1569,13 +1702,21 @@ func (x *OspfSendGraceRequest_Item) GetDestination() uint32 {
 	return 0
 }
 
+func (x *OspfSendGraceRequest_Item) GetLinkLocalDestination() []byte {
+	if x != nil {
+		return x.LinkLocalDestination
+	}
+	return nil
+}
+
 var File_pillion_host_v1_ospf_proto protoreflect.FileDescriptor
 
 const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\n" +
-	"\x1apillion/host/v1/ospf.proto\x12\x0fpillion.host.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1apillion/host/v1/host.proto\"/\n" +
+	"\x1apillion/host/v1/ospf.proto\x12\x0fpillion.host.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1apillion/host/v1/host.proto\"g\n" +
 	"\x10OspfWatchRequest\x12\x1b\n" +
-	"\tlsa_types\x18\x01 \x03(\rR\blsaTypes\"\xaa\x01\n" +
+	"\tlsa_types\x18\x01 \x03(\rR\blsaTypes\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\xaa\x01\n" +
 	"\x11OspfWatchResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12,\n" +
 	"\x04lsas\x18\x02 \x03(\v2\x18.pillion.host.v1.OspfLsaR\x04lsas\x123\n" +
@@ -1584,7 +1725,7 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\aOspfLsa\x12\x10\n" +
 	"\x03vrf\x18\x01 \x01(\tR\x03vrf\x12\x12\n" +
 	"\x04area\x18\x02 \x01(\rR\x04area\x12\x10\n" +
-	"\x03lsa\x18\x03 \x01(\fR\x03lsa\"\xe3\x02\n" +
+	"\x03lsa\x18\x03 \x01(\fR\x03lsa\"\xc0\x03\n" +
 	"\n" +
 	"OspfRouter\x126\n" +
 	"\x05state\x18\x01 \x01(\x0e2 .pillion.host.v1.OspfDaemonStateR\x05state\x12\x10\n" +
@@ -1596,14 +1737,19 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\n" +
 	"interfaces\x18\a \x03(\v2\x1e.pillion.host.v1.OspfInterfaceR\n" +
 	"interfaces\x126\n" +
-	"\tobstacles\x18\b \x03(\v2\x18.pillion.host.v1.FindingR\tobstacles\"V\n" +
+	"\tobstacles\x18\b \x03(\v2\x18.pillion.host.v1.FindingR\tobstacles\x126\n" +
+	"\aversion\x18\t \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x12#\n" +
+	"\rstop_expected\x18\n" +
+	" \x01(\bR\fstopExpected\"V\n" +
 	"\x0eOspfDaemonExit\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x04R\x03run\x12\x18\n" +
 	"\aorderly\x18\x02 \x01(\bR\aorderly\x12\x18\n" +
-	"\aflushed\x18\x03 \x01(\bR\aflushed\"?\n" +
+	"\aflushed\x18\x03 \x01(\bR\aflushed\"^\n" +
 	"\x0fOspfInterfaceId\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
-	"\aaddress\x18\x02 \x01(\aR\aaddress\"\xd0\x04\n" +
+	"\aaddress\x18\x02 \x01(\aR\aaddress\x12\x1d\n" +
+	"\n" +
+	"link_local\x18\x03 \x01(\fR\tlinkLocal\"\xd0\x04\n" +
 	"\rOspfInterface\x120\n" +
 	"\x02id\x18\x01 \x01(\v2 .pillion.host.v1.OspfInterfaceIdR\x02id\x12\x10\n" +
 	"\x03vrf\x18\x02 \x01(\tR\x03vrf\x12\x1b\n" +
@@ -1619,7 +1765,7 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\fsend_problem\x18\v \x01(\tR\vsendProblem\x123\n" +
 	"\alockout\x18\f \x01(\v2\x19.google.protobuf.DurationR\alockout\x12\x1b\n" +
 	"\tgrace_lsa\x18\r \x01(\fR\bgraceLsa\x12;\n" +
-	"\tneighbors\x18\x0e \x03(\v2\x1d.pillion.host.v1.OspfNeighborR\tneighbors\"\xe8\x02\n" +
+	"\tneighbors\x18\x0e \x03(\v2\x1d.pillion.host.v1.OspfNeighborR\tneighbors\"\x87\x03\n" +
 	"\fOspfNeighbor\x12\x1b\n" +
 	"\trouter_id\x18\x01 \x01(\aR\brouterId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\aR\aaddress\x128\n" +
@@ -1632,26 +1778,34 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\ahelping\x18\t \x01(\bR\ahelping\x12\x1f\n" +
 	"\vhelper_note\x18\n" +
 	" \x01(\tR\n" +
-	"helperNote\"R\n" +
+	"helperNote\x12\x1d\n" +
+	"\n" +
+	"link_local\x18\v \x01(\fR\tlinkLocal\"\x8a\x01\n" +
 	"\x12OspfPrepareRequest\x12<\n" +
-	"\fgrace_period\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\vgracePeriod\"\x15\n" +
-	"\x13OspfPrepareResponse\"\xd4\x01\n" +
+	"\fgrace_period\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\vgracePeriod\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x15\n" +
+	"\x13OspfPrepareResponse\"\xc3\x02\n" +
 	"\x14OspfSendGraceRequest\x12@\n" +
-	"\x05items\x18\x01 \x03(\v2*.pillion.host.v1.OspfSendGraceRequest.ItemR\x05items\x1az\n" +
+	"\x05items\x18\x01 \x03(\v2*.pillion.host.v1.OspfSendGraceRequest.ItemR\x05items\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x1a\xb0\x01\n" +
 	"\x04Item\x12>\n" +
 	"\tinterface\x18\x01 \x01(\v2 .pillion.host.v1.OspfInterfaceIdR\tinterface\x12\x10\n" +
 	"\x03lsa\x18\x02 \x01(\fR\x03lsa\x12 \n" +
-	"\vdestination\x18\x03 \x01(\aR\vdestination\"\x17\n" +
-	"\x15OspfSendGraceResponse\"\x99\x01\n" +
+	"\vdestination\x18\x03 \x01(\aR\vdestination\x124\n" +
+	"\x16link_local_destination\x18\x04 \x01(\fR\x14linkLocalDestination\"\x17\n" +
+	"\x15OspfSendGraceResponse\"\xd1\x01\n" +
 	"\x0eOspfArmRequest\x127\n" +
 	"\tremaining\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\tremaining\x12<\n" +
 	"\fresync_limit\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\vresyncLimit\x12\x10\n" +
-	"\x03run\x18\x03 \x01(\x04R\x03run\"\x11\n" +
-	"\x0fOspfArmResponse\"\x13\n" +
-	"\x11OspfDisarmRequest\"\x14\n" +
-	"\x12OspfDisarmResponse\"W\n" +
+	"\x03run\x18\x03 \x01(\x04R\x03run\x126\n" +
+	"\aversion\x18\x04 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x11\n" +
+	"\x0fOspfArmResponse\"K\n" +
+	"\x11OspfDisarmRequest\x126\n" +
+	"\aversion\x18\x01 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x14\n" +
+	"\x12OspfDisarmResponse\"\x8f\x01\n" +
 	"\x1aOspfSetHelperPolicyRequest\x129\n" +
-	"\x06policy\x18\x01 \x01(\v2!.pillion.host.v1.OspfHelperPolicyR\x06policy\"\xdd\x01\n" +
+	"\x06policy\x18\x01 \x01(\v2!.pillion.host.v1.OspfHelperPolicyR\x06policy\x126\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\xdd\x01\n" +
 	"\x10OspfHelperPolicy\x12\x1a\n" +
 	"\beveryone\x18\x01 \x01(\bR\beveryone\x12\x18\n" +
 	"\arouters\x18\x02 \x03(\aR\arouters\x12!\n" +
@@ -1660,7 +1814,10 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x0elongest_period\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\rlongestPeriod\"\x1d\n" +
 	"\x1bOspfSetHelperPolicyResponse\"\x1a\n" +
 	"\x18RunRestartCommandRequest\"\x1b\n" +
-	"\x19RunRestartCommandResponse*\xb1\x01\n" +
+	"\x19RunRestartCommandResponse*7\n" +
+	"\vOspfVersion\x12\x13\n" +
+	"\x0fOSPF_VERSION_V2\x10\x00\x12\x13\n" +
+	"\x0fOSPF_VERSION_V3\x10\x01*\xb1\x01\n" +
 	"\x0fOspfDaemonState\x12!\n" +
 	"\x1dOSPF_DAEMON_STATE_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16OSPF_DAEMON_STATE_DOWN\x10\x01\x12\x1e\n" +
@@ -1711,79 +1868,87 @@ func file_pillion_host_v1_ospf_proto_rawDescGZIP() []byte {
 	return file_pillion_host_v1_ospf_proto_rawDescData
 }
 
-var file_pillion_host_v1_ospf_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_pillion_host_v1_ospf_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
 var file_pillion_host_v1_ospf_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_pillion_host_v1_ospf_proto_goTypes = []any{
-	(OspfDaemonState)(0),                // 0: pillion.host.v1.OspfDaemonState
-	(OspfNetworkType)(0),                // 1: pillion.host.v1.OspfNetworkType
-	(OspfNeighborState)(0),              // 2: pillion.host.v1.OspfNeighborState
-	(OspfHello)(0),                      // 3: pillion.host.v1.OspfHello
-	(*OspfWatchRequest)(nil),            // 4: pillion.host.v1.OspfWatchRequest
-	(*OspfWatchResponse)(nil),           // 5: pillion.host.v1.OspfWatchResponse
-	(*OspfLsa)(nil),                     // 6: pillion.host.v1.OspfLsa
-	(*OspfRouter)(nil),                  // 7: pillion.host.v1.OspfRouter
-	(*OspfDaemonExit)(nil),              // 8: pillion.host.v1.OspfDaemonExit
-	(*OspfInterfaceId)(nil),             // 9: pillion.host.v1.OspfInterfaceId
-	(*OspfInterface)(nil),               // 10: pillion.host.v1.OspfInterface
-	(*OspfNeighbor)(nil),                // 11: pillion.host.v1.OspfNeighbor
-	(*OspfPrepareRequest)(nil),          // 12: pillion.host.v1.OspfPrepareRequest
-	(*OspfPrepareResponse)(nil),         // 13: pillion.host.v1.OspfPrepareResponse
-	(*OspfSendGraceRequest)(nil),        // 14: pillion.host.v1.OspfSendGraceRequest
-	(*OspfSendGraceResponse)(nil),       // 15: pillion.host.v1.OspfSendGraceResponse
-	(*OspfArmRequest)(nil),              // 16: pillion.host.v1.OspfArmRequest
-	(*OspfArmResponse)(nil),             // 17: pillion.host.v1.OspfArmResponse
-	(*OspfDisarmRequest)(nil),           // 18: pillion.host.v1.OspfDisarmRequest
-	(*OspfDisarmResponse)(nil),          // 19: pillion.host.v1.OspfDisarmResponse
-	(*OspfSetHelperPolicyRequest)(nil),  // 20: pillion.host.v1.OspfSetHelperPolicyRequest
-	(*OspfHelperPolicy)(nil),            // 21: pillion.host.v1.OspfHelperPolicy
-	(*OspfSetHelperPolicyResponse)(nil), // 22: pillion.host.v1.OspfSetHelperPolicyResponse
-	(*RunRestartCommandRequest)(nil),    // 23: pillion.host.v1.RunRestartCommandRequest
-	(*RunRestartCommandResponse)(nil),   // 24: pillion.host.v1.RunRestartCommandResponse
-	(*OspfSendGraceRequest_Item)(nil),   // 25: pillion.host.v1.OspfSendGraceRequest.Item
-	(*Finding)(nil),                     // 26: pillion.host.v1.Finding
-	(*durationpb.Duration)(nil),         // 27: google.protobuf.Duration
+	(OspfVersion)(0),                    // 0: pillion.host.v1.OspfVersion
+	(OspfDaemonState)(0),                // 1: pillion.host.v1.OspfDaemonState
+	(OspfNetworkType)(0),                // 2: pillion.host.v1.OspfNetworkType
+	(OspfNeighborState)(0),              // 3: pillion.host.v1.OspfNeighborState
+	(OspfHello)(0),                      // 4: pillion.host.v1.OspfHello
+	(*OspfWatchRequest)(nil),            // 5: pillion.host.v1.OspfWatchRequest
+	(*OspfWatchResponse)(nil),           // 6: pillion.host.v1.OspfWatchResponse
+	(*OspfLsa)(nil),                     // 7: pillion.host.v1.OspfLsa
+	(*OspfRouter)(nil),                  // 8: pillion.host.v1.OspfRouter
+	(*OspfDaemonExit)(nil),              // 9: pillion.host.v1.OspfDaemonExit
+	(*OspfInterfaceId)(nil),             // 10: pillion.host.v1.OspfInterfaceId
+	(*OspfInterface)(nil),               // 11: pillion.host.v1.OspfInterface
+	(*OspfNeighbor)(nil),                // 12: pillion.host.v1.OspfNeighbor
+	(*OspfPrepareRequest)(nil),          // 13: pillion.host.v1.OspfPrepareRequest
+	(*OspfPrepareResponse)(nil),         // 14: pillion.host.v1.OspfPrepareResponse
+	(*OspfSendGraceRequest)(nil),        // 15: pillion.host.v1.OspfSendGraceRequest
+	(*OspfSendGraceResponse)(nil),       // 16: pillion.host.v1.OspfSendGraceResponse
+	(*OspfArmRequest)(nil),              // 17: pillion.host.v1.OspfArmRequest
+	(*OspfArmResponse)(nil),             // 18: pillion.host.v1.OspfArmResponse
+	(*OspfDisarmRequest)(nil),           // 19: pillion.host.v1.OspfDisarmRequest
+	(*OspfDisarmResponse)(nil),          // 20: pillion.host.v1.OspfDisarmResponse
+	(*OspfSetHelperPolicyRequest)(nil),  // 21: pillion.host.v1.OspfSetHelperPolicyRequest
+	(*OspfHelperPolicy)(nil),            // 22: pillion.host.v1.OspfHelperPolicy
+	(*OspfSetHelperPolicyResponse)(nil), // 23: pillion.host.v1.OspfSetHelperPolicyResponse
+	(*RunRestartCommandRequest)(nil),    // 24: pillion.host.v1.RunRestartCommandRequest
+	(*RunRestartCommandResponse)(nil),   // 25: pillion.host.v1.RunRestartCommandResponse
+	(*OspfSendGraceRequest_Item)(nil),   // 26: pillion.host.v1.OspfSendGraceRequest.Item
+	(*Finding)(nil),                     // 27: pillion.host.v1.Finding
+	(*durationpb.Duration)(nil),         // 28: google.protobuf.Duration
 }
 var file_pillion_host_v1_ospf_proto_depIdxs = []int32{
-	6,  // 0: pillion.host.v1.OspfWatchResponse.lsas:type_name -> pillion.host.v1.OspfLsa
-	7,  // 1: pillion.host.v1.OspfWatchResponse.router:type_name -> pillion.host.v1.OspfRouter
-	0,  // 2: pillion.host.v1.OspfRouter.state:type_name -> pillion.host.v1.OspfDaemonState
-	8,  // 3: pillion.host.v1.OspfRouter.last_exit:type_name -> pillion.host.v1.OspfDaemonExit
-	10, // 4: pillion.host.v1.OspfRouter.interfaces:type_name -> pillion.host.v1.OspfInterface
-	26, // 5: pillion.host.v1.OspfRouter.obstacles:type_name -> pillion.host.v1.Finding
-	9,  // 6: pillion.host.v1.OspfInterface.id:type_name -> pillion.host.v1.OspfInterfaceId
-	1,  // 7: pillion.host.v1.OspfInterface.network_type:type_name -> pillion.host.v1.OspfNetworkType
-	27, // 8: pillion.host.v1.OspfInterface.dead_interval:type_name -> google.protobuf.Duration
-	27, // 9: pillion.host.v1.OspfInterface.retransmit_interval:type_name -> google.protobuf.Duration
-	27, // 10: pillion.host.v1.OspfInterface.lockout:type_name -> google.protobuf.Duration
-	11, // 11: pillion.host.v1.OspfInterface.neighbors:type_name -> pillion.host.v1.OspfNeighbor
-	2,  // 12: pillion.host.v1.OspfNeighbor.state:type_name -> pillion.host.v1.OspfNeighborState
-	3,  // 13: pillion.host.v1.OspfNeighbor.hello:type_name -> pillion.host.v1.OspfHello
-	27, // 14: pillion.host.v1.OspfPrepareRequest.grace_period:type_name -> google.protobuf.Duration
-	25, // 15: pillion.host.v1.OspfSendGraceRequest.items:type_name -> pillion.host.v1.OspfSendGraceRequest.Item
-	27, // 16: pillion.host.v1.OspfArmRequest.remaining:type_name -> google.protobuf.Duration
-	27, // 17: pillion.host.v1.OspfArmRequest.resync_limit:type_name -> google.protobuf.Duration
-	21, // 18: pillion.host.v1.OspfSetHelperPolicyRequest.policy:type_name -> pillion.host.v1.OspfHelperPolicy
-	27, // 19: pillion.host.v1.OspfHelperPolicy.longest_period:type_name -> google.protobuf.Duration
-	9,  // 20: pillion.host.v1.OspfSendGraceRequest.Item.interface:type_name -> pillion.host.v1.OspfInterfaceId
-	4,  // 21: pillion.host.v1.OspfService.Watch:input_type -> pillion.host.v1.OspfWatchRequest
-	12, // 22: pillion.host.v1.OspfRestartService.Prepare:input_type -> pillion.host.v1.OspfPrepareRequest
-	14, // 23: pillion.host.v1.OspfRestartService.SendGrace:input_type -> pillion.host.v1.OspfSendGraceRequest
-	16, // 24: pillion.host.v1.OspfRestartService.Arm:input_type -> pillion.host.v1.OspfArmRequest
-	18, // 25: pillion.host.v1.OspfRestartService.Disarm:input_type -> pillion.host.v1.OspfDisarmRequest
-	20, // 26: pillion.host.v1.OspfRestartService.SetHelperPolicy:input_type -> pillion.host.v1.OspfSetHelperPolicyRequest
-	23, // 27: pillion.host.v1.OspfRestartService.RunRestartCommand:input_type -> pillion.host.v1.RunRestartCommandRequest
-	5,  // 28: pillion.host.v1.OspfService.Watch:output_type -> pillion.host.v1.OspfWatchResponse
-	13, // 29: pillion.host.v1.OspfRestartService.Prepare:output_type -> pillion.host.v1.OspfPrepareResponse
-	15, // 30: pillion.host.v1.OspfRestartService.SendGrace:output_type -> pillion.host.v1.OspfSendGraceResponse
-	17, // 31: pillion.host.v1.OspfRestartService.Arm:output_type -> pillion.host.v1.OspfArmResponse
-	19, // 32: pillion.host.v1.OspfRestartService.Disarm:output_type -> pillion.host.v1.OspfDisarmResponse
-	22, // 33: pillion.host.v1.OspfRestartService.SetHelperPolicy:output_type -> pillion.host.v1.OspfSetHelperPolicyResponse
-	24, // 34: pillion.host.v1.OspfRestartService.RunRestartCommand:output_type -> pillion.host.v1.RunRestartCommandResponse
-	28, // [28:35] is the sub-list for method output_type
-	21, // [21:28] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	0,  // 0: pillion.host.v1.OspfWatchRequest.version:type_name -> pillion.host.v1.OspfVersion
+	7,  // 1: pillion.host.v1.OspfWatchResponse.lsas:type_name -> pillion.host.v1.OspfLsa
+	8,  // 2: pillion.host.v1.OspfWatchResponse.router:type_name -> pillion.host.v1.OspfRouter
+	1,  // 3: pillion.host.v1.OspfRouter.state:type_name -> pillion.host.v1.OspfDaemonState
+	9,  // 4: pillion.host.v1.OspfRouter.last_exit:type_name -> pillion.host.v1.OspfDaemonExit
+	11, // 5: pillion.host.v1.OspfRouter.interfaces:type_name -> pillion.host.v1.OspfInterface
+	27, // 6: pillion.host.v1.OspfRouter.obstacles:type_name -> pillion.host.v1.Finding
+	0,  // 7: pillion.host.v1.OspfRouter.version:type_name -> pillion.host.v1.OspfVersion
+	10, // 8: pillion.host.v1.OspfInterface.id:type_name -> pillion.host.v1.OspfInterfaceId
+	2,  // 9: pillion.host.v1.OspfInterface.network_type:type_name -> pillion.host.v1.OspfNetworkType
+	28, // 10: pillion.host.v1.OspfInterface.dead_interval:type_name -> google.protobuf.Duration
+	28, // 11: pillion.host.v1.OspfInterface.retransmit_interval:type_name -> google.protobuf.Duration
+	28, // 12: pillion.host.v1.OspfInterface.lockout:type_name -> google.protobuf.Duration
+	12, // 13: pillion.host.v1.OspfInterface.neighbors:type_name -> pillion.host.v1.OspfNeighbor
+	3,  // 14: pillion.host.v1.OspfNeighbor.state:type_name -> pillion.host.v1.OspfNeighborState
+	4,  // 15: pillion.host.v1.OspfNeighbor.hello:type_name -> pillion.host.v1.OspfHello
+	28, // 16: pillion.host.v1.OspfPrepareRequest.grace_period:type_name -> google.protobuf.Duration
+	0,  // 17: pillion.host.v1.OspfPrepareRequest.version:type_name -> pillion.host.v1.OspfVersion
+	26, // 18: pillion.host.v1.OspfSendGraceRequest.items:type_name -> pillion.host.v1.OspfSendGraceRequest.Item
+	0,  // 19: pillion.host.v1.OspfSendGraceRequest.version:type_name -> pillion.host.v1.OspfVersion
+	28, // 20: pillion.host.v1.OspfArmRequest.remaining:type_name -> google.protobuf.Duration
+	28, // 21: pillion.host.v1.OspfArmRequest.resync_limit:type_name -> google.protobuf.Duration
+	0,  // 22: pillion.host.v1.OspfArmRequest.version:type_name -> pillion.host.v1.OspfVersion
+	0,  // 23: pillion.host.v1.OspfDisarmRequest.version:type_name -> pillion.host.v1.OspfVersion
+	22, // 24: pillion.host.v1.OspfSetHelperPolicyRequest.policy:type_name -> pillion.host.v1.OspfHelperPolicy
+	0,  // 25: pillion.host.v1.OspfSetHelperPolicyRequest.version:type_name -> pillion.host.v1.OspfVersion
+	28, // 26: pillion.host.v1.OspfHelperPolicy.longest_period:type_name -> google.protobuf.Duration
+	10, // 27: pillion.host.v1.OspfSendGraceRequest.Item.interface:type_name -> pillion.host.v1.OspfInterfaceId
+	5,  // 28: pillion.host.v1.OspfService.Watch:input_type -> pillion.host.v1.OspfWatchRequest
+	13, // 29: pillion.host.v1.OspfRestartService.Prepare:input_type -> pillion.host.v1.OspfPrepareRequest
+	15, // 30: pillion.host.v1.OspfRestartService.SendGrace:input_type -> pillion.host.v1.OspfSendGraceRequest
+	17, // 31: pillion.host.v1.OspfRestartService.Arm:input_type -> pillion.host.v1.OspfArmRequest
+	19, // 32: pillion.host.v1.OspfRestartService.Disarm:input_type -> pillion.host.v1.OspfDisarmRequest
+	21, // 33: pillion.host.v1.OspfRestartService.SetHelperPolicy:input_type -> pillion.host.v1.OspfSetHelperPolicyRequest
+	24, // 34: pillion.host.v1.OspfRestartService.RunRestartCommand:input_type -> pillion.host.v1.RunRestartCommandRequest
+	6,  // 35: pillion.host.v1.OspfService.Watch:output_type -> pillion.host.v1.OspfWatchResponse
+	14, // 36: pillion.host.v1.OspfRestartService.Prepare:output_type -> pillion.host.v1.OspfPrepareResponse
+	16, // 37: pillion.host.v1.OspfRestartService.SendGrace:output_type -> pillion.host.v1.OspfSendGraceResponse
+	18, // 38: pillion.host.v1.OspfRestartService.Arm:output_type -> pillion.host.v1.OspfArmResponse
+	20, // 39: pillion.host.v1.OspfRestartService.Disarm:output_type -> pillion.host.v1.OspfDisarmResponse
+	23, // 40: pillion.host.v1.OspfRestartService.SetHelperPolicy:output_type -> pillion.host.v1.OspfSetHelperPolicyResponse
+	25, // 41: pillion.host.v1.OspfRestartService.RunRestartCommand:output_type -> pillion.host.v1.RunRestartCommandResponse
+	35, // [35:42] is the sub-list for method output_type
+	28, // [28:35] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_pillion_host_v1_ospf_proto_init() }
@@ -1797,7 +1962,7 @@ func file_pillion_host_v1_ospf_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_host_v1_ospf_proto_rawDesc), len(file_pillion_host_v1_ospf_proto_rawDesc)),
-			NumEnums:      4,
+			NumEnums:      5,
 			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   2,

@@ -25,9 +25,10 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// OspfService reports the router's OSPFv2 state. It changes nothing.
+// OspfService reports the router's OSPF state, one version in each call. It changes nothing.
 //
 // Router IDs, area IDs and IPv4 addresses are numbers: 10.0.0.1 is 0x0a000001.
+// OSPFv3 has an IPv6 link-local address, of 16 bytes, where OSPFv2 has an IPv4 address.
 type OspfServiceClient interface {
 	// Watch sends a snapshot, a sync mark, then changes. A slow reader gets the
 	// latest state of what changed, or a new snapshot.
@@ -65,9 +66,10 @@ type OspfService_WatchClient = grpc.ServerStreamingClient[OspfWatchResponse]
 // All implementations must embed UnimplementedOspfServiceServer
 // for forward compatibility.
 //
-// OspfService reports the router's OSPFv2 state. It changes nothing.
+// OspfService reports the router's OSPF state, one version in each call. It changes nothing.
 //
 // Router IDs, area IDs and IPv4 addresses are numbers: 10.0.0.1 is 0x0a000001.
+// OSPFv3 has an IPv6 link-local address, of 16 bytes, where OSPFv2 has an IPv4 address.
 type OspfServiceServer interface {
 	// Watch sends a snapshot, a sync mark, then changes. A slow reader gets the
 	// latest state of what changed, or a new snapshot.
@@ -147,7 +149,7 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623).
+// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623, RFC 5187).
 type OspfRestartServiceClient interface {
 	// Prepare has the running daemon send grace-LSAs, and keep its LSAs when it
 	// is stopped. A daemon that is already prepared sends nothing.
@@ -241,7 +243,7 @@ func (c *ospfRestartServiceClient) RunRestartCommand(ctx context.Context, in *Ru
 // All implementations must embed UnimplementedOspfRestartServiceServer
 // for forward compatibility.
 //
-// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623).
+// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623, RFC 5187).
 type OspfRestartServiceServer interface {
 	// Prepare has the running daemon send grace-LSAs, and keep its LSAs when it
 	// is stopped. A daemon that is already prepared sends nothing.

@@ -80,7 +80,7 @@ type Fault int32
 
 const (
 	Fault_FAULT_UNSPECIFIED Fault = 0
-	// The OSPF daemon alone crashes or restarts.
+	// An OSPF daemon alone crashes or restarts.
 	Fault_FAULT_OSPF_DAEMON Fault = 1
 	// All the routing daemons do.
 	Fault_FAULT_ALL_DAEMONS Fault = 2
@@ -227,12 +227,14 @@ type CheckResponse struct {
 	// As /ospfgr/state/protected.
 	Protected bool `protobuf:"varint,1,opt,name=protected,proto3" json:"protected,omitempty"`
 	// About the whole router.
-	Findings  []*Finding       `protobuf:"bytes,2,rep,name=findings,proto3" json:"findings,omitempty"`
+	Findings []*Finding `protobuf:"bytes,2,rep,name=findings,proto3" json:"findings,omitempty"`
+	// OSPFv2's.
 	Neighbors []*NeighborCheck `protobuf:"bytes,3,rep,name=neighbors,proto3" json:"neighbors,omitempty"`
 	// A crash is covered too, if protected is true.
-	Unplanned     bool `protobuf:"varint,4,opt,name=unplanned,proto3" json:"unplanned,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Unplanned       bool             `protobuf:"varint,4,opt,name=unplanned,proto3" json:"unplanned,omitempty"`
+	Ospfv3Neighbors []*NeighborCheck `protobuf:"bytes,5,rep,name=ospfv3_neighbors,json=ospfv3Neighbors,proto3" json:"ospfv3_neighbors,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *CheckResponse) Reset() {
@@ -291,6 +293,13 @@ func (x *CheckResponse) GetUnplanned() bool {
 		return x.Unplanned
 	}
 	return false
+}
+
+func (x *CheckResponse) GetOspfv3Neighbors() []*NeighborCheck {
+	if x != nil {
+		return x.Ospfv3Neighbors
+	}
+	return nil
 }
 
 type NeighborCheck struct {
@@ -580,7 +589,7 @@ type PrepareResponse struct {
 	// The number of this restart.
 	Id       uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	GraceEnd *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=grace_end,json=graceEnd,proto3" json:"grace_end,omitempty"`
-	// The number of neighbours that acknowledged.
+	// The number of neighbours that acknowledged, once for each version of OSPF.
 	Neighbors uint32 `protobuf:"varint,3,opt,name=neighbors,proto3" json:"neighbors,omitempty"`
 	// What Check found when the restart began.
 	Findings      []*Finding `protobuf:"bytes,4,rep,name=findings,proto3" json:"findings,omitempty"`
@@ -930,7 +939,9 @@ type Verdict struct {
 	RoutesRemoved  uint32  `protobuf:"varint,9,opt,name=routes_removed,json=routesRemoved,proto3" json:"routes_removed,omitempty"`
 	RoutesAdded    uint32  `protobuf:"varint,10,opt,name=routes_added,json=routesAdded,proto3" json:"routes_added,omitempty"`
 	// What Check found when the restart began.
-	Findings      []*Finding `protobuf:"bytes,11,rep,name=findings,proto3" json:"findings,omitempty"`
+	Findings []*Finding `protobuf:"bytes,11,rep,name=findings,proto3" json:"findings,omitempty"`
+	// Each version of OSPF that restarted. The first that did not complete gives exit_reason.
+	Protocols     []*ProtocolVerdict `protobuf:"bytes,12,rep,name=protocols,proto3" json:"protocols,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1042,17 +1053,86 @@ func (x *Verdict) GetFindings() []*Finding {
 	return nil
 }
 
+func (x *Verdict) GetProtocols() []*ProtocolVerdict {
+	if x != nil {
+		return x.Protocols
+	}
+	return nil
+}
+
+type ProtocolVerdict struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "OSPFv2" or "OSPFv3".
+	Protocol      string `protobuf:"bytes,1,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	ExitReason    string `protobuf:"bytes,2,opt,name=exit_reason,json=exitReason,proto3" json:"exit_reason,omitempty"`
+	Detail        string `protobuf:"bytes,3,opt,name=detail,proto3" json:"detail,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProtocolVerdict) Reset() {
+	*x = ProtocolVerdict{}
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProtocolVerdict) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProtocolVerdict) ProtoMessage() {}
+
+func (x *ProtocolVerdict) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_ospfgr_v1_ospfgr_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProtocolVerdict.ProtoReflect.Descriptor instead.
+func (*ProtocolVerdict) Descriptor() ([]byte, []int) {
+	return file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ProtocolVerdict) GetProtocol() string {
+	if x != nil {
+		return x.Protocol
+	}
+	return ""
+}
+
+func (x *ProtocolVerdict) GetExitReason() string {
+	if x != nil {
+		return x.ExitReason
+	}
+	return ""
+}
+
+func (x *ProtocolVerdict) GetDetail() string {
+	if x != nil {
+		return x.Detail
+	}
+	return ""
+}
+
 var File_pillion_ospfgr_v1_ospfgr_proto protoreflect.FileDescriptor
 
 const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\n" +
 	"\x1epillion/ospfgr/v1/ospfgr.proto\x12\x11pillion.ospfgr.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x0e\n" +
-	"\fCheckRequest\"\xc3\x01\n" +
+	"\fCheckRequest\"\x90\x02\n" +
 	"\rCheckResponse\x12\x1c\n" +
 	"\tprotected\x18\x01 \x01(\bR\tprotected\x126\n" +
 	"\bfindings\x18\x02 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12>\n" +
 	"\tneighbors\x18\x03 \x03(\v2 .pillion.ospfgr.v1.NeighborCheckR\tneighbors\x12\x1c\n" +
-	"\tunplanned\x18\x04 \x01(\bR\tunplanned\"\xdf\x01\n" +
+	"\tunplanned\x18\x04 \x01(\bR\tunplanned\x12K\n" +
+	"\x10ospfv3_neighbors\x18\x05 \x03(\v2 .pillion.ospfgr.v1.NeighborCheckR\x0fospfv3Neighbors\"\xdf\x01\n" +
 	"\rNeighborCheck\x12\x1b\n" +
 	"\trouter_id\x18\x01 \x01(\tR\brouterId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x1c\n" +
@@ -1087,7 +1167,7 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\tR\x04text\x12\x1d\n" +
 	"\n" +
 	"current_id\x18\x03 \x01(\x04R\tcurrentId\x12.\n" +
-	"\x04last\x18\x04 \x01(\v2\x1a.pillion.ospfgr.v1.VerdictR\x04last\"\x88\x03\n" +
+	"\x04last\x18\x04 \x01(\v2\x1a.pillion.ospfgr.v1.VerdictR\x04last\"\xca\x03\n" +
 	"\aVerdict\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x1f\n" +
@@ -1101,7 +1181,13 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\x0eroutes_removed\x18\t \x01(\rR\rroutesRemoved\x12!\n" +
 	"\froutes_added\x18\n" +
 	" \x01(\rR\vroutesAdded\x126\n" +
-	"\bfindings\x18\v \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings*V\n" +
+	"\bfindings\x18\v \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12@\n" +
+	"\tprotocols\x18\f \x03(\v2\".pillion.ospfgr.v1.ProtocolVerdictR\tprotocols\"f\n" +
+	"\x0fProtocolVerdict\x12\x1a\n" +
+	"\bprotocol\x18\x01 \x01(\tR\bprotocol\x12\x1f\n" +
+	"\vexit_reason\x18\x02 \x01(\tR\n" +
+	"exitReason\x12\x16\n" +
+	"\x06detail\x18\x03 \x01(\tR\x06detail*V\n" +
 	"\x04Help\x12\x14\n" +
 	"\x10HELP_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fHELP_UNVERIFIED\x10\x01\x12\x11\n" +
@@ -1138,7 +1224,7 @@ func file_pillion_ospfgr_v1_ospfgr_proto_rawDescGZIP() []byte {
 }
 
 var file_pillion_ospfgr_v1_ospfgr_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_pillion_ospfgr_v1_ospfgr_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_pillion_ospfgr_v1_ospfgr_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_pillion_ospfgr_v1_ospfgr_proto_goTypes = []any{
 	(Help)(0),                     // 0: pillion.ospfgr.v1.Help
 	(Fault)(0),                    // 1: pillion.ospfgr.v1.Fault
@@ -1158,38 +1244,41 @@ var file_pillion_ospfgr_v1_ospfgr_proto_goTypes = []any{
 	(*FollowRequest)(nil),         // 15: pillion.ospfgr.v1.FollowRequest
 	(*FollowResponse)(nil),        // 16: pillion.ospfgr.v1.FollowResponse
 	(*Verdict)(nil),               // 17: pillion.ospfgr.v1.Verdict
-	(*timestamppb.Timestamp)(nil), // 18: google.protobuf.Timestamp
+	(*ProtocolVerdict)(nil),       // 18: pillion.ospfgr.v1.ProtocolVerdict
+	(*timestamppb.Timestamp)(nil), // 19: google.protobuf.Timestamp
 }
 var file_pillion_ospfgr_v1_ospfgr_proto_depIdxs = []int32{
 	6,  // 0: pillion.ospfgr.v1.CheckResponse.findings:type_name -> pillion.ospfgr.v1.Finding
 	5,  // 1: pillion.ospfgr.v1.CheckResponse.neighbors:type_name -> pillion.ospfgr.v1.NeighborCheck
-	6,  // 2: pillion.ospfgr.v1.NeighborCheck.findings:type_name -> pillion.ospfgr.v1.Finding
-	0,  // 3: pillion.ospfgr.v1.NeighborCheck.help:type_name -> pillion.ospfgr.v1.Help
-	2,  // 4: pillion.ospfgr.v1.Finding.severity:type_name -> pillion.ospfgr.v1.Severity
-	1,  // 5: pillion.ospfgr.v1.Finding.faults:type_name -> pillion.ospfgr.v1.Fault
-	18, // 6: pillion.ospfgr.v1.PrepareResponse.grace_end:type_name -> google.protobuf.Timestamp
-	6,  // 7: pillion.ospfgr.v1.PrepareResponse.findings:type_name -> pillion.ospfgr.v1.Finding
-	18, // 8: pillion.ospfgr.v1.FollowResponse.time:type_name -> google.protobuf.Timestamp
-	17, // 9: pillion.ospfgr.v1.FollowResponse.last:type_name -> pillion.ospfgr.v1.Verdict
-	18, // 10: pillion.ospfgr.v1.Verdict.started:type_name -> google.protobuf.Timestamp
-	6,  // 11: pillion.ospfgr.v1.Verdict.findings:type_name -> pillion.ospfgr.v1.Finding
-	3,  // 12: pillion.ospfgr.v1.OspfgrService.Check:input_type -> pillion.ospfgr.v1.CheckRequest
-	7,  // 13: pillion.ospfgr.v1.OspfgrService.Probe:input_type -> pillion.ospfgr.v1.ProbeRequest
-	9,  // 14: pillion.ospfgr.v1.OspfgrService.Prepare:input_type -> pillion.ospfgr.v1.PrepareRequest
-	11, // 15: pillion.ospfgr.v1.OspfgrService.Restart:input_type -> pillion.ospfgr.v1.RestartRequest
-	13, // 16: pillion.ospfgr.v1.OspfgrService.Abort:input_type -> pillion.ospfgr.v1.AbortRequest
-	15, // 17: pillion.ospfgr.v1.OspfgrService.Follow:input_type -> pillion.ospfgr.v1.FollowRequest
-	4,  // 18: pillion.ospfgr.v1.OspfgrService.Check:output_type -> pillion.ospfgr.v1.CheckResponse
-	8,  // 19: pillion.ospfgr.v1.OspfgrService.Probe:output_type -> pillion.ospfgr.v1.ProbeResponse
-	10, // 20: pillion.ospfgr.v1.OspfgrService.Prepare:output_type -> pillion.ospfgr.v1.PrepareResponse
-	12, // 21: pillion.ospfgr.v1.OspfgrService.Restart:output_type -> pillion.ospfgr.v1.RestartResponse
-	14, // 22: pillion.ospfgr.v1.OspfgrService.Abort:output_type -> pillion.ospfgr.v1.AbortResponse
-	16, // 23: pillion.ospfgr.v1.OspfgrService.Follow:output_type -> pillion.ospfgr.v1.FollowResponse
-	18, // [18:24] is the sub-list for method output_type
-	12, // [12:18] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	5,  // 2: pillion.ospfgr.v1.CheckResponse.ospfv3_neighbors:type_name -> pillion.ospfgr.v1.NeighborCheck
+	6,  // 3: pillion.ospfgr.v1.NeighborCheck.findings:type_name -> pillion.ospfgr.v1.Finding
+	0,  // 4: pillion.ospfgr.v1.NeighborCheck.help:type_name -> pillion.ospfgr.v1.Help
+	2,  // 5: pillion.ospfgr.v1.Finding.severity:type_name -> pillion.ospfgr.v1.Severity
+	1,  // 6: pillion.ospfgr.v1.Finding.faults:type_name -> pillion.ospfgr.v1.Fault
+	19, // 7: pillion.ospfgr.v1.PrepareResponse.grace_end:type_name -> google.protobuf.Timestamp
+	6,  // 8: pillion.ospfgr.v1.PrepareResponse.findings:type_name -> pillion.ospfgr.v1.Finding
+	19, // 9: pillion.ospfgr.v1.FollowResponse.time:type_name -> google.protobuf.Timestamp
+	17, // 10: pillion.ospfgr.v1.FollowResponse.last:type_name -> pillion.ospfgr.v1.Verdict
+	19, // 11: pillion.ospfgr.v1.Verdict.started:type_name -> google.protobuf.Timestamp
+	6,  // 12: pillion.ospfgr.v1.Verdict.findings:type_name -> pillion.ospfgr.v1.Finding
+	18, // 13: pillion.ospfgr.v1.Verdict.protocols:type_name -> pillion.ospfgr.v1.ProtocolVerdict
+	3,  // 14: pillion.ospfgr.v1.OspfgrService.Check:input_type -> pillion.ospfgr.v1.CheckRequest
+	7,  // 15: pillion.ospfgr.v1.OspfgrService.Probe:input_type -> pillion.ospfgr.v1.ProbeRequest
+	9,  // 16: pillion.ospfgr.v1.OspfgrService.Prepare:input_type -> pillion.ospfgr.v1.PrepareRequest
+	11, // 17: pillion.ospfgr.v1.OspfgrService.Restart:input_type -> pillion.ospfgr.v1.RestartRequest
+	13, // 18: pillion.ospfgr.v1.OspfgrService.Abort:input_type -> pillion.ospfgr.v1.AbortRequest
+	15, // 19: pillion.ospfgr.v1.OspfgrService.Follow:input_type -> pillion.ospfgr.v1.FollowRequest
+	4,  // 20: pillion.ospfgr.v1.OspfgrService.Check:output_type -> pillion.ospfgr.v1.CheckResponse
+	8,  // 21: pillion.ospfgr.v1.OspfgrService.Probe:output_type -> pillion.ospfgr.v1.ProbeResponse
+	10, // 22: pillion.ospfgr.v1.OspfgrService.Prepare:output_type -> pillion.ospfgr.v1.PrepareResponse
+	12, // 23: pillion.ospfgr.v1.OspfgrService.Restart:output_type -> pillion.ospfgr.v1.RestartResponse
+	14, // 24: pillion.ospfgr.v1.OspfgrService.Abort:output_type -> pillion.ospfgr.v1.AbortResponse
+	16, // 25: pillion.ospfgr.v1.OspfgrService.Follow:output_type -> pillion.ospfgr.v1.FollowResponse
+	20, // [20:26] is the sub-list for method output_type
+	14, // [14:20] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_pillion_ospfgr_v1_ospfgr_proto_init() }
@@ -1203,7 +1292,7 @@ func file_pillion_ospfgr_v1_ospfgr_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_ospfgr_v1_ospfgr_proto_rawDesc), len(file_pillion_ospfgr_v1_ospfgr_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -39,7 +39,8 @@ type OspfgrServiceClient interface {
 	// FAILED_PRECONDITION if the probe could not begin, or was cut short.
 	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error)
 	// Prepare returns once the routing daemons may be stopped. If it fails, with
-	// FAILED_PRECONDITION, or is cancelled, no restart is left prepared.
+	// FAILED_PRECONDITION, or is cancelled, no restart is left prepared. If only
+	// OSPFv3 cannot be prepared beside OSPFv2, it succeeds with a finding that says so.
 	Prepare(ctx context.Context, in *PrepareRequest, opts ...grpc.CallOption) (*PrepareResponse, error)
 	// Restart prepares, then runs the host agent's restart command, and returns
 	// when that has ended. Follow gives the verdict.
@@ -138,7 +139,8 @@ type OspfgrServiceServer interface {
 	// FAILED_PRECONDITION if the probe could not begin, or was cut short.
 	Probe(context.Context, *ProbeRequest) (*ProbeResponse, error)
 	// Prepare returns once the routing daemons may be stopped. If it fails, with
-	// FAILED_PRECONDITION, or is cancelled, no restart is left prepared.
+	// FAILED_PRECONDITION, or is cancelled, no restart is left prepared. If only
+	// OSPFv3 cannot be prepared beside OSPFv2, it succeeds with a finding that says so.
 	Prepare(context.Context, *PrepareRequest) (*PrepareResponse, error)
 	// Restart prepares, then runs the host agent's restart command, and returns
 	// when that has ended. Follow gives the verdict.

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/internal/hostapi"
 	"github.com/pillion-net/pillion/internal/lease"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/sdk"
@@ -21,27 +22,34 @@ const (
 	hostTimeout = 15 * time.Second
 )
 
-// perform carries out the restarter's actions.
+// perform carries out the restarters' actions.
 func (e *engine) perform(ctx context.Context) {
-	for actions := e.restarter.Take(); len(actions) > 0; actions = e.restarter.Take() {
-		for _, a := range actions {
-			err := e.performOne(ctx, a)
-			if err == nil || ctx.Err() != nil {
-				continue
-			}
-			e.plugin.Log().Warn("the host agent failed", "error", err)
-			if endsRestart(a, err) && e.restarter.Abort(time.Now(), restart.HostFailure, status.Convert(err).Message()) {
-				break // The rest was for the restart that has just ended.
+	for _, p := range e.protocols {
+		for actions := p.restarter.Take(); len(actions) > 0; actions = p.restarter.Take() {
+			for _, a := range actions {
+				err := e.performOne(ctx, p, a)
+				if err == nil || ctx.Err() != nil {
+					continue
+				}
+				e.plugin.Log().Warn("the host agent failed", "version", p.version, "error", err)
+				if endsRestart(a, err) && p.restarter.Abort(time.Now(), restart.HostFailure, status.Convert(err).Message()) {
+					break // The rest was for the restart that has just ended.
+				}
 			}
 		}
+	}
+	if v, concluded := e.restarts.Conclude(); concluded {
+		e.save()
+		e.metrics.count(v)
+		e.report("restart ended, " + string(v.Reason) + ": " + v.Detail)
 	}
 }
 
 // endsRestart reports whether a restart cannot be graceful after an action has failed.
 func endsRestart(a restart.Action, err error) bool {
-	switch a.(type) {
+	switch a := a.(type) {
 	case restart.PrepareDaemon:
-		return true
+		return !a.MayFail
 	case restart.Hold, restart.Arm:
 		// When a lost host is back, the machine asks again for what it still needs.
 		return status.Code(err) != codes.Unavailable
@@ -49,54 +57,65 @@ func endsRestart(a restart.Action, err error) bool {
 	return false
 }
 
-func (e *engine) performOne(ctx context.Context, action restart.Action) (err error) {
+func (e *engine) performOne(ctx context.Context, p *protocol, action restart.Action) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
-	if e.restarter.Retaining() {
+	if e.restarts.Retaining() {
 		// An action may wait for a busy routing daemon for longer than the shadows' lease lasts.
-		stop := lease.RenewDuring(ctx, idleTick, idleTick, func(ctx context.Context) {
-			_, _ = e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(fibLease)})
-		})
+		request := e.retainRequest(p)
+		stop := lease.RenewDuring(ctx, idleTick, idleTick, func(ctx context.Context) { _, _ = e.fibs.Retain(ctx, request) })
 		defer stop()
 	}
+	version := p.hostVersion()
 	switch a := action.(type) {
 	case restart.Send:
-		_, err = e.host.SendGrace(ctx, sendRequest(a))
+		_, err = e.host.SendGrace(ctx, sendRequest(version, a))
 	case restart.PrepareDaemon:
-		_, err = e.host.Prepare(ctx, &hostv1.OspfPrepareRequest{GracePeriod: durationpb.New(a.Period)})
+		_, err = e.host.Prepare(ctx, &hostv1.OspfPrepareRequest{Version: version, GracePeriod: durationpb.New(a.Period)})
 	case restart.Arm:
 		_, err = e.host.Arm(ctx, &hostv1.OspfArmRequest{
-			Remaining: until(a.Until), ResyncLimit: durationpb.New(a.ResyncLimit), Run: uint64(a.Run),
+			Version: version, Remaining: until(a.Until), ResyncLimit: durationpb.New(a.ResyncLimit), Run: uint64(a.Run),
 		})
 	case restart.Disarm:
-		_, err = e.host.Disarm(ctx, &hostv1.OspfDisarmRequest{})
+		_, err = e.host.Disarm(ctx, &hostv1.OspfDisarmRequest{Version: version})
 	case restart.Hold:
-		err = e.setFIB(e.fibs.Hold(ctx, &hostv1.FibHoldRequest{Duration: until(a.Until)}))
+		err = p.setFIB(e.fibs.Hold(ctx, &hostv1.FibHoldRequest{Version: version, Duration: until(a.Until)}))
 	case restart.Release:
-		err = e.setFIB(e.fibs.Release(ctx, &hostv1.FibReleaseRequest{AwaitOtherProtocols: a.AwaitOtherProtocols}))
+		err = p.setFIB(e.fibs.Release(ctx, &hostv1.FibReleaseRequest{Version: version, AwaitOtherProtocols: a.AwaitOtherProtocols}))
 	case restart.Save:
 		e.save()
 	case restart.Note:
-		e.report(string(a))
+		e.reportOf(p, string(a))
 	case restart.Finished:
-		v := e.restarter.Account(a)
-		e.save()
-		e.metrics.restarts.WithLabelValues(string(v.Kind), string(v.Reason)).Inc()
-		e.report("restart ended, " + string(v.Reason) + ": " + v.Detail)
+		e.restarts.Account(p.version, a)
+		if e.restarts.Progress() != nil {
+			e.save()
+			e.reportOf(p, "ended, "+string(a.Reason)+": "+a.Detail)
+		}
 	}
 	return err
+}
+
+// reportOf names the version, unless the router has OSPFv2 alone.
+func (e *engine) reportOf(p *protocol, text string) {
+	if p.version != ospf.V2 || len(e.restarts.InUse()) > 1 {
+		text = p.version.String() + ": " + text
+	}
+	e.report(text)
 }
 
 func until(t time.Time) *durationpb.Duration {
 	return durationpb.New(max(time.Until(t), time.Millisecond))
 }
 
-func sendRequest(packets restart.Send) *hostv1.OspfSendGraceRequest {
-	r := &hostv1.OspfSendGraceRequest{}
+func sendRequest(version hostv1.OspfVersion, packets restart.Send) *hostv1.OspfSendGraceRequest {
+	r := &hostv1.OspfSendGraceRequest{Version: version}
 	for _, p := range packets {
 		r.Items = append(r.Items, &hostv1.OspfSendGraceRequest_Item{
-			Interface: &hostv1.OspfInterfaceId{Name: p.Interface.Name, Address: uint32(ospf.IDFromAddr(p.Interface.Address))},
-			Lsa:       p.LSA.Bytes(), Destination: uint32(ospf.IDFromAddr(p.To)),
+			Interface: &hostv1.OspfInterfaceId{
+				Name: p.Interface.Name, Address: uint32(ospf.IDFromAddr(p.Interface.Address)), LinkLocal: hostapi.LinkLocal(p.Interface.Address),
+			},
+			Lsa: p.LSA.Bytes(), Destination: uint32(ospf.IDFromAddr(p.To)), LinkLocalDestination: hostapi.LinkLocal(p.To),
 		})
 	}
 	return r
@@ -105,37 +124,44 @@ func sendRequest(packets restart.Send) *hostv1.OspfSendGraceRequest {
 // save stores the record. Without it a restart goes on, but would not survive the plugin's own.
 func (e *engine) save() {
 	const subject = "restart record"
-	if err := e.file.Save(e.restarter.Record()); err != nil {
+	if err := e.file.Save(e.restarts.Record()); err != nil {
 		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: err.Error(), Remedy: "make room in " + e.plugin.StateDir()})
 		return
 	}
 	e.plugin.ClearProblem(subject)
 }
 
-// renewFIB renews or ends the lease on the shadows, and reads their state.
-func (e *engine) renewFIB(ctx context.Context) {
-	if e.config == nil || e.router == nil {
-		return
+func (e *engine) retainRequest(p *protocol) *hostv1.FibRetainRequest {
+	request := &hostv1.FibRetainRequest{Version: p.hostVersion()}
+	if e.restarts.Retaining() {
+		request.Lease = durationpb.New(fibLease)
 	}
-	var term time.Duration
-	if e.restarter.Retaining() {
-		term = fibLease
+	if e.config != nil && e.config.Restart.Allows(restart.Unplanned) {
+		request.CrashHold = durationpb.New(e.config.Restart.Interval)
+	}
+	return request
+}
+
+// renewFIB renews or ends the lease on the shadows, and reads their state.
+func (e *engine) renewFIB(ctx context.Context, p *protocol) {
+	if e.config == nil || p.router == nil {
+		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
-	err := e.setFIB(e.fibs.Retain(ctx, &hostv1.FibRetainRequest{Lease: durationpb.New(term)}))
+	err := p.setFIB(e.fibs.Retain(ctx, e.retainRequest(p)))
 	if code := status.Code(err); code == codes.FailedPrecondition || code == codes.PermissionDenied {
-		e.fib, e.fibKnown = restart.FIB{Problem: status.Convert(err).Message()}, true
-		e.restarter.SetFIB(e.fib)
+		p.fib, p.fibKnown = restart.FIB{Problem: status.Convert(err).Message()}, true
+		p.restarter.SetFIB(p.fib)
 	}
 }
 
-func (e *engine) setFIB(s *hostv1.FibStatus, err error) error {
+func (p *protocol) setFIB(s *hostv1.FibStatus, err error) error {
 	if err != nil {
 		return err
 	}
 	o := s.GetOutcome()
-	e.fib = restart.FIB{
+	p.fib = restart.FIB{
 		Synced: s.GetSynced(), Problem: s.GetProblem(), Shadows: int(s.GetShadows()),
 		MissingOSPF: int(s.GetMissingOspf()), MissingOther: int(s.GetMissingOther()),
 		Outcome: restart.Routes{
@@ -143,9 +169,9 @@ func (e *engine) setFIB(s *hostv1.FibStatus, err error) error {
 		},
 	}
 	if s.GetHoldRemaining() != nil {
-		e.fib.HoldEnd = time.Now().Add(s.GetHoldRemaining().AsDuration())
+		p.fib.HoldEnd = time.Now().Add(s.GetHoldRemaining().AsDuration())
 	}
-	e.fibKnown = e.router != nil
-	e.restarter.SetFIB(e.fib)
+	p.fibKnown = p.router != nil
+	p.restarter.SetFIB(p.fib)
 	return nil
 }

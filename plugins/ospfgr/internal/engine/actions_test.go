@@ -32,9 +32,9 @@ func (*busyHost) Disarm(ctx context.Context, _ *hostv1.OspfDisarmRequest, _ ...g
 func TestASlowActionKeepsTheLease(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		host := &busyHost{leaseEnd: time.Now().Add(fibLease)}
-		e := &engine{fibs: host, host: host, restarter: restart.New(restart.Record{})}
-		e.restarter.Configure(restart.Config{Enabled: true, Support: restart.SupportPlanned})
-		if err := e.performOne(t.Context(), restart.Disarm{}); err == nil || !host.leaseEnd.After(time.Now()) {
+		e := &engine{fibs: host, host: host, restarts: restart.NewGroup(restart.GroupRecord{})}
+		e.restarts.Configure(restart.Config{Enabled: true, Support: restart.SupportPlanned})
+		if err := e.performOne(t.Context(), &protocol{}, restart.Disarm{}); err == nil || !host.leaseEnd.After(time.Now()) {
 			t.Errorf("the action gave %v, with %v of the lease left", err, time.Until(host.leaseEnd))
 		}
 	})

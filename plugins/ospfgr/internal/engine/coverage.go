@@ -37,7 +37,7 @@ func (e *engine) survey(ctx context.Context) {
 	defer func() { <-e.surveying }()
 	var coverage restart.Coverage
 	var surveyable bool
-	if e.do(ctx, func(time.Time) { coverage.Of, surveyable = e.restarter.Surveyable() }) != nil || !surveyable {
+	if e.do(ctx, func(time.Time) { coverage.Of, surveyable = e.restarts.Surveyable() }) != nil || !surveyable {
 		return
 	}
 	call, cancel := context.WithTimeout(ctx, surveyTimeout)
@@ -49,6 +49,9 @@ func (e *engine) survey(ctx context.Context) {
 	for _, gap := range r.GetGaps() {
 		coverage.Findings = append(coverage.Findings, decodeGap(gap))
 	}
+	for _, gap := range r.GetLoneCrashes() {
+		coverage.LoneCrashes = append(coverage.LoneCrashes, decodeGap(gap))
+	}
 	if err != nil {
 		coverage.Findings = restart.Findings{{
 			Severity: restart.Doubt, Problem: "the host agent did not survey the router: " + status.Convert(err).Message(),
@@ -56,7 +59,7 @@ func (e *engine) survey(ctx context.Context) {
 			Remedy: "restart pillion-host, of the same release as pillion-ospfgr",
 		}}
 	}
-	_ = e.do(ctx, func(time.Time) { e.restarter.SetCoverage(coverage) })
+	_ = e.do(ctx, func(time.Time) { e.restarts.SetCoverage(coverage) })
 }
 
 func decodeGap(gap *hostv1.Gap) restart.Finding {

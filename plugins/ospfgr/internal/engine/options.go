@@ -23,8 +23,9 @@ const optionsRefresh = 2 * time.Second
 // An optionsWriter keeps the daemon's own helper options in line with the
 // policy. It has a goroutine of its own, as a slow daemon must not delay the engine.
 type optionsWriter struct {
-	plugin *sdk.Plugin
-	host   hostv1.OspfRestartServiceClient
+	version ospf.Version
+	plugin  *sdk.Plugin
+	host    hostv1.OspfRestartServiceClient
 	// updates holds the newest value that run has not read.
 	updates chan wantedOptions
 	// last is the newest of all. It belongs to the engine's goroutine.
@@ -65,7 +66,10 @@ func (w *optionsWriter) set(wanted wantedOptions) {
 }
 
 func (w *optionsWriter) run(ctx context.Context) error {
-	const subject = "helper options"
+	subject := "helper options"
+	if w.version != ospf.V2 {
+		subject = w.version.String() + " " + subject
+	}
 	var wanted wantedOptions
 	failures := 0
 	for pause := optionsRefresh; ; {
@@ -95,7 +99,9 @@ func (w *optionsWriter) write(ctx context.Context, wanted wantedOptions) error {
 	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
 	for _, options := range wanted.writes {
-		if _, err := w.host.SetHelperPolicy(ctx, policyRequest(options)); err != nil {
+		request := policyRequest(options)
+		request.Version = hostv1.OspfVersion(w.version)
+		if _, err := w.host.SetHelperPolicy(ctx, request); err != nil {
 			return err
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 type (
@@ -22,6 +23,10 @@ type (
 	lastRestartNode   = model.PillionOspfgr_Ospfgr_LastRestart_State
 	neighborNode      = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor
 	neighborStateNode = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State
+
+	ospfv3StateNode         = model.PillionOspfgr_Ospfgr_Ospfv3_State
+	ospfv3NeighborNode      = model.PillionOspfgr_Ospfgr_Ospfv3_Neighbors_Neighbor
+	ospfv3NeighborStateNode = model.PillionOspfgr_Ospfgr_Ospfv3_Neighbors_Neighbor_State
 )
 
 // published is what gNMI has, so that a step that changes nothing costs little.
@@ -29,6 +34,9 @@ type published struct {
 	state     *stateNode
 	last      *lastRestartNode
 	neighbors mirror.Map[neighborKey, *neighborNode]
+
+	ospfv3          *ospfv3StateNode
+	ospfv3Neighbors mirror.Map[neighborKey, *ospfv3NeighborNode]
 }
 
 type neighborKey struct{ iface, address string }
@@ -36,18 +44,23 @@ type neighborKey struct{ iface, address string }
 // publish puts the verdict before the status, so that a script that waits for
 // not-restarting finds how the restart went.
 func (e *engine) publish(now time.Time) {
-	record, findings := e.restarter.Record(), e.restarter.Check(now).MostSevere()
+	record, findings := e.restarts.Record().Ledger, e.restarts.Check(now).MostSevere()
 	if last := encodeLastRestart(record.Last); !reflect.DeepEqual(last, e.published.last) {
 		e.plugin.Publish(last)
 		e.published.last = last
 	}
-	if state := e.encodeState(now, record, findings); !reflect.DeepEqual(state, e.published.state) {
+	if state := encodeOSPFv3(e.restarts.Record().OSPFv3); !reflect.DeepEqual(state, e.published.ospfv3) {
+		e.plugin.Publish(state)
+		e.published.ospfv3 = state
+	}
+	progress := e.restarts.Progress()
+	if state := e.encodeState(now, record, progress, findings); !reflect.DeepEqual(state, e.published.state) {
 		e.plugin.Publish(state)
 		e.published.state = state
 	}
 	helping := e.publishNeighbors(now)
-	e.metrics.observe(*e.published.state.Protected, record.Current != nil, e.fib, helping)
-	e.reportHealth(record, findings)
+	e.metrics.observe(e.published.state, helping)
+	e.reportHealth(progress, findings)
 }
 
 func seconds(d time.Duration) *uint16 { return new(uint16(max(d.Round(time.Second), 0) / time.Second)) }
@@ -60,11 +73,13 @@ func optional(text string) *string {
 }
 
 // encodeState, like reportHealth, takes the findings from the most severe.
-func (e *engine) encodeState(now time.Time, record restart.Record, findings restart.Findings) *stateNode {
+func (e *engine) encodeState(now time.Time, record restart.Ledger, progress *restart.Progress, findings restart.Findings) *stateNode {
+	fib := e.protocols[ospf.V2].fib
+	held := fib.MissingOSPF + e.protocols[ospf.V3].fib.MissingOSPF + fib.MissingOther
 	s := &stateNode{
 		Status:       model.PillionOspfgr_Ospfgr_State_Status_not_restarting,
 		Protected:    new(findings.Protected()),
-		ShadowRoutes: new(uint32(e.fib.Shadows)), HeldRoutes: new(uint32(e.fib.MissingOSPF + e.fib.MissingOther)),
+		ShadowRoutes: new(uint32(fib.Shadows)), HeldRoutes: new(uint32(held)), HeldBfdSessions: new(e.bfd.GetHeld()),
 		UnverifiedNeighbors: new(e.countUnverified()),
 		GracefulRestarts:    &record.Graceful, Fallbacks: &record.Fallback,
 	}
@@ -77,7 +92,7 @@ func (e *engine) encodeState(now time.Time, record restart.Record, findings rest
 			s.Findings.Finding[uint32(at+1)] = encodeFinding(uint32(at+1), f)
 		}
 	}
-	if c := record.Current; c != nil {
+	if c := progress; c != nil {
 		s.Status = enum[model.E_PillionOspfgr_Ospfgr_State_Status](string(c.Kind) + "-restart")
 		s.Phase = enum[model.E_PillionOspfgr_Ospfgr_State_Phase](string(c.Phase))
 		s.GraceRemaining = seconds(c.Deadline.Sub(now))
@@ -86,12 +101,22 @@ func (e *engine) encodeState(now time.Time, record restart.Record, findings rest
 }
 
 func (e *engine) countUnverified() (count uint32) {
-	for _, n := range e.router.Neighbors(router.Full) {
-		if e.restarter.Help(n.ID) == restart.Unverified {
-			count++
+	for _, p := range e.protocols {
+		for _, n := range p.router.Neighbors(router.Full) {
+			if p.restarter.Help(n.ID) == restart.Unverified {
+				count++
+			}
 		}
 	}
 	return count
+}
+
+func encodeOSPFv3(record restart.Record) *ospfv3StateNode {
+	s := &ospfv3StateNode{GracefulRestarts: &record.Graceful, Fallbacks: &record.Fallback, LastExitReason: encodeLastRestart(record.Last).ExitReason}
+	if a := record.Current; a != nil {
+		s.Phase = enum[model.E_PillionOspfgr_Ospfgr_State_Phase](string(a.Phase))
+	}
+	return s
 }
 
 func encodeFinding(rank uint32, f restart.Finding) *findingNode {
@@ -123,34 +148,42 @@ func encodeLastRestart(v *restart.Verdict) *lastRestartNode {
 
 // publishNeighbors returns the number that are being helped.
 func (e *engine) publishNeighbors(now time.Time) (helping int) {
-	current := map[neighborKey]*neighborNode{}
-	for i, n := range e.router.Neighbors(router.AnyState) {
-		key := neighborKey{i.ID.Name, n.ID.Address.String()}
-		if current[key] != nil && n.State == router.NeighborDown {
-			continue // The router that had this address before.
-		}
-		current[key] = &neighborNode{Interface: &key.iface, Address: &key.address, State: e.encodeNeighbor(now, n)}
-		if n.Helping {
-			helping++
+	v2, v3 := map[neighborKey]*neighborNode{}, map[neighborKey]*ospfv3NeighborNode{}
+	for _, p := range e.protocols {
+		for i, n := range p.router.Neighbors(router.AnyState) {
+			key, state := neighborKey{i.ID.Name, n.ID.Address.String()}, e.encodeNeighbor(now, p, n)
+			switch {
+			case (v2[key] != nil || v3[key] != nil) && n.State == router.NeighborDown: // The router that had this address before.
+			case p.version == ospf.V2:
+				v2[key] = &neighborNode{Interface: &key.iface, Address: &key.address, State: state}
+			default:
+				v3[key] = &ospfv3NeighborNode{Interface: &key.iface, Address: &key.address, State: (*ospfv3NeighborStateNode)(state)}
+			}
+			if n.Helping {
+				helping++
+			}
 		}
 	}
-	e.published.neighbors.UpdateDeep(current, func(_ neighborKey, n *neighborNode) { e.plugin.Publish(n) }, func(key neighborKey) {
+	e.published.neighbors.UpdateDeep(v2, func(_ neighborKey, n *neighborNode) { e.plugin.Publish(n) }, func(key neighborKey) {
 		e.plugin.Withdraw(&neighborNode{Interface: &key.iface, Address: &key.address})
+	})
+	e.published.ospfv3Neighbors.UpdateDeep(v3, func(_ neighborKey, n *ospfv3NeighborNode) { e.plugin.Publish(n) }, func(key neighborKey) {
+		e.plugin.Withdraw(&ospfv3NeighborNode{Interface: &key.iface, Address: &key.address})
 	})
 	return helping
 }
 
-func (e *engine) encodeNeighbor(now time.Time, n router.Neighbor) *neighborStateNode {
+func (e *engine) encodeNeighbor(now time.Time, p *protocol, n router.Neighbor) *neighborStateNode {
 	s := &neighborStateNode{
 		RouterId: new(n.ID.RouterID.String()), Adjacency: new(n.State.String()),
 		HelperStatus: model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperStatus_not_helping,
 	}
 	if n.State == router.Full {
-		s.HelpsThisRouter = enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelpsThisRouter](string(e.restarter.Help(n.ID)))
+		s.HelpsThisRouter = enum[model.E_PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelpsThisRouter](string(p.restarter.Help(n.ID)))
 	}
 	var verdict helper.Status
 	if e.config.Restart.Enabled { // Otherwise the policy is not in force.
-		verdict = e.helper.Status(n.ID)
+		verdict = p.helper.Status(n.ID)
 	}
 	if n.Helping {
 		s.HelperStatus = model.PillionOspfgr_Ospfgr_Neighbors_Neighbor_State_HelperStatus_helping
@@ -165,12 +198,12 @@ func (e *engine) encodeNeighbor(now time.Time, n router.Neighbor) *neighborState
 	return s
 }
 
-func (e *engine) reportHealth(record restart.Record, findings restart.Findings) {
+func (e *engine) reportHealth(progress *restart.Progress, findings restart.Findings) {
 	const subject = "protection"
 	summary := "protected against planned restarts"
 	switch c := e.config.Restart; {
-	case record.Current != nil:
-		summary = fmt.Sprintf("%s restart, %s", record.Current.Kind, record.Current.Phase)
+	case progress != nil:
+		summary = fmt.Sprintf("%s restart, %s", progress.Kind, progress.Phase)
 	case !c.Enabled:
 		summary = "not enabled; observing"
 	case c.Support == restart.SupportNone:
@@ -180,12 +213,12 @@ func (e *engine) reportHealth(record restart.Record, findings restart.Findings) 
 	case c.Allows(restart.Unplanned):
 		summary += " and crashes"
 	}
-	if n := *e.published.state.UnverifiedNeighbors; n > 0 && record.Current == nil && findings.Protected() {
+	if n := *e.published.state.UnverifiedNeighbors; n > 0 && progress == nil && findings.Protected() {
 		summary += fmt.Sprintf("; %d neighbours unverified", n)
 	}
 	e.plugin.SetSummary(summary)
 
-	if e.config.Restart.Allows(restart.Planned) && e.router != nil && !findings.Protected() && findings[0].Severity > restart.Transient {
+	if e.config.Restart.Allows(restart.Planned) && e.protocols[ospf.V2].router != nil && !findings.Protected() && findings[0].Severity > restart.Transient {
 		e.plugin.ReportProblem(sdk.Problem{Subject: subject, Detail: findings[0].String(), Remedy: findings[0].Remedy})
 	} else {
 		e.plugin.ClearProblem(subject)

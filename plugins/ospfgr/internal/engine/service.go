@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc"
@@ -16,6 +17,7 @@ import (
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
@@ -58,14 +60,15 @@ func (s service) await(ctx context.Context, poll func(now time.Time) (done bool)
 	}
 }
 
-// operate calls begin, again while it is refused for a Transient finding, and then poll until it is
-// done. Both run on the engine's goroutine. Their error is returned as FailedPrecondition, after prefix.
-func (s service) operate(ctx context.Context, prefix string, begin func(now time.Time) error, poll func() (done bool, _ error)) error {
+// operate calls begin, again while it is refused for a Transient finding, and then poll until it is done. The last call of
+// begin is not patient. Both run on the engine's goroutine. Their error is returned as FailedPrecondition, after prefix.
+func (s service) operate(ctx context.Context, prefix string, begin func(now time.Time, patient bool) error, poll func() (done bool, _ error)) error {
 	var failure error
 	began, reported := time.Now(), ""
 	err := s.await(ctx, func(now time.Time) bool {
 		var refusal restart.RefusalError
-		failure = begin(now)
+		patient := now.Sub(began) <= transientTimeout
+		failure = begin(now, patient)
 		if !errors.As(failure, &refusal) || refusal.Severity != restart.Transient {
 			return true
 		}
@@ -73,7 +76,7 @@ func (s service) operate(ctx context.Context, prefix string, begin func(now time
 			reported = text
 			s.report(text)
 		}
-		return now.Sub(began) > transientTimeout
+		return !patient
 	})
 	if err == nil && failure == nil {
 		err = s.await(ctx, func(time.Time) (done bool) {
@@ -98,13 +101,13 @@ func (s service) cleanUp(ctx context.Context, f func(now time.Time)) {
 func (s service) abort(ctx context.Context, id uint64, detail string) {
 	s.cleanUp(ctx, func(now time.Time) {
 		if s.awaitsStop(id) {
-			s.restarter.Abort(now, restart.Aborted, detail)
+			s.restarts.Abort(now, restart.Aborted, detail)
 		}
 	})
 }
 
 func (s service) awaitsStop(id uint64) bool {
-	a := s.restarter.Record().Current
+	a := s.restarts.Progress()
 	return a != nil && a.ID == id && a.AwaitsStop()
 }
 
@@ -112,28 +115,33 @@ func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1
 	s.survey(ctx)
 	r := &ospfgrv1.CheckResponse{}
 	return r, s.do(ctx, func(now time.Time) {
-		findings, about := s.restarter.Check(now), map[router.NeighborID]restart.Findings{}
+		findings, about := s.restarts.Check(now), map[router.NeighborID]restart.Findings{}
 		for _, f := range findings {
 			about[f.Neighbor] = append(about[f.Neighbor], f)
 		}
 		r.Protected, r.Findings = findings.Protected(), encodeFindings(about[router.NeighborID{}])
 		r.Unplanned = s.config != nil && s.config.Restart.Allows(restart.Unplanned)
-		for i, n := range s.router.Neighbors(router.AnyState) {
-			check := &ospfgrv1.NeighborCheck{
-				RouterId: n.ID.RouterID.String(), Address: n.ID.Address.String(), Interface: i.ID.Name,
-				State: n.State.String(), Findings: encodeFindings(about[n.ID]),
-			}
-			if n.State == router.Full {
-				check.Help = helpCodes[s.restarter.Help(n.ID)]
-			}
-			r.Neighbors = append(r.Neighbors, check)
-		}
+		r.Neighbors, r.Ospfv3Neighbors = s.protocols[ospf.V2].checkNeighbors(about), s.protocols[ospf.V3].checkNeighbors(about)
 	})
 }
 
+func (p *protocol) checkNeighbors(about map[router.NeighborID]restart.Findings) (checks []*ospfgrv1.NeighborCheck) {
+	for i, n := range p.router.Neighbors(router.AnyState) {
+		check := &ospfgrv1.NeighborCheck{
+			RouterId: n.ID.RouterID.String(), Address: n.ID.Address.String(), Interface: i.ID.Name,
+			State: n.State.String(), Findings: encodeFindings(about[n.ID]),
+		}
+		if n.State == router.Full {
+			check.Help = helpCodes[p.restarter.Help(n.ID)]
+		}
+		checks = append(checks, check)
+	}
+	return checks
+}
+
 func (s service) Probe(ctx context.Context, _ *ospfgrv1.ProbeRequest) (*ospfgrv1.ProbeResponse, error) {
-	return &ospfgrv1.ProbeResponse{}, s.operate(ctx, "not probed", s.restarter.Probe, func() (bool, error) {
-		return !s.restarter.Probing(), s.restarter.ProbeError()
+	return &ospfgrv1.ProbeResponse{}, s.operate(ctx, "not probed", s.restarts.Probe, func() (bool, error) {
+		return !s.restarts.Probing(), s.restarts.ProbeError()
 	})
 }
 
@@ -142,23 +150,36 @@ func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospf
 	s.survey(surveying)
 	cancel()
 	r := &ospfgrv1.PrepareResponse{}
-	err := s.operate(ctx, "not prepared", func(now time.Time) (refusal error) {
-		r.Id, refusal = s.restarter.Prepare(now)
+	var first ospf.Version
+	err := s.operate(ctx, "not prepared", func(now time.Time, patient bool) (refusal error) {
+		r.Id, refusal = s.restarts.Prepare(now, patient)
+		first = s.restarts.InUse()[0]
 		return refusal
 	}, func() (bool, error) {
-		record := s.restarter.Record()
-		if a := record.Current; a != nil && a.ID == r.GetId() {
-			r.GraceEnd, r.Neighbors = timestamppb.New(a.Deadline), uint32(len(a.Baseline.Helpers))
-			r.Findings = encodeFindings(a.Findings)
-			return a.Phase != restart.Preparing, nil
+		a, own := s.restarts.Progress(), s.restarts.Machine(first).Record()
+		if a == nil || a.ID != r.GetId() || own.Current == nil {
+			return true, errors.New(own.Last.Detail)
 		}
-		return true, errors.New(record.Last.Detail)
+		r.GraceEnd, r.Neighbors = timestamppb.New(a.Deadline), uint32(a.Helpers)
+		r.Findings = encodeFindings(slices.Concat(a.Findings, unprepared(a.Parts)))
+		return a.Phase != restart.Preparing, nil
 	})
 	if err != nil {
 		s.abort(ctx, r.GetId(), "the preparation was interrupted") // Otherwise it never began, or has ended.
 		return nil, err
 	}
 	return r, nil
+}
+
+// unprepared describes the parts of a planned restart that have fallen back before the daemons stop.
+func unprepared(parts []restart.Part) (findings restart.Findings) {
+	for _, p := range parts {
+		findings = append(findings, restart.Finding{
+			Severity: restart.Doubt, Problem: p.Version.String() + " is not prepared: " + p.Detail,
+			Traffic: "what " + p.Version.String() + " routes", Faults: []restart.Fault{restart.OSPFDaemon, restart.AllDaemons},
+		})
+	}
+	return findings
 }
 
 func (s service) Restart(ctx context.Context, _ *ospfgrv1.RestartRequest) (*ospfgrv1.RestartResponse, error) {
@@ -205,7 +226,7 @@ func (s service) checkRestartCommand(ctx context.Context) error {
 func (s service) Abort(ctx context.Context, _ *ospfgrv1.AbortRequest) (*ospfgrv1.AbortResponse, error) {
 	r := &ospfgrv1.AbortResponse{}
 	return r, s.do(ctx, func(now time.Time) {
-		r.Aborted = s.restarter.Abort(now, restart.Aborted, "aborted by "+sdk.Caller(ctx))
+		r.Aborted = s.restarts.Abort(now, restart.Aborted, "aborted by "+sdk.Caller(ctx))
 	})
 }
 
@@ -256,10 +277,10 @@ func (e *engine) report(text string) {
 }
 
 func (e *engine) event(text string) *ospfgrv1.FollowResponse {
-	record := e.restarter.Record()
+	record := e.restarts.Record()
 	r := &ospfgrv1.FollowResponse{Time: timestamppb.Now(), Text: text}
-	if record.Current != nil {
-		r.CurrentId = record.Current.ID
+	if record.Open != nil {
+		r.CurrentId = record.Open.ID
 	}
 	if v := record.Last; v != nil {
 		r.Last = &ospfgrv1.Verdict{
@@ -268,6 +289,9 @@ func (e *engine) event(text string) *ospfgrv1.FollowResponse {
 			RoutesRetained: uint32(v.Routes.Retained), RoutesChanged: uint32(v.Routes.Changed),
 			RoutesRemoved: uint32(v.Routes.Removed), RoutesAdded: uint32(v.Routes.Added),
 			Findings: encodeFindings(v.Findings),
+		}
+		for _, p := range v.Parts {
+			r.Last.Protocols = append(r.Last.Protocols, &ospfgrv1.ProtocolVerdict{Protocol: p.Version.String(), ExitReason: string(p.Reason), Detail: p.Detail})
 		}
 	}
 	return r

@@ -12,13 +12,8 @@ import (
 // sent, a strict helper refuses (RFC 3623 §3.1(2)).
 const stableFor = 2 * time.Second
 
-// Check lists what would lose traffic in a restart that began now.
-func (m *Machine) Check(now time.Time) Findings {
-	return append(m.checkOSPF(now), m.checkCoverage()...)
-}
-
-// checkOSPF lists what bears on the graceful restart of OSPF itself.
-func (m *Machine) checkOSPF(now time.Time) (fs Findings) {
+// Check lists what bears on the graceful restart of this version of OSPF, were it to begin now.
+func (m *Machine) Check(now time.Time) (fs Findings) {
 	var whole router.NeighborID
 	if !m.config.Enabled {
 		fs.add(Blocking, whole, "pillion set /ospfgr/config/enabled true", "ospfgr is not enabled")
@@ -80,9 +75,9 @@ func obstacles(r *router.Router) (fs Findings) {
 
 // checkRunning is the part of a check that holds for a crash too.
 func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
-	fs := append(obstacles(r), m.checkHelp(b.Helpers)...)
+	fs := append(obstacles(r), m.checkHelp(r.Version, b.Helpers)...)
 	if len(b.Helpers) == 0 {
-		fs.add(Transient, router.NeighborID{}, "see why in `show ip ospf neighbor`", "no neighbour is Full")
+		fs.add(Transient, router.NeighborID{}, "see why in `"+r.Version.NeighborsCommand()+"`", "no neighbour is Full")
 	}
 	listed := make(map[router.NeighborID]*router.Adjacency, len(b.Adjacencies))
 	// On another router's LAN, our LSAs list only the Designated Router.
@@ -130,49 +125,6 @@ func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *rou
 	}
 	if n.Retransmissions > 0 {
 		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)
-	}
-	return fs
-}
-
-// Coverage is the host's survey of the traffic that a graceful restart of
-// OSPF would not keep.
-type Coverage struct {
-	// Of is what was surveyed.
-	Of       Runs
-	Findings Findings
-}
-
-// Runs names a run of the OSPF daemon, and one of the daemon that installs routes.
-type Runs struct{ OSPF, RIB router.Run }
-
-// Surveyable returns the runs that a survey would now be of. It reports false
-// while daemons come and go, when a survey would say nothing of the next restart.
-func (m *Machine) Surveyable() (Runs, bool) {
-	r, a := m.router, m.record.Current
-	if r == nil || r.Daemon != router.Running || a != nil && a.Phase != Prepared {
-		return Runs{}, false
-	}
-	return Runs{OSPF: r.Run, RIB: r.RIBRun}, true
-}
-
-// SurveyDue reports whether the running daemons have yet to be surveyed.
-func (m *Machine) SurveyDue() bool {
-	runs, ok := m.Surveyable()
-	return ok && runs != m.coverage.Of
-}
-
-// SetCoverage takes a survey, unless a daemon came or went while it was made.
-func (m *Machine) SetCoverage(c Coverage) {
-	if runs, ok := m.Surveyable(); ok && runs == c.Of {
-		m.coverage = c
-	}
-}
-
-func (m *Machine) checkCoverage() (fs Findings) {
-	if m.SurveyDue() {
-		fs.add(Transient, router.NeighborID{}, "", "the rest of the router has not been surveyed yet")
-	} else if _, ok := m.Surveyable(); ok {
-		fs = m.coverage.Findings
 	}
 	return fs
 }

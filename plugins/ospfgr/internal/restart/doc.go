@@ -1,12 +1,14 @@
-// Package restart is the restarting router of RFC 3623 §2 and §5, as a pure state
-// machine: the time and the router's state go in, and actions come out. The engine
-// calls it from one goroutine. It does no I/O, takes no lock and never blocks.
+// Package restart is the restarting router of RFC 3623 §2 and §5 and RFC 5187, as a pure
+// state machine: the time and the router's state go in, and actions come out. Each version
+// of OSPF has a Machine, and a Group makes one restart and one verdict of the two. The
+// engine calls them from one goroutine. They do no I/O, take no lock and never block.
 //
 // phases.go makes every transition in this table. "idle" is no restart in progress.
 // The last column is the exit reason. A restart that is Settling already has one.
 //
 //	Phase      Event                                            Next       Reason
 //	idle       Prepare is called, and no finding stops it       Preparing
+//	idle       the RIB daemon crashes, and a restart is safe    Preparing
 //	idle       the daemon crashes, and a restart is safe        Away
 //	idle       the daemon ends in any other way                 idle       shut-down, crash-loop, not-protected
 //	Preparing  every neighbour has acknowledged the grace-LSA   Prepared

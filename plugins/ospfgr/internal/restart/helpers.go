@@ -11,10 +11,7 @@ import (
 // forgetAfter is how long the record of a neighbour that has gone is kept.
 const forgetAfter = 30 * 24 * time.Hour
 
-const (
-	helperRemedy = "on that router (FRR): router ospf, graceful-restart helper enable"
-	probeRemedy  = "pillion ospfgr check --probe"
-)
+const probeRemedy = "pillion ospfgr check --probe"
 
 // Help is what a neighbour did when it was last asked for help. OSPF has no
 // capability bit that every helper sets, so only asking finds out.
@@ -141,12 +138,12 @@ func (m *Machine) Help(n router.NeighborID) Help {
 	return Unverified
 }
 
-func (m *Machine) checkHelp(full []router.NeighborID) (fs Findings) {
+func (m *Machine) checkHelp(v router.Version, full []router.NeighborID) (fs Findings) {
 	var unverified, plannedOnly []router.NeighborID
 	for _, n := range full {
 		switch help := m.Help(n); {
 		case help == Refused:
-			fs.add(Doubt, n, helperRemedy+"; then here: "+probeRemedy, "it did not acknowledge the last grace-LSA, so it does not help")
+			fs.add(Doubt, n, v.HelperRemedy()+"; then here: "+probeRemedy, "it did not acknowledge the last grace-LSA, so it does not help")
 		case help == Unverified:
 			unverified = append(unverified, n)
 		case m.config.Allows(Unplanned) && m.helperRecord(n).Unplanned != Verified:

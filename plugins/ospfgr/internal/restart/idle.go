@@ -40,6 +40,9 @@ func (m *Machine) stepIdle(now time.Time) {
 		m.rib.run, m.rib.back = r.RIBRun, now
 	}
 	switch outage := !m.rib.until.IsZero(); {
+	case !outage && ribDied && r.StopExpected && m.mayAnticipateStop():
+		m.note("the daemon that installs routes has crashed; preparing for the restart of the others")
+		m.prepare(now, Unplanned, m.lastRun.baseline, m.lastRun.findings)
 	case !outage && ribDied && r.Daemon == router.Running && m.config.Allows(Unplanned):
 		m.rib.until = now.Add(m.config.Interval)
 		m.do(Hold{m.rib.until})
@@ -51,6 +54,16 @@ func (m *Machine) stepIdle(now time.Time) {
 		m.rib.until = time.Time{}
 		m.do(Release{AwaitOtherProtocols: true})
 	}
+}
+
+// mayAnticipateStop reports whether a crash of the running daemon would be graceful.
+func (m *Machine) mayAnticipateStop() bool {
+	s := m.lastRun
+	if s == nil || m.router.Daemon != router.Running || !m.config.Allows(Unplanned) || !m.fib.Synced || m.Probing() {
+		return false
+	}
+	_, blocked := s.findings.First(Blocking)
+	return !blocked && len(s.baseline.Adjacencies) > 0
 }
 
 // classifyExit counts an unannounced end of the daemon, and returns why no

@@ -9,7 +9,7 @@ import (
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
 )
 
-// A Machine is the restarting router. After each call that takes the time, its
+// A Machine is the restarting router of one version of OSPF. After each call that takes the time, its
 // owner is to carry out what Take returns.
 type Machine struct {
 	config Config
@@ -21,7 +21,6 @@ type Machine struct {
 	flood    *flood
 	probe    *probe // nil unless one is in progress
 	probeErr error
-	coverage Coverage
 	// helperAt indexes record.Helpers.
 	helperAt map[router.NeighborID]int
 	// helping has the neighbours that acknowledged this restart's grace-LSA and have
@@ -93,7 +92,7 @@ func (m *Machine) SetFIB(f FIB) { m.fib = f }
 func (m *Machine) SetRouter(r *router.Router) {
 	m.router = r
 	if r == nil {
-		m.lastRun, m.resumed, m.coverage = nil, false, Coverage{}
+		m.lastRun, m.resumed = nil, false
 	}
 }
 
@@ -162,7 +161,7 @@ func (e RefusalError) Error() string {
 }
 
 // refusal returns why the neighbours are not to be asked for help, from the findings of
-// checkOSPF. Traffic that is not covered is never a reason, since the rest can still be kept.
+// Check. Traffic that is not covered is never a reason, since the rest can still be kept.
 func (m *Machine) refusal(findings Findings) error {
 	if m.Probing() {
 		findings.add(Transient, router.NeighborID{}, "", "a probe is in progress")

@@ -372,9 +372,13 @@ func TestRIBOutage(t *testing.T) {
 // testdata/record-v1.json is as release 1 of the format wrote it. It must load, whole, for good.
 func TestStoredRecordOpens(t *testing.T) {
 	const path = "testdata/record-v1.json"
-	record, err := statefile.File[Record]{Path: path, Version: 1}.Load()
+	group, err := statefile.File[GroupRecord]{Path: path, Version: RecordVersion, Upgrade: UpgradeRecord}.Load()
 	if err != nil {
 		t.Fatal(err)
+	}
+	record := group.OSPFv2
+	if group.Open.ID != record.Current.ID || group.Last.ID != record.Last.ID || group.Graceful != record.Graceful || group.Fallback != record.Fallback {
+		t.Errorf("the ledger is %+v", group.Ledger)
 	}
 	var want struct{ Data map[string]any }
 	var got map[string]any

@@ -22,24 +22,31 @@ const (
 	routeTime = 200 * time.Microsecond
 )
 
-// Prepare begins a planned restart (RFC 3623 §2.1), or joins one whose daemon
-// still runs, and returns its ID. Its error is a RefusalError.
-func (m *Machine) Prepare(now time.Time) (id uint64, _ error) {
+// refusesRestart returns the RefusalError that Prepare would.
+func (m *Machine) refusesRestart(now time.Time) error {
 	if a := m.record.Current; a != nil && a.AwaitsStop() {
-		return a.ID, nil
+		return nil
 	}
-	findings := m.checkOSPF(now)
-	if err := m.refusal(findings); err != nil {
-		return 0, err
+	return m.refusal(m.Check(now))
+}
+
+// Prepare begins a planned restart (RFC 3623 §2.1), or joins one whose daemon
+// still runs. Its error is a RefusalError.
+func (m *Machine) Prepare(now time.Time) error {
+	if err := m.refusesRestart(now); err != nil || m.record.Current != nil {
+		return err
 	}
-	findings = append(findings, m.checkCoverage()...) // before begin, which hides the survey
-	a := m.begin(now, Planned, Preparing, m.router.Run, takeBaseline(m.router))
+	m.prepare(now, Planned, takeBaseline(m.router), m.Check(now))
+	return nil
+}
+
+func (m *Machine) prepare(now time.Time, kind Kind, b Baseline, findings Findings) {
+	a := m.begin(now, kind, Preparing, m.router.Run, b)
 	a.Findings = findings.MostSevere()
 	m.flood = supplement(now, a, m.router)
-	m.do(Hold{a.Deadline}, Save{}, PrepareDaemon{m.config.Interval})
+	m.do(Hold{a.Deadline}, Save{}, PrepareDaemon{Period: m.config.Interval, MayFail: kind == Unplanned})
 	m.arm()
 	m.note("asking %d neighbours for a grace period of %v", len(a.Baseline.Helpers), m.config.Interval)
-	return a.ID, nil
 }
 
 // daemonEnded begins an unplanned restart (RFC 3623 §5), if that is safe.
@@ -66,7 +73,7 @@ func (m *Machine) daemonEnded(now time.Time, s *lastRun) {
 		return
 	}
 	a := m.begin(now, Unplanned, Away, s.run, s.baseline)
-	a.Findings = slices.Concat(s.findings, m.coverage.Findings).MostSevere()
+	a.Findings = s.findings.MostSevere()
 	m.flood = announce(now, a)
 	m.arm()
 	m.do(Hold{a.Deadline}, Save{})
@@ -146,7 +153,7 @@ func (m *Machine) stepPrepared(now time.Time, a *Attempt) {
 	if !r.Ended(a.Run) {
 		if waiting := m.unacknowledged(); a.Phase == Preparing && now.Sub(m.since) > ackTimeout {
 			m.unanswered(now)
-			m.fallBack(now, NotAcknowledged, fmt.Sprintf("%s did not acknowledge the grace-LSA; to mend it, %s", names(waiting), helperRemedy))
+			m.fallBack(now, NotAcknowledged, fmt.Sprintf("%s did not acknowledge the grace-LSA; to mend it, %s", names(waiting), r.Version.HelperRemedy()))
 		} else if b := takeBaseline(r); r.Daemon == router.Running && len(b.Adjacencies) > 0 && !slices.Equal(b.Adjacencies, a.Baseline.Adjacencies) {
 			a.Baseline = b
 			m.do(Save{})

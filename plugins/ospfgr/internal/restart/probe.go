@@ -33,15 +33,20 @@ type probe struct {
 	flushed, flushing time.Time
 }
 
+// refusesProbe returns the RefusalError that Probe would.
+func (m *Machine) refusesProbe(now time.Time) error {
+	if m.record.Current != nil {
+		return RefusalError{Finding{Severity: Blocking, Problem: "a restart is in progress", Remedy: "pillion ospfgr wait"}}
+	}
+	return m.refusal(m.Check(now))
+}
+
 // Probe begins a probe, or joins the one in progress. Its error is a RefusalError.
 func (m *Machine) Probe(now time.Time) error {
 	if m.Probing() {
 		return nil
 	}
-	if m.record.Current != nil {
-		return RefusalError{Finding{Severity: Blocking, Problem: "a restart is in progress", Remedy: "pillion ospfgr wait"}}
-	}
-	if err := m.refusal(m.checkOSPF(now)); err != nil {
+	if err := m.refusesProbe(now); err != nil {
 		return err
 	}
 	r, kind := m.router, Planned

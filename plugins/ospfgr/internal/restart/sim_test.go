@@ -24,6 +24,8 @@ var (
 // A sim stands for the engine and the host, with a clock of its own.
 type sim struct {
 	t   testing.TB
+	g   *Group
+	v   ospf.Version
 	m   *Machine
 	c   Config
 	now time.Time
@@ -42,9 +44,12 @@ type sim struct {
 	unsurveyed bool
 }
 
-func newSim(t testing.TB) *sim {
+func newSim(t testing.TB) *sim { return joinSim(t, NewGroup(GroupRecord{}), ospf.V2) }
+
+// joinSim drives one of a group's machines. A machine does not know its version, so the LSAs are OSPFv2's in both.
+func joinSim(t testing.TB, g *Group, v ospf.Version) *sim {
 	s := &sim{
-		t: t, m: New(Record{}), now: time.Unix(1e9, 0), fib: FIB{Synced: true}, deaf: map[ospf.ID]bool{},
+		t: t, g: g, v: v, m: g.Machine(v), now: time.Unix(1e9, 0), fib: FIB{Synced: true}, deaf: map[ospf.ID]bool{},
 		c: Config{Enabled: true, Support: SupportPlannedAndUnplanned, Interval: 2 * time.Minute, Strict: true},
 	}
 	iface := func(name string, local netip.Addr, kind router.NetworkType, peer ospf.ID) router.Interface {
@@ -115,18 +120,19 @@ func (s *sim) resync() {
 
 // restartPlugin replaces the machine with one that has only the stored record.
 func (s *sim) restartPlugin() {
-	var record Record
+	var record GroupRecord
 	if s.stored != nil {
 		if err := json.Unmarshal(s.stored, &record); err != nil {
 			s.t.Fatal(err)
 		}
 	}
-	s.m = New(record)
+	s.g = NewGroup(record)
+	s.m = s.g.Machine(s.v)
 	s.step()
 }
 
 func (s *sim) prepare() error {
-	_, err := s.m.Prepare(s.now)
+	_, err := s.g.Prepare(s.now, false)
 	s.perform()
 	return err
 }
@@ -146,9 +152,9 @@ func (s *sim) step() {
 	s.m.Configure(s.c)
 	s.m.SetFIB(s.fib)
 	s.m.SetRouter(&r)
-	s.m.Step(s.now)
-	if runs, _ := s.m.Surveyable(); !s.unsurveyed {
-		s.m.SetCoverage(Coverage{Of: runs, Findings: s.gaps})
+	s.g.Step(s.now)
+	if runs, _ := s.g.Surveyable(); !s.unsurveyed {
+		s.g.SetCoverage(Coverage{Of: runs, Findings: s.gaps})
 	}
 	s.perform()
 }
@@ -169,10 +175,16 @@ func (s *sim) perform() {
 		case Disarm:
 			s.armed = nil
 		case Save:
-			s.stored, _ = json.Marshal(s.m.Record())
+			s.stored, _ = json.Marshal(s.g.Record())
 		case Finished:
-			s.verdicts = append(s.verdicts, s.m.Account(a))
-			s.stored, _ = json.Marshal(s.m.Record())
+			s.g.Account(s.v, a)
+			if slices.ContainsFunc(s.g.machines[:], func(m *Machine) bool { return len(m.actions) > 0 }) {
+				break // The other version has yet to account for its part.
+			}
+			if verdict, concluded := s.g.Conclude(); concluded {
+				s.verdicts = append(s.verdicts, verdict)
+			}
+			s.stored, _ = json.Marshal(s.g.Record())
 		}
 		s.m.SetFIB(s.fib)
 	}

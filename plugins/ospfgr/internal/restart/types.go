@@ -107,6 +107,15 @@ type Verdict struct {
 	Routes   Routes        `json:"routes"`
 	// Findings are those of the check when it began.
 	Findings Findings `json:"findings,omitempty"`
+	// Parts are those of a Group's verdict, in the order in which they finished.
+	Parts []Part `json:"parts,omitempty"`
+}
+
+// A Part is how one version of OSPF fared in a restart.
+type Part struct {
+	Version ospf.Version `json:"version"`
+	Reason  Reason       `json:"reason"`
+	Detail  string       `json:"detail"`
 }
 
 // An Attempt is a graceful restart in progress. Its Verdict fills up as it goes.
@@ -147,7 +156,11 @@ type Action interface{ action() }
 
 type (
 	// PrepareDaemon has the daemon send its grace-LSAs and keep its LSAs.
-	PrepareDaemon struct{ Period time.Duration }
+	PrepareDaemon struct {
+		Period time.Duration
+		// MayFail is set if the daemon may be crashing too. The restart then goes on without this.
+		MayFail bool
+	}
 	// Send sends grace-LSAs in the daemon's name.
 	Send []Packet
 	// Hold keeps the routes until a time.
@@ -166,8 +179,8 @@ type (
 	Save struct{}
 	// A Note tells the operator what is happening.
 	Note string
-	// Finished says that a restart has ended. The owner is to call Account,
-	// then store the Record.
+	// Finished says that a restart has ended. The owner is to call the
+	// Group's Account and Conclude, then store its record.
 	Finished struct {
 		Verdict
 		held bool

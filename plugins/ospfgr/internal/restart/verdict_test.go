@@ -237,7 +237,7 @@ func TestGapsDoNotStopARestart(t *testing.T) {
 	} {
 		s := newSim(t)
 		s.gaps = Findings{gap}
-		if s.step(); s.m.Check(s.now).Protected() {
+		if s.step(); s.g.Check(s.now).Protected() {
 			t.Errorf("%s: protected", kind)
 		}
 		stop(s)
@@ -255,7 +255,7 @@ func TestNotProtectedUntilSurveyed(t *testing.T) {
 	s.unsurveyed = true
 	s.crash()
 	s.resync()
-	if s.m.Check(s.now).Protected() {
+	if s.g.Check(s.now).Protected() {
 		t.Error("protected by the survey of another run")
 	}
 	if err := s.prepare(); err != nil {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
+	"github.com/pillion-net/pillion/internal/hostapi"
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
@@ -30,6 +31,8 @@ type Feed struct {
 	router   Router
 	loading  bool // a snapshot, whose LSAs are not changes
 	complete bool
+	// otherVersion is set if the host is too old to know of this version, and describes another.
+	otherVersion bool
 	// previous is the LSDB of a daemon that has ended, until another runs. The
 	// host's starts empty then, so only this one can tell a change from a refresh.
 	previous *LSDB
@@ -58,8 +61,9 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 	}
 	if m.GetRouter() != nil {
 		f.router, f.complete = decodeRouter(m.GetRouter(), f.router.LSDB), m.GetRouter().GetCompleteLsdb()
+		f.otherVersion = ospf.Version(m.GetRouter().GetVersion()) != f.Version.Number()
 	}
-	if !m.GetSynced() {
+	if !m.GetSynced() || f.otherVersion {
 		return nil, changes
 	}
 	if f.router.Daemon != Down {
@@ -88,8 +92,9 @@ func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
 	exit := p.GetLastExit()
 	r := Router{
 		Daemon: Daemon(p.GetState()), Run: Run(p.GetRun()), RIBRun: Run(p.GetRibRun()), BootID: p.GetBootId(),
-		LastExit: Exit{Run: Run(exit.GetRun()), Orderly: exit.GetOrderly(), Flushed: exit.GetFlushed()},
-		Version:  lsdb.version, LSDB: lsdb,
+		StopExpected: p.GetStopExpected(),
+		LastExit:     Exit{Run: Run(exit.GetRun()), Orderly: exit.GetOrderly(), Flushed: exit.GetFlushed()},
+		Version:      lsdb.version, LSDB: lsdb,
 	}
 	for _, o := range p.GetObstacles() {
 		r.Obstacles = append(r.Obstacles, Obstacle{Problem: o.GetProblem(), Remedy: o.GetRemedy(), Partial: o.GetOptional()})
@@ -103,7 +108,7 @@ func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
 
 func decodeInterface(p *hostv1.OspfInterface) Interface {
 	i := Interface{
-		ID:       InterfaceID{Name: p.GetId().GetName(), Address: ospf.ID(p.GetId().GetAddress()).Addr()},
+		ID:       InterfaceID{Name: p.GetId().GetName(), Address: hostapi.Address(p.GetId().GetAddress(), p.GetId().GetLinkLocal())},
 		Scope:    Scope{VRF: p.GetVrf(), Area: ospf.ID(p.GetArea())},
 		RouterID: ospf.ID(p.GetRouterId()), Type: NetworkType(p.GetNetworkType()), Index: p.GetIndex(),
 		LinkUp: p.GetLinkUp(), Options: ospf.Options(p.GetOptions()),
@@ -114,7 +119,7 @@ func decodeInterface(p *hostv1.OspfInterface) Interface {
 	for _, n := range p.GetNeighbors() {
 		ack, _ := ospf.ParseHeader(n.GetGraceAck()) // zero if there is none
 		i.Neighbors = append(i.Neighbors, Neighbor{
-			ID:    NeighborID{Interface: i.ID, RouterID: ospf.ID(n.GetRouterId()), Address: ospf.ID(n.GetAddress()).Addr()},
+			ID:    NeighborID{Interface: i.ID, RouterID: ospf.ID(n.GetRouterId()), Address: hostapi.Address(n.GetAddress(), n.GetLinkLocal())},
 			State: NeighborState(n.GetState()), Opaque: n.GetOpaque(), Retransmissions: int(n.GetRetransmissions()),
 			Hello: Hello(n.GetHello()), GraceAck: ack,
 			Grace: decodeLSA(n.GetGraceLsa()), Helping: n.GetHelping(), HelperNote: n.GetHelperNote(),

@@ -2,7 +2,9 @@ package router
 
 import (
 	"bytes"
+	"cmp"
 	"hash/maphash"
+	"slices"
 	"time"
 	"unique"
 
@@ -31,6 +33,8 @@ type LSDB struct {
 
 	version Version
 	links   map[lsaKey]linksLSA
+	// routers has the keys of each router's router-LSAs, in order, by that of ID 0.
+	routers map[lsaKey][]ospf.Key
 	// digests is by a hash of the key. Two of a million collide once in 30 million runs.
 	digests map[uint64]uint64
 	// flushed has the keys that have lately left digests, since a flush may be repeated.
@@ -42,7 +46,10 @@ type LSDB struct {
 
 // NewLSDB returns an empty LSDB.
 func NewLSDB(v Version) *LSDB {
-	return &LSDB{version: v, links: map[lsaKey]linksLSA{}, digests: map[uint64]uint64{}, flushed: map[uint64]struct{}{}, seed: maphash.MakeSeed()}
+	return &LSDB{
+		version: v, links: map[lsaKey]linksLSA{}, routers: map[lsaKey][]ospf.Key{},
+		digests: map[uint64]uint64{}, flushed: map[uint64]struct{}{}, seed: maphash.MakeSeed(),
+	}
 }
 
 // maxFlushed bounds the flushed LSAs that are remembered.
@@ -68,6 +75,11 @@ func (db *LSDB) Install(s Scope, l ospf.LSA, complete bool) Comparison {
 	key := keyOf(s, l.Key)
 	if db.version.TopologyTypes()[l.Type] == ClassLinks {
 		old, known := db.links[key]
+		if !known && l.Type == ospf.TypeRouter {
+			keys := append(db.routerLSAs(s, l.AdvertisingRouter), l.Key)
+			slices.SortFunc(keys, func(a, b ospf.Key) int { return cmp.Compare(a.ID, b.ID) })
+			db.routers[routerIndex(s, l.AdvertisingRouter)] = keys
+		}
 		if l.Flushed() {
 			// The header stays, since a restarting router must know that a neighbour withdrew the LSA.
 			db.links[key] = linksLSA{LSA: ospf.LSA{Header: l.Header}}
@@ -127,6 +139,12 @@ func decoded[Body any](db *LSDB, s Scope, k ospf.Key) (_ Body, known bool) {
 	body, _ := l.decoded.(Body)
 	return body, known
 }
+
+func routerIndex(s Scope, id ospf.ID) lsaKey {
+	return keyOf(s, ospf.Key{Type: ospf.TypeRouter, AdvertisingRouter: id})
+}
+
+func (db *LSDB) routerLSAs(s Scope, id ospf.ID) []ospf.Key { return db.routers[routerIndex(s, id)] }
 
 // Len is the number of LSAs.
 func (db *LSDB) Len() int { return len(db.links) + len(db.digests) }

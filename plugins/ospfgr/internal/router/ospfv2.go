@@ -18,6 +18,8 @@ var v2Types = map[ospf.LSType]Class{
 	ospf.TypeExternal: ClassExternal, ospf.TypeNSSA: ClassNSSA,
 }
 
+func (v2) Number() ospf.Version { return ospf.V2 }
+
 func (v2) TopologyTypes() map[ospf.LSType]Class { return v2Types }
 
 // Decode takes a malformed LSA for one that lists nothing.
@@ -34,7 +36,7 @@ func routerKey(id ospf.ID) ospf.Key {
 	return ospf.Key{Type: ospf.TypeRouter, ID: id, AdvertisingRouter: id}
 }
 
-func (v2) networkLSA(db *LSDB, a Adjacency) (_ ospf.NetworkLSA, known bool) {
+func networkLSA(db *LSDB, a Adjacency) (_ ospf.NetworkLSA, known bool) {
 	return decoded[ospf.NetworkLSA](db, a.Scope, ospf.Key{Type: ospf.TypeNetwork, ID: a.Network, AdvertisingRouter: a.Designated})
 }
 
@@ -67,7 +69,7 @@ func (v v2) Adjacencies(r *Router) (adjacencies []Adjacency) {
 }
 
 // adjacencyOver reports whether a link of our router-LSA stands for the adjacency with n.
-func (v v2) adjacencyOver(db *LSDB, l ospf.Link, i Interface, n NeighborID) (Adjacency, bool) {
+func (v2) adjacencyOver(db *LSDB, l ospf.Link, i Interface, n NeighborID) (Adjacency, bool) {
 	a := Adjacency{Neighbor: n, Scope: i.Scope, Self: i.RouterID, Link: l.Type}
 	switch {
 	case l.Type != ospf.LinkTransit:
@@ -77,15 +79,15 @@ func (v v2) adjacencyOver(db *LSDB, l ospf.Link, i Interface, n NeighborID) (Adj
 		return a, true
 	}
 	a.Network, a.Designated = l.ID, i.RouterID
-	network, _ := v.networkLSA(db, a)
+	network, _ := networkLSA(db, a)
 	return a, l.ID == ospf.IDFromAddr(i.ID.Address) && slices.Contains(network.Routers, n.RouterID)
 }
 
-func (v v2) Contradiction(db *LSDB, a Adjacency) string {
+func (v2) Contradiction(db *LSDB, a Adjacency) string {
 	want := a.Self
 	if a.Link == ospf.LinkTransit {
 		want = a.Network
-		if network, known := v.networkLSA(db, a); known && !slices.Contains(network.Routers, a.Self) {
+		if network, known := networkLSA(db, a); known && !slices.Contains(network.Routers, a.Self) {
 			return fmt.Sprintf("the network-LSA of %s does not list this router", a.Network)
 		}
 	}
@@ -127,3 +129,9 @@ func (v2) HelperObstacle(n Neighbor) *Obstacle {
 		Remedy:  "on that router (FRR): router ospf, capability opaque, graceful-restart helper enable",
 	}
 }
+
+func (v2) HelperRemedy() string {
+	return "on that router (FRR): router ospf, graceful-restart helper enable"
+}
+
+func (v2) NeighborsCommand() string { return "show ip ospf neighbor" }

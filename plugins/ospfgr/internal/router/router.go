@@ -37,15 +37,17 @@ type Exit struct {
 // A Router is the state of OSPF on this router at one moment. Its interfaces,
 // and the neighbours of each, are in the order of their IDs.
 type Router struct {
-	Version    Version
-	Daemon     Daemon
-	Run        Run
-	LastExit   Exit
-	RIBRun     Run
-	BootID     string
-	Interfaces []Interface
-	Obstacles  []Obstacle
-	LSDB       *LSDB
+	Version  Version
+	Daemon   Daemon
+	Run      Run
+	LastExit Exit
+	RIBRun   Run
+	// StopExpected says that the RIB daemon has crashed, and that the daemon can be prepared for the stop that follows.
+	StopExpected bool
+	BootID       string
+	Interfaces   []Interface
+	Obstacles    []Obstacle
+	LSDB         *LSDB
 }
 
 // An Obstacle is something that the host says stops a graceful restart.
@@ -145,7 +147,12 @@ type NeighborID struct {
 	Address   netip.Addr  `json:"address"`
 }
 
-func (n NeighborID) String() string { return fmt.Sprintf("%s on %s", n.RouterID, n.Interface.Name) }
+func (n NeighborID) String() string {
+	if n.Address.Is6() {
+		return fmt.Sprintf("%s on %s (%s)", n.RouterID, n.Interface.Name, ospf.V3)
+	}
+	return fmt.Sprintf("%s on %s", n.RouterID, n.Interface.Name)
+}
 
 // compare orders the neighbours of one interface.
 func (n NeighborID) compare(other NeighborID) int {

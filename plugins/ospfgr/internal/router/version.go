@@ -5,6 +5,7 @@ import "github.com/pillion-net/pillion/wire/ospf"
 // A Version is what graceful restart needs that differs between OSPFv2 (RFC 3623)
 // and OSPFv3 (RFC 5187). Each version has its own daemon, so its own Feed and machines.
 type Version interface {
+	Number() ospf.Version
 	// TopologyTypes returns the LS types whose change is a change of topology (RFC 3623 §1).
 	TopologyTypes() map[ospf.LSType]Class
 	// Decode decodes an LSA of ClassLinks. The LSDB keeps the result for the next two methods.
@@ -23,6 +24,10 @@ type Version interface {
 	GraceUsable(Interface) bool
 	// HelperObstacle returns why a neighbour cannot take a grace-LSA, or nil.
 	HelperObstacle(Neighbor) *Obstacle
+
+	// HelperRemedy says how to make a neighbour help, and NeighborsCommand lists the neighbours. Both are for operators.
+	HelperRemedy() string
+	NeighborsCommand() string
 }
 
 // A Class is the part that an LS type has in the topology.
