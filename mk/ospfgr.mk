@@ -1,4 +1,4 @@
-.PHONY: matrix vrf bench bench-ospfgr bench-ospfgr-large chaos chaos-ospfgr chaos-ospfgr-clock
+.PHONY: matrix matrix-whole-router vrf bench bench-ospfgr bench-whole-router bench-ospfgr-large chaos chaos-ospfgr chaos-ospfgr-clock
 
 # As in `make matrix MATRIXFLAGS='-rounds 3 -only "10.3 kill-ospfd"'`.
 MATRIXFLAGS ?=
@@ -8,6 +8,10 @@ matrix: build ## Measure loss by FRR release, fault, network and authentication 
 	@scripts/install lab test
 	$(LAB_RUN) ./integration/ospfgr/matrix $(MATRIXFLAGS) | scripts/splice docs/ospfgr-matrix.md matrix
 
+matrix-whole-router: build ## The same for a dual-stack router with BFD and BGP (25 minutes)
+	@scripts/install lab test
+	$(LAB_RUN) ./integration/ospfgr/matrix -whole-router -parallel 9 $(MATRIXFLAGS) | scripts/splice docs/ospfgr-matrix.md whole-router
+
 vrf: build ## Crash ospfd in a VRF, inside QEMU
 	@scripts/install lab test
 	$(GUEST_RUN) ./integration/ospfgr/vrf
@@ -16,6 +20,11 @@ bench: bench-ospfgr ## Measure each figure beside its peer, and write docs/bench
 bench-ospfgr: build
 	@scripts/install lab test
 	$(LAB_RUN) ./integration/ospfgr/bench | scripts/splice docs/benchmarks.md ospfgr
+
+bench: bench-whole-router
+bench-whole-router: build
+	@scripts/install lab test
+	$(LAB_RUN) ./integration/ospfgr/bench -whole-router | scripts/splice docs/benchmarks.md whole-router
 
 bench: bench-ospfgr-large
 bench-ospfgr-large: build

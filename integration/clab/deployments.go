@@ -15,7 +15,7 @@ func Deployments() (map[string]lab.Deployment, error) {
 	return map[string]lab.Deployment{
 		"ospfgr": {
 			Plugin:   "ospfgr",
-			Topology: restartlab.Topology(restartlab.Options{}),
+			Topology: restartlab.Topology(restartlab.WholeRouter(restartlab.FRR8)),
 			Configs:  map[string]string{"x": `{"config": {"enabled": true, "restart-support": "planned-and-unplanned"}}`},
 		},
 		"fspc":   {Plugin: "fspc", Topology: fspc.Topology(), Configs: fspc.Configs()},

@@ -55,7 +55,7 @@ func replacingOspfd(command string) []string {
 // The shipped lab protects x with nothing more typed. Here watchfrr, and not the test, brings ospfd back.
 func TestOspfgr(t *testing.T) {
 	ctx, l := deploy(t, "ospfgr")
-	n := restartlab.Attach(l, restartlab.Options{})
+	n := restartlab.Attach(l, restartlab.WholeRouter(restartlab.FRR8))
 	must(t, n.Converge(ctx))
 	lost := func(what string, lines ...string) int {
 		t.Helper()

@@ -24,6 +24,7 @@ func TestConfigurations(t *testing.T) {
 		"everyday":    whole.With("loopback", "route-map", "default-route", "throttles", "idle-daemons"),
 		"probed":      probed.With("redistribute-connected", "write-memory"),
 		"not-covered": whole.With("ebgp", "ospfv3"),
+		"ibgp":        plain.With("ibgp", "redistribute-kernel", "default-route", "recursive-static"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -33,8 +34,9 @@ func TestConfigurations(t *testing.T) {
 			if t.Logf("%s: %s", s, outcome); err != nil {
 				t.Fatalf("%v\n%s", err, outcome.Logs)
 			}
-			if lost := outcome.With.Lost() > 0; lost == outcome.Passed {
-				t.Error("what is not covered lost nothing, so the flows do not try it")
+			// BGP's own graceful restart matters only when bgpd restarts.
+			if lost, want := outcome.With.Lost() > 0, name == "not-covered"; lost != want {
+				t.Errorf("packets were lost: %t, want %t", lost, want)
 			}
 		})
 	}

@@ -43,7 +43,7 @@ func TestTheWalkThroughCanBeFollowed(t *testing.T) {
 
 func TestTheChecksPageCanBeFollowed(t *testing.T) {
 	t.Parallel()
-	r := protect(t, rl.Options{OSPF: map[string][]string{"r3": {"no graceful-restart helper enable"}}})
+	r := protect(t, rl.Options{Lines: map[string][]string{"r3": {"no graceful-restart helper enable"}}})
 	r.shell("x", "vtysh -c 'write memory'")
 	r.follow("ospfgr-check.md", "Read a finding")
 	r.shell("x", "vtysh -c 'write memory'")

@@ -92,7 +92,7 @@ func TestHelperIsStillLoading(t *testing.T) {
 		t.Run(fmt.Sprintf("relayed=%t", relayed), func(t *testing.T) {
 			t.Parallel()
 			lax := []string{"no graceful-restart helper strict-lsa-checking"}
-			r := protect(t, rl.Options{Root: tree(t, rl.FRR10), OSPF: map[string][]string{"r1": lax, "r3": lax}},
+			r := protect(t, rl.Options{Root: tree(t, rl.FRR10), Lines: map[string][]string{"r1": lax, "r3": lax}},
 				"restart-strict-lsa-checking", "false", "restart-interval", "1800")
 			if !relayed {
 				r.denyFilter()
@@ -128,7 +128,7 @@ func TestHelperIsStillLoading(t *testing.T) {
 func TestStaticsAddedDuringARestart(t *testing.T) {
 	t.Parallel()
 	const prefix, originate = "198.51.100.0/24", "default-information originate metric 7 metric-type 1"
-	r := protect(t, rl.Options{OSPF: map[string][]string{"x": {originate}}})
+	r := protect(t, rl.Options{Lines: map[string][]string{"x": {originate}}})
 	announced := func(prefix string) bool { return r.shell("r1", "ip route show "+prefix) != "" }
 	r.kill(lab.Ospfd)
 	r.await("x", "state/phase", "away")

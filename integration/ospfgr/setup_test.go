@@ -28,7 +28,7 @@ type rig struct {
 // build starts a network, which is yet to converge.
 func build(t *testing.T, o rl.Options) rig {
 	t.Helper()
-	ctx, l := labtest.Start(t, rl.Topology(o), 5*time.Minute)
+	ctx, l := labtest.Start(t, rl.Topology(o), map[bool]time.Duration{false: 5 * time.Minute, true: 10 * time.Minute}[o.BGP])
 	return rig{Net: rl.Attach(l, o), t: t, ctx: ctx}
 }
 

@@ -128,7 +128,7 @@ func TestHiddenNextHopsAreMendedAsCheckSays(t *testing.T) {
 // route is withdrawn. The control is a kernel route that is announced.
 func TestShadowsDoNotLeak(t *testing.T) {
 	t.Parallel()
-	r := protect(t, rl.Options{Root: tree(t, rl.FRR10), OSPF: map[string][]string{"x": {"redistribute kernel"}}})
+	r := protect(t, rl.Options{Root: tree(t, rl.FRR10), Lines: map[string][]string{"x": {"redistribute kernel"}}})
 	externals := func() string { return r.ask("r1", "show ip ospf database external adv-router "+rl.X) }
 	r.hitless(r.fault(rl.KillOspfd, true))
 	r.shell("r3", "ip route del "+rl.External(3).String())

@@ -139,7 +139,7 @@ func TestSONiCContainerRestart(t *testing.T) {
 		t.Run(fmt.Sprintf("pillion=%t", pillion), func(t *testing.T) {
 			t.Parallel()
 			var bgp lab.NodeSpec
-			r := build(t, rl.Options{Edit: func(t *lab.Topology) {
+			r := build(t, rl.Options{OSPF: rl.DualStack, Edit: func(t *lab.Topology) {
 				x := rl.Spec(t, "x")
 				bgp, x.FRR = *x, ""
 			}})

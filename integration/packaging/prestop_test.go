@@ -37,6 +37,25 @@ func TestRestartsUnderSystemdLoseNothing(t *testing.T) {
 	r.await("journalctl -u pillion-prestop@frr | grep 'running but not saved.*10.99.0.0/16'")
 }
 
+// The router has OSPFv3, BFD and BGP too. The last restart is the control.
+func TestAWholeRouterUnderSystemdLosesNothing(t *testing.T) {
+	t.Parallel()
+	r := startDesign(t, restartlab.WholeRouter(restartlab.FRR8))
+	r.sh(install(older))
+	must(t, r.AgeBGP(r.ctx))
+	r.enable()
+	r.graceful("systemctl restart frr", restartFRR)
+	r.graceful("kill -9 of every daemon, for watchfrr to restart", "pkill -9 -x 'zebra|mgmtd|staticd|ospfd|ospf6d|bgpd|bfdd'")
+	r.graceful("pillion ospfgr restart", "systemctl reset-failed frr", "pillion ospfgr restart")
+	if *suite != "bookworm" { // FRR 8 cannot be prepared without zebra.
+		r.graceful("kill -9 zebra, for watchfrr to restart all", "pkill -9 -x zebra")
+	}
+	must(t, restartlab.Configure(r.ctx, r.os, "enabled", "false"))
+	if r.lost("systemctl restart frr, disabled", restartFRR) == 0 {
+		t.Error("a restart without Pillion lost nothing, so the test shows nothing")
+	}
+}
+
 // The controls, which also show that the hook never stands in the way of a restart.
 func TestRestartsWithoutPillionLosePackets(t *testing.T) {
 	t.Parallel()

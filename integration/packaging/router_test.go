@@ -89,16 +89,26 @@ func logJournal(t *testing.T, m *lab.Machine) {
 // startRouter returns a converged network that has no Pillion. options are as for startSystemd.
 func startRouter(t *testing.T, options ...string) *router {
 	t.Helper()
+	return startDesign(t, restartlab.Options{}, options...)
+}
+
+// startDesign is startRouter for a variant of the network.
+func startDesign(t *testing.T, design restartlab.Options, options ...string) *router {
+	t.Helper()
 	container := startSystemd(t, options...)
 	var conf string
-	design := restartlab.Options{Edit: func(topology *lab.Topology) {
+	var daemons []lab.Daemon
+	design.Edit = func(topology *lab.Topology) {
 		x := restartlab.Spec(topology, "x")
-		conf, x.FRR, x.Given = x.FRR, "", container
-	}}
+		conf, daemons, x.FRR, x.Given = x.FRR, x.Daemons, "", container
+	}
 	ctx, l := labtest.Start(t, restartlab.Topology(design), 20*time.Minute)
 	r := &router{Net: restartlab.Attach(l, design), t: t, ctx: ctx, container: container, os: new(*l.Node("x"))}
 	logJournal(t, r.os)
 	must(t, r.os.WriteFile("/etc/frr/frr.conf", conf))
+	for _, d := range daemons {
+		r.sh("sed -i 's/^" + d + "=no/" + d + "=yes/' /etc/frr/daemons")
+	}
 	// After 20 s watchfrr 8.4 kills its start script, and on a busy machine the daemons then have no configuration.
 	r.sh(`echo 'watchfrr_options="--restart-timeout 90"' >>/etc/frr/daemons`, restartFRR)
 	must(t, r.Converge(ctx))

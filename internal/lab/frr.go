@@ -24,6 +24,8 @@ const (
 	Staticd Daemon = "staticd"
 	Mgmtd   Daemon = "mgmtd"
 	Ospfd   Daemon = "ospfd"
+	Ospf6d  Daemon = "ospf6d"
+	Bfdd    Daemon = "bfdd"
 	Bgpd    Daemon = "bgpd"
 	Pimd    Daemon = "pimd"
 	Pim6d   Daemon = "pim6d"

@@ -26,7 +26,7 @@ type benchmark struct {
 }
 
 func crash(o rl.Options) func(context.Context) (row, error) {
-	return func(ctx context.Context) (row, error) { return crashAtScale(ctx, o) }
+	return func(ctx context.Context) (row, error) { return crashAtScale(ctx, o, rl.KillOspfd) }
 }
 
 func usual(runs int) []benchmark {
@@ -52,10 +52,13 @@ func main() {
 	runs := flag.Int("runs", 100, "crashes to time")
 	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
 	large := flag.Bool("large", false, "run the largest crashes instead")
+	whole := flag.Bool("whole-router", false, "run those with IPv6 and BFD instead")
 	flag.Parse()
 	benchmarks := usual(*runs)
 	if *large {
 		benchmarks = tenfold
+	} else if *whole {
+		benchmarks = wholeRouter
 	}
 	longrun.Main(func(ctx context.Context) error { return measure(ctx, benchmarks, *only) })
 }

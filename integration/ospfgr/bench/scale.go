@@ -83,20 +83,25 @@ func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _
 	return megabytes, 100 * (after - before).Seconds() / window.Seconds(), errors.Join(errSettle, errBefore, errSleep, err)
 }
 
-// crashAtScale kills ospfd on a router with many routes, or many more neighbours.
+// crashAtScale causes a crash on a router with many routes, or many more neighbours.
 // It stays away for twice the dead interval.
-func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
+func crashAtScale(ctx context.Context, o rl.Options, f rl.Fault) (row, error) {
 	var with, without rl.Result
-	var memory float64
+	var memory, idle float64
 	var cpu time.Duration
 	err := inLab(ctx, o, func(n *rl.Net) (err error) {
 		crash := func(pillion bool) (rl.Result, error) {
 			return n.Measure(ctx, nil, func() (rl.Verdict, error) {
-				return n.Inflict(ctx, rl.KillOspfd, time.Duration(o.Hello)*rl.Downtime, pillion)
+				return n.Inflict(ctx, f, time.Duration(o.Hello)*rl.Downtime, pillion)
 			})
 		}
 		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {
 			return err
+		}
+		if o.OSPF == rl.DualStack {
+			if _, idle, err = idleUse(ctx, n.X); err != nil {
+				return err
+			}
 		}
 		_, before, err := usage(ctx, n.X)
 		if err != nil {
@@ -116,13 +121,16 @@ func crashAtScale(ctx context.Context, o rl.Options) (row, error) {
 		without, err = crash(false)
 		return err
 	})
-	where := ""
+	what, where, before := "externals", "", ""
+	if o.OSPF == rl.DualStack {
+		what, before = "externals of each family", fmt.Sprintf("%.1f%% of a core when idle; ", idle)
+	}
 	if o.PerStubArea > 0 {
 		where = " in stub areas"
 	}
 	return row{
-		fmt.Sprintf("Crash with %d externals and %d neighbours%s, dead interval %d s", o.Externals, o.MoreNeighbors+2, where, 4*o.Hello),
-		fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak, %.1f s of CPU",
+		fmt.Sprintf("Crash with %d %s and %d neighbours%s, dead interval %d s", o.Externals, what, o.MoreNeighbors+2, where, 4*o.Hello),
+		before + fmt.Sprintf("%d packets lost, %s in %.0f s; %.0f MB at the peak, %.1f s of CPU",
 			with.Lost(), with.Verdict.ExitReason, with.Verdict.Seconds, memory, cpu.Seconds()),
 		fmt.Sprintf("FRR alone: %d lost", without.Lost()),
 	}, err

@@ -25,7 +25,7 @@ func playConfigs(ctx context.Context, first, count uint64, labs int, logs string
 	// Labs that all start at once starve each other.
 	for seed := first; seed < first+count && wait.Sleep(ctx, 2*time.Second) == nil; seed++ {
 		g.Go(func() error {
-			ctx, cancel := context.WithTimeout(ctx, 6*time.Minute)
+			ctx, cancel := context.WithTimeout(ctx, 10*time.Minute)
 			defer cancel()
 			s := rl.Generate(seed)
 			o, err := s.Run(ctx, os.Stderr)

@@ -65,8 +65,14 @@ func main() {
 	parallel := flag.Int("parallel", 28, "labs at a time")
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
+	whole := flag.Bool("whole-router", false, "measure the dual-stack router with BFD and BGP instead")
 	flag.Parse()
-	longrun.Main(func(ctx context.Context) error { return run(ctx, *rounds, *parallel, strings.Fields(*only), *logs) })
+	longrun.Main(func(ctx context.Context) error {
+		if *whole {
+			return runWhole(ctx, *parallel, strings.Fields(*only), *logs)
+		}
+		return run(ctx, *rounds, *parallel, strings.Fields(*only), *logs)
+	})
 }
 
 func run(ctx context.Context, rounds, parallel int, only []string, logs string) error {
@@ -198,6 +204,14 @@ func judge(rows []*row) (err error) {
 	return err
 }
 
+func (c *cell) String() string {
+	text := fmt.Sprintf("**%s** / %s / %s", span(c.with), span(c.alone), span(c.own))
+	if c.failures > 0 {
+		text += fmt.Sprintf(" (%d labs failed)", c.failures)
+	}
+	return text
+}
+
 func span(counts []int) string {
 	switch {
 	case len(counts) == 0:
@@ -222,11 +236,7 @@ func printTable(rows []*row) {
 	for _, r := range rows {
 		line, measured := fmt.Sprintf("| %s | %s | %s |", r.release, r.network, r.options.Auth), false
 		for _, c := range r.cells {
-			line += fmt.Sprintf(" **%s** / %s / %s", span(c.with), span(c.alone), span(c.own))
-			if c.failures > 0 {
-				line += fmt.Sprintf(" (%d labs failed)", c.failures)
-			}
-			line, measured = line+" |", measured || len(c.with)+c.failures > 0
+			line, measured = line+" "+c.String()+" |", measured || len(c.with)+c.failures > 0
 			with, alone, own = append(with, c.with...), append(alone, c.alone...), append(own, c.own...)
 		}
 		if measured {

@@ -21,11 +21,12 @@ import (
 	"github.com/pillion-net/pillion/internal/wait"
 )
 
-const demoLimit = 4 * time.Minute
+const demoLimit = 8 * time.Minute
 
 // Demo returns `pillion demo ospfgr`.
 func Demo(env *cli.Env) *cobra.Command {
 	var release string
+	var whole bool
 	demo := &cobra.Command{
 		Use:   "ospfgr",
 		Short: "Kill ospfd under traffic, with Pillion and two ways without (needs root and FRR; a minute)",
@@ -35,27 +36,32 @@ func Demo(env *cli.Env) *cobra.Command {
 			if env.JSON {
 				timeline = cmd.ErrOrStderr()
 			}
-			root, err := restartlab.Release(release).Root(cmd.Context(), cmd.ErrOrStderr())
-			if err != nil {
+			show := story{fault: restartlab.KillOspfd, victim: "ospfd"}
+			if whole {
+				show = story{restartlab.WholeRouter(restartlab.Release(release)), restartlab.KillFRR, "all of FRR"}
+			}
+			var err error
+			if show.options.Root, err = restartlab.Release(release).Root(cmd.Context(), cmd.ErrOrStderr()); err != nil {
 				return err
 			}
-			with := &demoSide{name: "with Pillion", pillion: true, options: restartlab.Options{Root: root}}
-			without := &demoSide{name: "FRR alone", options: restartlab.Options{Root: root}}
-			own := &demoSide{name: "FRR's own GR", options: restartlab.Options{Root: root, OwnRestart: true}}
+			with, without := &demoSide{name: "with Pillion", pillion: true, story: show}, &demoSide{name: "FRR alone", story: show}
+			own := &demoSide{name: "FRR's own GR", story: show}
+			own.options.OwnRestart = true
 			if err := runDemo(cmd.Context(), timeline, with, without, own); err != nil {
 				return err
 			}
-			if err := report(cmd.OutOrStdout(), env.JSON, with.result, without.result, own.result); err != nil || with.result.Lost() == 0 {
+			if err := report(cmd.OutOrStdout(), env.JSON, whole, with.result, without.result, own.result); err != nil || with.result.Lost() == 0 {
 				return err
 			}
 			return cli.Exit(cli.ExitFailed)
 		},
 	}
 	demo.Flags().StringVar(&release, "frr", "", "download and run this `release` of FRR, 10.3 or newest, in place of the installed one")
+	demo.Flags().BoolVar(&whole, "whole-router", false, "run OSPFv3, BFD and BGP too, and kill every daemon (four minutes)")
 	return demo
 }
 
-func report(w io.Writer, asJSON bool, with, without, own restartlab.Result) error {
+func report(w io.Writer, asJSON, whole bool, with, without, own restartlab.Result) error {
 	if asJSON {
 		return cli.PrintJSON(w, struct {
 			Sent           int     `json:"sent"`
@@ -67,9 +73,12 @@ func report(w io.Writer, asJSON bool, with, without, own restartlab.Result) erro
 			ExitReason     string  `json:"exit_reason"`
 			RestartSeconds float64 `json:"restart_seconds"`
 			RoutesRetained int     `json:"routes_retained"`
+			OthersWith     int     `json:"other_streams_lost_with"`
+			OthersWithout  int     `json:"other_streams_lost_without"`
+			OthersOwn      int     `json:"other_streams_lost_with_frr_graceful_restart"`
 		}{
 			with.Main.Sent, with.Main.Lost(), without.Main.Lost(), without.Main.Sent, own.Main.Lost(), own.Main.Sent,
-			with.Verdict.ExitReason, with.Verdict.Seconds, with.Verdict.Retained,
+			with.Verdict.ExitReason, with.Verdict.Seconds, with.Verdict.Retained, with.Others.Lost(), without.Others.Lost(), own.Others.Lost(),
 		})
 	}
 	fmt.Fprintln(w)
@@ -80,17 +89,28 @@ func report(w io.Writer, asJSON bool, with, without, own restartlab.Result) erro
 	row("FRR alone", without.Main)
 	row("FRR's own graceful restart", own.Main)
 	row("with Pillion", with.Main)
-	return table.Flush()
+	if err := table.Flush(); err != nil || !whole {
+		return err
+	}
+	_, err := fmt.Fprintf(w, "\nThe other streams, with IPv6 and BGP's, lost %d, %d and %d packets.\n", without.Others.Lost(), own.Others.Lost(), with.Others.Lost())
+	return err
+}
+
+// A story is a network, and what is killed in it.
+type story struct {
+	options restartlab.Options
+	fault   restartlab.Fault
+	victim  string
 }
 
 // A demoSide is one of the networks.
 type demoSide struct {
 	name    string
 	pillion bool
-	options restartlab.Options
-	net     *restartlab.Net
-	flow    atomic.Pointer[lab.Flow]
-	result  restartlab.Result
+	story
+	net    *restartlab.Net
+	flow   atomic.Pointer[lab.Flow]
+	result restartlab.Result
 }
 
 func runDemo(ctx context.Context, out io.Writer, with *demoSide, controls ...*demoSide) error {
@@ -114,6 +134,9 @@ func runDemo(ctx context.Context, out io.Writer, with *demoSide, controls ...*de
 		}
 	}()
 	progress.Event("starting the routers, and waiting for OSPF to converge")
+	if with.options.BGP {
+		progress.Event("x has OSPFv3, BFD, eBGP with r1 and iBGP with r3; BGP's peers must be two minutes old to be waited for")
+	}
 	if err := inParallel(ctx, sides, (*demoSide).start); err != nil {
 		return err
 	}
@@ -146,12 +169,12 @@ func (s *demoSide) start(ctx context.Context) (err error) {
 
 func (s *demoSide) crash(ctx context.Context, progress *cli.Progress) (err error) {
 	s.result, err = s.net.Measure(ctx, func(t restartlab.Traffic) { s.flow.Store(t.Main) }, func() (restartlab.Verdict, error) {
-		progress.Event("%-13s kill -9 ospfd on x; it will be back in %v", s.name, restartlab.Downtime)
-		v, err := s.net.Inflict(ctx, restartlab.KillOspfd, restartlab.Downtime, s.pillion)
+		progress.Event("%-13s kill -9 %s on x; it will be back in %v", s.name, s.victim, restartlab.Downtime)
+		v, err := s.net.Inflict(ctx, s.fault, restartlab.Downtime, s.pillion)
 		if err == nil && s.pillion {
 			progress.Event("%-13s %s in %.1f s; %d routes retained", s.name, v.ExitReason, v.Seconds, v.Retained)
 		} else if err == nil {
-			progress.Event("%-13s ospfd is back", s.name)
+			progress.Event("%-13s %s is back", s.name, s.victim)
 		}
 		return v, err
 	})

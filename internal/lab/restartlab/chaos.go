@@ -67,7 +67,7 @@ const dropLink, killZebra = "drop a link", "kill zebra"
 
 // overrun changes a route, of a protocol that zebra ignores, until the socket on
 // which the agent follows routes has dropped some news. Its groups tell it apart.
-const overrun = `drops() { awk '$4 == "80000051" { print $9 }' /proc/net/netlink; }
+const overrun = `drops() { awk '$4 == "80000551" { print $9 }' /proc/net/netlink; }
 before=$(drops)
 for round in $(seq 20); do
 	yes 'route add 100.64.0.1 dev eth3 table 9 proto redirect

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/pillion-net/pillion/internal/lab"
 	"github.com/pillion-net/pillion/internal/wait"
 )
@@ -27,37 +29,80 @@ const (
 	RestartFRR        Fault = "restart-frr"
 	KillOspfd         Fault = "kill-ospfd"
 	KillZebraAndOspfd Fault = "kill-zebra-and-ospfd"
+	KillFRR           Fault = "kill-frr"
+	KillOspf6d        Fault = "kill-ospf6d"
+	KillBfdd          Fault = "kill-bfdd"
+	KillBgpd          Fault = "kill-bgpd"
+	KillStaticd       Fault = "kill-staticd"
+	KillZebra         Fault = "kill-zebra"
 )
 
-// Faults lists them all.
-var Faults = []Fault{RestartOspfd, RestartFRR, KillOspfd, KillZebraAndOspfd}
+// Faults lists those of the plain router, and WholeRouterFaults those of a WholeRouter.
+var (
+	Faults            = []Fault{RestartOspfd, RestartFRR, KillOspfd, KillZebraAndOspfd}
+	WholeRouterFaults = []Fault{RestartFRR, KillFRR, KillOspfd, KillOspf6d, KillBfdd, KillBgpd, KillStaticd, KillZebra}
+)
 
 // Planned reports whether an operator causes the fault.
 func (f Fault) Planned() bool { return f == RestartOspfd || f == RestartFRR }
 
+// RestartsOSPF reports whether the fault ends a daemon of OSPF, and so has a verdict.
+func (f Fault) RestartsOSPF() bool { return f != KillBfdd && f != KillBgpd && f != KillStaticd }
+
 // WriteRestartScript makes x's restart command cause the fault.
 func (n *Net) WriteRestartScript(f Fault, downtime time.Duration) error {
-	stop, start, signal := []lab.Daemon{lab.Ospfd}, []lab.Daemon{lab.Ospfd}, syscall.SIGKILL
+	// As watchfrr does, all start again after zebra, since they do not give a new one their routes.
+	all := n.X.AllFRR()
+	stop, start, signal := slices.Clone(all), all, syscall.SIGKILL
+	slices.Reverse(stop)
 	switch f {
-	case RestartFRR:
-		stop, start = n.X.AllFRR(), n.X.AllFRR()
-		slices.Reverse(stop)
+	case RestartFRR, KillFRR:
 	case KillZebraAndOspfd:
 		stop = []lab.Daemon{lab.Zebra, lab.Ospfd}
-		// As watchfrr does, since daemons do not give a new zebra their routes again.
-		start = n.X.AllFRR()
-	case RestartOspfd, KillOspfd:
+	case KillZebra:
+		stop = []lab.Daemon{lab.Zebra}
+	case RestartOspfd:
+		stop = slices.DeleteFunc(stop, func(d lab.Daemon) bool { return !slices.Contains(n.ospfDaemons(), d) })
+		start = stop
+	case KillOspfd, KillOspf6d, KillBfdd, KillBgpd, KillStaticd:
+		stop = []lab.Daemon{strings.TrimPrefix(string(f), "kill-")}
+		start = stop
 	}
 	if f.Planned() {
 		signal = syscall.SIGTERM
 	}
-	end := func(signal syscall.Signal, daemons []lab.Daemon) string {
+	end := func(signal syscall.Signal, daemons ...lab.Daemon) string {
 		return fmt.Sprintf(`pids=$(for d in %s; do cat /run/frr/$d.pid; done); [ -z "$pids" ] || kill -%d $pids`+"\n"+
 			`for pid in $pids; do while [ -d /proc/$pid ]; do sleep 0.05; done; done`, strings.Join(daemons, " "), signal)
 	}
+	var lines []string
 	survivors := slices.DeleteFunc(slices.Clone(start), func(d lab.Daemon) bool { return slices.Contains(stop, d) })
-	lines := []string{end(signal, stop), fmt.Sprintf("sleep %.1f", downtime.Seconds()), end(syscall.SIGTERM, survivors)}
+	if at := slices.Index(stop, lab.Bgpd); at >= 0 && f.Planned() {
+		lines, stop = []string{end(signal, lab.Bgpd)}, slices.Delete(stop, at, at+1) // as the pre-stop hook does
+	}
+	lines = append(lines, end(signal, stop...), fmt.Sprintf("sleep %.1f", downtime.Seconds()), end(syscall.SIGTERM, survivors...))
 	return n.X.WriteFile(restartScript, strings.Join(append(lines, n.X.StartFRRScript(start...)...), "\n")+"\n")
+}
+
+// CutSilently has the link between x and r3 lose every packet, and keep its carrier.
+func (n *Net) CutSilently(ctx context.Context) error {
+	_, err := n.Node("r3").Run(ctx, "nft", "add table inet cut; "+
+		"add chain inet cut in { type filter hook prerouting priority 0; }; add rule inet cut in iifname eth1 drop; "+
+		"add chain inet cut out { type filter hook postrouting priority 0; }; add rule inet cut out oifname eth1 drop")
+	return err
+}
+
+// CutDuring causes a fault, and cuts the link while the daemons are away.
+func (n *Net) CutDuring(ctx context.Context, f Fault, pillion bool) (Verdict, error) {
+	var cutting errgroup.Group
+	cutting.Go(func() error { return errors.Join(wait.Sleep(ctx, Downtime/2), n.CutSilently(ctx)) })
+	v, err := n.Inflict(ctx, f, Downtime, pillion)
+	return v, errors.Join(err, cutting.Wait())
+}
+
+// ospfDaemons lists those that have neighbours.
+func (n *Net) ospfDaemons() []lab.Daemon {
+	return map[Versions][]lab.Daemon{OnlyOSPFv2: {lab.Ospfd}, OnlyOSPFv3: {lab.Ospf6d}, DualStack: {lab.Ospfd, lab.Ospf6d}}[n.options.OSPF]
 }
 
 // A Verdict is the JSON output of `pillion ospfgr restart` and `wait`.
@@ -99,7 +144,7 @@ func (n *Net) Inflict(ctx context.Context, f Fault, downtime time.Duration, pill
 			return Verdict{}, err
 		}
 	}
-	if _, err := n.X.Run(ctx, "sh", "-e", restartScript); err != nil || !pillion {
+	if _, err := n.X.Run(ctx, "sh", "-e", restartScript); err != nil || !pillion || !f.RestartsOSPF() {
 		return Verdict{}, err
 	}
 	return n.Verdict(ctx, "wait")
@@ -108,8 +153,10 @@ func (n *Net) Inflict(ctx context.Context, f Fault, downtime time.Duration, pill
 // prepareOwnRestart is FRR's step before a planned restart. It does not wait
 // for the neighbours' acknowledgments, so the lab does.
 func (n *Net) prepareOwnRestart(ctx context.Context) error {
-	if _, err := n.X.Vtysh(ctx, "graceful-restart prepare ip ospf"); err != nil {
-		return err
+	for _, f := range n.options.families() {
+		if _, err := n.X.Vtysh(ctx, "graceful-restart prepare "+f.command+" ospf"); err != nil {
+			return err
+		}
 	}
 	return wait.Sleep(ctx, 2*time.Second)
 }
@@ -160,7 +207,10 @@ func (n *Net) Ready(ctx context.Context, pillion bool, settings ...string) error
 			return err
 		}
 	}
-	if err := n.Converge(ctx); err != nil || !pillion {
+	if err := n.Converge(ctx); err != nil {
+		return err
+	}
+	if err := n.AgeBGP(ctx); err != nil || !pillion {
 		return err
 	}
 	return n.AwaitProtection(ctx)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pillion-net/pillion/internal/lab"
 )
@@ -19,7 +20,10 @@ type Feature struct {
 	config, setup map[string]string
 	daemons       map[string][]lab.Daemon
 	edit          func(*lab.Topology)
-	flows         []Flow
+	// vary changes the scenario itself, and faults are more that it can then have.
+	vary   func(*Scenario)
+	faults []Fault
+	flows  []Flow
 	// later is done once the network has converged.
 	later func(context.Context, *Net) error
 
@@ -27,8 +31,6 @@ type Feature struct {
 	fits func(Scenario) bool
 	// Features of one group exclude each other.
 	group string
-	// hidesShadows and resolvesOverOSPF are each covered, but not together.
-	hidesShadows, resolvesOverOSPF bool
 }
 
 type byNode = map[string]string
@@ -57,8 +59,20 @@ func unsaved(lines ...string) func(context.Context, *Net) error {
 
 func isBorder(s Scenario) bool { return s.Options.Areas != OneArea }
 func allFRR(s Scenario) bool   { return !s.Options.BIRD }
-func simpleLinks(s Scenario) bool {
-	return allFRR(s) && s.Options.Left == PointToPoint && s.Options.Right != BroadcastOther
+
+// plainLinks reports whether each link is a numbered one that OSPFv3 has a type for.
+func plainLinks(s Scenario) bool {
+	return s.Options.Left != Unnumbered && s.Options.Left != PointToMultipoint && s.Options.Right != NBMA
+}
+
+func takesOSPFv3(s Scenario) bool {
+	return plainLinks(s) && s.Options.Areas != Stub && s.Options.Areas != NSSA
+}
+func hasTrailer(s Scenario) bool { return s.Options.Auth == MD5 || s.Options.Auth == KeyChain }
+func dualStack(s *Scenario)      { s.Options.OSPF = DualStack }
+
+func (s Scenario) hasGroup(group string) bool {
+	return group != "" && slices.ContainsFunc(s.Features, func(f Feature) bool { return f.group == group })
 }
 
 // ipv6Setup gives h3 and h2 an IPv6 network each, with x and r3 between them.
@@ -88,20 +102,12 @@ func announce(prefix string) string {
 	return "address-family ipv4 unicast\n  network " + prefix + "\n exit-address-family"
 }
 
-func ospfv3(id string, interfaces ...string) string {
-	config := "router ospf6\n ospf6 router-id " + id + "\nexit"
-	for _, name := range interfaces {
-		config += "\ninterface " + name + "\n ipv6 ospf6 hello-interval 1\n ipv6 ospf6 dead-interval 4\n ipv6 ospf6 area 0\nexit"
-	}
-	return config
-}
-
 // customer makes h3 an eBGP peer of x. Each has a network that the other reaches only by BGP.
 func customer(name, finding string, more ...string) Feature {
 	setup := behindR3("100.67.0.0/24")
 	setup["h3"] = "ip route add local 100.64.0.0/24 dev lo; ip route add blackhole 100.67.0.0/16"
 	return Feature{
-		Name: name, Finding: finding, group: "bgp", fits: announcesExternals, daemons: runs(lab.Bgpd, "x", "h3"),
+		Name: name, Finding: finding, group: "bgp", fits: announcesExternals, daemons: runs(lab.Bgpd, "x", "h3"), edit: restartBGPGracefully,
 		config: byNode{
 			"x":  bgp("65000", "10.2.0.2", "65001", append(more, announce("100.67.0.0/24"))...) + "\nip route 100.67.0.0/24 10.0.23.3\nrouter ospf\n redistribute bgp\nexit",
 			"h3": bgp("65001", "10.2.0.1", "65000", announce("100.64.0.0/24")),
@@ -121,12 +127,12 @@ var Features = []Feature{
 		"ip prefix-list MINE permit 0.0.0.0/0 le 24", "route-map OUT permit 10", " match ip address prefix-list MINE", " set metric 30", " set tag 7", "exit",
 		"access-list ALL permit any", "router ospf", " redistribute static route-map OUT", " distribute-list ALL out static", "exit")},
 	{
-		Name: "default-route", fits: announcesExternals, hidesShadows: true,
+		Name: "default-route", fits: announcesExternals,
 		config: onX("ip route 0.0.0.0/0 10.2.0.2", "router ospf", " default-information originate", "exit"),
 		setup:  byNode{"h3": "ip route add local 198.51.100.0/24 dev lo"}, flows: []Flow{{"h2", "h3", "198.51.100.1"}},
 	},
 	{
-		Name: "redistribute-kernel", fits: announcesExternals, hidesShadows: true, config: inOSPF("redistribute kernel"),
+		Name: "redistribute-kernel", fits: announcesExternals, config: inOSPF("redistribute kernel"),
 		setup: byNode{"x": "ip route add 192.0.2.0/24 via 10.2.0.2", "h3": "ip route add local 192.0.2.0/24 dev lo"}, flows: []Flow{{"h2", "h3", "192.0.2.1"}},
 	},
 	{Name: "summary-address", config: inOSPF("summary-address 192.168.0.0/16")},
@@ -139,14 +145,14 @@ var Features = []Feature{
 	{Name: "source-address", config: onX("route-map SRC permit 10", " set src 10.2.0.1", "exit", "ip protocol ospf route-map SRC")},
 	{Name: "discard-route", config: onX("ip route 172.16.0.0/12 blackhole 250")},
 	{
-		Name: "recursive-static", resolvesOverOSPF: true, config: onX("ip route 203.0.113.0/24 10.3.0.2"),
+		Name: "recursive-static", config: onX("ip route 203.0.113.0/24 10.3.0.2"),
 		setup: behindR3("203.0.113.0/24"), flows: []Flow{{"h3", "h2", "203.0.113.1"}},
 	},
-	{Name: "idle-daemons", daemons: map[string][]lab.Daemon{"x": {lab.Bgpd, "ospf6d", "bfdd"}}},
+	{Name: "idle-daemons", daemons: map[string][]lab.Daemon{"x": {lab.Bgpd, lab.Ospf6d, lab.Bfdd}}},
 	{Name: "zebra-router-id", edit: replace("x", " ospf router-id "+X+"\n", "")},
 	{
 		Name: "network-statements", group: "areas", edit: replace("x", " ip ospf area 0\n", ""), config: inOSPF("network 10.0.0.0/16 area 0"),
-		fits: func(s Scenario) bool { return !isBorder(s) && s.Options.Left != Unnumbered },
+		fits: func(s Scenario) bool { return !isBorder(s) && s.Options.Left != Unnumbered && !s.Options.BGP },
 	},
 	{
 		Name: "prefix-suppression", config: onX("interface eth1", " ip ospf prefix-suppression", " ip ospf mtu-ignore", "exit"),
@@ -154,23 +160,29 @@ var Features = []Feature{
 	},
 	{Name: "own-graceful-restart", config: inOSPF("graceful-restart grace-period 90")},
 	{Name: "write-memory", later: func(ctx context.Context, n *Net) error { _, err := n.X.Vtysh(ctx, "write memory"); return err }, group: "saved"},
-
+	{Name: "bfd", fits: plainLinks, vary: func(s *Scenario) { s.Options.BFD = 300 * time.Millisecond }, faults: []Fault{KillBfdd, KillFRR}},
 	{
-		Name: "bfd", Finding: "OSPF uses BFD", fits: simpleLinks, daemons: runs("bfdd", "x", "r1"),
-		config: byNode{"x": "interface eth1\n ip ospf bfd\nexit", "r1": "interface eth2\n ip ospf bfd\nexit"},
+		Name: "ospfv3", group: "ipv6", vary: dualStack, faults: []Fault{KillOspf6d, KillFRR},
+		fits: func(s Scenario) bool { return takesOSPFv3(s) && (!hasTrailer(s) || s.Release == Newest) },
 	},
 	{
-		Name: "ospfv3", Finding: "OSPFv3", group: "ipv6", daemons: runs("ospf6d", "x", "r3"), setup: ipv6Setup,
-		config: byNode{"x": ospfv3(X, "eth2", "eth3"), "r3": ospfv3(R3, "eth1", "eth2")}, flows: []Flow{{"h3", "h2", "2001:db8:3::2"}},
-	},
-	{
-		Name: "ipv6-static", Finding: "IPv6 routes", group: "ipv6", setup: ipv6Setup,
+		Name: "ipv6-static", group: "ipv6", setup: ipv6Setup, faults: []Fault{KillFRR},
 		config: onX("ipv6 route 2001:db8:3::/64 2001:db8:23::3"), flows: []Flow{{"h3", "h2", "2001:db8:3::2"}},
 	},
-	customer("ebgp", "lacks `bgp graceful-restart`"),
-	customer("ebgp-graceful", "BGP has peers", "bgp graceful-restart", "bgp graceful-restart preserve-fw-state"),
+	customer("ebgp-graceful", "", "bgp graceful-restart", "bgp graceful-restart preserve-fw-state"),
 	{
-		Name: "ibgp", Finding: "lacks `bgp graceful-restart`", group: "bgp", resolvesOverOSPF: true, daemons: runs(lab.Bgpd, "x", "r3"),
+		Name: "transit-bgp", group: "bgp", faults: []Fault{KillBgpd, KillFRR},
+		vary: func(s *Scenario) { s.Options.BGP, s.Options.LinkLocalBGP = true, s.Release == Newest },
+		fits: func(s Scenario) bool { return plainLinks(s) && s.Options.Areas != NSSA && !s.hasGroup("areas") },
+	},
+
+	{
+		Name: "ospfv3-trailer", Finding: "authentication trailer", group: "ipv6", vary: dualStack,
+		fits: func(s Scenario) bool { return takesOSPFv3(s) && s.Options.Auth == MD5 && s.Release == FRR10 },
+	},
+	customer("ebgp", "lacks `bgp graceful-restart`"),
+	{
+		Name: "ibgp", Finding: "lacks `bgp graceful-restart`", group: "bgp", daemons: runs(lab.Bgpd, "x", "r3"),
 		config: byNode{
 			"x":  bgp("65000", "10.3.0.1", "65000", "neighbor 10.3.0.1 update-source 10.0.23.2"),
 			"r3": bgp("65000", "10.0.23.2", "65000", "neighbor 10.0.23.2 update-source 10.3.0.1", announce("100.65.0.0/24")),

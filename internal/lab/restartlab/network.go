@@ -3,6 +3,7 @@ package restartlab
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/netip"
 	"regexp"
@@ -102,7 +103,7 @@ type Traffic struct {
 	Main *lab.Flow
 	// Back goes from h2 to h1, and Static from h1 over x's static route, at 100 each.
 	Back, Static *lab.Flow
-	// More are those of Options.Flows.
+	// More are the IPv6 twins of those in a dual-stack network, BGP's, and those of Options.Flows.
 	More []*lab.Flow
 }
 
@@ -139,25 +140,46 @@ func (t Traffic) Stop() (main, others lab.Count) {
 	return t.Main.Count(), others
 }
 
+// rate is the number of packets a second in all flows.
+func (o Options) rate() int {
+	flows := 3*len(o.withDefaults().families()) - 1 + len(o.Flows)
+	if o.BGP {
+		flows += len(o.withDefaults().bgpFlows())
+	}
+	return 1000 + 100*flows
+}
+
 // StartTraffic starts the flows.
 func (n *Net) StartTraffic(ctx context.Context) (t Traffic, err error) {
-	// Up to 500 of them, spread evenly, so that a second of traffic tries each.
-	var externals []netip.Addr
-	for i := 0; i < n.options.Externals; i += (n.options.Externals + 499) / 500 {
-		externals = append(externals, External(i).Addr())
-	}
-	h1 := n.Node("h1")
-	if t.Main, err = lab.StartFlow(ctx, h1, n.Node("h2"), 1000, externals...); err == nil {
-		if t.Back, err = lab.StartFlow(ctx, n.Node("h2"), h1, 100, h1Address); err == nil {
-			t.Static, err = lab.StartFlow(ctx, h1, n.Node("h3"), 100, h3Address)
+	start := func(from, to string, rate int, addresses ...string) (flow *lab.Flow) {
+		var parsed []netip.Addr
+		for _, a := range addresses {
+			parsed = append(parsed, netip.MustParseAddr(a))
 		}
-	}
-	for _, f := range n.options.Flows {
 		if err == nil {
-			var flow *lab.Flow
-			flow, err = lab.StartFlow(ctx, n.Node(f.From), n.Node(f.To), 100, netip.MustParseAddr(f.Address))
-			t.More = append(t.More, flow)
+			flow, err = lab.StartFlow(ctx, n.Node(from), n.Node(to), rate, parsed...)
 		}
+		return flow
+	}
+	for at, f := range n.options.families() {
+		// Up to 500 of them, spread evenly, so that a second of the main flow tries each.
+		var externals []string
+		for i := 0; i < n.options.Externals; i += (n.options.Externals + 499) / 500 {
+			externals = append(externals, f.twin(External(i).Addr().String()))
+		}
+		back, static := start("h2", "h1", 100, f.twin(h1Address)), start("h1", "h3", 100, f.twin(h3Address))
+		if at == 0 {
+			t.Main, t.Back, t.Static = start("h1", "h2", 1000, externals...), back, static
+		} else {
+			t.More = append(t.More, start("h1", "h2", 100, externals...), back, static)
+		}
+	}
+	flows := n.options.Flows
+	if n.options.BGP {
+		flows = append(n.options.bgpFlows(), flows...)
+	}
+	for _, f := range flows {
+		t.More = append(t.More, start(f.From, f.To, 100, f.Address))
 	}
 	if err != nil {
 		t.Stop()
@@ -206,20 +228,27 @@ func (n *Net) AwaitRest(ctx context.Context) error {
 	}
 }
 
-// lsdbState returns x's sums of LSA checksums, and its neighbours.
-func (n *Net) lsdbState(ctx context.Context) (state, neighbors string, _ error) {
-	summary, err := n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all json")
-	if err != nil {
-		return "", "", err
+// lsdbState returns x's sums of LSA checksums, or for OSPFv3 its router-LSAs' sequence numbers, and its neighbours.
+func (n *Net) lsdbState(ctx context.Context) (state, neighbors string, err error) {
+	ask := func(d lab.Daemon, command string) string {
+		out, askErr := n.FRR.Ask(ctx, d, command)
+		err = errors.Join(err, askErr)
+		return out
 	}
-	neighbors, err = n.FRR.Ask(ctx, lab.Ospfd, "show ip ospf vrf all neighbor json")
-	return strings.Join(checksums.FindAllString(summary, -1), ""), neighbors, err
+	if n.options.OSPF != OnlyOSPFv3 {
+		state, neighbors = ask(lab.Ospfd, "show ip ospf vrf all json"), ask(lab.Ospfd, "show ip ospf vrf all neighbor json")
+	}
+	if n.options.OSPF != OnlyOSPFv2 {
+		state += ask(lab.Ospf6d, "show ipv6 ospf6 vrf all json") + ask(lab.Ospf6d, "show ipv6 ospf6 vrf all database router json")
+		neighbors += ask(lab.Ospf6d, "show ipv6 ospf6 vrf all neighbor json")
+	}
+	return strings.Join(checksums.FindAllString(state, -1), ""), neighbors, err
 }
 
 var (
-	checksums      = regexp.MustCompile(`"lsa(Router|Network|Summary|Asbr|Nssa|External)Checksum":\d+`)
+	checksums      = regexp.MustCompile(`"(lsa(Router|Network|Summary|Asbr|Nssa|External)Checksum|numberOfAsScopedLsa|seqNum)":\d+`)
 	unacknowledged = regexp.MustCompile(`"linkStateRetransmissionListCounter":[1-9]`)
-	forming        = regexp.MustCompile(`"nbrState":"(Init|ExStart|Exchange|Loading)`)
+	forming        = regexp.MustCompile(`"(nbrS|s)tate":"(Init|ExStart|Ex[cC]hange|Loading)`)
 )
 
 // A Route is one of the kernel's.
@@ -236,9 +265,13 @@ type Route struct {
 // Shadow reports whether the route is Pillion's.
 func (r Route) Shadow() bool { return r.Metric == 0xFF000001 }
 
-// Routes lists a machine's routes; selector is as for `ip route show`.
+// Routes lists a machine's routes; selector is as for `ip route show`. They are IPv4's, unless it has an IPv6 prefix.
 func Routes(ctx context.Context, m *lab.Machine, selector ...string) (routes []Route, _ error) {
-	out, err := m.Run(ctx, "ip", append([]string{"-4", "-json", "route", "show"}, selector...)...)
+	family := "-4"
+	if slices.ContainsFunc(selector, func(word string) bool { return strings.Contains(word, ":") }) {
+		family = "-6"
+	}
+	out, err := m.Run(ctx, "ip", append([]string{family, "-json", "route", "show"}, selector...)...)
 	if err != nil {
 		return nil, err
 	}

@@ -59,12 +59,15 @@ func Generate(seed uint64) Scenario {
 		if f.Finding != "" {
 			wanted = &uncovered
 		}
-		clashes := slices.ContainsFunc(s.Features, func(other Feature) bool { return f.group != "" && f.group == other.group })
-		if *wanted > 0 && !clashes && (f.fits == nil || f.fits(s)) {
-			s.Features, *wanted = append(s.Features, f), *wanted-1
+		if *wanted > 0 && !s.hasGroup(f.group) && (f.fits == nil || f.fits(s)) {
+			s, *wanted = s.With(f.Name), *wanted-1
+			s.Fault = pick(r, append([]Fault{s.Fault}, f.faults...)...)
 			// Without a probe, a neighbour that does not help is only unverified.
 			s.Probe = s.Probe || f.group == "helper"
 		}
+	}
+	if s.Fault == KillZebraAndOspfd && s.Release == FRR8 && s.Options.OSPF == DualStack {
+		s.Fault = KillFRR // To ospf6d that is a crash of zebra alone, which this release cannot be prepared for.
 	}
 	return s
 }
@@ -75,7 +78,10 @@ func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
 func (s Scenario) With(names ...string) Scenario {
 	s.Features = slices.Clone(s.Features)
 	for _, name := range names {
-		s.Features = append(s.Features, Features[slices.IndexFunc(Features, func(f Feature) bool { return f.Name == name })])
+		f := Features[slices.IndexFunc(Features, func(f Feature) bool { return f.Name == name })]
+		if s.Features = append(s.Features, f); f.vary != nil {
+			f.vary(&s)
+		}
 	}
 	return s
 }
@@ -98,15 +104,10 @@ func (s Scenario) String() string {
 
 // findings returns words of each thing that `check` must find.
 func (s Scenario) findings() (words []string) {
-	var hidden, resolved bool
 	for _, f := range s.Features {
 		if f.Finding != "" {
 			words = append(words, f.Finding)
 		}
-		hidden, resolved = hidden || f.hidesShadows, resolved || f.resolvesOverOSPF
-	}
-	if hidden && resolved {
-		words = append(words, "next hops resolve through OSPF")
 	}
 	return words
 }
@@ -170,7 +171,7 @@ func (s Scenario) spread(v Verdict) int {
 	if v.ExitReason == "completed" {
 		return 0
 	}
-	return minLSInterval * (1200 + 100*len(s.Options.Flows))
+	return minLSInterval * s.Options.rate()
 }
 
 // play builds the network and inflicts the fault. It notes in o what `check` said, and the logs.
@@ -211,7 +212,7 @@ func (s Scenario) ready(ctx context.Context, n *Net) error {
 			return err
 		}
 	}
-	return s.startPillion(ctx, n, Late)
+	return errors.Join(n.AgeBGP(ctx), s.startPillion(ctx, n, Late))
 }
 
 func (s Scenario) startPillion(ctx context.Context, n *Net, now Start) (err error) {

@@ -68,13 +68,37 @@ const (
 	VirtualLink Areas = "virtual-link"
 )
 
+// Versions says which versions of OSPF run. With OSPFv3, the network and its traffic have an IPv6 twin.
+type Versions string
+
+// The choices of versions.
+const (
+	OnlyOSPFv2 Versions = "OSPFv2"
+	OnlyOSPFv3 Versions = "OSPFv3"
+	DualStack  Versions = "dual-stack"
+)
+
+// WholeRouter returns the options of a dual-stack network with BFD and BGP, as `check` wants it on a release. Root is left to the caller.
+func WholeRouter(r Release) Options {
+	return Options{OSPF: DualStack, BFD: 300 * time.Millisecond, BGP: true, LinkLocalBGP: r == Newest}
+}
+
 // Options picks a variant of the network. The zero value is a point-to-point
 // link on the left, x as DR on the right, and 200 externals.
 type Options struct {
 	Left, Right Network
 	Auth        Auth
 	Areas       Areas
+	OSPF        Versions
 	Externals   int
+	// BFD, if set, is the interval of a session with each neighbour. The multiplier is 3.
+	BFD time.Duration
+	// BGP has x carry routes between r1 and r3. It takes a numbered left link.
+	BGP bool
+	// LinkLocalBGP has the IPv6 session with r1 run between link-local addresses.
+	LinkLocalBGP bool
+	// Bypass adds a dear link from r1 to r3, around x.
+	Bypass bool
 	// Hello is in seconds, and 1 unless set. The dead interval is four times it.
 	Hello int
 	// Root is the Debian tree of the routers. Empty means this machine's.
@@ -87,8 +111,8 @@ type Options struct {
 	PerStubArea int
 	// VRF puts all of x into a VRF, which takes a kernel that has them.
 	VRF bool
-	// OSPF holds more lines for `router ospf`, by node.
-	OSPF map[string][]string
+	// Lines holds more lines for `router ospf`, by node.
+	Lines map[string][]string
 	// OwnRestart turns on FRR's own graceful restart on x, and has zebra keep
 	// the routes: what a user would choose instead of Pillion.
 	OwnRestart bool
@@ -101,14 +125,14 @@ type Options struct {
 func (o Options) withDefaults() Options {
 	o.Left, o.Right = cmp.Or(o.Left, PointToPoint), cmp.Or(o.Right, BroadcastDR)
 	o.Auth, o.Areas, o.Externals = cmp.Or(o.Auth, NoAuth), cmp.Or(o.Areas, OneArea), cmp.Or(o.Externals, 200)
-	o.Hello = cmp.Or(o.Hello, 1)
+	o.Hello, o.OSPF = cmp.Or(o.Hello, 1), cmp.Or(o.OSPF, OnlyOSPFv2)
 	return o
 }
 
 // The hosts' addresses that traffic goes to.
-var (
-	h1Address = netip.MustParseAddr("10.1.0.2")
-	h3Address = netip.MustParseAddr("192.168.0.1")
+const (
+	h1Address = "10.1.0.2"
+	h3Address = "192.168.0.1"
 )
 
 // StaticPrefix is x's static route.
@@ -124,6 +148,9 @@ type router struct {
 	name, id           string
 	hello              int
 	setup, lines, ospf []string
+	// routes are static ones.
+	routes []string
+	bgp    string
 }
 
 // join runs OSPF on an interface, with short timers. Passive interfaces need
@@ -143,21 +170,39 @@ func preamble(id string) string {
 }
 
 func (r *router) spec(o Options) lab.NodeSpec {
-	conf := []string{"ip router-id " + r.id, preamble(r.id)}
+	conf, daemons := []string{"ip router-id " + r.id}, []lab.Daemon{lab.Staticd}
+	if o.OSPF != OnlyOSPFv3 {
+		conf = append(conf, preamble(r.id))
+	}
 	if o.Auth == KeyChain {
 		conf = append(conf, "key chain lab", " key 3", "  key-string a-lab-secret", "  cryptographic-algorithm hmac-sha-256", " exit", "exit")
 	}
-	conf = append(append(conf, r.lines...), "router ospf")
-	for _, line := range slices.Concat(
-		[]string{"ospf router-id " + r.id, "capability opaque", "log-adjacency-changes detail"}, r.ospf, o.OSPF[r.name],
-	) {
-		conf = append(conf, " "+line)
+	conf = append(conf, r.routes...)
+	if o.OSPF != OnlyOSPFv3 {
+		conf, daemons = append(append(conf, r.lines...), "router ospf"), append(daemons, lab.Ospfd)
+		for _, line := range slices.Concat(
+			[]string{"ospf router-id " + r.id, "capability opaque", "log-adjacency-changes detail"}, r.ospf, o.Lines[r.name],
+		) {
+			conf = append(conf, " "+line)
+		}
+		conf = append(conf, "exit")
 	}
-	daemons := []lab.Daemon{lab.Staticd, lab.Ospfd}
+	if o.OSPF != OnlyOSPFv2 {
+		conf, daemons = append(conf, r.ospfv3()...), append(daemons, lab.Ospf6d)
+	}
+	if r.bgp != "" {
+		conf, daemons = append(conf, r.bgp), append(daemons, lab.Bgpd)
+	}
+	if ms := o.BFD.Milliseconds(); ms > 0 {
+		conf = append(conf, "bfd", " profile lab", fmt.Sprint("  transmit-interval ", ms), fmt.Sprint("  receive-interval ", ms), " exit", "exit")
+		daemons = append(daemons, lab.Bfdd)
+	}
 	if o.Root != "" {
 		daemons = slices.Insert(daemons, 0, lab.Mgmtd)
 	}
-	spec := lab.NodeSpec{Name: r.name, Setup: r.setup, FRR: strings.Join(conf, "\n") + "\nexit\n", Daemons: daemons, Root: o.Root}
+	spec := lab.NodeSpec{
+		Name: r.name, Setup: r.setup, FRR: strings.Join(conf, "\n") + "\n", Daemons: daemons, Root: o.Root, Flags: map[lab.Daemon][]string{},
+	}
 	if o.Areas == VirtualLink {
 		// FRR 10.7 refuses the line unless it is a border router by then, for which it must have zebra's interfaces.
 		spec.LoadAfter = time.Second
@@ -169,6 +214,15 @@ var authLines = map[Auth][]string{
 	Password: {"authentication", "authentication-key lab-pass"},
 	MD5:      {"authentication message-digest", "message-digest-key 7 md5 a-lab-secret"},
 	KeyChain: {"authentication key-chain lab"},
+}
+
+// linkLines are those of each interface between two routers.
+func (o Options) linkLines() []string {
+	lines := slices.Clone(authLines[o.Auth])
+	if o.BFD > 0 {
+		lines = append(lines, "bfd", "bfd profile lab")
+	}
+	return lines
 }
 
 // A side is the link between x and one neighbour.
@@ -185,7 +239,7 @@ type side struct {
 func (s side) build(t *lab.Topology, o Options) {
 	xAddress, peerAddress := fmt.Sprintf("10.0.%d.2", s.subnet), fmt.Sprintf("10.0.%d.%d", s.subnet, s.peerOctet)
 	link := lab.Link{A: lab.At("x", s.xPort, xAddress+"/24"), B: lab.At(s.peer.name, s.peerPort, peerAddress+"/24")}
-	mine, theirs := slices.Clone(authLines[o.Auth]), slices.Clone(authLines[o.Auth])
+	mine, theirs := o.linkLines(), o.linkLines()
 	both := func(line string) { mine, theirs = append(mine, line), append(theirs, line) }
 
 	switch s.network {
@@ -233,7 +287,10 @@ const helperLine = "graceful-restart helper enable"
 func Topology(o Options) lab.Topology {
 	o = o.withDefaults()
 	r1 := &router{name: "r1", id: R1, hello: o.Hello, ospf: []string{helperLine}}
-	x := &router{name: "x", id: X, hello: o.Hello, ospf: []string{"redistribute static"}, lines: []string{"ip route " + StaticPrefix + " 10.2.0.2"}}
+	x := &router{name: "x", id: X, hello: o.Hello, ospf: []string{"redistribute static"}}
+	for _, f := range o.families() {
+		x.routes = append(x.routes, fmt.Sprintf("%s route %s %s", f.command, f.twin(StaticPrefix), f.twin("10.2.0.2")))
+	}
 	r3 := &router{name: "r3", id: R3, hello: o.Hello, ospf: []string{helperLine, "redistribute kernel"}}
 	// Kernel routes, since staticd is slow to load many.
 	r3.setup = []string{fmt.Sprintf(
@@ -247,7 +304,7 @@ func Topology(o Options) lab.Topology {
 			{Name: "h3", Setup: []string{"ip route replace default via 10.2.0.1", "ip route add local " + StaticPrefix + " dev lo"}},
 		},
 		Links: []lab.Link{
-			{A: lab.At("h1", "eth1", h1Address.String()+"/24"), B: lab.At("r1", "eth1", "10.1.0.1/24")},
+			{A: lab.At("h1", "eth1", h1Address+"/24"), B: lab.At("r1", "eth1", "10.1.0.1/24")},
 			{A: lab.At("h2", "eth1", "10.3.0.2/24"), B: lab.At("r3", "eth2", "10.3.0.1/24")},
 			{A: lab.At("h3", "eth1", "10.2.0.2/24"), B: lab.At("x", "eth3", "10.2.0.1/24")},
 		},
@@ -276,11 +333,27 @@ func Topology(o Options) lab.Topology {
 	side{network: o.Left, xPort: "eth1", subnet: 12, area: leftArea, x: x, peer: r1, peerPort: "eth2", peerOctet: 1}.build(&t, o)
 	side{network: o.Right, xPort: "eth2", subnet: 23, area: "0", x: x, peer: r3, peerPort: "eth1", peerOctet: 3}.build(&t, o)
 	addNeighbors(&t, x, o)
+	if o.Bypass {
+		for _, r := range []*router{r1, r3} {
+			r.join("eth9", "0", append(o.linkLines(), "network point-to-point", "cost 1000")...)
+		}
+		t.Links = append(t.Links, lab.Link{A: lab.At("r1", "eth9", "10.0.13.1/24"), B: lab.At("r3", "eth9", "10.0.13.3/24")})
+	}
+	if o.BGP {
+		addBGP(&t, o, r1, x, r3)
+	}
+	if o.OwnRestart {
+		x.ospf = append(x.ospf, "graceful-restart grace-period 120")
+	}
 	t.Nodes = append(t.Nodes, r1.spec(o), x.spec(o), r3.spec(o))
 	if o.OwnRestart {
-		spec := Spec(&t, "x")
-		spec.FRR += "router ospf\n graceful-restart grace-period 120\nexit\n"
-		spec.Flags = map[lab.Daemon][]string{lab.Zebra: {"-r", "-K", "60"}}
+		Spec(&t, "x").Flags[lab.Zebra] = []string{"-r", "-K", "60"}
+	}
+	if o.BGP {
+		restartBGPGracefully(&t)
+	}
+	if o.OSPF != OnlyOSPFv2 {
+		addIPv6(&t, o)
 	}
 	if o.VRF {
 		moveToVRF(Spec(&t, "x"))
