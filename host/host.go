@@ -26,6 +26,7 @@ import (
 	"github.com/pillion-net/pillion/host/internal/retain"
 	"github.com/pillion-net/pillion/host/internal/rib"
 	"github.com/pillion-net/pillion/host/internal/sonic"
+	"github.com/pillion-net/pillion/host/internal/te"
 	"github.com/pillion-net/pillion/internal/daemon"
 )
 
@@ -112,6 +113,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present()})
 	hostv1.RegisterLinkServiceServer(d, links.Service{})
 	hostv1.RegisterRibServiceServer(d, rib.Service{FRR: router})
+	hostv1.RegisterTeServiceServer(d, te.Service{FRR: router})
 
 	multicast := mcast.New(router, d.RunDir, a.holdMulticast, d.Log)
 	if err := multicast.Adopt(); err != nil {

@@ -5,11 +5,13 @@ import (
 	"net/netip"
 )
 
-// The opaque types that describe links for traffic engineering.
+// The opaque types that describe routers and links for traffic engineering.
 const (
-	OpaqueTE           uint8 = 1 // RFC 3630
-	OpaqueInterASTE    uint8 = 6 // RFC 5392
-	OpaqueExtendedLink uint8 = 8 // RFC 7684
+	OpaqueTE                uint8 = 1 // RFC 3630
+	OpaqueRouterInformation uint8 = 4 // RFC 7770
+	OpaqueInterASTE         uint8 = 6 // RFC 5392
+	OpaqueExtendedPrefix    uint8 = 7 // RFC 7684
+	OpaqueExtendedLink      uint8 = 8 // RFC 7684
 )
 
 // A TE is the body of a TE LSA or an Inter-AS-TE-v2 LSA.
@@ -38,6 +40,8 @@ type TELink struct {
 	// RemoteAS and RemoteASBR are set on a link that leaves the AS.
 	RemoteAS   uint32
 	RemoteASBR netip.Addr
+	// SRLGs are the link's shared risk link groups (RFC 4203 §1.3).
+	SRLGs []uint32
 }
 
 const (
@@ -54,6 +58,7 @@ const (
 	teUnreserved    = 8
 	teGroups        = 9
 	teIdentifiers   = 11
+	teSRLGs         = 16
 	teRemoteAS      = 21
 	teRemoteASBR    = 22
 	teRemoteASBRSix = 24
@@ -62,7 +67,7 @@ const (
 // teLengths holds the length of each sub-TLV of a link, or of each element of its list.
 var teLengths = map[uint16]int{
 	teLinkType: 1, teLinkID: 4, teLocal: 4, teRemote: 4, teMetric: 4, teMaximum: 4, teReservable: 4,
-	teUnreserved: 32, teGroups: 4, teIdentifiers: 8, teRemoteAS: 4, teRemoteASBR: 4, teRemoteASBRSix: 16,
+	teUnreserved: 32, teGroups: 4, teIdentifiers: 8, teSRLGs: 4, teRemoteAS: 4, teRemoteASBR: 4, teRemoteASBRSix: 16,
 }
 
 // ParseTE decodes the body of a TE LSA or an Inter-AS-TE-v2 LSA. It ignores TLVs that it does not know.
@@ -100,7 +105,7 @@ func parseTELink(b []byte) (TELink, error) {
 	)
 	for _, t := range tlvs {
 		v, size := t.Value, teLengths[t.Type]
-		if size == 0 {
+		if size == 0 || t.Type == teSRLGs && len(v) == 0 {
 			continue
 		}
 		if len(v) < size || len(v)%size != 0 {
@@ -133,6 +138,10 @@ func parseTELink(b []byte) (TELink, error) {
 			l.Groups = be.Uint32(v)
 		case teIdentifiers:
 			l.LocalID, l.RemoteID = be.Uint32(v), be.Uint32(v[4:])
+		case teSRLGs:
+			for ; len(v) > 0; v = v[4:] {
+				l.SRLGs = append(l.SRLGs, be.Uint32(v))
+			}
 		case teRemoteAS:
 			l.RemoteAS = be.Uint32(v)
 		case teRemoteASBR, teRemoteASBRSix:
@@ -201,6 +210,68 @@ func ParseAdjacencySIDs(body []byte) ([]AdjacencySID, error) {
 			}
 			sid.Label, sid.Protected = be.Uint32(v[len(v)-4:])&0xfffff, v[0]&flagBackup != 0
 			sids = append(sids, sid)
+		}
+	}
+	return sids, nil
+}
+
+// A LabelRange is Size labels, from First.
+type LabelRange struct{ First, Size uint32 }
+
+// ParseSRGB returns the SID/Label Range TLVs in the body of a Router Information LSA (RFC 8665 §3.2).
+func ParseSRGB(body []byte) ([]LabelRange, error) {
+	const labelRange, firstLabel = 9, 1
+	tlvs, err := ParseTLVs(body)
+	if err != nil {
+		return nil, err
+	}
+	var ranges []LabelRange
+	for _, t := range tlvs {
+		if t.Type != labelRange {
+			continue
+		}
+		v := t.Value
+		if len(v) < 11 || be.Uint16(v[4:]) != firstLabel {
+			return nil, malformed("a SID/Label Range TLV of %d bytes, or with no label", len(v))
+		}
+		ranges = append(ranges, LabelRange{be.Uint32(v[7:]) & 0xfffff, be.Uint32(v) >> 8})
+	}
+	return ranges, nil
+}
+
+// A NodeSID is the index of a prefix SID that stands for the router that advertises it (RFC 8665 §5).
+type NodeSID struct {
+	Address netip.Addr
+	Index   uint32
+}
+
+// ParseNodeSIDs returns the node SIDs in the body of an Extended Prefix LSA (RFC 7684 §2.1).
+// It takes only intra-area host prefixes with the N flag, in the default topology and for algorithm 0.
+func ParseNodeSIDs(body []byte) ([]NodeSID, error) {
+	const (
+		extendedPrefix, prefixLen = 1, 8
+		prefixSID                 = 2
+		intraArea, flagNode       = 1, 0x40
+		flagsNoIndex              = 0x0c // V and L
+	)
+	tlvs, err := ParseTLVs(body)
+	if err != nil {
+		return nil, err
+	}
+	var sids []NodeSID
+	for _, p := range tlvs {
+		v := p.Value
+		if p.Type != extendedPrefix || len(v) < prefixLen || v[0] != intraArea || v[1] != 32 || v[2] != 0 || v[3]&flagNode == 0 {
+			continue
+		}
+		subs, err := ParseTLVs(v[prefixLen:])
+		if err != nil {
+			return nil, err
+		}
+		for _, t := range subs {
+			if s := t.Value; t.Type == prefixSID && len(s) == 8 && s[0]&flagsNoIndex == 0 && s[2] == 0 && s[3] == 0 {
+				sids = append(sids, NodeSID{netip.AddrFrom4([4]byte(v[4:])), be.Uint32(s[4:])})
+			}
 		}
 	}
 	return sids, nil

@@ -67,14 +67,35 @@ func TestParseAdjacencySIDs(t *testing.T) {
 	}
 }
 
+const (
+	// Two ranges, and then a local block.
+	routerInformation = "0009000c0003e80000010003003e8000" + "0009000c0000640000010003007d0000" + "000e000c000064000001000300138800"
+	// A node SID, one of algorithm 1, and then a prefix that is no node's.
+	extendedPrefix = "00010020012000400a000001" + "000200080000000000000007" + "000200080000000100000008" + "00010014012000000a000002" + "000200080000000000000009"
+)
+
+func TestParseNodeSIDs(t *testing.T) {
+	if got, err := ParseSRGB(teBody(routerInformation)); err != nil || !reflect.DeepEqual(got, []LabelRange{{16000, 1000}, {32000, 100}}) {
+		t.Error(got, err)
+	}
+	if _, err := ParseSRGB(teBody("000900040003e800")); !errors.Is(err, ErrMalformed) {
+		t.Errorf("a range with no label: %v", err)
+	}
+	if got, err := ParseNodeSIDs(teBody(extendedPrefix)); err != nil || !reflect.DeepEqual(got, []NodeSID{{netip.MustParseAddr("10.0.0.1"), 7}}) {
+		t.Error(got, err)
+	}
+}
+
 func FuzzTE(f *testing.F) {
-	for _, body := range []string{frrTE, frrInterAS, frrExtendedLink} {
+	for _, body := range []string{frrTE, frrInterAS, frrExtendedLink, routerInformation, extendedPrefix} {
 		f.Add(teBody(body))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		_, teErr := ParseTE(body)
 		_, sidErr := ParseAdjacencySIDs(body)
-		for _, err := range []error{teErr, sidErr} {
+		_, srgbErr := ParseSRGB(body)
+		_, nodeErr := ParseNodeSIDs(body)
+		for _, err := range []error{teErr, sidErr, srgbErr, nodeErr} {
 			if err != nil && !errors.Is(err, ErrMalformed) {
 				t.Error(err)
 			}

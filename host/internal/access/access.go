@@ -25,7 +25,7 @@ const apiPackage = "pillion.host.v1."
 var needs = map[string][]string{
 	"ospfgr": {"OspfService", "OspfRestartService", "FibService", "CoverageService"},
 	"cmcast": {"LinkService", "RibService", "MulticastService"},
-	"fspc":   {"OspfService"},
+	"fspc":   {"OspfService", "TeService"},
 }
 
 // open holds the services for everyone who is admitted to any.

@@ -29,7 +29,7 @@ func TestEachUserGetsOnlyItsServices(t *testing.T) {
 	}
 	for id, want := range map[uint32]string{
 		61001: "CoverageService FibService HostService OspfRestartService OspfService",
-		61002: "HostService OspfService",
+		61002: "HostService OspfService TeService",
 		61003: "HostService LinkService MulticastService RibService",
 		61004: "HostService RibService",
 		61005: "",
