@@ -125,8 +125,8 @@ func (s infoService) probeOSPF(ctx context.Context, info *hostv1.GetInfoResponse
 		return
 	}
 	addAbility(info, hostv1.Ability_ABILITY_OSPF_COMPLETE_LSDB, optional(
-		"ospfd's API is off, so traffic-engineering LSAs cannot be read; only fspc needs them",
-		"add -a to ospfd_options in /etc/frr/daemons, keep TCP port 2607 from outsiders, then restart FRR"))
+		"ospfd's API is off, so fspc reads TE LSAs from the vty, which shows no SRLGs; nothing else needs the API",
+		"only for SRLGs: add -a to ospfd_options in /etc/frr/daemons, keep TCP port 2607 from outsiders, then restart FRR"))
 }
 
 // restartCaveats returns what can spoil a graceful restart, this router's or a neighbour's, but takes no ability away.

@@ -48,17 +48,18 @@ exit
 
 var (
 	labelLine = regexp.MustCompile(`label: (\d+)`)
+	pathEntry = regexp.MustCompile(`Received (computation reply|LSP update)`)
 	logEntry  = regexp.MustCompile(`(?m)^\d{4}/\d\d/\d\d `)
 )
 
-// installed returns the labels of the segment list that pathd has installed: those of the last reply that it logged.
+// installed returns the labels of the segment list that pathd has installed: those of the last reply or update that it logged.
 func installed(ctx context.Context, m *lab.Machine) ([]string, error) {
 	policy, err := m.Vtysh(ctx, "show sr-te policy detail")
 	if err != nil || !strings.Contains(policy, "Segment-List: (created by PCE)") {
 		return nil, err
 	}
 	log, err := os.ReadFile(m.Path("/var/log/pathd.log"))
-	replies := strings.Split(string(log), "Received computation reply")
+	replies := pathEntry.Split(string(log), -1)
 	var labels []string
 	for _, entry := range logEntry.Split(replies[len(replies)-1], -1) {
 		for _, match := range labelLine.FindAllStringSubmatch(entry, -1) {
@@ -71,7 +72,18 @@ func installed(ctx context.Context, m *lab.Machine) ([]string, error) {
 	return labels, err
 }
 
-// FRR's pathd asks for a dynamic SR path into another AS. The labels inside each AS
+func awaitInstalled(ctx context.Context, t *testing.T, m *lab.Machine, want ...string) {
+	t.Helper()
+	must(t, lab.Eventually(ctx, func() error {
+		got, err := installed(ctx, m)
+		if err == nil && !slices.Equal(got, want) {
+			err = fmt.Errorf("pathd has the labels %q, want %q", got, want)
+		}
+		return err
+	}))
+}
+
+// FRR's pathd asks a stateless PCE for a dynamic SR path into another AS. The labels inside each AS
 // are those that ospfd announces, and that of the inter-AS link is configured.
 //
 //	h --1-- m --2-- n --3-- t
@@ -99,19 +111,13 @@ func TestPathdInstallsTheSegmentList(t *testing.T) {
 	must(t, h.Stop(ctx, syscall.SIGKILL, lab.Pathd)) // or its back-off would grow while OSPF converges
 	startSidecars(ctx, t, l, sidecars)
 	const borderSID = "/fspc/ted/static/adjacency-sids/adjacency-sid[interface=172.16.2.1]/config/label"
-	set(ctx, t, m, borderSID, "2500")
+	set(ctx, t, m, borderSID, "2500", "/fspc/config/stateful", "disabled")
 	awaitPaths(ctx, t, m, "10.1.0.1 10.2.0.2", "10.2.0.2 30: 1.2 2.2 3.2")
 	awaitLeaf(ctx, t, m, "/fspc/ted/links/link[from=10.1.0.1][to=10.1.0.2][interface=172.16.1.1]/state/adjacency-sid", "1001")
 	awaitLeaf(ctx, t, l.Node("n"), "/fspc/ted/links/link[from=10.2.0.1][to=10.2.0.2][interface=172.16.3.1]/state/adjacency-sid", "3001")
 	await := func(want ...string) {
 		t.Helper()
-		must(t, lab.Eventually(ctx, func() error {
-			got, err := installed(ctx, h)
-			if err == nil && !slices.Equal(got, want) {
-				err = fmt.Errorf("pathd has the labels %q, want %q", got, want)
-			}
-			return err
-		}))
+		awaitInstalled(ctx, t, h, want...)
 	}
 
 	t.Log("the control: until the sidecar allows it, pathd has no path")
@@ -145,8 +151,9 @@ func TestPathdInstallsTheSegmentList(t *testing.T) {
 		return err
 	}))
 
-	t.Log("and the answer that a domain's PCE is dead")
-	must(t, l.Node("n").Stop(ctx, syscall.SIGKILL, "fspc"))
+	t.Log("and the answer that there is no path")
+	_, err := m.Pillion(ctx, "delete", "/fspc/ted/static/adjacency-sids")
+	must(t, err)
 	must(t, h.Stop(ctx, syscall.SIGKILL, lab.Pathd))
 	must(t, h.StartFRR(ctx, lab.Pathd))
 	awaitLog(ctx, t, h, "did not find any result")

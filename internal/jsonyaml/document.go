@@ -61,16 +61,6 @@ func (v *Value) Find(pointer ...string) *Value {
 	return v
 }
 
-// at returns the last value that begins at or before p.
-func (v *Value) at(p Place) *Value {
-	for i := len(v.Items) - 1; i >= 0; i-- {
-		if item := v.Items[i]; item.Line < p.Line || item.Line == p.Line && item.Column <= p.Column {
-			return item.at(p)
-		}
-	}
-	return v
-}
-
 // JSON returns the value as compact JSON.
 func (v *Value) JSON() []byte { return v.appendJSON(nil) }
 

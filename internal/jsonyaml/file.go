@@ -8,12 +8,10 @@ package jsonyaml
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"reflect"
 	"strings"
 	"unicode/utf8"
 
@@ -135,46 +133,4 @@ func wideEncoding(b []byte) (string, encoding.Encoding) {
 		return "UTF-16", unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
 	}
 	return "", nil
-}
-
-// ReadJSON reads a JSON file into v. It refuses a repeated member, and ignores members that v lacks.
-func ReadJSON(path string, v any) error {
-	text, err := Read(path)
-	if err != nil {
-		return err
-	}
-	doc, err := ParseJSON(text)
-	if err != nil {
-		return inFile(path, err)
-	}
-	err = json.Unmarshal(text, v)
-	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		cause := fmt.Sprintf("expected %s, found %s", describe(mismatch.Type), mismatch.Value)
-		if mismatch.Field != "" {
-			cause = mismatch.Field + ": " + cause
-		}
-		return &Error{DisplayName(path), doc.at(placeOf(text, int(mismatch.Offset)-1)).Place, cause}
-	} else if err != nil {
-		return &Error{File: DisplayName(path), Cause: err.Error()}
-	}
-	return nil
-}
-
-// describe names a Go type in JSON's terms.
-func describe(t reflect.Type) string {
-	switch v := reflect.Zero(t); {
-	case v.CanUint():
-		return fmt.Sprintf("an integer in 0..%d", ^uint64(0)>>(64-t.Bits()))
-	case v.CanInt():
-		return "an integer"
-	case v.CanFloat():
-		return "a number"
-	case t.Kind() == reflect.Bool:
-		return "true or false"
-	case t.Kind() == reflect.String || reflect.PointerTo(t).Implements(reflect.TypeFor[interface{ UnmarshalText([]byte) error }]()):
-		return "a string"
-	case t.Kind() == reflect.Slice || t.Kind() == reflect.Array:
-		return "an array"
-	}
-	return "an object"
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"net/netip"
 	"os"
 	"reflect"
 	"strings"
@@ -105,26 +104,6 @@ func TestYAMLAnchors(t *testing.T) {
 	doc, err := parseYAML([]byte("a: &base {x: 1, y: 2}\nb: {<<: *base, y: 3}"))
 	if want := `{"a":{"x":"1","y":"2"},"b":{"y":"3","x":"1"}}`; err != nil || string(doc.JSON()) != want {
 		t.Errorf("got %+v, %v", doc, err)
-	}
-}
-
-func TestReadJSON(t *testing.T) {
-	var v struct {
-		Links []struct {
-			Cost uint8      `json:"cost"`
-			To   netip.Addr `json:"to"`
-		} `json:"links"`
-	}
-	if err := ReadJSON(write(t, "f", "\ufeff{\"links\": [{\"cost\": 5}], \"other\": 1}\r\n"), &v); err != nil || v.Links[0].Cost != 5 {
-		t.Errorf("got %v, %v", v, err)
-	}
-	for member, want := range map[string]string{
-		`"cost": 256`: "f:2:3: links.cost: expected an integer in 0..255, found number 256",
-		`"to": 1`:     "f:2:3: links.to: expected a string, found number",
-	} {
-		if err := ReadJSON(write(t, "f", "{\"links\": [{},\n {"+member+"}]}"), &v); err == nil || err.Error() != want {
-			t.Errorf("got %v, want %s", err, want)
-		}
 	}
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/pillion-net/pillion/plugins/fspc"
 	"github.com/pillion-net/pillion/plugins/fspc/fspccli"
 	"github.com/pillion-net/pillion/sdk"
+	"github.com/pillion-net/pillion/wire/pcep"
 )
 
 // router is a plugin in this process, managed with the pillion command.
@@ -227,6 +228,28 @@ func TestSecuredPeers(t *testing.T) {
 }
 
 // Each Set is refused with a reason, and the PCE runs on as it was.
+// The Open that a client hears follows /fspc/config/stateful.
+func TestStatefulModes(t *testing.T) {
+	r := start(t)
+	r.enable("as1")
+	r.set("/fspc/clients/client[prefix=127.0.0.0/8]/config/tls", "false")
+	for mode, want := range map[string][2]bool{"active": {true, true}, "passive": {true, false}, "disabled": {false, false}} {
+		r.set("/fspc/config/stateful", mode)
+		conn, err := net.Dial("tcp", r.pcep.String())
+		if err != nil {
+			t.Fatal(err)
+		}
+		b := make([]byte, pcep.MaxMessageLen)
+		n, _ := io.ReadAtLeast(conn, b, 4)
+		m, err := pcep.Parse(b[:n])
+		opens, _ := pcep.Find[pcep.Open](m.Objects)
+		if len(opens) != 1 || [2]bool{opens[0].Stateful, opens[0].StatefulFlags&pcep.CanUpdate != 0} != want {
+			t.Errorf("%s: %+v, %v", mode, opens, err)
+		}
+		conn.Close()
+	}
+}
+
 func TestRefusals(t *testing.T) {
 	r := start(t)
 	r.says(1, "set /fspc/config/enabled true", "set /fspc/config/domain first")
@@ -242,23 +265,27 @@ func TestRefusals(t *testing.T) {
 	defer busy.Close()
 	const peer = `/fspc/peers/peer[address=127.0.41.9]/config {"connect":"passive",`
 	for set, want := range map[string]string{
-		"/fspc/config/domain as0":                                                       "is not a domain",
-		"/fspc/config/listen-address 10.0.0":                                            "an IPv4 or IPv6 address",
-		fmt.Sprint("/fspc/config/port ", busy.Addr().(*net.TCPAddr).Port):               "address already in use",
-		"/fspc/timers/config/dead-timer 30":                                             "more than keepalive-timer",
-		peer + `"domain":"as1-area0"}`:                                                  "overlaps as1",
-		peer + `"domain":"as2"}`:                                                        "overlaps as2",
-		peer + `"domain":"as3","tls":true}`:                                             "set certificate-file",
-		peer + `"domain":"as3","md5-key":"` + strings.Repeat("k", 81) + `"}`:            "at most 80 bytes",
-		`/fspc/peers/peer[address=0.0.0.0]/config/domain as3`:                           "one machine",
-		"/fspc/clients/client[prefix=10.0.0.1/8]/config/tls false":                      "write 10.0.0.0/8",
-		"/fspc/clients/client[prefix=2001:db8::/32]/config/md5-key k":                   "has no TCP-MD5 key but lies in",
-		"/fspc/ted/config/source file":                                                  "set /fspc/ted/config/file first",
-		`/fspc/ted/config {"source":"file","file":"/dev/null"}`:                         "not a regular file",
-		`/fspc/tls/config {"certificate-file":"/nil","key-file":"/n","ca-file":"/n"}`:   "/nil",
-		"/fspc/ted/static/nodes/node[id=10.0.0.9]/config/foreign true":                  "needs the domain",
-		"/fspc/ted/static/links/link[from=::1][to=::2][interface=4]/config/te-metric 1": "only an IPv4 router's",
-		`/fspc/trees/tree[name=t]/config {"source":"10.0.0.1","leaves":["::1"]}`:        "address family",
+		"/fspc/config/domain as0":                                                                        "is not a domain",
+		"/fspc/config/listen-address 10.0.0":                                                             "an IPv4 or IPv6 address",
+		fmt.Sprint("/fspc/config/port ", busy.Addr().(*net.TCPAddr).Port):                                "address already in use",
+		"/fspc/timers/config/dead-timer 30":                                                              "more than keepalive-timer",
+		peer + `"domain":"as1-area0"}`:                                                                   "overlaps as1",
+		peer + `"domain":"as2"}`:                                                                         "overlaps as2",
+		peer + `"domain":"as3","tls":true}`:                                                              "set certificate-file",
+		peer + `"domain":"as3","md5-key":"` + strings.Repeat("k", 81) + `"}`:                             "at most 80 bytes",
+		`/fspc/peers/peer[address=0.0.0.0]/config/domain as3`:                                            "one machine",
+		"/fspc/clients/client[prefix=10.0.0.1/8]/config/tls false":                                       "write 10.0.0.0/8",
+		"/fspc/clients/client[prefix=2001:db8::/32]/config/md5-key k":                                    "has no TCP-MD5 key but lies in",
+		"/fspc/ted/config/source bgp-ls":                                                                 "router-id to an IPv4 address first",
+		"/fspc/ted/static/nodes/node[id=10.0.0.9]/config/sid-index 1":                                    "srgb-start and srgb-size",
+		staticLink + "/config/track-subnet true":                                                         "the source ospf, isis or bgp-ls",
+		`/fspc/initiated-lsps/lsp[name=l]/config {"client":"10.0.0.1","leaves":["10.0.0.2","10.0.0.3"]}`: "an SR path has one leaf",
+		"/fspc/ted/config/source file":                                                                   "set /fspc/ted/config/file first",
+		`/fspc/ted/config {"source":"file","file":"/dev/null"}`:                                          "not a regular file",
+		`/fspc/tls/config {"certificate-file":"/nil","key-file":"/n","ca-file":"/n"}`:                    "/nil",
+		"/fspc/ted/static/nodes/node[id=10.0.0.9]/config/foreign true":                                   "needs the domain",
+		"/fspc/ted/static/links/link[from=::1][to=::2][interface=4]/config/te-metric 1":                  "only an IPv4 router's",
+		`/fspc/trees/tree[name=t]/config {"source":"10.0.0.1","leaves":["::1"]}`:                         "address family",
 	} {
 		r.says(1, "set "+set, want)
 		r.says(0, "fspc compute 10.0.0.1 10.0.0.2", "10.0.0.2 7 as1")

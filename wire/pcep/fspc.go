@@ -35,6 +35,12 @@ const (
 	StepExpand
 	// StepConfirm asks a domain for nothing but its Stamp.
 	StepConfirm
+	// StepLinks asks a domain for the special links from some entries, with all their metrics.
+	StepLinks
+	// StepSegments asks a domain for the segments behind some of those special links.
+	StepSegments
+	// StepFollow asks a domain where a label stack leads.
+	StepFollow
 )
 
 // Stamp is the RP TLV with which a PCE marks its answer to a step. Two answers with
@@ -150,6 +156,10 @@ const (
 	NodeExit                                   // E
 	NodeOnTree                                 // T
 )
+
+// NodeInterface is a private flag. The candidate's Node is a leaf that is no router ID, but
+// an interface of the router Previous. Such a candidate has no cost.
+const NodeInterface NodeFlags = 0x0001
 
 // Visit is a domain that must expand a node, and the domain that said so.
 type Visit struct{ Domain, By Domain }

@@ -1,7 +1,8 @@
 // Package pcep encodes and decodes the Path Computation Element Protocol:
 // RFC 5440, with P2MP (RFC 8306), path keys (RFC 5520), exclusions (RFC 5521),
-// objective functions (RFC 5541), StartTLS (RFC 8253), SR hops (RFC 8664) and
-// the forward search of draft-chen-pce-forward-search-p2mp-path. It does no I/O,
+// objective functions (RFC 5541), StartTLS (RFC 8253), SR hops (RFC 8664),
+// stateful PCEs (RFC 8231, RFC 8281, RFC 8623) and the forward search of
+// draft-chen-pce-forward-search-p2mp-path. It does no I/O,
 // and nothing in it blocks. Any goroutine may call it; the sessions of pillion-fspc do.
 //
 // A message keeps its objects encoded until [Object.Decode] is called, so a PCE
@@ -42,7 +43,7 @@ func malformed(format string, args ...any) error {
 // MessageType is the common header's Message-Type.
 type MessageType uint8
 
-// The message types of RFC 5440 §6.1 and RFC 8253 §3.3.
+// The message types of RFC 5440 §6.1, RFC 8231 §6, RFC 8281 §5.1 and RFC 8253 §3.3.
 const (
 	MsgOpen         MessageType = 1
 	MsgKeepalive    MessageType = 2
@@ -51,12 +52,16 @@ const (
 	MsgNotification MessageType = 5
 	MsgError        MessageType = 6
 	MsgClose        MessageType = 7
+	MsgReport       MessageType = 10
+	MsgUpdate       MessageType = 11
+	MsgInitiate     MessageType = 12
 	MsgStartTLS     MessageType = 13
 )
 
 var messageNames = map[MessageType]string{
 	MsgOpen: "Open", MsgKeepalive: "Keepalive", MsgRequest: "PCReq", MsgReply: "PCRep",
 	MsgNotification: "PCNtf", MsgError: "PCErr", MsgClose: "Close", MsgStartTLS: "StartTLS",
+	MsgReport: "PCRpt", MsgUpdate: "PCUpd", MsgInitiate: "PCInitiate",
 }
 
 func (t MessageType) String() string {
@@ -159,9 +164,12 @@ func (m Message) Units() (lead Objects, units []Unit, err error) {
 func (u Unit) AppendFragments(b []byte, t MessageType, limit int) ([]byte, int, error) {
 	rp := u.RP
 	rp.Fragment = false
-	head := Objects(nil).append(rp, !u.Optional)
+	return appendFragments(b, t, limit, Objects(nil).append(rp, !u.Optional), u.Objects, HeaderLen, rpFragment)
+}
+
+// appendFragments starts each message with head. In all but the last, it sets the flag more in head's word at flagsAt.
+func appendFragments(b []byte, t MessageType, limit int, head, rest Objects, flagsAt int, more uint32) ([]byte, int, error) {
 	room := min(limit, MaxMessageLen) - HeaderLen - len(head)
-	rest := u.Objects
 	for count := 1; ; count++ {
 		n := 0
 		for n < len(rest) {
@@ -179,12 +187,12 @@ func (u Unit) AppendFragments(b []byte, t MessageType, limit int) ([]byte, int, 
 			return b, 0, fmt.Errorf("an object of %d bytes: %w", n, ErrTooLong)
 		}
 		b = appendHeader(b, t, total)
-		flags := len(b) + HeaderLen
+		flags := len(b) + flagsAt
 		b = append(append(b, head...), rest[:n]...)
 		rest = rest[n:]
 		if len(rest) == 0 {
 			return b, count, nil
 		}
-		be.PutUint32(b[flags:], be.Uint32(b[flags:])|rpFragment)
+		be.PutUint32(b[flags:], be.Uint32(b[flags:])|more)
 	}
 }

@@ -33,10 +33,16 @@ const (
 	ClassSERO          Class = 29
 	ClassSRRO          Class = 30
 	ClassBranchNodes   Class = 31
+	ClassLSP           Class = 32
+	ClassSRP           Class = 33
+	ClassVendor        Class = 34
+	ClassAssociation   Class = 40
+	ClassS2LS          Class = 41
 	ClassPCE           Class = 248
 	ClassCandidateList Class = 249
 	ClassNodeFlags     Class = 250
 	ClassSegmentList   Class = 251
+	ClassSpecialLinks  Class = 252
 )
 
 // Body is the decoded content of an object. Its implementations are the object
@@ -186,10 +192,16 @@ var decoders = [256]decoder{
 	ClassSERO:          {1, 0, decodeRoute},
 	ClassSRRO:          {1, 0, decodeRoute},
 	ClassBranchNodes:   {types: 2},
+	ClassLSP:           {1, 4, decodeLSP},
+	ClassSRP:           {1, 8, decodeSRP},
+	ClassVendor:        {1, 4, decodeVendor},
+	ClassAssociation:   {2, 12, decodeAssociation},
+	ClassS2LS:          {1, 4, func(o Object) (Body, error) { return S2LS{LSPStatus(o.Data[3] & statusMask)}, nil }},
 	ClassPCE:           {2, 4, func(o Object) (Body, error) { return decodePCE(o) }},
 	ClassCandidateList: {1, 0, decodeCandidateList},
 	ClassNodeFlags:     {types: 1}, // has a meaning only as part of a Candidate
 	ClassSegmentList:   {1, 0, decodeSegmentList},
+	ClassSpecialLinks:  {1, 12, decodeSpecialLinks},
 }
 
 // Decode parses the body. The error wraps [ErrMalformed], or is the [Error] that
@@ -220,8 +232,16 @@ const (
 	tlvOverloadDuration = 2
 	tlvObjectives       = 4
 	tlvP2MPCapable      = 6
+	tlvStateful         = 16
+	tlvName             = 17
+	tlvIdentifiers4     = 18
+	tlvIdentifiers6     = 19
+	tlvLSPError         = 20
+	tlvSpeaker          = 24
 	tlvSRCapability     = 26
 	tlvSetupType        = 28
+	tlvTreeIdentifiers4 = 32
+	tlvTreeIdentifiers6 = 33
 	tlvSetupTypes       = 34
 	tlvCapability       = 65520
 	tlvStep             = 65521
@@ -248,14 +268,16 @@ func appendTLV(b []byte, typ uint16, value []byte) []byte {
 
 func tlvMinLen(typ uint16) int {
 	switch typ {
-	case tlvNoPathVector, tlvOverloadDuration, tlvSRCapability, tlvSetupType, tlvSetupTypes:
+	case tlvNoPathVector, tlvOverloadDuration, tlvSRCapability, tlvSetupType, tlvStateful, tlvLSPError:
 		return 4
 	case tlvStep, tlvDomain, tlvStamp:
 		return 8
-	case tlvCapability:
-		return 12
-	case tlvChange:
+	case tlvChange, tlvIdentifiers4, tlvTreeIdentifiers4:
 		return 16
+	case tlvTreeIdentifiers6:
+		return 40
+	case tlvIdentifiers6:
+		return 52
 	case tlvNodeState:
 		return 20
 	case tlvExact:

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -67,7 +68,29 @@ var objects = []struct {
 		Route{ClassXRO, []Hop{{Kind: HopPrefix, Loose: true, Addr: ip("10.0.0.0"), Bits: 8, Attribute: AttributeNode}, {Kind: HopAS, ID: 70000}, {Kind: HopArea, ID: 1}}},
 		"11100020 00000000 81080a0000000801 0508000000011170 0608000000000001",
 	},
-	{LSPA{1, 2, 3, 4, 5, true}, "09100014 00000001 00000002 00000003 04050100"},
+	{LSPA{1, 2, 3, 4, 5, true, false}, "09100014 00000001 00000002 00000003 04050100"},
+	{LSPA{Enforce: true}, "09100014 00000000 00000000 00000000 00000200"},
+	{Route{ClassXRO, []Hop{{Kind: HopSRLG, ID: 7}}}, "11100010 00000000 2208000000070002"},
+	{
+		Open{Stateful: true, StatefulFlags: CanUpdate | CanInitiate, SegmentRouting: true, NoRSVP: true, MaxSIDs: 4},
+		"01100024 20000000 00100004 00000005 00220010 00000001 01000000 001a0004 00000004",
+	},
+	{SRP{ID: 9, Remove: true, Setup: SetupSR}, "21100014 00000001 00000009 001c0004 00000001"},
+	{
+		LSP{ID: 1, Delegate: true, AdminUp: true, Status: StatusActive, Created: true, Name: "a", ErrorCode: 4, Identifiers: LSPIdentifiers{ip("10.0.0.1"), 2, 3, ip("10.0.0.4"), ip("10.0.0.5"), 0}},
+		"2010002c 000010a9 00110001 61000000 00120010 0a000001 00020003 0a000004 0a000005 00140004 00000004",
+	},
+	{
+		LSP{ID: 2, Sync: true, Remove: true, P2MP: true, Fragment: true, Compressed: true, Speaker: "p", Identifiers: LSPIdentifiers{Sender: ip("::1"), ExtendedTunnel: ip("::4"), P2MPID: 5}},
+		"2010003c 00002706 00210028 00000000000000000000000000000001 00000000 00000000000000000000000000000004 00000005 00180001 70000000",
+	},
+	{S2LS{StatusUp}, "29100008 00000001"},
+	{ColorObject(7), "22100010 00000009 00010004 00000007"},
+	{Association{true, AssociationSRPolicy, 1, ip("10.0.0.1")}, "28100010 00000001 00060001 0a000001"},
+	{
+		SpecialLinks{ip("10.0.0.1"), true, []SpecialLink{{ip("10.0.0.2"), 1, 2, 3, 4}}},
+		"fc100030 00000001 01080a0000012000 01080a0000022000 0000000000000001 0000000000000002 00000003 00000004",
+	},
 	{Notification{Event: Overloaded, Duration: time.Minute}, "0c100010 00000201 00020004 0000003c"},
 	{Notification{Event: TEDChanged, Change: Change{AS(1), 5}}, "0c10001c 0000fc02 fff60010 00000001 ffffffff 0000000000000005"},
 	{Error{Code: InconsistentEndPoints}, "0d100008 00001104"},
@@ -122,7 +145,7 @@ const (
 
 func TestMessagesOfPathd(t *testing.T) {
 	for text, want := range map[string][]Body{
-		pathdOpen: {Open{Keepalive: 30, DeadTimer: 120, SegmentRouting: true, MaxSIDs: 4}},
+		pathdOpen: {Open{Keepalive: 30, DeadTimer: 120, Stateful: true, StatefulFlags: CanUpdate, SegmentRouting: true, NoRSVP: true, MaxSIDs: 4}},
 		pathdRequest: {
 			RP{ID: 1, WantObjective: true, Setup: SetupSR}, EndPoints{Source: ip("10.1.0.1"), Leaves: []netip.Addr{ip("10.2.0.2")}},
 			LSPA{ExcludeAny: 8, SetupPriority: 4, HoldingPriority: 4}, Bandwidth{BytesPerSecond: 1e6}, Metric{Type: MetricTE, Value: 10},
@@ -164,6 +187,61 @@ func TestBadInput(t *testing.T) {
 		if e, _ := errors.AsType[Error](err); e.Code != want {
 			t.Errorf("%s: %v, want %v", text, err, want)
 		}
+	}
+}
+
+// RFC 8408 §3 and RFC 8664 §5.1. Each case is the TLVs of an Open, and the MSD or the error.
+func TestSetupTypesOfAnOpen(t *testing.T) {
+	const msd4 = "00220010 00000001 01000000 001a0004 00000004"
+	for tlvs, want := range map[string]string{
+		msd4: "SR true, MSD 4",
+		"00220010 00000001 01000000 001a0004 00000109":                   "SR true, MSD 0",
+		"00220018 00000002 01010000 001a0004 00000004 001a0004 00000009": "SR true, MSD 4",
+		msd4 + "00220005 00000001 03000000":                              "SR true, MSD 4",
+		"001a0004 00000009" + msd4:                                       "SR true, MSD 4",
+		"001a0004 00000009":                                              "SR true, MSD 9",
+		"00220010 00000001 00000000 001a0004 00000000":                   "SR false, MSD 0",
+		"fff00004 00000001":                                              "SR false, MSD 0",
+		"00220005 00000001 01000000":                                     "10/12",
+		"00220010 00000001 01000000 001a0004 00000000":                   "10/21",
+		"00220004 00000000":                                              "10/11",
+		"00220000":                                                       "10/11",
+		"00220005 00000002 00000000":                                     "10/11",
+		"0022000c 00000001 01000000 001a0004":                            "10/11",
+		"00220005 00000001 03000000":                                     "21/2",
+	} {
+		body, err := Object{Class: ClassOpen, Type: 1, Data: unhex("20000000" + tlvs)}.Decode()
+		open, _ := body.(Open)
+		got := fmt.Sprintf("SR %v, MSD %d", open.SegmentRouting, open.MaxSIDs)
+		if err != nil {
+			e, _ := errors.AsType[Error](err)
+			got = fmt.Sprintf("%d/%d", e.Code>>8, e.Code&0xff)
+		}
+		if got != want {
+			t.Errorf("%s: got %s, want %s", tlvs, got, want)
+		}
+	}
+}
+
+// RFC 8408 §4.
+func TestOnlyTheFirstSetupTypeCounts(t *testing.T) {
+	const two = "00000000 00000001 001c0004 00000001 001c0004 00000003"
+	got, err := decodeAll(unhex("0210001c" + two + "2110001c" + two))
+	if diff := cmp.Diff([]Body{RP{ID: 1, Setup: SetupSR}, SRP{ID: 1, Setup: SetupSR}}, got, compare); err != nil || diff != "" {
+		t.Errorf("%v\n%s", err, diff)
+	}
+}
+
+func TestLSPUnits(t *testing.T) {
+	ero := Objects(nil).Append(Route{Class: ClassERO})
+	m := NewMessage(MsgReport, Route{Class: ClassERO}, SRP{ID: 1}, LSP{ID: 1}, Route{Class: ClassERO}, LSP{ID: 2}, LSP{ID: 3}, SRP{ID: 4}, SRP{ID: 5}, Route{Class: ClassERO}, LSP{ID: 6})
+	want := []LSPUnit{
+		{NoLSP: true, Objects: ero}, {SRP: SRP{ID: 1}, LSP: LSP{ID: 1}, Objects: ero}, {LSP: LSP{ID: 2}}, {LSP: LSP{ID: 3}},
+		{SRP: SRP{ID: 4}, NoLSP: true}, {SRP: SRP{ID: 5}, NoLSP: true, Objects: ero}, {LSP: LSP{ID: 6}},
+	}
+	got, err := m.LSPUnits()
+	if diff := cmp.Diff(want, got, compare); err != nil || diff != "" {
+		t.Errorf("%v\n%s", err, diff)
 	}
 }
 
@@ -262,6 +340,10 @@ func FuzzDecode(f *testing.F) {
 			return
 		}
 		_, _, _ = m.Units()
+		_, _ = m.LSPUnits()
+		if err := m.Objects.WithoutPrivateTLVs().Check(); err != nil {
+			t.Fatal(err)
+		}
 		_, _ = m.Objects.Candidates(nil)
 		for o := range m.Objects.All() {
 			body, err := o.Decode()

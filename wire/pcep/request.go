@@ -83,10 +83,13 @@ func decodeRP(d []byte) (RP, error) {
 		ExpandKey: f&rpExpandKey != 0, Compressed: f&rpCompressed != 0,
 		P2MP: f&rpP2MP != 0, Fragment: f&rpFragment != 0,
 	}
+	hasSetup := false
 	err := walkTLVs(d[8:], func(typ uint16, v []byte) {
 		switch typ {
 		case tlvSetupType:
-			r.Setup = SetupType(v[3])
+			if !hasSetup { // RFC 8408 §4
+				r.Setup, hasSetup = SetupType(v[3]), true
+			}
 		case tlvStep:
 			r.Step = decodeStep(v)
 		case tlvStamp:
@@ -235,18 +238,20 @@ type LSPA struct {
 	ExcludeAny, IncludeAny, IncludeAll uint32
 	SetupPriority, HoldingPriority     uint8
 	LocalProtection                    bool
+	// Enforce is the E flag of RFC 9488. Without it, LocalProtection is only a preference.
+	Enforce bool
 }
 
 func (LSPA) kind() (Class, uint8) { return ClassLSPA, 1 }
 
 func (l LSPA) appendTo(b []byte) []byte {
 	b = be.AppendUint32(be.AppendUint32(be.AppendUint32(b, l.ExcludeAny), l.IncludeAny), l.IncludeAll)
-	return append(b, l.SetupPriority, l.HoldingPriority, bit[uint8](l.LocalProtection, 1), 0)
+	return append(b, l.SetupPriority, l.HoldingPriority, bit[uint8](l.LocalProtection, 1)|bit[uint8](l.Enforce, 2), 0)
 }
 
 func decodeLSPA(o Object) (Body, error) {
 	d := o.Data
-	return LSPA{be.Uint32(d), be.Uint32(d[4:]), be.Uint32(d[8:]), d[12], d[13], d[14]&1 != 0}, nil
+	return LSPA{be.Uint32(d), be.Uint32(d[4:]), be.Uint32(d[8:]), d[12], d[13], d[14]&1 != 0, d[14]&2 != 0}, nil
 }
 
 // Objective is the OF object (RFC 5541 §3.1), and its code.

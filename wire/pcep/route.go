@@ -26,6 +26,8 @@ const (
 	HopPathKey
 	// HopLabel is an SR hop that is the MPLS label ID, with no NAI (RFC 8664 §4.3.1).
 	HopLabel
+	// HopSRLG is shared risk link group ID, in an XRO (RFC 5521 §2.1.1).
+	HopSRLG
 )
 
 // Attribute says what an XRO subobject's address stands for (RFC 5521 §2.1.1).
@@ -72,6 +74,8 @@ func (h Hop) String() string {
 		return fmt.Sprintf("key%d@%v", h.ID, h.Addr)
 	case HopLabel:
 		return fmt.Sprintf("label%d", h.ID)
+	case HopSRLG:
+		return fmt.Sprintf("srlg%d", h.ID)
 	default:
 		return fmt.Sprintf("subobject %x", h.Raw)
 	}
@@ -125,6 +129,7 @@ const (
 	subAS4        = 5
 	subArea       = 6
 	subAS2        = 32
+	subSRLG       = 34
 	subSR         = 36
 	subPathKey4   = 64
 	subPathKey6   = 65
@@ -149,6 +154,8 @@ func (h Hop) appendTo(b []byte) []byte {
 		b = appendAddr(be.AppendUint16(append(b, family(h.Addr, subPathKey4), 0), uint16(h.ID)), h.Addr)
 	case HopLabel:
 		b = be.AppendUint32(be.AppendUint16(append(b, subSR, 0), srLabelOnly), h.ID<<12)
+	case HopSRLG:
+		b = append(be.AppendUint32(append(b, subSRLG, 0), h.ID), 0, byte(AttributeSRLG))
 	default:
 		return append(b, h.Raw...)
 	}
@@ -186,12 +193,41 @@ func cutHop(b []byte) (Hop, []byte, error) {
 		h.Kind, h.ID = HopAS, uint32(be.Uint16(b[n-2:]))
 	case typ == subPathKey4 || typ == subPathKey6:
 		h.Kind, h.ID, h.Addr = HopPathKey, uint32(be.Uint16(b[2:])), addrFrom(b[4:n])
+	case typ == subSRLG && n == 8:
+		h.Kind, h.ID = HopSRLG, be.Uint32(b[2:])
 	case typ == subSR && n == 8 && be.Uint16(b[2:]) == srLabelOnly:
 		h.Kind, h.ID = HopLabel, be.Uint32(b[4:])>>12
 	default:
 		h.Raw = string(b[:n])
 	}
 	return h, b[n:], nil
+}
+
+// SRHop is what an SR-ERO or SR-RRO subobject says of its SID (RFC 8664 §4.3.1).
+type SRHop struct {
+	HasSID, HasNAI bool
+	// IsLabel says that SID is an MPLS label, and not an index.
+	IsLabel bool
+	SID     uint32
+}
+
+// SR reads any SR subobject, those with an NAI included. It reports false for another kind.
+func (h Hop) SR() (SRHop, bool) {
+	const noNAI, noSID, label = 0x8, 0x4, 0x1
+	if h.Kind == HopLabel {
+		return SRHop{HasSID: true, IsLabel: true, SID: h.ID}, true
+	}
+	if h.Kind != HopOther || len(h.Raw) < 4 || h.Raw[0]&^subLoose != subSR {
+		return SRHop{}, false
+	}
+	s := SRHop{HasSID: h.Raw[3]&noSID == 0 && len(h.Raw) >= 8, HasNAI: h.Raw[3]&noNAI == 0}
+	if s.HasSID {
+		s.IsLabel, s.SID = h.Raw[3]&label != 0, be.Uint32([]byte(h.Raw[4:8]))
+	}
+	if s.IsLabel {
+		s.SID >>= 12
+	}
+	return s, true
 }
 
 // Route is any object that is a list of subobjects. Class is ClassERO, ClassSERO,

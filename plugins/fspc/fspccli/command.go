@@ -20,7 +20,7 @@ import (
 func Command(env *cli.Env) *cobra.Command {
 	cmd := &cobra.Command{Use: "fspc", Short: "Compute shortest trees across domains"}
 	cmd.AddCommand(computeCommand(env), simulateCommand(env), expandCommand(env),
-		peersCommand(env), tedCommand(env), treesCommand(env), reoptimiseCommand(env), adoptCommand(env))
+		peersCommand(env), tedCommand(env), treesCommand(env), lspsCommand(env), reoptimiseCommand(env), adoptCommand(env))
 	return cmd
 }
 

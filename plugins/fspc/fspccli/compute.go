@@ -3,6 +3,7 @@ package fspccli
 import (
 	"errors"
 	"fmt"
+	"math"
 	"math/big"
 	"strings"
 	"time"
@@ -18,6 +19,7 @@ func computeCommand(env *cli.Env) *cobra.Command {
 	var (
 		r                 fspcv1.ComputeRequest
 		maxCost           uint64
+		srlgs             []uint
 		metric, mode, svg = "te", "", ""
 	)
 	cmd := &cobra.Command{
@@ -34,6 +36,12 @@ func computeCommand(env *cli.Env) *cobra.Command {
 		if c.Flags().Changed("max-cost") {
 			r.MaxCost = &maxCost
 		}
+		for _, group := range srlgs {
+			if group > math.MaxUint32 {
+				return cli.Usagef("--exclude-srlg: %d is more than 32 bits", group)
+			}
+			r.ExcludeSrlgs = append(r.ExcludeSrlgs, uint32(group))
+		}
 		tree, err := c.Client.Compute(c.Context(), &r)
 		if err != nil {
 			return err
@@ -43,6 +51,13 @@ func computeCommand(env *cli.Env) *cobra.Command {
 			err = cli.PrintJSON(c.Out, tree)
 		} else {
 			err = printTree(c.Out, tree)
+			if r.GetSegmentRouting() && reached > 0 {
+				fmt.Fprint(c.Out, "\nlabels:")
+				for _, s := range tree.GetSegments() {
+					fmt.Fprint(c.Out, " ", s.GetLabel())
+				}
+				fmt.Fprintln(c.Out)
+			}
 			fmt.Fprintf(c.Out, "\n%d of %d leaves, by a %s search in %v\n",
 				reached, len(tree.GetLeaves()), enumWord(tree.GetMode()), tree.GetElapsed().AsDuration().Round(time.Microsecond))
 		}
@@ -62,6 +77,10 @@ func computeCommand(env *cli.Env) *cobra.Command {
 	f.Uint32Var(&r.IncludeAny, "include-any", 0, "use only links in one of these groups")
 	f.Uint32Var(&r.IncludeAll, "include-all", 0, "use only links in all of these groups")
 	f.Uint64Var(&maxCost, "max-cost", 0, "a leaf that costs more is unreachable")
+	f.Uint32Var(&r.MaxHops, "max-hops", 0, "the most links on the path to a leaf")
+	f.BoolVar(&r.SegmentRouting, "sr", false, "find a label stack, to one leaf")
+	f.Uint32Var(&r.MaxSids, "max-sids", 0, "with --sr, the most labels")
+	f.UintSliceVar(&srlgs, "exclude-srlg", nil, "shared risk link groups to keep off")
 	f.StringSliceVar(&r.ExcludeNodes, "exclude-node", nil, "routers to keep off, by address or prefix")
 	f.StringSliceVar(&r.ExcludeLinks, "exclude-link", nil, "links to keep off, as the tree names them")
 	f.StringSliceVar(&r.ExcludeDomains, "exclude-domain", nil, "domains to keep out of, such as as65001 or area1")

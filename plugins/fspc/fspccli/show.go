@@ -180,3 +180,53 @@ func treesCommand(env *cli.Env) *cobra.Command {
 		return rows
 	})
 }
+
+type lspRow struct {
+	Client      string   `json:"client"`
+	Name        string   `json:"name"`
+	Source      string   `json:"source"`
+	Leaves      []string `json:"leaves"`
+	SetupType   string   `json:"setup_type"`
+	Delegated   bool     `json:"delegated"`
+	Initiated   bool     `json:"initiated"`
+	Operational string   `json:"operational_status"`
+	Status      string   `json:"status"`
+	// Cost is null unless the path is known to work.
+	Cost    *uint64 `json:"cost"`
+	Path    string  `json:"path"`
+	Updates uint64  `json:"updates"`
+	Changed string  `json:"changed"`
+	Reason  string  `json:"reason"`
+	Error   string  `json:"error"`
+}
+
+func (r lspRow) cells() []any {
+	to, cost, path := strings.Join(r.Leaves, " "), "-", strings.ReplaceAll(r.Path, "label", "")
+	if len(r.Leaves) > 1 {
+		to, path = fmt.Sprintf("%d leaves", len(r.Leaves)), ""
+	}
+	if r.Cost != nil {
+		cost = fmt.Sprint(*r.Cost)
+	}
+	return []any{r.Client, r.Name, cli.OrDash(to), r.Operational, r.Status, cost, cli.OrDash(path), cli.OrDash(r.Reason), r.Error}
+}
+
+func lspsCommand(env *cli.Env) *cobra.Command {
+	headings := []string{"CLIENT", "NAME", "TO", "STATE", "STATUS", "COST", "PATH", "LAST CHANGE", "ERROR"}
+	return showCommand(env, "lsps", "lsps", "Show the clients' LSPs, and why each last changed", headings, func(_ *cobra.Command, f *model.PillionFspc_Fspc) []lspRow {
+		var rows []lspRow
+		for key, lsp := range f.GetOrCreateLsps().Lsp {
+			s := lsp.GetOrCreateState()
+			operational := "unknown"
+			if s.GetOperationalStatus() != 0 {
+				operational = s.GetOperationalStatus().String()
+			}
+			rows = append(rows, lspRow{
+				key.Client, key.Name, s.GetSource(), append([]string{}, strings.Fields(s.GetLeaves())...), s.GetSetupType().String(), s.GetDelegated(), s.GetInitiated(),
+				operational, s.GetStatus().String(), s.Cost, s.GetPath(), s.GetUpdates(), s.GetChanged(), s.GetReason(), s.GetError(),
+			})
+		}
+		slices.SortFunc(rows, func(a, b lspRow) int { return cmp.Or(byAddress(a.Client, b.Client), cmp.Compare(a.Name, b.Name)) })
+		return rows
+	})
+}

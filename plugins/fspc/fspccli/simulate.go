@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/jsonyaml"
 	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
@@ -40,6 +41,12 @@ func simulateCommand(env *cli.Env) *cobra.Command {
 			n, err := network.Load(args[0])
 			if err != nil {
 				return err
+			}
+			for _, w := range n.Warnings {
+				cmd.PrintErrln("warning:", cli.Printable(w))
+			}
+			if n.Requests == nil {
+				return fmt.Errorf(`%s: the file has no "requests"`, jsonyaml.DisplayName(args[0]))
 			}
 			if cmd.Flags().Changed("request") && (s.only < 1 || s.only > len(n.Requests)) {
 				return cli.Usagef("--request must be from 1 to %d, the number of requests in the file", len(n.Requests))

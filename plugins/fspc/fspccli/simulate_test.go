@@ -124,6 +124,11 @@ func TestNetworkFiles(t *testing.T) {
 		{good, `"id": 2`, `"id": "0.0.0.2"`, `"a": "10.0.0.1"`, `"a": 167772161`, `100}]`, `1e2}]`},
 		{good, `"id": 1`, `"id": 0`, `[1]`, `[0]`},
 		{good, `["10.0.0.2"]`, `["10.0.0.2", "10.0.0.2"]`},
+		{good, `"links"`, `" Links"`, `"area"`, `"AREA "`},
+		{good, `null,`, `null, "srlgs": [7],`, `100}]}`, `100, "exclude_srlgs": [8], "max_hops": 1}]}`},
+		{`{"costs":{"10.0.0.2":null},"tree":[],`, `null,`, `null, "srlgs": [7, 8],`, `100}]}`, `100, "exclude_srlgs": [8]}]}`},
+		{`"a" is given twice`, `"b":`, `"A":`},
+		{`the file has no "requests"`, `"requests"`, `"note"`},
 		{`{"costs":{"10.9.9.9":null},"tree":[],`, `["10.0.0.2"]`, `["10.9.9.9"]`},
 		{`{"costs":{},"tree":[],`, `["10.0.0.2"]`, `[]`},
 		{`{"costs":{"10.0.0.2":null},"tree":[],`, `100}]}`, `100000000001}]}`, `100}],`, `100000000000}],`},
@@ -144,6 +149,22 @@ func TestNetworkFiles(t *testing.T) {
 		stdout, stderr, code := pillion(t, "fspc", "simulate", write(t, strings.NewReplacer(c[1:]...).Replace(small)), "--json")
 		if works := c[0][0] == '{'; works != (code == 0) || works && !strings.HasPrefix(stdout, c[0]) || !works && (stdout != "" || !strings.Contains(stderr, c[0])) {
 			t.Errorf("%q: exit code %d, %s%s", c, code, stdout, stderr)
+		}
+	}
+}
+
+func TestMistakesInAFile(t *testing.T) {
+	for name, want := range map[string]struct {
+		code   int
+		stderr string
+	}{
+		"upper-case-kind":             {0, ""},
+		"edges-for-links":             {1, `"edges" in the file is not known, and is ignored; the nearest known member is "links"`},
+		"bandwidth-for-bandwidth-bps": {0, `"bandwidth" in requests is not known, and is ignored; the nearest known member is "bandwidth_bps"`},
+	} {
+		stdout, stderr, code := pillion(t, "fspc", "simulate", "testdata/mistakes/"+name+".json", "--json")
+		if code != want.code || !strings.Contains(stderr, want.stderr) || (stderr == "") != (want.stderr == "") || (stdout == "") != (code != 0) {
+			t.Errorf("%s: exit code %d, %s%s", name, code, stdout, stderr)
 		}
 	}
 }

@@ -198,8 +198,16 @@ type ComputeRequest struct {
 	// as65001 or area0.0.0.1.
 	ExcludeDomains []string `protobuf:"bytes,12,rep,name=exclude_domains,json=excludeDomains,proto3" json:"exclude_domains,omitempty"`
 	Mode           Mode     `protobuf:"varint,13,opt,name=mode,proto3,enum=pillion.fspc.v1.Mode" json:"mode,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The most links on the path to a leaf, up to 255. 0 allows any number.
+	MaxHops uint32 `protobuf:"varint,14,opt,name=max_hops,json=maxHops,proto3" json:"max_hops,omitempty"`
+	// Shared risk link groups to keep off.
+	ExcludeSrlgs []uint32 `protobuf:"varint,15,rep,packed,name=exclude_srlgs,json=excludeSrlgs,proto3" json:"exclude_srlgs,omitempty"`
+	// Ask for a label stack, to one leaf. Each segment of the response is then one label.
+	SegmentRouting bool `protobuf:"varint,16,opt,name=segment_routing,json=segmentRouting,proto3" json:"segment_routing,omitempty"`
+	// With segment_routing, the most labels, up to 255. 0 allows any number.
+	MaxSids       uint32 `protobuf:"varint,17,opt,name=max_sids,json=maxSids,proto3" json:"max_sids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ComputeRequest) Reset() {
@@ -321,6 +329,34 @@ func (x *ComputeRequest) GetMode() Mode {
 		return x.Mode
 	}
 	return Mode_MODE_UNSPECIFIED
+}
+
+func (x *ComputeRequest) GetMaxHops() uint32 {
+	if x != nil {
+		return x.MaxHops
+	}
+	return 0
+}
+
+func (x *ComputeRequest) GetExcludeSrlgs() []uint32 {
+	if x != nil {
+		return x.ExcludeSrlgs
+	}
+	return nil
+}
+
+func (x *ComputeRequest) GetSegmentRouting() bool {
+	if x != nil {
+		return x.SegmentRouting
+	}
+	return false
+}
+
+func (x *ComputeRequest) GetMaxSids() uint32 {
+	if x != nil {
+		return x.MaxSids
+	}
+	return 0
 }
 
 type ComputeResponse struct {
@@ -473,7 +509,9 @@ type Segment struct {
 	Link   string `protobuf:"bytes,3,opt,name=link,proto3" json:"link,omitempty"`
 	Domain string `protobuf:"bytes,4,opt,name=domain,proto3" json:"domain,omitempty"`
 	// From the source to the router "to".
-	Cost          uint64 `protobuf:"varint,5,opt,name=cost,proto3" json:"cost,omitempty"`
+	Cost uint64 `protobuf:"varint,5,opt,name=cost,proto3" json:"cost,omitempty"`
+	// In an SR path, the label. The link of a node SID is its router.
+	Label         uint32 `protobuf:"varint,6,opt,name=label,proto3" json:"label,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -539,6 +577,13 @@ func (x *Segment) GetDomain() string {
 func (x *Segment) GetCost() uint64 {
 	if x != nil {
 		return x.Cost
+	}
+	return 0
+}
+
+func (x *Segment) GetLabel() uint32 {
+	if x != nil {
+		return x.Label
 	}
 	return 0
 }
@@ -893,7 +938,7 @@ var File_pillion_fspc_v1_fspc_proto protoreflect.FileDescriptor
 
 const file_pillion_fspc_v1_fspc_proto_rawDesc = "" +
 	"\n" +
-	"\x1apillion/fspc/v1/fspc.proto\x12\x0fpillion.fspc.v1\x1a\x1egoogle/protobuf/duration.proto\"\xe4\x03\n" +
+	"\x1apillion/fspc/v1/fspc.proto\x12\x0fpillion.fspc.v1\x1a\x1egoogle/protobuf/duration.proto\"\xe8\x04\n" +
 	"\x0eComputeRequest\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12\x16\n" +
 	"\x06leaves\x18\x02 \x03(\tR\x06leaves\x12/\n" +
@@ -911,7 +956,11 @@ const file_pillion_fspc_v1_fspc_proto_rawDesc = "" +
 	" \x03(\tR\fexcludeNodes\x12#\n" +
 	"\rexclude_links\x18\v \x03(\tR\fexcludeLinks\x12'\n" +
 	"\x0fexclude_domains\x18\f \x03(\tR\x0eexcludeDomains\x12)\n" +
-	"\x04mode\x18\r \x01(\x0e2\x15.pillion.fspc.v1.ModeR\x04modeB\v\n" +
+	"\x04mode\x18\r \x01(\x0e2\x15.pillion.fspc.v1.ModeR\x04mode\x12\x19\n" +
+	"\bmax_hops\x18\x0e \x01(\rR\amaxHops\x12#\n" +
+	"\rexclude_srlgs\x18\x0f \x03(\rR\fexcludeSrlgs\x12'\n" +
+	"\x0fsegment_routing\x18\x10 \x01(\bR\x0esegmentRouting\x12\x19\n" +
+	"\bmax_sids\x18\x11 \x01(\rR\amaxSidsB\v\n" +
 	"\t_max_cost\"\xee\x01\n" +
 	"\x0fComputeResponse\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12-\n" +
@@ -923,13 +972,14 @@ const file_pillion_fspc_v1_fspc_proto_rawDesc = "" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x17\n" +
 	"\x04cost\x18\x02 \x01(\x04H\x00R\x04cost\x88\x01\x01\x12\x18\n" +
 	"\adomains\x18\x03 \x03(\tR\adomainsB\a\n" +
-	"\x05_cost\"m\n" +
+	"\x05_cost\"\x83\x01\n" +
 	"\aSegment\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\tR\x04from\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x12\n" +
 	"\x04link\x18\x03 \x01(\tR\x04link\x12\x16\n" +
 	"\x06domain\x18\x04 \x01(\tR\x06domain\x12\x12\n" +
-	"\x04cost\x18\x05 \x01(\x04R\x04cost\"$\n" +
+	"\x04cost\x18\x05 \x01(\x04R\x04cost\x12\x14\n" +
+	"\x05label\x18\x06 \x01(\rR\x05label\"$\n" +
 	"\x10ExpandKeyRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\"'\n" +
 	"\x11ExpandKeyResponse\x12\x12\n" +

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/bgpls"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
@@ -38,16 +39,35 @@ type Startup struct {
 	Listen     netip.AddrPort
 	ID         netip.Addr
 	NoParallel bool
+	Stateful   pce.Stateful
 	Timers     session.Timers
 	TLS        TLSFiles
 }
 
-// TED is /fspc/ted. With neither OSPF nor File, Static is the whole topology.
+// Source is where a TED comes from.
+type Source uint8
+
+// The sources.
+const (
+	// FromStatic has nothing but TED.Static.
+	FromStatic Source = iota + 1
+	FromOSPF
+	FromISIS
+	FromBGPLS
+	FromFile
+)
+
+// TED is /fspc/ted. File and BGP are set only for their own source.
 type TED struct {
-	OSPF   bool
+	Source Source
 	File   string
+	BGP    bgpls.Config
 	Static ted.Database
-	SIDs   map[netip.Addr]uint32
+	// Tracked has the links of Static that exist only while their subnet is advertised.
+	Tracked map[ted.LinkKey]bool
+	// SIDs and SRLGs are by the address of an interface.
+	SIDs  map[netip.Addr]uint32
+	SRLGs map[netip.Addr][]uint32
 }
 
 // CheckFiles reads the files that c uses and old did not.
@@ -61,7 +81,7 @@ func (c Config) CheckFiles(old *Config) error {
 		}
 	}
 	if c.TED.File != "" && (!old.Enabled || old.TED.File != c.TED.File || old.Startup.Domain != c.Startup.Domain) {
-		if _, err := LoadDomain(c.TED.File, c.Startup.Domain); err != nil {
+		if _, _, err := LoadDomain(c.TED.File, c.Startup.Domain); err != nil {
 			return sdk.Invalid("/fspc/ted/config/file", "%v", err)
 		}
 	}
@@ -98,19 +118,19 @@ func (f TLSFiles) Load() (*tls.Config, error) {
 }
 
 // LoadDomain returns one domain's part of a network file.
-func LoadDomain(path string, domain pcep.Domain) (ted.Database, error) {
+func LoadDomain(path string, domain pcep.Domain) (_ ted.Database, warnings []string, _ error) {
 	if _, err := statRegular(path); err != nil {
-		return ted.Database{}, err
+		return ted.Database{}, nil, err
 	}
 	n, err := network.Load(path)
 	if err != nil {
-		return ted.Database{}, err
+		return ted.Database{}, nil, err
 	}
 	db, ok := n.Split()[domain]
 	if !ok {
-		return ted.Database{}, fmt.Errorf("%s has no domain %v; its first is %v", path, domain, n.Domains[0])
+		return ted.Database{}, nil, fmt.Errorf("%s has no domain %v; its first is %v", path, domain, n.Domains[0])
 	}
-	return *db, nil
+	return *db, n.Warnings, nil
 }
 
 // statRegular refuses a pipe or a device, the reading of which may never end.

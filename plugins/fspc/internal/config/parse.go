@@ -2,20 +2,17 @@ package config
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
-	"strconv"
 	"time"
 
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/lsps"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
-	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
-	"github.com/pillion-net/pillion/plugins/fspc/internal/trees"
 	"github.com/pillion-net/pillion/sdk"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -69,8 +66,9 @@ func Parse(root *model.Root) (Config, error) {
 	c.Startup = Startup{
 		Domain: p.domain("/fspc/config/domain", top.GetDomain()), Listen: netip.AddrPortFrom(listen, top.GetPort()),
 		ID: cmp.Or(p.addr("/fspc/config/pce-id", top.GetPceId()), listen), NoParallel: c.Policy.Mode == search.Sequential,
-		Timers: p.timers(f.GetTimers().GetConfig()),
-		TLS:    TLSFiles{files.GetCertificateFile(), files.GetKeyFile(), files.GetCaFile()},
+		Stateful: statefulModes[top.GetStateful()],
+		Timers:   p.timers(f.GetTimers().GetConfig()),
+		TLS:      TLSFiles{files.GetCertificateFile(), files.GetKeyFile(), files.GetCaFile()},
 	}
 	if c.Enabled && c.Startup.Domain == (pcep.Domain{}) {
 		p.fail("/fspc/config/enabled", "set /fspc/config/domain first, for example to as65001")
@@ -83,7 +81,8 @@ func Parse(root *model.Root) (Config, error) {
 	if _, err := session.Keys(c.Policy.Peers, c.Policy.Clients); err != nil {
 		p.fail("/fspc/clients", "%v", err)
 	}
-	c.TED, c.Trees = p.ted(f.GetTed()), p.trees(f.GetTrees())
+	c.TED, c.Trees = p.ted(f.GetTed(), c.Startup.Domain), p.trees(f.GetTrees())
+	c.Policy.LSPs = lsps.Policy{HoldDown: seconds(top.GetUpdateHoldDown()), Interval: c.Reoptimise, Initiated: p.initiated(f.GetInitiatedLsps())}
 	return c, p.err
 }
 
@@ -91,6 +90,12 @@ var modes = map[model.E_PillionFspc_Fspc_Config_SearchMode]search.Mode{
 	model.PillionFspc_Fspc_Config_SearchMode_auto:       search.Auto,
 	model.PillionFspc_Fspc_Config_SearchMode_sequential: search.Sequential,
 	model.PillionFspc_Fspc_Config_SearchMode_parallel:   search.Parallel,
+}
+
+var statefulModes = map[model.E_PillionFspc_Fspc_Config_Stateful]pce.Stateful{
+	model.PillionFspc_Fspc_Config_Stateful_active:   pce.Active,
+	model.PillionFspc_Fspc_Config_Stateful_passive:  pce.Passive,
+	model.PillionFspc_Fspc_Config_Stateful_disabled: pce.Stateless,
 }
 
 func (p *parser) timers(c *model.PillionFspc_Fspc_Timers_Config) session.Timers {
@@ -180,98 +185,4 @@ func (p *parser) clients(c *Config, list *model.PillionFspc_Fspc_Clients) {
 		security := p.security(path, list.Client[key].GetConfig(), c.Startup.TLS)
 		c.Policy.Clients = append(c.Policy.Clients, session.Clients{Prefix: prefix, Security: security})
 	}
-}
-
-func (p *parser) ted(t *model.PillionFspc_Fspc_Ted) TED {
-	c, source := TED{SIDs: map[netip.Addr]uint32{}}, t.GetConfig().GetSource()
-	c.OSPF = source == model.PillionFspc_Fspc_Ted_Config_Source_ospf
-	if source == model.PillionFspc_Fspc_Ted_Config_Source_file {
-		c.File = t.GetConfig().GetFile()
-		if c.File == "" {
-			p.fail("/fspc/ted/config/source", "set /fspc/ted/config/file first")
-		}
-	}
-	static := t.GetStatic()
-	nodes := map[netip.Addr]string{}
-	for _, key := range slices.Sorted(maps.Keys(static.GetNodes().Node)) {
-		path, nc := "/fspc/ted/static/nodes/node[id="+key+"]/config/", static.GetNodes().GetNode(key).GetConfig()
-		n := ted.Node{ID: p.addr(path+"id", key), Foreign: nc.GetForeign()}
-		for _, d := range nc.GetDomains() {
-			n.Domains = append(n.Domains, p.domain(path+"domains", d))
-		}
-		unique(p, nodes, n.ID, path+"id", key)
-		if n.Foreign && len(n.Domains) == 0 {
-			p.fail(path+"domains", "a foreign router needs the domain that it is in")
-		}
-		c.Static.Nodes = append(c.Static.Nodes, n)
-	}
-	links := map[ted.LinkKey]string{}
-	for _, key := range slices.SortedFunc(maps.Keys(static.GetLinks().Link), func(a, b model.PillionFspc_Fspc_Ted_Static_Links_Link_Key) int {
-		return cmp.Or(cmp.Compare(a.From, b.From), cmp.Compare(a.To, b.To), cmp.Compare(a.Interface, b.Interface))
-	}) {
-		path := fmt.Sprintf("/fspc/ted/static/links/link[from=%s][to=%s][interface=%s]/config/", key.From, key.To, key.Interface)
-		l := p.link(path, static.GetLinks().Link[key])
-		unique(p, links, l.Key(), path+"interface", key.Interface)
-		if l.From == l.To || static.GetNodes().GetNode(nodes[l.From]).GetConfig().GetForeign() {
-			p.fail(path+"from", "a link must start at a router of this domain, and end at another")
-		}
-		c.Static.Links = append(c.Static.Links, l)
-	}
-	interfaces := map[netip.Addr]string{}
-	for _, key := range slices.Sorted(maps.Keys(static.GetAdjacencySids().AdjacencySid)) {
-		path := "/fspc/ted/static/adjacency-sids/adjacency-sid[interface=" + key + "]/config/interface"
-		addr := p.addr(path, key)
-		unique(p, interfaces, addr, path, key)
-		c.SIDs[addr] = static.GetAdjacencySids().GetAdjacencySid(key).GetConfig().GetLabel()
-	}
-	return c
-}
-
-func (p *parser) link(path string, entry *model.PillionFspc_Fspc_Ted_Static_Links_Link) ted.Link {
-	c := entry.GetConfig()
-	l := ted.Link{
-		From: p.addr(path+"from", entry.GetFrom()), To: p.addr(path+"to", entry.GetTo()),
-		Remote: p.addr(path+"remote-address", c.GetRemoteAddress()),
-		TE:     c.GetTeMetric(), IGP: c.GetIgpMetric(), Groups: c.GetAdminGroups(), SID: c.GetAdjacencySid(),
-	}
-	if id, err := strconv.ParseUint(entry.GetInterface(), 10, 32); err != nil {
-		l.Local = p.addr(path+"interface", entry.GetInterface())
-	} else if id == 0 || !l.From.Is4() {
-		p.fail(path+"interface", "only an IPv4 router's interface can be a number, and not 0; give its address")
-	} else {
-		l.LocalID = uint32(id)
-	}
-	for priority := range l.Unreserved {
-		l.Unreserved[priority] = c.GetBandwidth()
-		if own := entry.GetPriorities().GetPriority(uint8(priority)); own != nil {
-			l.Unreserved[priority] = own.GetConfig().GetBandwidth()
-		}
-	}
-	return l
-}
-
-var treeMetrics = map[model.E_PillionFspc_Fspc_Trees_Tree_Config_Metric]ted.Metric{
-	model.PillionFspc_Fspc_Trees_Tree_Config_Metric_te:   ted.TE,
-	model.PillionFspc_Fspc_Trees_Tree_Config_Metric_igp:  ted.IGP,
-	model.PillionFspc_Fspc_Trees_Tree_Config_Metric_hops: ted.Hops,
-}
-
-func (p *parser) trees(list *model.PillionFspc_Fspc_Trees) map[string]trees.Spec {
-	specs := map[string]trees.Spec{}
-	for _, name := range slices.Sorted(maps.Keys(list.Tree)) {
-		c := list.Tree[name].GetConfig()
-		r, err := query.Text{
-			Source: c.GetSource(), Leaves: c.GetLeaves(), MaxCost: c.MaxCost,
-			ExcludeNodes: c.GetExcludeNodes(), ExcludeLinks: c.GetExcludeLinks(), ExcludeDomains: c.GetExcludeDomains(),
-			Constraints: ted.Constraints{
-				Metric: treeMetrics[c.GetMetric()], Bandwidth: c.GetBandwidth(), Priority: c.GetSetupPriority(),
-				ExcludeAny: c.GetExcludeAny(), IncludeAny: c.GetIncludeAny(), IncludeAll: c.GetIncludeAll(),
-			},
-		}.Request()
-		if err != nil {
-			p.fail("/fspc/trees/tree[name="+name+"]/config", "%v", err)
-		}
-		specs[name] = trees.Spec{Request: r, Signalled: c.GetSignalled()}
-	}
-	return specs
 }

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"path/filepath"
 	"sync/atomic"
 
 	"github.com/pillion-net/pillion/internal/wait"
@@ -90,6 +91,7 @@ func (e *engine) start(ctx context.Context, c config.Config) error {
 		var err error
 		next.PCE, err = pce.Start(pce.Config{
 			Domain: c.Startup.Domain, NoParallel: c.Startup.NoParallel, Keys: keys, Log: e.Log(),
+			Stateful: c.Startup.Stateful, InitiatedFile: filepath.Join(e.StateDir(), "fspc.initiated.json"),
 			Session:  session.Config{Listen: c.Startup.Listen, Timers: c.Startup.Timers, TLS: c.Startup.TLS.Load},
 			OnChange: func() { e.trees.Schedule(trees.Topology) }, OnStatus: e.notify,
 		})
@@ -97,7 +99,7 @@ func (e *engine) start(ctx context.Context, c config.Config) error {
 			return fmt.Errorf("%w; change /fspc/config/listen-address or port", err)
 		}
 		e.keys, e.keysOf = keys, c.Startup.ID
-		next.topology = &topology{pce: next.PCE, domain: c.Startup.Domain, host: e.Host(), timeout: c.Startup.Timers.Request, changed: e.notify}
+		next.topology = &topology{pce: next.PCE, domain: c.Startup.Domain, host: e.Host(), timeout: c.Startup.Timers.Request, changed: e.notify, log: e.Log()}
 	}
 	// Peers first: with a TED and no peers, a search would take this domain for the whole network.
 	err := next.SetPolicy(c.Policy)

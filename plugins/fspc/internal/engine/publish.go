@@ -13,6 +13,7 @@ import (
 	model "github.com/pillion-net/pillion/gen/yang/fspc"
 	"github.com/pillion-net/pillion/internal/mirror"
 	"github.com/pillion-net/pillion/internal/wait"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/lsps"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pce"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/report"
@@ -33,6 +34,7 @@ const (
 type (
 	peerState    = model.PillionFspc_Fspc_Peers_Peer_State
 	sessionState = model.PillionFspc_Fspc_Sessions_Session_State
+	nodeState    = model.PillionFspc_Fspc_Ted_Nodes_Node_State
 	// ygot gives the current and the better tree types of their own, with the same fields.
 	leafEntry    = model.PillionFspc_Fspc_Trees_Tree_State_Current_Leaves_Leaf
 	segmentEntry = model.PillionFspc_Fspc_Trees_Tree_State_Current_Segments_Segment
@@ -45,9 +47,13 @@ type publisher struct {
 	sessions mirror.Map[netip.Addr, *sessionState]
 	faults   mirror.Map[uint64, pce.Fault]
 	graph    *ted.Graph
-	nodes    mirror.Map[netip.Addr, *ted.Node]
+	nodes    mirror.Map[netip.Addr, *nodeState]
 	links    mirror.Map[ted.LinkKey, ted.Link]
 	problems mirror.Map[string, sdk.Problem]
+	// lsps is what manager had at lspVersion.
+	lsps       mirror.Map[lsps.Key, lsps.Status]
+	manager    *lsps.Manager
+	lspVersion uint64
 }
 
 func (e *engine) publishState(ctx context.Context) error {
@@ -85,6 +91,7 @@ func (p *publisher) publish(in *instance) {
 		p.Withdraw(&model.PillionFspc_Fspc_State_Counters{})
 		p.Withdraw(&model.PillionFspc_Fspc_Ted_State{})
 		p.publishGraph(&ted.Graph{})
+		p.publishLSPs(nil)
 	} else {
 		up := 0
 		for _, s := range in.Status() {
@@ -107,6 +114,7 @@ func (p *publisher) publish(in *instance) {
 		}
 		p.Publish(counters(in.PCE))
 		p.publishTED(in, problems)
+		p.publishLSPs(in.LSPs)
 		p.SetSummary(fmt.Sprintf("%v: %d of %d peers up, %d clients, %d links", in.config.Startup.Domain, up, len(peers), len(sessions)-up, len(p.links)))
 	}
 	p.peers.UpdateDeep(peers, func(key string, s *peerState) { p.Publish(s, key) },
@@ -205,6 +213,9 @@ func (p *publisher) publishTED(in *instance, problems map[string]sdk.Problem) {
 		Usable: new(l.unusable == nil), Notes: l.notes, UnservedDomains: report.Names(g.Unserved),
 		NodeCount: new(uint32(len(g.Nodes))), LinkCount: new(uint32(len(g.Links))),
 	}
+	if len(g.Nodes) > ted.MaxNodeSIDRouters {
+		state.Notes = append(slices.Clip(state.Notes), fmt.Sprintf("no node SID is used in a domain of more than %d routers", ted.MaxNodeSIDRouters))
+	}
 	if l.unusable != nil {
 		state.Problem = new(l.unusable.Error() + "; " + l.remedy)
 		problems["TED"] = sdk.Problem{Detail: "no search can use this domain: " + l.unusable.Error(), Remedy: l.remedy}
@@ -217,15 +228,22 @@ func (p *publisher) publishGraph(g *ted.Graph) {
 		return
 	}
 	p.graph = g
-	nodes, links := make(map[netip.Addr]*ted.Node, len(g.Nodes)), make(map[ted.LinkKey]ted.Link, len(g.Links))
+	nodes, links := make(map[netip.Addr]*nodeState, len(g.Nodes)), make(map[ted.LinkKey]ted.Link, len(g.Links))
 	for _, n := range g.Nodes {
-		nodes[n.ID] = &n
+		state := &nodeState{Id: new(n.ID.String()), Foreign: &n.Foreign, Domains: report.Names(n.Domains)}
+		block, index, hasIndex := g.NodeSID(n.ID)
+		if block.Label(0) != 0 {
+			state.SrgbStart, state.SrgbSize = &block[0].First, &block[0].Size
+		}
+		if hasIndex {
+			state.SidIndex = &index
+		}
+		nodes[n.ID] = state
 	}
 	for _, l := range g.Links {
 		links[l.Key()] = l
 	}
-	p.nodes.UpdateDeep(nodes, func(id netip.Addr, n *ted.Node) {
-		state := &model.PillionFspc_Fspc_Ted_Nodes_Node_State{Id: new(id.String()), Foreign: &n.Foreign, Domains: report.Names(n.Domains)}
+	p.nodes.UpdateDeep(nodes, func(_ netip.Addr, state *nodeState) {
 		p.Publish(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: state.Id, State: state})
 	}, func(id netip.Addr) { p.Withdraw(&model.PillionFspc_Fspc_Ted_Nodes_Node{Id: new(id.String())}) })
 	p.links.Update(links, func(k ted.LinkKey, l ted.Link) {
@@ -233,7 +251,7 @@ func (p *publisher) publishGraph(g *ted.Graph) {
 		entry.State = &model.PillionFspc_Fspc_Ted_Links_Link_State{
 			From: entry.From, To: entry.To, Interface: entry.Interface, RemoteAddress: optionalText(l.Remote),
 			TeMetric: &l.TE, IgpMetric: &l.IGP, Bandwidth: &l.Unreserved[0], Unreserved: l.Unreserved[:],
-			AdminGroups: &l.Groups, AdjacencySid: optional(l.SID),
+			AdminGroups: &l.Groups, AdjacencySid: optional(l.SID), Srlgs: l.SRLGs.List(),
 		}
 		p.Publish(entry)
 	}, func(k ted.LinkKey) { p.Withdraw(linkEntry(k)) })
@@ -242,6 +260,55 @@ func (p *publisher) publishGraph(g *ted.Graph) {
 func linkEntry(k ted.LinkKey) *model.PillionFspc_Fspc_Ted_Links_Link {
 	name := cmp.Or(optionalText(k.Local), new(strconv.FormatUint(uint64(k.LocalID), 10)))
 	return &model.PillionFspc_Fspc_Ted_Links_Link{From: new(k.From.String()), To: new(k.To.String()), Interface: name}
+}
+
+var lspStatuses = [...]model.E_PillionFspc_Fspc_Lsps_Lsp_State_Status{
+	lsps.Unknown:      model.PillionFspc_Fspc_Lsps_Lsp_State_Status_unknown,
+	lsps.Optimal:      model.PillionFspc_Fspc_Lsps_Lsp_State_Status_optimal,
+	lsps.Improvable:   model.PillionFspc_Fspc_Lsps_Lsp_State_Status_improvable,
+	lsps.Updating:     model.PillionFspc_Fspc_Lsps_Lsp_State_Status_updating,
+	lsps.NoPath:       model.PillionFspc_Fspc_Lsps_Lsp_State_Status_no_path,
+	lsps.NotDelegated: model.PillionFspc_Fspc_Lsps_Lsp_State_Status_not_delegated,
+	lsps.Unsupported:  model.PillionFspc_Fspc_Lsps_Lsp_State_Status_unsupported,
+}
+
+var operationalStatuses = map[pcep.LSPStatus]model.E_PillionFspc_Fspc_Lsps_Lsp_State_OperationalStatus{
+	pcep.StatusDown:      model.PillionFspc_Fspc_Lsps_Lsp_State_OperationalStatus_down,
+	pcep.StatusUp:        model.PillionFspc_Fspc_Lsps_Lsp_State_OperationalStatus_up,
+	pcep.StatusActive:    model.PillionFspc_Fspc_Lsps_Lsp_State_OperationalStatus_active,
+	pcep.StatusGoingDown: model.PillionFspc_Fspc_Lsps_Lsp_State_OperationalStatus_going_down,
+	pcep.StatusGoingUp:   model.PillionFspc_Fspc_Lsps_Lsp_State_OperationalStatus_going_up,
+}
+
+var setupTypes = [...]model.E_PillionFspc_SetupType{pcep.SetupRSVP: model.PillionFspc_SetupType_rsvp_te, pcep.SetupSR: model.PillionFspc_SetupType_sr}
+
+// publishLSPs publishes a manager's LSPs, or none for nil.
+func (p *publisher) publishLSPs(m *lsps.Manager) {
+	var now map[lsps.Key]lsps.Status
+	if m != nil {
+		version := m.Version()
+		if m == p.manager && version == p.lspVersion {
+			return
+		}
+		p.lspVersion, now = version, m.Statuses()
+	}
+	p.manager = m
+	entry := func(k lsps.Key) *model.PillionFspc_Fspc_Lsps_Lsp {
+		return &model.PillionFspc_Fspc_Lsps_Lsp{Client: new(k.Client.String()), Name: &k.Name}
+	}
+	p.lsps.Update(now, func(k lsps.Key, s lsps.Status) {
+		e := entry(k)
+		e.State = &model.PillionFspc_Fspc_Lsps_Lsp_State{
+			Client: e.Client, Name: e.Name, PlspId: optional(uint32(s.ID)), Source: optionalText(s.Source), Leaves: optional(s.Leaves),
+			SetupType: setupTypes[s.Setup], Delegated: &s.Delegated, Initiated: &s.Initiated, OperationalStatus: operationalStatuses[s.Operational],
+			Path: optional(s.Path), Status: lspStatuses[s.Verdict], Error: optional(s.Problem),
+			Reason: optional(s.Reason), Changed: timestamp(s.Changed), Updates: &s.Updates,
+		}
+		if s.HasCost {
+			e.State.Cost = &s.Cost
+		}
+		p.Publish(e)
+	}, func(k lsps.Key) { p.Withdraw(entry(k)) })
 }
 
 var treeStatuses = [...]model.E_PillionFspc_Fspc_Trees_Tree_State_Status{

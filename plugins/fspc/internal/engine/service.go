@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -42,8 +43,16 @@ func (s service) Compute(ctx context.Context, in *fspcv1.ComputeRequest) (*fspcv
 	if in.GetSetupPriority() >= ted.Priorities {
 		return nil, status.Errorf(codes.InvalidArgument, "setup-priority: %d is not from 0 to 7", in.GetSetupPriority())
 	}
+	switch {
+	case max(in.GetMaxHops(), in.GetMaxSids()) > math.MaxUint8:
+		return nil, status.Error(codes.InvalidArgument, "max-hops and max-sids are at most 255")
+	case in.GetSegmentRouting() && len(in.GetLeaves()) > 1:
+		return nil, status.Error(codes.InvalidArgument, "leaves: an SR path has one")
+	case in.GetMaxSids() > 0 && !in.GetSegmentRouting():
+		return nil, status.Error(codes.InvalidArgument, "max-sids: only an SR path has labels; add --sr")
+	}
 	r, err := query.Text{
-		Source: in.GetSource(), Leaves: in.GetLeaves(), MaxCost: in.MaxCost,
+		Source: in.GetSource(), Leaves: in.GetLeaves(), MaxCost: in.MaxCost, MaxHops: uint8(in.GetMaxHops()), ExcludeSRLGs: in.GetExcludeSrlgs(),
 		ExcludeNodes: in.GetExcludeNodes(), ExcludeLinks: in.GetExcludeLinks(), ExcludeDomains: in.GetExcludeDomains(),
 		Constraints: ted.Constraints{
 			Metric: metric, Bandwidth: in.GetBandwidth(), Priority: uint8(in.GetSetupPriority()),
@@ -53,13 +62,21 @@ func (s service) Compute(ctx context.Context, in *fspcv1.ComputeRequest) (*fspcv
 	if err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
-	r.P2MP = len(r.Leaves) > 1
+	r.P2MP, r.SR = len(r.Leaves) > 1, in.GetSegmentRouting()
+	if in.GetMaxSids() > 0 {
+		r.Bound(ted.SIDs, in.GetMaxSids())
+	}
 	start := time.Now()
 	result, err := s.engine.compute(ctx, r, mode)
-	if err != nil {
+	if _, over := errors.AsType[*query.BoundsError](err); err != nil && !over { // the tree then has the leaf as unreachable
 		return nil, toStatus(err)
 	}
 	out := report.Response(result.Tree)
+	for i, segment := range out.GetSegments() {
+		if r.SR {
+			segment.Label = result.Segments[i].SID
+		}
+	}
 	out.Elapsed, out.Mode = durationpb.New(time.Since(start)), fspcv1.Mode_MODE_PARALLEL
 	if result.Mode == search.Sequential {
 		out.Mode = fspcv1.Mode_MODE_SEQUENTIAL

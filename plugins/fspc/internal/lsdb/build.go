@@ -3,11 +3,9 @@ package lsdb
 import (
 	"cmp"
 	"maps"
-	"math"
 	"math/bits"
 	"net/netip"
 	"slices"
-	"strconv"
 
 	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -20,7 +18,9 @@ type builder struct {
 	addresses map[ospf.ID]netip.Addr // the TE router addresses
 	nodes     map[netip.Addr]ted.Node
 	links     map[ted.LinkKey]ted.Link
-	notes     []string
+	spf       map[*area]*ted.Area
+	subnets   map[netip.Addr][]netip.Prefix
+	notes     ted.Notes
 }
 
 // TED returns a domain's topology: one area, or for a whole AS all the areas in
@@ -30,24 +30,29 @@ func (db *LSDB) TED(domain pcep.Domain, self ospf.ID) (_ ted.Database, notes []s
 	b := &builder{
 		domain: domain, areas: map[ospf.ID]*area{}, addresses: map[ospf.ID]netip.Addr{},
 		nodes: map[netip.Addr]ted.Node{}, links: map[ted.LinkKey]ted.Link{},
+		spf: map[*area]*ted.Area{}, subnets: map[netip.Addr][]netip.Prefix{},
 	}
 	db.decode(b)
 	var own []*area
 	for _, id := range slices.Sorted(maps.Keys(b.areas)) {
 		b.areas[id].prune(self)
 		if only, isArea := domain.Area(); !isArea || ospf.ID(only) == id {
-			own = append(own, b.areas[id])
+			own, b.spf[b.areas[id]] = append(own, b.areas[id]), new(ted.NewArea())
 		}
 	}
 	// All routers first, so that the far end of an inter-AS link cannot displace one.
-	for _, add := range []func(*area, ospf.ID){b.addRouter, b.addLinks, b.addInterAS} {
+	for _, add := range []func(*area, ospf.ID){b.addRouter, b.addPrefixes, b.addLinks, b.addInterAS} {
 		for _, a := range own {
 			for _, id := range slices.Sorted(maps.Keys(a.routers)) {
 				add(a, id)
 			}
 		}
 	}
-	return ted.Database{Nodes: slices.Collect(maps.Values(b.nodes)), Links: slices.Collect(maps.Values(b.links))}, b.notes
+	result := ted.Database{Nodes: slices.Collect(maps.Values(b.nodes)), Links: slices.Collect(maps.Values(b.links)), Subnets: b.subnets}
+	for _, a := range own {
+		result.Areas = append(result.Areas, *b.spf[a])
+	}
+	return result, b.notes
 }
 
 // name returns what requests and other ASes call a router: its TE router address, or else its router ID.
@@ -70,9 +75,31 @@ func (b *builder) addRouter(a *area, id ospf.ID) {
 			node.Domains = append(node.Domains, pcep.AS(b.domain.AS()))
 		}
 	} else if isBorder && len(elsewhere) == 0 {
-		b.note("%v borders an area that this router is not in, and which no search will enter; run one PCE for each area", id)
+		b.notes.Add("%v borders an area that this router is not in, and which no search will enter; run one PCE for each area", id)
 	}
 	b.nodes[node.ID] = node
+}
+
+// addPrefixes adds a router's subnets, its SRGB, and its node SID if that SID's prefix is in the area.
+func (b *builder) addPrefixes(a *area, id ospf.ID) {
+	r, name := a.routers[id], b.name(id)
+	for _, l := range r.Links {
+		if l.Type == ospf.LinkStub {
+			b.subnets[name] = append(b.subnets[name], stubPrefix(l))
+		}
+	}
+	for _, labels := range r.srgb {
+		b.spf[a].SRGBs[name] = append(b.spf[a].SRGBs[name], ted.LabelRange(labels))
+	}
+	for _, sid := range r.nodeSIDs {
+		if _, has := b.spf[a].Indexes[name]; r.hasHostRoute(sid.Address) && (!has || sid.Address == name) {
+			b.spf[a].Indexes[name] = sid.Index
+		}
+	}
+}
+
+func stubPrefix(l ospf.Link) netip.Prefix {
+	return netip.PrefixFrom(l.ID.Addr(), bits.OnesCount32(uint32(l.Data)))
 }
 
 // isIndex reports whether a router-LSA's Link Data is an interface index, not an address.
@@ -81,12 +108,17 @@ func isIndex(data ospf.ID) bool { return data < 1<<24 }
 func (b *builder) addLinks(a *area, id ospf.ID) {
 	r := a.routers[id]
 	for _, adj := range a.adjacencies(id) {
+		key := ted.LinkKey{From: b.name(id), To: b.name(adj.to), Local: adj.Data.Addr()}
+		if isIndex(adj.Data) {
+			key.Local, key.LocalID = netip.Addr{}, uint32(adj.Data)
+		}
+		b.spf[a].Adjacencies = append(b.spf[a].Adjacencies, ted.Adjacency{LinkKey: key, Metric: uint32(adj.Metric)})
 		if adj.Type == ospf.LinkVirtual {
 			continue
 		}
 		te, ok := r.attributes(adj.Link)
 		if !ok {
-			b.note("%v has no TE LSA for its link %v to %v, which is left out", id, adj.Data, adj.to)
+			b.notes.Add("%v has no TE LSA for its link %v to %v, which is left out", id, adj.Data, adj.to)
 			continue
 		}
 		l := newLink(b.name(id), b.name(adj.to), te, uint32(adj.Metric))
@@ -136,8 +168,7 @@ func (r *router) setAddresses(l *ted.Link, adj adjacency) bool {
 // stub returns the longest stub network of the router that holds an address, and its cost.
 func (r *router) stub(addr netip.Addr) (subnet netip.Prefix, metric uint16) {
 	for _, l := range r.Links {
-		p := netip.PrefixFrom(l.ID.Addr(), bits.OnesCount32(uint32(l.Data)))
-		if l.Type == ospf.LinkStub && p.Contains(addr) && p.Bits() > subnet.Bits() {
+		if p := stubPrefix(l); l.Type == ospf.LinkStub && p.Contains(addr) && p.Bits() > subnet.Bits() {
 			subnet, metric = p, l.Metric
 		}
 	}
@@ -165,11 +196,11 @@ func (b *builder) addInterAS(a *area, id ospf.ID) {
 	r := a.routers[id]
 	for _, te := range r.interAS {
 		if te.RemoteAS == 0 || !te.RemoteASBR.IsValid() || len(te.Local) == 0 && te.LocalID == 0 {
-			b.note("%v has an inter-AS link with no remote AS, remote ASBR or local address, which is left out", id)
+			b.notes.Add("%v has an inter-AS link with no remote AS, remote ASBR or local address, which is left out", id)
 			continue
 		}
 		if far, known := b.nodes[te.RemoteASBR]; known && !far.Foreign {
-			b.note("%v has an inter-AS link to %v, which is a router of this domain; router addresses must be unique across domains", id, far.ID)
+			b.notes.Add("%v has an inter-AS link to %v, which is a router of this domain; router addresses must be unique across domains", id, far.ID)
 			continue
 		}
 		l := newLink(b.name(id), te.RemoteASBR, te, cmp.Or(te.Metric, 1))
@@ -201,22 +232,9 @@ func otherHost(subnet netip.Prefix, local netip.Addr) netip.Addr {
 }
 
 func newLink(from, to netip.Addr, te ospf.TELink, igp uint32) ted.Link {
-	l := ted.Link{From: from, To: to, TE: igp, IGP: igp, Groups: te.Groups}
+	l := ted.Link{From: from, To: to, TE: igp, IGP: igp, Groups: te.Groups, SRLGs: ted.NewSRLGs(te.SRLGs...), Unreserved: ted.Unreserved(te.Unreserved[:])}
 	if te.HasMetric {
 		l.TE = te.Metric
 	}
-	for priority, bytes := range te.Unreserved {
-		l.Unreserved[priority] = nominalBits(bytes)
-	}
 	return l
-}
-
-// nominalBits returns the rate that a float32 was most likely rounded from, so
-// that a link of 100 Gb/s does not come out a little short of it.
-func nominalBits(bytes float32) uint64 {
-	shortest, _ := strconv.ParseFloat(strconv.FormatFloat(float64(bytes), 'e', -1, 32), 64)
-	if shortest*8 >= 1<<64 {
-		return math.MaxUint64
-	}
-	return uint64(shortest * 8)
 }

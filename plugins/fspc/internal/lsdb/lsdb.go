@@ -7,7 +7,6 @@ package lsdb
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"slices"
 
@@ -23,24 +22,44 @@ type key struct {
 }
 
 // LSDB holds the LSAs of one OSPF instance. The zero value is empty.
-type LSDB struct{ bodies map[key][]byte }
+type LSDB struct{ lsas map[key]ospf.LSA }
+
+var opaqueTypes = []uint8{ospf.OpaqueTE, ospf.OpaqueRouterInformation, ospf.OpaqueInterASTE, ospf.OpaqueExtendedPrefix, ospf.OpaqueExtendedLink}
 
 // Update takes a new instance of an LSA, and reports whether the TED may have changed.
 func (db *LSDB) Update(area ospf.ID, lsa ospf.LSA) bool {
-	if lsa.Type >= ospf.TypeOpaqueLink && !slices.Contains([]uint8{ospf.OpaqueTE, ospf.OpaqueInterASTE, ospf.OpaqueExtendedLink}, lsa.OpaqueType()) {
+	if lsa.Type >= ospf.TypeOpaqueLink && !slices.Contains(opaqueTypes, lsa.OpaqueType()) {
 		return false
 	}
 	k := key{area, lsa.Key}
-	old, had := db.bodies[k]
+	old, had := db.lsas[k]
 	if lsa.Flushed() {
-		delete(db.bodies, k)
+		delete(db.lsas, k)
 		return had
 	}
-	if db.bodies == nil {
-		db.bodies = map[key][]byte{}
+	if db.lsas == nil {
+		db.lsas = map[key]ospf.LSA{}
 	}
-	db.bodies[k] = lsa.Body
-	return !had || !slices.Equal(old, lsa.Body)
+	db.lsas[k] = lsa
+	return !had || !slices.Equal(old.Body, lsa.Body)
+}
+
+// WithOpaque returns db with the opaque LSAs of listed in place of its own. Where both have the
+// same instance of one, it keeps db's, which is as it was flooded.
+func (db *LSDB) WithOpaque(listed *LSDB) *LSDB {
+	merged := &LSDB{lsas: make(map[key]ospf.LSA, len(db.lsas)+len(listed.lsas))}
+	maps.Copy(merged.lsas, listed.lsas)
+	for k, lsa := range db.lsas {
+		if other, isListed := listed.lsas[k]; k.Type < ospf.TypeOpaqueLink || isListed && other.Sequence == lsa.Sequence {
+			merged.lsas[k] = lsa
+		}
+	}
+	return merged
+}
+
+// Equal reports whether two databases hold the same instances.
+func (db *LSDB) Equal(o *LSDB) bool {
+	return maps.EqualFunc(db.lsas, o.lsas, func(a, b ospf.LSA) bool { return a.Sequence == b.Sequence && slices.Equal(a.Body, b.Body) })
 }
 
 // area is the decoded LSAs of one area.
@@ -55,6 +74,8 @@ type router struct {
 	ospf.RouterLSA
 	te, interAS []ospf.TELink
 	sids        []ospf.AdjacencySID
+	srgb        []ospf.LabelRange
+	nodeSIDs    []ospf.NodeSID
 }
 
 type lan struct {
@@ -65,12 +86,12 @@ type lan struct {
 // decode parses every LSA. It notes those that it cannot, and goes on without them.
 func (db *LSDB) decode(b *builder) {
 	// Router-LSAs sort first, so that the others find their router.
-	keys := slices.SortedFunc(maps.Keys(db.bodies), func(x, y key) int {
+	keys := slices.SortedFunc(maps.Keys(db.lsas), func(x, y key) int {
 		return cmp.Or(cmp.Compare(x.Type, y.Type), cmp.Compare(x.area, y.area), cmp.Compare(x.AdvertisingRouter, y.AdvertisingRouter), cmp.Compare(x.ID, y.ID))
 	})
 	for _, k := range keys {
-		if err := b.decodeOne(k, db.bodies[k]); err != nil {
-			b.note("ignored the LSA %v in area %v: %v", k.Key, k.area, err)
+		if err := b.decodeOne(k, db.lsas[k].Body); err != nil {
+			b.notes.Add("ignored the LSA %v in area %v: %v", k.Key, k.area, err)
 		}
 	}
 }
@@ -106,6 +127,20 @@ func (b *builder) decodeOne(k key, body []byte) error {
 	case k.OpaqueType() == ospf.OpaqueExtendedLink:
 		sids, err := ospf.ParseAdjacencySIDs(body)
 		origins[0].sids = append(origins[0].sids, sids...)
+		return err
+	case k.OpaqueType() == ospf.OpaqueExtendedPrefix:
+		sids, err := ospf.ParseNodeSIDs(body)
+		for _, r := range origins {
+			r.nodeSIDs = append(r.nodeSIDs, sids...)
+		}
+		return err
+	case k.OpaqueType() == ospf.OpaqueRouterInformation:
+		srgb, err := ospf.ParseSRGB(body)
+		for _, r := range origins {
+			if r.srgb == nil { // RFC 8665 §3.2: the first LSA that has one counts
+				r.srgb = srgb
+			}
+		}
 		return err
 	}
 	te, err := ospf.ParseTE(body)
@@ -173,13 +208,4 @@ func (a *area) prune(self ospf.ID) {
 		}
 	}
 	a.routers = reached
-}
-
-// maxNotes keeps a network with no TE at all from making a note for every link.
-const maxNotes = 20
-
-func (b *builder) note(format string, args ...any) {
-	if text := fmt.Sprintf(format, args...); len(b.notes) < maxNotes && !slices.Contains(b.notes, text) {
-		b.notes = append(b.notes, text)
-	}
 }

@@ -182,8 +182,8 @@ func FuzzLSA(f *testing.F) {
 		n.te(2, ospf.OpaqueInterASTE, word(3, id("10.5.0.2")), word(21, uint32(2)), word(22, ospf.ID(8)), word(6, math.Float32bits(1e9)))
 		return n
 	}
-	for k, body := range network().bodies {
-		f.Add(uint8(k.Type), uint32(k.ID), body)
+	for k, lsa := range network().lsas {
+		f.Add(uint8(k.Type), uint32(k.ID), lsa.Body)
 	}
 	f.Fuzz(func(t *testing.T, typ uint8, lsID uint32, body []byte) {
 		n := network()

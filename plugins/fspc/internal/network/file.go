@@ -2,16 +2,18 @@ package network
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
 	"math/big"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/pillion-net/pillion/internal/jsonyaml"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/wire/ospf"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -26,74 +28,76 @@ const (
 
 // Load reads and checks a network file. The path "-" is standard input.
 func Load(path string) (*Network, error) {
-	var f file
-	if err := jsonyaml.ReadJSON(path, &f); err != nil {
+	text, err := jsonyaml.Read(path)
+	if err != nil {
 		return nil, err
 	}
-	n, err := f.check()
-	if err != nil {
+	n, err := parse(text)
+	if e, ok := errors.AsType[*jsonyaml.Error](err); ok {
+		e.File = jsonyaml.DisplayName(path)
+		return nil, e
+	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", jsonyaml.DisplayName(path), err)
+	}
+	for i, w := range n.Warnings {
+		n.Warnings[i] = jsonyaml.DisplayName(path) + ":" + w
 	}
 	return n, nil
 }
 
-// file is a network as JSON holds it. Members that it does not name are ignored.
-type file struct {
-	Version  int           `json:"version"`
-	Domains  []fileDomain  `json:"domains"`
-	Nodes    []fileNode    `json:"nodes"`
-	Links    []fileLink    `json:"links"`
-	Requests []fileRequest `json:"requests"`
+// parse returns the warnings with any error, since a misspelt member is often its cause.
+func parse(text []byte) (*Network, error) {
+	doc, err := jsonyaml.ParseJSON(text)
+	if err != nil {
+		return nil, err
+	}
+	var (
+		f file
+		r reader
+	)
+	if r.readFile(doc, &f); r.err != nil {
+		return nil, r.err
+	}
+	n, err := f.check()
+	if err != nil {
+		for _, w := range r.warnings {
+			err = fmt.Errorf("%w\n  line %s", err, w)
+		}
+		return nil, err
+	}
+	n.Warnings = r.warnings
+	return n, nil
 }
 
-type fileDomain struct {
-	ID   value  `json:"id"`
-	Kind string `json:"kind"`
-	AS   value  `json:"as"`
+// file is a network as JSON holds it. A list that is missing is nil.
+type file struct {
+	Version  value
+	Domains  []fileDomain
+	Nodes    []fileNode
+	Links    []fileLink
+	Requests []fileRequest
 }
+
+type fileDomain struct{ ID, Kind, AS value }
 
 type fileNode struct {
-	ID      value   `json:"id"`
-	Domains []value `json:"domains"`
-	Lat     float64 `json:"lat"`
-	Lon     float64 `json:"lon"`
+	ID, Lat, Lon, Index, SRGBStart, SRGBSize value
+	Domains                                  []value
 }
 
 type fileLink struct {
-	A         value `json:"a"`
-	B         value `json:"b"`
-	Domain    value `json:"domain"`
-	TEAB      value `json:"te_metric_ab"`
-	TEBA      value `json:"te_metric_ba"`
-	IGP       value `json:"igp_metric"`
-	Bandwidth value `json:"bandwidth_bps"`
-	Groups    value `json:"admin_groups"`
-	AddressA  value `json:"address_a"`
-	AddressB  value `json:"address_b"`
-	SIDAB     value `json:"sid_ab"`
-	SIDBA     value `json:"sid_ba"`
+	A, B, Domain, TEAB, TEBA, IGP, Bandwidth, Groups, AddressA, AddressB, SIDAB, SIDBA value
+	SRLGs                                                                              []value
 }
 
 type fileRequest struct {
-	Source       value   `json:"source"`
-	Destinations []value `json:"destinations"`
-	Bandwidth    value   `json:"bandwidth_bps"`
-	ExcludeAny   value   `json:"exclude_any"`
+	Source, Bandwidth, ExcludeAny, MaxHops value
+	Destinations, ExcludeSRLGs             []value
 }
 
 // value is the text of a JSON string or number, and empty for null or nothing.
 // It is parsed where its place in the file is known, for the sake of the error.
 type value string
-
-func (v *value) UnmarshalJSON(b []byte) error {
-	if b[0] == '"' {
-		return json.Unmarshal(b, (*string)(v))
-	}
-	if string(b) != "null" {
-		*v = value(b)
-	}
-	return nil
-}
 
 // checker keeps the first error.
 type checker struct {
@@ -130,6 +134,25 @@ func (c *checker) number(member string, v value, most uint64) uint64 {
 
 func (c *checker) uint32(member string, v value) uint32 {
 	return uint32(c.number(member, v, math.MaxUint32))
+}
+
+func (c *checker) uint32s(member string, list []value) (numbers []uint32) {
+	if len(list) > query.MaxExclusions {
+		c.fail(member, "%d numbers; the limit is %d", len(list), query.MaxExclusions)
+		return nil
+	}
+	for _, v := range list {
+		numbers = append(numbers, c.uint32(member, v))
+	}
+	return numbers
+}
+
+func (c *checker) degrees(member string, v value) float64 {
+	f, err := strconv.ParseFloat(string(cmp.Or(v, "0")), 64)
+	if err != nil || math.IsNaN(f) || math.IsInf(f, 0) {
+		c.fail(member, "%.40s is not a number", v)
+	}
+	return f
 }
 
 // addr reads an address. A router ID may also be decimal.
@@ -170,11 +193,16 @@ func (c *checker) node(member string, v value) *Node {
 
 // check names the place of the first thing that is wrong.
 func (f *file) check() (*Network, error) {
-	if f.Version > fileVersion {
-		return nil, fmt.Errorf("the file is of version %d, and this release reads up to %d", f.Version, fileVersion)
+	if version, err := strconv.ParseFloat(string(cmp.Or(f.Version, "1")), 64); err != nil || version > fileVersion {
+		return nil, fmt.Errorf("the file is of version %.40s, and this release reads up to %d", f.Version, fileVersion)
 	}
-	if len(f.Domains) == 0 {
+	switch {
+	case len(f.Domains) == 0:
 		return nil, errors.New(`the file has no "domains"`)
+	case f.Nodes == nil:
+		return nil, errors.New(`the file has no "nodes"`)
+	case f.Links == nil:
+		return nil, errors.New(`the file has no "links"`)
 	}
 	if len(f.Domains) > maxDomains {
 		return nil, fmt.Errorf("the file has %d domains; the limit is %d", len(f.Domains), maxDomains)
@@ -194,6 +222,9 @@ func (f *file) check() (*Network, error) {
 	for c.list, c.index = "requests", 0; c.index < len(f.Requests); c.index++ {
 		n.Requests = append(n.Requests, c.checkRequest(f.Requests[c.index]))
 	}
+	if f.Requests != nil && n.Requests == nil {
+		n.Requests = []Request{}
+	}
 	if c.err != nil {
 		return nil, c.err
 	}
@@ -203,10 +234,12 @@ func (f *file) check() (*Network, error) {
 func (c *checker) checkDomain(fd fileDomain, earlier []pcep.Domain) pcep.Domain {
 	id := c.domainID("id", fd.ID)
 	var d pcep.Domain
-	switch {
-	case fd.Kind == "as": // no Domain is AS 0, so the other reserved number stands in (RFC 7300)
+	switch kind := strings.ToLower(string(fd.Kind)); {
+	case kind == "":
+		c.fail("kind", "missing")
+	case kind == "as": // no Domain is AS 0, so the other reserved number stands in (RFC 7300)
 		d = pcep.AS(cmp.Or(id, math.MaxUint32))
-	case fd.Kind != "area":
+	case kind != "area":
 		c.fail("kind", `%.40q is neither "as" nor "area"`, fd.Kind)
 	case id > pcep.MaxArea:
 		c.fail("id", "255.255.255.255 cannot be an area")
@@ -221,7 +254,15 @@ func (c *checker) checkDomain(fd fileDomain, earlier []pcep.Domain) pcep.Domain 
 }
 
 func (c *checker) checkNode(n *Node, fn fileNode) {
-	*n = Node{ID: c.addr("id", fn.ID), Lat: fn.Lat, Lon: fn.Lon}
+	*n = Node{ID: c.addr("id", fn.ID), Lat: c.degrees("lat", fn.Lat), Lon: c.degrees("lon", fn.Lon), HasIndex: fn.Index != ""}
+	if n.HasIndex || fn.SRGBStart != "" || fn.SRGBSize != "" {
+		n.SRGB.First = uint32(c.number("srgb_start", cmp.Or(fn.SRGBStart, "16000"), ted.MaxLabel))
+		n.SRGB.Size = uint32(c.number("srgb_size", cmp.Or(fn.SRGBSize, "8000"), uint64(ted.MaxLabel+1-n.SRGB.First)))
+		n.Index = c.uint32("sid_index", cmp.Or(fn.Index, "0"))
+		if (ted.SRGB{n.SRGB}).Label(n.Index) == 0 {
+			c.fail("sid_index", "the SRGB of %d labels from %d has no label for the index %d", n.SRGB.Size, n.SRGB.First, n.Index)
+		}
+	}
 	if len(fn.Domains) > maxRouterDomains {
 		c.fail("domains", "%d domains; the limit is %d", len(fn.Domains), maxRouterDomains)
 		return
@@ -241,7 +282,6 @@ func (c *checker) checkNode(n *Node, fn fileNode) {
 }
 
 func (c *checker) checkLink(fl fileLink, taken map[netip.Addr]bool) Link {
-	const maxLabel = 1<<20 - 1
 	a, b := c.node("a", fl.A), c.node("b", fl.B)
 	l := Link{
 		Ends:      [2]netip.Addr{a.ID, b.ID},
@@ -249,9 +289,10 @@ func (c *checker) checkLink(fl fileLink, taken map[netip.Addr]bool) Link {
 		IGP:       c.uint32("igp_metric", cmp.Or(fl.IGP, "1")),
 		Bandwidth: c.number("bandwidth_bps", fl.Bandwidth, math.MaxUint64),
 		Groups:    c.uint32("admin_groups", cmp.Or(fl.Groups, "0")),
+		SRLGs:     ted.NewSRLGs(c.uint32s("srlgs", fl.SRLGs)...),
 		SIDs: [2]uint32{
-			uint32(c.number("sid_ab", cmp.Or(fl.SIDAB, "0"), maxLabel)),
-			uint32(c.number("sid_ba", cmp.Or(fl.SIDBA, "0"), maxLabel)),
+			uint32(c.number("sid_ab", cmp.Or(fl.SIDAB, "0"), ted.MaxLabel)),
+			uint32(c.number("sid_ba", cmp.Or(fl.SIDBA, "0"), ted.MaxLabel)),
 		},
 	}
 	if fl.Domain != "" {
@@ -277,9 +318,14 @@ func (c *checker) checkLink(fl fileLink, taken map[netip.Addr]bool) Link {
 // checkRequest allows a destination that is no router: it is unreachable.
 func (c *checker) checkRequest(fr fileRequest) Request {
 	r := Request{
-		Source:     c.node("source", fr.Source).ID,
-		Bandwidth:  c.number("bandwidth_bps", cmp.Or(fr.Bandwidth, "0"), math.MaxUint64),
-		ExcludeAny: c.uint32("exclude_any", cmp.Or(fr.ExcludeAny, "0")),
+		Source:       c.node("source", fr.Source).ID,
+		Bandwidth:    c.number("bandwidth_bps", cmp.Or(fr.Bandwidth, "0"), math.MaxUint64),
+		ExcludeAny:   c.uint32("exclude_any", cmp.Or(fr.ExcludeAny, "0")),
+		ExcludeSRLGs: c.uint32s("exclude_srlgs", fr.ExcludeSRLGs),
+		MaxHops:      uint8(c.number("max_hops", cmp.Or(fr.MaxHops, "0"), math.MaxUint8)),
+	}
+	if fr.Destinations == nil {
+		c.fail("destinations", "missing")
 	}
 	seen := map[netip.Addr]bool{}
 	for _, v := range fr.Destinations {

@@ -1,7 +1,6 @@
 package network
 
 import (
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +11,7 @@ import (
 
 func TestLimits(t *testing.T) {
 	sized := func(domains, ofRouter int) error {
-		f := file{Nodes: []fileNode{{ID: "10.0.0.1"}}}
+		f := file{Nodes: []fileNode{{ID: "10.0.0.1"}}, Links: []fileLink{}}
 		for i := range domains {
 			f.Domains = append(f.Domains, fileDomain{ID: value(fmt.Sprint(i)), Kind: "area"})
 		}
@@ -42,11 +41,7 @@ func FuzzFile(f *testing.F) {
 {"a":"::1","b":"10.0.0.2","domain":null,"te_metric_ab":0,"te_metric_ba":0,"bandwidth_bps":0,"address_a":"::2","address_b":"::3"}],
 "requests":[{"source":"10.0.0.1","destinations":["10.0.0.2"],"exclude_any":1}]}`))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		var content file
-		if json.Unmarshal(text, &content) != nil {
-			return
-		}
-		n, err := content.check()
+		n, err := parse(text)
 		if err != nil {
 			return
 		}

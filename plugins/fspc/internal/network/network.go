@@ -15,10 +15,13 @@ import (
 
 // Network is a checked network.
 type Network struct {
-	Domains  []pcep.Domain
-	Nodes    []Node
-	Links    []Link
+	Domains []pcep.Domain
+	Nodes   []Node
+	Links   []Link
+	// Requests is nil if its file has no such list.
 	Requests []Request
+	// Warnings are about what its file holds that was not read.
+	Warnings []string
 }
 
 // Node is a router.
@@ -27,6 +30,11 @@ type Node struct {
 	Domains []pcep.Domain
 	// Lat and Lon place it on a drawing.
 	Lat, Lon float64
+	// SRGB is empty for a router that forwards no node SIDs.
+	SRGB ted.LabelRange
+	// Index is that of its node SID, if HasIndex.
+	Index    uint32
+	HasIndex bool
 }
 
 // Link is both directions of a link. Each pair is for the end, or the direction from the end, A then B.
@@ -40,23 +48,34 @@ type Link struct {
 	Groups    uint32
 	Addresses [2]netip.Addr
 	SIDs      [2]uint32
+	SRLGs     ted.SRLGs
 }
 
 // Request asks for the shortest tree by the TE metric.
 type Request struct {
 	Source netip.Addr
 	// Leaves has each address once.
-	Leaves     []netip.Addr
-	Bandwidth  uint64
-	ExcludeAny uint32
+	Leaves       []netip.Addr
+	Bandwidth    uint64
+	ExcludeAny   uint32
+	ExcludeSRLGs []uint32
+	// MaxHops is 0 for any number.
+	MaxHops uint8
 }
 
 // Query returns the request as a PCE takes it.
 func (r Request) Query() *query.Request {
-	return &query.Request{Problem: query.Problem{
+	q := &query.Request{Problem: query.Problem{
 		Source: r.Source, Leaves: r.Leaves, P2MP: true, Limit: pcep.Infinite,
 		Constraints: ted.Constraints{Bandwidth: r.Bandwidth, ExcludeAny: r.ExcludeAny},
 	}}
+	for _, group := range r.ExcludeSRLGs {
+		q.Exclude = append(q.Exclude, pcep.Hop{Kind: pcep.HopSRLG, ID: group})
+	}
+	if r.MaxHops > 0 {
+		q.Bound(ted.Hops, uint32(r.MaxHops))
+	}
+	return q
 }
 
 // Directed returns link i from its end A (0) or B (1). A link with no addresses is
@@ -65,7 +84,7 @@ func (n *Network) Directed(i, from int) ted.Link {
 	l, to := &n.Links[i], 1-from
 	d := ted.Link{
 		From: l.Ends[from], To: l.Ends[to], Local: l.Addresses[from], Remote: l.Addresses[to],
-		TE: l.TE[from], IGP: l.IGP, Groups: l.Groups, SID: l.SIDs[from],
+		TE: l.TE[from], IGP: l.IGP, Groups: l.Groups, SID: l.SIDs[from], SRLGs: l.SRLGs,
 	}
 	for priority := range d.Unreserved {
 		d.Unreserved[priority] = l.Bandwidth
@@ -91,7 +110,7 @@ func linkLocal(host int) netip.Addr {
 func (n *Network) Split() map[pcep.Domain]*ted.Database {
 	parts := make(map[pcep.Domain]*ted.Database, len(n.Domains))
 	for _, d := range n.Domains {
-		parts[d] = &ted.Database{}
+		parts[d] = &ted.Database{Areas: []ted.Area{ted.NewArea()}}
 	}
 	nodes := make(map[netip.Addr]*Node, len(n.Nodes))
 	for i := range n.Nodes {
@@ -100,6 +119,12 @@ func (n *Network) Split() map[pcep.Domain]*ted.Database {
 		for _, d := range node.Domains {
 			others := slices.DeleteFunc(slices.Clone(node.Domains), func(o pcep.Domain) bool { return o == d })
 			parts[d].Nodes = append(parts[d].Nodes, ted.Node{ID: node.ID, Domains: others})
+			if node.SRGB.Size > 0 {
+				parts[d].Areas[0].SRGBs[node.ID] = ted.SRGB{node.SRGB}
+			}
+			if node.HasIndex && d == node.Domains[0] { // an ABR's loopback is in one area
+				parts[d].Areas[0].Indexes[node.ID] = node.Index
+			}
 		}
 	}
 	for i, l := range n.Links {
@@ -109,8 +134,11 @@ func (n *Network) Split() map[pcep.Domain]*ted.Database {
 				domains = nodes[l.Ends[from]].Domains
 			}
 			for _, d := range domains {
-				part := parts[d]
-				part.Links = append(part.Links, n.Directed(i, from))
+				part, link := parts[d], n.Directed(i, from)
+				part.Links = append(part.Links, link)
+				if l.Domain == d {
+					part.Areas[0].Adjacencies = append(part.Areas[0].Adjacencies, ted.Adjacency{LinkKey: link.Key(), Metric: l.IGP})
+				}
 				if !slices.Contains(far.Domains, d) {
 					part.Nodes = append(part.Nodes, ted.Node{ID: far.ID, Foreign: true, Domains: far.Domains})
 				}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
@@ -72,14 +73,14 @@ func (p *PCE) search(ctx context.Context, s *snapshot, r *query.Request, mode se
 			strict.Exclude = append(strict.Exclude, h)
 		}
 		avoiding, err := engine.Search(ctx, &strict, mode)
-		if err != nil {
+		if _, failed := errors.AsType[*query.DomainError](err); failed {
 			return result, err
 		}
-		if len(avoiding.Reached) == len(result.Reached) && checkKept(r, avoiding.Tree) == nil && problem.CheckBounds(avoiding.Tree) == nil {
+		if err == nil && len(avoiding.Reached) == len(result.Reached) && checkKept(r, avoiding.Tree) == nil && problem.CheckSums(avoiding.Tree) == nil {
 			return avoiding, nil
 		}
 	}
-	return result, problem.CheckBounds(result.Tree)
+	return result, problem.CheckSums(result.Tree)
 }
 
 // admit checks a request against the policy and the TED, and returns its problem with the source as a router ID.
@@ -137,15 +138,36 @@ func (h handler) Request(ctx context.Context, s *session.Session, u pcep.Unit) (
 	if err != nil {
 		return u, err
 	}
-	if r.NeedSID && s.Peer.MaxSIDs > 0 { // RFC 8664 §5.1
-		depth := pcep.Metric{Type: pcep.MetricSIDDepth, Bound: true, Value: float32(s.Peer.MaxSIDs)}
-		r.Measures = append(r.Measures, query.Measure{Metric: depth, Mandatory: true})
+	if err := r.LimitDepth(s.Peer.MaxSIDs); err != nil {
+		return u, err
 	}
 	result, err := h.compute(ctx, r, search.Auto, fromPCE && h.current.Load().Hide)
+	if s.Peer.Features == 0 {
+		result, err = h.outlast(ctx, r, result, err)
+	}
 	if err != nil {
 		return query.Failure(u.RP, err)
 	}
 	return r.Reply(u.RP, result.Tree, s.Peer.Features&pcep.FeatureExact != 0), nil
+}
+
+// holdRetry is how often a request that is held is searched for again.
+const holdRetry = time.Second
+
+// outlast holds a standard client's request while a failure may pass, since FRR's pathd never asks again after NO-PATH.
+// After the search timeout it cancels the request, and then pathd does. Only for RSVP-TE is another domain's failure
+// answered at once, with the broken chain of RFC 5440 §7.5.
+func (h handler) outlast(ctx context.Context, r *query.Request, result search.Result, err error) (search.Result, error) {
+	for deadline := time.Now().Add(h.current.Load().Timeout); ; {
+		e, failed := errors.AsType[*query.DomainError](err)
+		if !failed || !search.MayPass(e) || !r.SR && e.Domain != h.cfg.Domain {
+			return result, err
+		}
+		if time.Now().After(deadline) || wait.SleepUnless(ctx, holdRetry, h.current.Load().replaced) != nil {
+			return result, fmt.Errorf("%w: %s", session.ErrOverloaded, e.Error())
+		}
+		result, err = h.compute(ctx, r, search.Auto, false)
+	}
 }
 
 // expandKey is RFC 5520 §3.2. Other domains' PCEs are who the hops are hidden from.

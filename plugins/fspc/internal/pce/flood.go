@@ -17,7 +17,7 @@ const (
 )
 
 // flood tells every PCE that some domain's TED changed, though not how, so that
-// each can look for better trees (draft §4).
+// each can look for better trees and paths (draft §4).
 type flood struct {
 	mu      sync.Mutex
 	seen    map[pcep.Change]bool
@@ -33,7 +33,7 @@ type pendingChange struct {
 	from   *session.Session // nil for this PCE's own
 }
 
-// announce starts a flood. A PCE with no OnChange takes no part in them.
+// announce starts a flood. A stateless PCE with no OnChange takes no part in them.
 func (p *PCE) announce() {
 	p.floodChange(pendingChange{change: pcep.Change{Domain: p.cfg.Domain, Serial: rand.Uint64() | 1}})
 }
@@ -48,7 +48,7 @@ func (p *PCE) floodChange(n pendingChange) {
 	f := &p.flood
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if p.cfg.OnChange == nil || f.stopped || f.seen[n.change] {
+	if p.cfg.OnChange == nil && p.cfg.Stateful == Stateless || f.stopped || f.seen[n.change] {
 		return
 	}
 	f.seen[n.change], f.order = true, append(f.order, n.change)
@@ -56,7 +56,10 @@ func (p *PCE) floodChange(n pendingChange) {
 		delete(f.seen, f.order[0])
 		f.order = f.order[1:]
 	}
-	p.cfg.OnChange()
+	p.LSPs.Schedule()
+	if p.cfg.OnChange != nil {
+		p.cfg.OnChange()
+	}
 	if f.timer == nil {
 		f.pending = map[pcep.Domain]pendingChange{}
 		f.sending.Add(1)
@@ -78,13 +81,13 @@ func (p *PCE) sendPending() {
 		if peer.Client || peer.Session == nil {
 			continue
 		}
-		f.sending.Go(func() { // so that a stalled peer delays no other
-			for _, n := range pending {
-				if n.from != peer.Session {
-					_ = peer.Session.Notify(pcep.Notification{Event: pcep.TEDChanged, Change: n.change})
-				}
+		var news []pcep.Notification
+		for _, n := range pending {
+			if n.from != peer.Session && n.change.Domain != peer.Session.Domain {
+				news = append(news, pcep.Notification{Event: pcep.TEDChanged, Change: n.change})
 			}
-		})
+		}
+		f.sending.Go(func() { _ = peer.Session.Notify(news...) }) // so that a stalled peer delays no other
 	}
 }
 

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/internal/wait"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/lsps"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/pathkey"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
@@ -34,7 +35,10 @@ type Config struct {
 	// NoParallel keeps the PCE from announcing, and answering, parallel rounds.
 	NoParallel bool
 	// NoCache keeps the PCE from remembering trees.
-	NoCache bool
+	NoCache  bool
+	Stateful Stateful
+	// InitiatedFile is where the PCE notes the LSPs that it has initiated.
+	InitiatedFile string
 	// Keys holds the path keys. It may outlive the PCE.
 	Keys *pathkey.Store
 	Log  *slog.Logger
@@ -58,6 +62,7 @@ type Policy struct {
 	MaxSearches int
 	// Timeout bounds a search, its wait included.
 	Timeout time.Duration
+	LSPs    lsps.Policy
 }
 
 // DefaultPolicy admits nobody.
@@ -81,11 +86,14 @@ type Counters struct {
 type PCE struct {
 	*session.Speaker
 	Work Counters
+	LSPs *lsps.Manager
 
 	cfg    Config
 	faults faults
 	flood  flood
 	cache  *search.Cache
+	// stopLSPs ends the manager's goroutine, and waits for it.
+	stopLSPs func()
 
 	// updating serialises changes to current, which searches read without a lock.
 	updating sync.Mutex
@@ -117,6 +125,7 @@ func Start(cfg Config) (*PCE, error) {
 	cfg.Session.Open = pcep.Open{
 		SegmentRouting: true, P2MP: true, Objectives: []pcep.Objective{pcep.MinimumCostPath, pcep.ShortestPathTree},
 		Features: pcep.FeatureExact | pcep.FeatureSequential, Domain: cfg.Domain,
+		Stateful: cfg.Stateful != Stateless, StatefulFlags: statefulFlags[cfg.Stateful],
 	}
 	if !cfg.NoParallel {
 		cfg.Session.Open.Features |= pcep.FeatureParallel
@@ -131,9 +140,18 @@ func Start(cfg Config) (*PCE, error) {
 		graph: ted.Build(cfg.Domain, ted.Database{}, nil), unusable: errNoTED,
 		tedDeadline: p.newTEDDeadline(), replaced: make(chan struct{}),
 	})
+	p.LSPs = p.newLSPs()
+	cfg.Session.Stateful = p.LSPs
 	var err error
 	if p.Speaker, err = session.Start(cfg.Session, handler{p}); err != nil {
 		return nil, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { p.LSPs.Run(ctx) })
+	p.stopLSPs = func() {
+		cancel()
+		running.Wait()
 	}
 	return p, nil
 }
@@ -143,6 +161,7 @@ var errNoTED = errors.New("its TED is not loaded yet")
 // Close ends every session, and waits for the PCE's goroutines.
 func (p *PCE) Close() {
 	p.Speaker.Close()
+	p.stopLSPs()
 	p.flood.stop()
 }
 
@@ -164,8 +183,10 @@ func (p *PCE) SetPolicy(policy Policy) error {
 	err := p.Allow(policy.Peers, policy.Clients)
 	if err != nil {
 		p.rebuild(&previous)
+		return err
 	}
-	return err
+	p.LSPs.SetPolicy(policy.LSPs)
+	return nil
 }
 
 // SetTED replaces the topology. If unusable is not nil, every search that needs
@@ -201,8 +222,7 @@ func (p *PCE) Graph() (*ted.Graph, error) {
 }
 
 // newTEDDeadline returns when to stop waiting for a TED that has just been lost. The wait ends
-// well within a peer's request timer, and keeps a client that reconnects at once after a
-// restart from being told that there is no path: pathd would never ask again.
+// well within a peer's request timer, and spares the searches that come just after a restart.
 func (p *PCE) newTEDDeadline() time.Time {
 	return time.Now().Add(min(p.cfg.Session.Timers.Request/2, 2*time.Second))
 }

@@ -28,24 +28,18 @@ func TestLeastBits(t *testing.T) {
 // Leaves are counted as they are read, so that a request for millions is refused after the first few.
 func TestLimitsOfARequest(t *testing.T) {
 	a := netip.MustParseAddr("10.0.0.1")
-	sized := func(leaves, metrics int) pcep.Unit {
+	sized := func(leaves int) pcep.Unit {
 		r := Request{Problem: Problem{Source: a, P2MP: true, Leaves: slices.Repeat([]netip.Addr{a}, leaves)}}
-		for i := range metrics - 1 { // beside the one that is minimised
-			r.Measures = append(r.Measures, Measure{pcep.Metric{Type: pcep.MetricHops, Bound: true, Value: float32(i)}, true})
-		}
 		return r.Unit()
 	}
 	code := func(err error) pcep.Code {
 		e, _ := errors.AsType[pcep.Error](err)
 		return e.Code
 	}
-	if _, err := Parse(sized(10, 32), 10); err != nil {
+	if _, err := Parse(sized(10), 10); err != nil {
 		t.Error(err)
 	}
-	if _, err := Parse(sized(10, 33), 10); code(err) != pcep.UnsupportedParameter {
-		t.Errorf("33 metrics: %v", err)
-	}
-	huge := sized(MaxLeaves+1, 1)
+	huge := sized(MaxLeaves + 1)
 	if _, err := ParseStep(huge); code(err) != pcep.P2MPOutOfMemory {
 		t.Errorf("a step: %v", err)
 	}
@@ -79,6 +73,30 @@ func FuzzRequest(f *testing.F) {
 		}
 		if again, err := ParseStep(r.Problem.Unit(pcep.Step{Kind: pcep.StepRound}, r.Leaves, nil)); err != nil || again.Metric != r.Metric || again.Limit != r.Limit || again.Bandwidth != r.Bandwidth {
 			t.Fatalf("%+v became %+v: %v", r.Problem, again, err)
+		}
+	})
+}
+
+// No client's report makes the parser panic, or fail with an error that PCEP cannot carry. Its attributes can be sent back.
+func FuzzReport(f *testing.F) {
+	a := netip.MustParseAddr("10.0.0.1")
+	hops := []pcep.Hop{pcep.AddrHop(a), pcep.AddrHop(a.Next())}
+	f.Add(false, true, []byte(pcep.Objects{}.Append(pcep.Route{Class: pcep.ClassERO, Hops: []pcep.Hop{{Kind: pcep.HopLabel, ID: 16}}}).Append(pcep.Metric{Bound: true})))
+	f.Add(true, false, []byte(pcep.Objects{}.Append(pcep.Route{Class: pcep.ClassERO, Hops: hops}).Append(pcep.Route{Class: pcep.ClassRRO, Hops: hops})))
+	f.Fuzz(func(t *testing.T, p2mp, sr bool, objects []byte) {
+		u := pcep.LSPUnit{LSP: pcep.LSP{P2MP: p2mp}, Objects: objects}
+		if u.LSP.Identifiers.Sender, u.LSP.Identifiers.Endpoint = a, a.Next(); sr {
+			u.SRP.Setup = pcep.SetupSR
+		}
+		r, err := ParseReport(u)
+		if _, ok := errors.AsType[pcep.Error](err); ok || errors.Is(err, pcep.ErrMalformed) {
+			return
+		}
+		if err != nil || r.Attributes.Check() != nil {
+			t.Fatal(err)
+		}
+		if _, err := r.Request.Replacing(r.Routes, 1, p2mp); err != nil && !errors.As(err, new(pcep.Error)) {
+			t.Fatal(err)
 		}
 	})
 }

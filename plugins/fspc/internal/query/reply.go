@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -18,14 +20,36 @@ type DomainError struct {
 func (e *DomainError) Error() string { return fmt.Sprintf("domain %v: %v", e.Domain, e.Err) }
 func (e *DomainError) Unwrap() error { return e.Err }
 
-// DepthError says that the shortest path needs more labels than the client can push (RFC 8664 §4.5).
-type DepthError struct {
-	Labels uint64
-	Bound  pcep.Metric
+// BoundsError says that there are paths to a leaf, and that none is within the bounds.
+type BoundsError struct{ Bounds []pcep.Metric }
+
+var metricNames = [...]string{ted.TE: "TE metric", ted.IGP: "IGP metric", ted.Hops: "hops", ted.SIDs: "labels"}
+
+func (e *BoundsError) Error() string {
+	var bounds []string
+	for _, b := range e.Bounds {
+		m, _, _ := metricOf(b.Type)
+		bounds = append(bounds, fmt.Sprintf("%.0f %s", b.Value, metricNames[m]))
+	}
+	return "every path has more than " + strings.Join(bounds, " or ")
 }
 
-func (e *DepthError) Error() string {
-	return fmt.Sprintf("the shortest path needs %d labels, and the client's maximum SID depth is %.0f", e.Labels, e.Bound.Value)
+// WithoutBounds returns the problem without the bounds on metrics that it does not minimise,
+// and the error for a leaf that only those keep out of reach. The error is nil if there are none.
+func (p Problem) WithoutBounds() (Problem, error) {
+	var e BoundsError
+	p.Measures = slices.DeleteFunc(slices.Clone(p.Measures), func(m Measure) bool {
+		of, sum, _ := metricOf(m.Type)
+		if !m.Bound || sum || of == p.Metric {
+			return false
+		}
+		e.Bounds = append(e.Bounds, m.Metric)
+		return true
+	})
+	if e.Bounds == nil {
+		return p, nil
+	}
+	return p, &e
 }
 
 // ErrUnknownSource says that the source is not in the domain of the PCE that was asked.
@@ -39,11 +63,15 @@ func Answer(rp pcep.RP, objects pcep.Objects) pcep.Unit {
 	}}
 }
 
-// Failure returns the NO-PATH reply for a *DomainError, a *DepthError or
+// Failure returns the NO-PATH reply for a *DomainError, a *BoundsError or
 // ErrUnknownSource, and any other error as it is.
 func Failure(rp pcep.RP, err error) (pcep.Unit, error) {
-	if e, ok := errors.AsType[*DepthError](err); ok {
-		return Answer(rp, pcep.Objects(nil).Append(pcep.NoPath{Unsatisfied: true}).Append(e.Bound)), nil
+	if e, ok := errors.AsType[*BoundsError](err); ok {
+		s := pcep.Objects(nil).Append(pcep.NoPath{Unsatisfied: true})
+		for _, bound := range e.Bounds {
+			s = s.Append(bound)
+		}
+		return Answer(rp, s), nil
 	}
 	noPath := pcep.NoPath{Vector: pcep.UnknownSource}
 	if e, ok := errors.AsType[*DomainError](err); ok {
@@ -79,17 +107,11 @@ func (r *Request) Reply(rp pcep.RP, t *Tree, exact bool) pcep.Unit {
 	objective := pcep.MinimumCostPath
 	switch {
 	case r.P2MP:
-		s, objective = r.appendTree(s, t, rp.Compressed), pcep.ShortestPathTree
+		s, objective = appendUnreachable(r.AppendTree(s, t, rp.Compressed), t), pcep.ShortestPathTree
 	case len(t.Reached) == 0:
 		s = s.Append(pcep.NoPath{})
-	case r.NeedSID:
-		route := pcep.Route{Class: pcep.ClassERO}
-		for _, segment := range t.Segments {
-			route.Hops = append(route.Hops, pcep.Hop{Kind: pcep.HopLabel, ID: segment.SID})
-		}
-		s = s.Append(route)
 	default:
-		s = s.Append(pcep.Route{Class: pcep.ClassERO, Hops: t.Routes(t.Reached, nil)[0]})
+		s = s.Append(r.ERO(t.Source, t.Segments))
 	}
 	if len(t.Reached) == 0 {
 		return Answer(rp, s)
@@ -103,12 +125,29 @@ func (r *Request) Reply(rp pcep.RP, t *Tree, exact bool) pcep.Unit {
 		}
 	}
 	if exact {
-		s = AppendSegments(s, t.Segments)
+		s = AppendSegments(s, t.Segments).AppendCandidates(t.Routers.Candidates())
 	}
 	return Answer(rp, s)
 }
 
-func (r *Request) appendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Objects {
+// ERO returns the route of a path, given its first router and its segments.
+func (p *Problem) ERO(source netip.Addr, path []pcep.Segment) pcep.Route {
+	hops := make([]pcep.Hop, 0, len(path))
+	if !p.SR {
+		hops = append(hops, pcep.AddrHop(source))
+	}
+	for i := range path {
+		if s := &path[i]; p.SR {
+			hops = append(hops, pcep.Hop{Kind: pcep.HopLabel, ID: s.SID})
+		} else {
+			hops = append(hops, s.Link, pcep.AddrHop(s.To))
+		}
+	}
+	return pcep.Route{Class: pcep.ClassERO, Hops: hops}
+}
+
+// AppendTree adds the END-POINTS of each group, and the routes to those of its leaves that the tree reaches.
+func (r *Request) AppendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Objects {
 	var shared map[netip.Addr]bool
 	if compressed {
 		shared = make(map[netip.Addr]bool, len(t.Segments))
@@ -135,7 +174,12 @@ func (r *Request) appendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Obje
 			}
 		}
 	}
-	if len(t.Unreachable) > 0 { // RFC 8306 §3.16
+	return s
+}
+
+// appendUnreachable is RFC 8306 §3.16.
+func appendUnreachable(s pcep.Objects, t *Tree) pcep.Objects {
+	if len(t.Unreachable) > 0 {
 		s = s.Append(pcep.NoPath{Vector: pcep.LeavesUnreachable})
 	}
 	for leaves := range slices.Chunk(t.Unreachable, pcep.MaxAddrs) {
@@ -171,7 +215,11 @@ func (r *Request) ParseReply(reply pcep.Unit) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	t, err := NewTree(r.Source, r.Leaves, segments)
+	lists, err := pcep.Find[pcep.CandidateList](reply.Objects)
+	if err != nil {
+		return nil, err
+	}
+	t, err := RoutersIn(slices.Concat(lists...)).NewTree(r.Source, r.Leaves, segments)
 	if err != nil {
 		return nil, err
 	}

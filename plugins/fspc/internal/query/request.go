@@ -24,12 +24,16 @@ func TooManyLeaves(limit int) error {
 	return pcep.Errorf(pcep.P2MPOutOfMemory, "more leaves than the limit of %d", limit)
 }
 
+var errTooManyExclusions = pcep.Errorf(pcep.PolicyViolation, "more than %d exclusions", MaxExclusions)
+
 // Problem is what every PCE in a search must know of the request.
 type Problem struct {
 	Source netip.Addr
-	// Leaves are router IDs of the source's family, each once. A P2P problem has one.
+	// Leaves are routers or their interfaces, of the source's family, each once. A P2P problem has one.
 	Leaves []netip.Addr
 	P2MP   bool
+	// SR asks for a label stack.
+	SR bool
 	ted.Constraints
 	// Limit is the highest cost allowed to a leaf; pcep.Infinite for any.
 	Limit pcep.Cost
@@ -37,7 +41,7 @@ type Problem struct {
 	Measures []Measure
 }
 
-// Measure is a METRIC object that does not steer the search.
+// Measure is a METRIC object that is a bound, or that asks for the computed value.
 type Measure struct {
 	pcep.Metric
 	Mandatory bool
@@ -66,13 +70,11 @@ var metricTypes = [...][2]pcep.MetricType{
 	ted.TE:   {pcep.MetricTE, pcep.MetricTreeTE},
 	ted.IGP:  {pcep.MetricIGP, pcep.MetricTreeIGP},
 	ted.Hops: {pcep.MetricHops, pcep.MetricTreeHops},
+	ted.SIDs: {pcep.MetricSIDDepth, pcep.MetricSIDDepth}, // there are no SR trees
 }
 
 // metricOf returns the metric that a type measures, and whether it sums it over the tree.
 func metricOf(t pcep.MetricType) (m ted.Metric, sum, ok bool) {
-	if t == pcep.MetricSIDDepth { // one SID a link
-		return ted.Hops, false, true
-	}
 	for m, types := range metricTypes {
 		if i := slices.Index(types[:], t); i >= 0 {
 			return ted.Metric(m), i == 1, true
@@ -87,6 +89,47 @@ func (p *Problem) Needs(metric ted.Metric) bool {
 		of, _, _ := metricOf(m.Type)
 		return of == metric
 	})
+}
+
+// Goal returns what the problem minimises, and its bounds on each leaf's path.
+func (p *Problem) Goal() ted.Goal {
+	goal := ted.Goal{Minimise: p.Metric, Bounds: ted.NoBounds(), SR: p.SR}
+	if p.Limit != pcep.Infinite {
+		goal.Bounds[p.Metric] = p.Limit.Metric()
+	}
+	for _, m := range p.Measures {
+		if of, sum, _ := metricOf(m.Type); m.Bound && !sum {
+			goal.Bounds[of] = min(goal.Bounds[of], toUint(float64(m.Value)))
+		}
+	}
+	return goal
+}
+
+// Bound adds a bound on each leaf's path.
+func (p *Problem) Bound(m ted.Metric, most uint32) {
+	bound := pcep.Metric{Type: metricTypes[m][0], Bound: true, Value: float32(most)}
+	p.Measures = append(slices.Clip(p.Measures), Measure{bound, true})
+}
+
+// LimitDepth holds an SR path to its client's maximum SID depth, which is 0 for none (RFC 8664 §4.5).
+func (p *Problem) LimitDepth(msd uint8) error {
+	switch asked := p.Goal().Bounds[ted.SIDs]; {
+	case !p.SR || msd == 0:
+	case asked == ted.Unbounded:
+		p.Bound(ted.SIDs, uint32(msd))
+	case asked > uint64(msd):
+		return pcep.Errorf(pcep.DepthOverSessionMSD, "a SID depth of %d, and the Open's MSD is %d", asked, msd)
+	}
+	return nil
+}
+
+// Rules is all of a problem but its source and leaves. Problems with the same Rules can share a search.
+type Rules string
+
+// Rules returns the problem's rules.
+func (p *Problem) Rules() Rules {
+	u := p.unit(nil, nil)
+	return Rules(append(u.Objects.Append(u.RP), byte(p.Source.BitLen())))
 }
 
 // Unit writes the problem as a step of a search, with the given leaves in place of its own.
@@ -147,8 +190,14 @@ func (p *Problem) unit(groups []Group, s pcep.Objects) pcep.Unit {
 	if p.Bandwidth > 0 {
 		s = s.AppendMandatory(pcep.Bandwidth{BytesPerSecond: float32(p.Bandwidth) / 8})
 	}
-	s = s.AppendMandatory(pcep.Metric{Type: metricTypes[p.Metric][0]})
+	objective := pcep.Metric{Type: metricTypes[p.Metric][0]}
+	computed := pcep.Metric{Type: objective.Type, Computed: true}
+	objective.Computed = slices.ContainsFunc(p.Measures, func(m Measure) bool { return m.Metric == computed })
+	s = s.AppendMandatory(objective)
 	for _, m := range p.Measures {
+		if m.Metric == computed {
+			continue
+		}
 		if m.Mandatory {
 			s = s.AppendMandatory(m.Metric)
 		} else {
@@ -159,7 +208,7 @@ func (p *Problem) unit(groups []Group, s pcep.Objects) pcep.Unit {
 		s = s.AppendMandatory(pcep.Route{Class: pcep.ClassXRO, Hops: p.Exclude})
 	}
 	rp := pcep.RP{P2MP: p.P2MP, Exact: &pcep.Exact{Bandwidth: p.Bandwidth, Existing: p.Existing, Limit: p.Limit}}
-	if p.NeedSID {
+	if p.SR {
 		rp.Setup = pcep.SetupSR
 	}
 	return pcep.Unit{RP: rp, Objects: s}
@@ -178,16 +227,13 @@ type parser struct {
 
 func parse(u pcep.Unit, maxLeaves int) (*parser, error) {
 	p := &parser{maxLeaves: maxLeaves}
-	p.P2MP, p.NeedSID, p.Limit = u.RP.P2MP, u.RP.Setup == pcep.SetupSR, pcep.Infinite
+	p.P2MP, p.SR, p.Limit = u.RP.P2MP, u.RP.Setup == pcep.SetupSR, pcep.Infinite
 	step := u.RP.Step.Kind != pcep.StepNone
 	for o := range u.Objects.All() {
-		if step && (o.Class == pcep.ClassERO || o.Class == pcep.ClassCandidateList) {
+		if step && (o.Class == pcep.ClassERO || o.Class == pcep.ClassCandidateList || o.Class == pcep.ClassSpecialLinks) {
 			break // the search's own state follows
 		}
-		body, err := o.Decode()
-		if err == nil {
-			err = p.add(body, o)
-		}
+		err := p.add(o)
 		// RFC 5440 §7.2: an object that is not understood is ignored unless its P flag is set.
 		if err != nil && (o.Mandatory || o.Class == pcep.ClassEndPoints || errors.Is(err, pcep.ErrMalformed)) {
 			return nil, err
@@ -197,8 +243,17 @@ func parse(u pcep.Unit, maxLeaves int) (*parser, error) {
 		return nil, pcep.Error{Code: pcep.MissingEndPoints}
 	}
 	if len(p.Exclude)+len(p.Avoid) > MaxExclusions {
-		return nil, pcep.Errorf(pcep.PolicyViolation, "more than %d exclusions", MaxExclusions)
+		return nil, errTooManyExclusions
 	}
+	p.finish()
+	if e := u.RP.Exact; e != nil {
+		p.Bandwidth, p.Existing, p.Limit = e.Bandwidth, e.Existing, min(p.Limit, e.Limit)
+	}
+	return p, nil
+}
+
+// finish turns what was collected into the problem's metric and bandwidths.
+func (p *parser) finish() {
 	p.chooseMetric()
 	if p.bandwidth != nil {
 		p.Bandwidth = leastBits(*p.bandwidth)
@@ -207,18 +262,33 @@ func parse(u pcep.Unit, maxLeaves int) (*parser, error) {
 	if p.existing != nil { // RFC 5440 §7.7: it is sent only if it differs
 		p.Existing = toUint(float64(*p.existing) * 8)
 	}
-	if e := u.RP.Exact; e != nil {
-		p.Bandwidth, p.Existing, p.Limit = e.Bandwidth, e.Existing, min(p.Limit, e.Limit)
-	}
-	return p, nil
 }
 
 func unsupported(format string, args ...any) error {
 	return pcep.Errorf(pcep.UnsupportedParameter, format, args...)
 }
 
-func (p *parser) add(body pcep.Body, o pcep.Object) error {
+func (p *parser) add(o pcep.Object) error {
+	if o.Class >= pcep.ClassPCE { // from a client, it is someone else's experiment
+		return pcep.Errorf(pcep.UnknownObjectClass, "object class %d", o.Class)
+	}
+	if o.Class == pcep.ClassIRO && len(o.Data) == 0 {
+		return nil
+	}
+	body, err := o.Decode()
+	if err != nil {
+		return err
+	}
 	switch b := body.(type) {
+	case pcep.LSP: // RFC 8231 §6.4
+	case pcep.Vendor:
+		if !b.IsColor() { // RFC 7470 §2
+			return unsupported("the vendor information of enterprise %d", b.Enterprise)
+		}
+	case pcep.Association:
+		if b.Type != pcep.AssociationSRPolicy && !b.Remove {
+			return pcep.Errorf(pcep.UnsupportedAssociation, "type %d", b.Type)
+		}
 	case pcep.EndPoints:
 		return p.addEndPoints(b, o.Mandatory)
 	case pcep.Route:
@@ -235,8 +305,8 @@ func (p *parser) add(body pcep.Body, o pcep.Object) error {
 			p.lspa, p.Priority = true, b.SetupPriority
 			p.ExcludeAny, p.IncludeAny, p.IncludeAll = b.ExcludeAny, b.IncludeAny, b.IncludeAll
 		}
-		if b.LocalProtection {
-			return unsupported("local protection: the TED does not say which links have it")
+		if b.Enforce && (b.LocalProtection || p.SR) { // RFC 9488 §5
+			return unsupported("enforced local protection, or its absence: the TED does not say which links have it")
 		}
 	case pcep.Bandwidth:
 		if !isAmount(b.BytesPerSecond) {
@@ -248,26 +318,24 @@ func (p *parser) add(body pcep.Body, o pcep.Object) error {
 			p.bandwidth = &b.BytesPerSecond
 		}
 	case pcep.Metric:
-		if _, _, ok := metricOf(b.Type); !ok || b.Bound && !isAmount(b.Value) {
+		if _, _, ok := metricOf(b.Type); !ok || b.Type == pcep.MetricSIDDepth && !p.SR || b.Bound && !isAmount(b.Value) {
 			return unsupported("metric type %d, value %v", b.Type, b.Value)
 		}
-		return p.addMetric(Measure{b, o.Mandatory})
+		p.addMetric(Measure{b, o.Mandatory})
 	default:
 		return pcep.Errorf(pcep.UnsupportedObjectClass, "object class %d in a request", o.Class)
 	}
 	return nil
 }
 
-func (p *parser) addMetric(m Measure) error {
-	const maxMetrics = 32
-	if slices.Contains(p.metrics, m) {
-		return nil
+// addMetric keeps the first bound of each type, and the first that is no bound (RFC 5440 §7.8).
+func (p *parser) addMetric(m Measure) {
+	if !m.Bound {
+		m.Value = 0
 	}
-	if len(p.metrics) == maxMetrics {
-		return unsupported("more than %d metrics", maxMetrics)
+	if !slices.ContainsFunc(p.metrics, func(o Measure) bool { return o.Type == m.Type && o.Bound == m.Bound }) {
+		p.metrics = append(p.metrics, m)
 	}
-	p.metrics = append(p.metrics, m)
-	return nil
 }
 
 func (p *parser) addEndPoints(e pcep.EndPoints, mandatory bool) error {
@@ -276,10 +344,10 @@ func (p *parser) addEndPoints(e pcep.EndPoints, mandatory bool) error {
 		return pcep.Errorf(pcep.MandatoryFlagClear, "in an END-POINTS object")
 	case p.P2MP == (e.Type == pcep.PointToPoint):
 		return pcep.Errorf(pcep.InconsistentEndPoints, "the type of END-POINTS does not match the RP's P2MP flag")
+	case !p.P2MP && len(p.Groups) > 0: // RFC 5440 §7.6: only the first counts
+		return nil
 	case p.Source.IsValid() && p.Source != e.Source:
 		return pcep.Errorf(pcep.InconsistentEndPoints, "two sources, %v and %v", p.Source, e.Source)
-	case !p.P2MP && len(p.Groups) > 0 && p.Groups[0].Leaves[0] != e.Leaves[0]:
-		return pcep.Errorf(pcep.InconsistentEndPoints, "two destinations for a point-to-point path")
 	}
 	p.leaves[e.Type] += len(e.Leaves)
 	if p.leaves[e.Type] > p.maxLeaves {
@@ -302,25 +370,22 @@ func (p *parser) addRoute(r pcep.Route) error {
 	var err error
 	for _, h := range r.Hops {
 		byAddress := (h.Kind == pcep.HopPrefix || h.Kind == pcep.HopUnnumbered) && h.Attribute <= pcep.AttributeNode
-		switch known := byAddress || h.Kind == pcep.HopAS || h.Kind == pcep.HopArea; {
+		switch known := byAddress || h.Kind == pcep.HopSRLG || h.Kind == pcep.HopAS || h.Kind == pcep.HopArea; {
 		case known && h.Loose:
 			p.Avoid = append(p.Avoid, h)
 		case known:
 			p.Exclude = append(p.Exclude, h)
 		case !h.Loose:
-			err = unsupported("the exclusion of %v: only routers, interfaces, ASes and areas can be excluded", h)
+			err = unsupported("the exclusion of %v: only routers, interfaces, SRLGs by number, ASes and areas can be excluded", h)
 		}
 	}
 	return err
 }
 
-// chooseMetric minimises the first metric that is not a bound or, failing that,
-// the first that bounds each path. A bound on that metric prunes the search.
+// chooseMetric minimises the first metric that is not a bound, and otherwise the TE
+// metric. A bound on that metric prunes the search.
 func (p *parser) chooseMetric() {
 	i := slices.IndexFunc(p.metrics, func(m Measure) bool { return !m.Bound })
-	if i < 0 {
-		i = slices.IndexFunc(p.metrics, func(m Measure) bool { return m.Type <= pcep.MetricHops })
-	}
 	if i >= 0 {
 		p.Metric, _, _ = metricOf(p.metrics[i].Type)
 	}
@@ -360,6 +425,9 @@ func ParseStep(u pcep.Unit) (*Problem, error) {
 	p, err := parse(u, MaxLeaves)
 	if err != nil {
 		return nil, err
+	}
+	if p.SR && u.RP.Step.Kind < pcep.StepLinks {
+		return nil, pcep.Errorf(pcep.CapabilityNotSupported, "an SR path by the search of an older release; upgrade the source's PCE")
 	}
 	p.Leaves = p.Groups[0].Leaves
 	for _, g := range p.Groups[1:] {

@@ -14,8 +14,11 @@ type Text struct {
 	Leaves []string
 	// Constraints has no exclusions or old routes.
 	ted.Constraints
-	MaxCost                                    *uint64
+	MaxCost *uint64
+	// MaxHops is 0 for any number.
+	MaxHops                                    uint8
 	ExcludeNodes, ExcludeLinks, ExcludeDomains []string
+	ExcludeSRLGs                               []uint32
 }
 
 // ParseAddr reads the address of a router, a PCE or an interface.
@@ -52,6 +55,15 @@ func (t Text) Request() (*Request, error) {
 	}
 	if t.MaxCost != nil {
 		r.Limit = pcep.CostLimit(*t.MaxCost)
+	}
+	if t.MaxHops > 0 {
+		r.Bound(ted.Hops, uint32(t.MaxHops))
+	}
+	if len(t.ExcludeSRLGs) > MaxExclusions {
+		return nil, fmt.Errorf("exclude-srlgs: more than %d exclusions in all", MaxExclusions)
+	}
+	for _, group := range t.ExcludeSRLGs {
+		r.Exclude = append(r.Exclude, pcep.Hop{Kind: pcep.HopSRLG, ID: group})
 	}
 	for _, list := range []struct {
 		name, forms string

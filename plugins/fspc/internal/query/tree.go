@@ -15,7 +15,10 @@ type Tree struct {
 	// Reached and Unreachable are the leaves, in the request's order.
 	Reached, Unreachable []netip.Addr
 	// Segments has each parent before its children.
+	// In an SR path each is one label, and a node SID's Link is its router, as a loose hop.
 	Segments []pcep.Segment
+	// Routers has those of the leaves that are interfaces. The methods take either address.
+	Routers Routers
 
 	into map[netip.Addr]int // index in Segments, by To
 }
@@ -24,6 +27,11 @@ type Tree struct {
 // that no segment ends at is unreachable. Where two segments end at one router
 // they must agree on its cost, and then either will do.
 func NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep.Segment) (*Tree, error) {
+	return Routers(nil).NewTree(source, leaves, lists...)
+}
+
+// NewTree is the function NewTree, for leaves that may be interfaces.
+func (r Routers) NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep.Segment) (*Tree, error) {
 	count := 0
 	for _, segments := range lists {
 		count += len(segments)
@@ -45,13 +53,20 @@ func NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep.Segment) (*
 	t := &Tree{Source: source, Segments: make([]pcep.Segment, 0, len(offered)), into: make(map[netip.Addr]int, len(offered))}
 	var branch []*pcep.Segment
 	for _, leaf := range leaves {
-		if leaf != source && offered[leaf] == nil {
+		router := r.Of(leaf)
+		if router != leaf {
+			if t.Routers == nil {
+				t.Routers = Routers{}
+			}
+			t.Routers[leaf] = router
+		}
+		if router != source && offered[router] == nil {
 			t.Unreachable = append(t.Unreachable, leaf)
 			continue
 		}
 		t.Reached = append(t.Reached, leaf)
 		branch = branch[:0]
-		for at := leaf; !t.has(at); {
+		for at := router; !t.has(at); {
 			s := offered[at]
 			if s == nil || len(branch) == len(offered) {
 				return nil, fmt.Errorf("the way to %v does not lead back to the source from %v", leaf, at)
@@ -66,12 +81,14 @@ func NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep.Segment) (*
 }
 
 func (t *Tree) has(router netip.Addr) bool {
+	router = t.Routers.Of(router)
 	_, ok := t.into[router]
 	return ok || router == t.Source
 }
 
 // Cost returns the cost of a router from the source; Infinite if it is not on the tree.
 func (t *Tree) Cost(router netip.Addr) pcep.Cost {
+	router = t.Routers.Of(router)
 	if router == t.Source {
 		return 0
 	}
@@ -86,6 +103,7 @@ func (t *Tree) Path(router netip.Addr) []pcep.Segment { return t.pathUntil(nil, 
 
 // pathUntil is Path from the last router that is in known, built in an empty slice.
 func (t *Tree) pathUntil(path []pcep.Segment, router netip.Addr, known map[netip.Addr]bool) []pcep.Segment {
+	router = t.Routers.Of(router)
 	for i, ok := t.into[router]; ok && !known[router]; i, ok = t.into[router] {
 		path, router = append(path, t.Segments[i]), t.Segments[i].From
 	}
@@ -98,7 +116,7 @@ func (t *Tree) Domains(router netip.Addr) []pcep.Domain {
 	var domains []pcep.Domain
 	for _, s := range t.Path(router) {
 		domains = append(domains, s.Domain)
-		if s.To == router && s.Enters != (pcep.Domain{}) {
+		if s.To == t.Routers.Of(router) && s.Enters != (pcep.Domain{}) {
 			domains = append(domains, s.Enters)
 		}
 	}
@@ -117,7 +135,7 @@ func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.
 		if !t.has(leaf) {
 			continue
 		}
-		start := leaf
+		start := t.Routers.Of(leaf)
 		path = t.pathUntil(path[:0], leaf, shared)
 		if len(path) > 0 {
 			start = path[0].From
@@ -140,7 +158,7 @@ func (t *Tree) Measure(typ pcep.MetricType) uint64 {
 	var total, highest uint64
 	at := make([]uint64, len(t.Segments))
 	for i, s := range t.Segments {
-		own := [...]uint64{ted.TE: s.TE, ted.IGP: s.IGP, ted.Hops: uint64(s.Hops)}[metric]
+		own := SegmentMetrics(&s)[metric]
 		if parent, ok := t.into[s.From]; ok {
 			at[i] = at[parent]
 		}
@@ -153,19 +171,29 @@ func (t *Tree) Measure(typ pcep.MetricType) uint64 {
 	return highest
 }
 
-// CheckBounds refuses a tree that breaks a mandatory bound which the search could
-// not prune by. A longer tree might keep it, so "no path" could be false.
-func (p *Problem) CheckBounds(t *Tree) error {
+// SegmentMetrics returns a segment's own metrics. It counts as one label.
+func SegmentMetrics(s *pcep.Segment) ted.Metrics {
+	return ted.Metrics{ted.TE: s.TE, ted.IGP: s.IGP, ted.Hops: uint64(s.Hops), ted.SIDs: 1}
+}
+
+// Fits reports whether the path to each leaf is within the bounds.
+func (p *Problem) Fits(t *Tree) bool {
+	for m, bound := range p.Goal().Bounds {
+		if bound != ted.Unbounded && t.Measure(metricTypes[m][0]) > bound {
+			return false
+		}
+	}
+	return true
+}
+
+// CheckSums refuses a tree that breaks a mandatory bound on its sum. Another tree might keep it, so "no path" could be false.
+func (p *Problem) CheckSums(t *Tree) error {
 	for _, m := range p.Measures {
-		if !m.Bound || !m.Mandatory {
+		if _, sum, _ := metricOf(m.Type); !sum || !m.Bound || !m.Mandatory {
 			continue
 		}
 		if got := t.Measure(m.Type); got > toUint(float64(m.Value)) {
-			if m.Type == pcep.MetricSIDDepth {
-				return &DepthError{got, m.Metric}
-			}
-			return unsupported("the shortest tree has %d of metric type %d, over the bound of %.0f; only a bound on each path's minimised metric can steer the search",
-				got, m.Type, m.Value)
+			return unsupported("the shortest tree has %d of metric type %d, over the bound of %.0f; a bound on a sum cannot steer the search", got, m.Type, m.Value)
 		}
 	}
 	return nil

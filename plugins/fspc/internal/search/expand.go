@@ -2,7 +2,6 @@ package search
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -61,7 +60,7 @@ type expansion struct {
 // expandAll turns the special links of a result path list into a tree of hops.
 // Each domain expands all of its own at once, as one forest: expanded one by one,
 // two equal paths could part and meet again.
-func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, mode Mode, stamps stampSet) (*query.Tree, error) {
+func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, routers query.Routers, mode Mode, stamps stampSet) (*query.Tree, error) {
 	var all []*expansion
 	byDomain := map[pcep.Domain]*expansion{}
 	for i := range found {
@@ -106,7 +105,7 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 		parts = append(parts, x.segments)
 		stamps.note(x.domain, x.stamp)
 	}
-	tree, err := query.NewTree(p.Source, p.Leaves, parts...)
+	tree, err := routers.NewTree(p.Source, p.Leaves, parts...)
 	if err != nil {
 		return nil, inDomain(e.Domain, fmt.Errorf("%w, or a neighbour's did: %w", errChanged, err))
 	}
@@ -146,12 +145,16 @@ func (e *Engine) relay(ctx context.Context, u pcep.Unit) (pcep.Unit, error) {
 	return e.call(ctx, next, u)
 }
 
-func (e *Engine) serveExpansion(ctx context.Context, u pcep.Unit) (pcep.Unit, error) {
+// serveRouted answers a step that is for the last domain of its route, or relays it.
+func (e *Engine) serveRouted(ctx context.Context, u pcep.Unit) (pcep.Unit, error) {
 	if err := checkRoute(u.RP.Step); err != nil {
 		return u, err
 	}
 	if last(u.RP.Step.Route) != e.Domain {
 		return e.relay(ctx, u)
+	}
+	if u.RP.Step.Kind != pcep.StepExpand {
+		return e.serveMesh(u)
 	}
 	p, list, err := readStep(u, nil)
 	if err != nil {
@@ -208,8 +211,6 @@ func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment
 	return segments, e.stamp(v.Graph), nil
 }
 
-var errHiddenSIDs = errors.New("it hides its hops, and an SR path cannot hold a path key")
-
 // segment returns the segment that ends at the router end.
 func (e *Engine) segment(p *query.Problem, v *ted.View, forest ted.Forest, visible []bool, end ted.NodeIndex) (pcep.Segment, error) {
 	s := pcep.Segment{To: v.Nodes[end].ID, Domain: e.Domain, Cost: forest[end].Cost, Old: true, Kept: true}
@@ -230,11 +231,13 @@ func (e *Engine) segment(p *query.Problem, v *ted.View, forest ted.Forest, visib
 	if !hide {
 		return s, nil
 	}
-	if p.NeedSID {
-		return s, errHiddenSIDs
-	}
 	hops = append(hops, pcep.AddrHop(s.From))
 	slices.Reverse(hops)
+	return e.hide(p, s, hops)
+}
+
+// hide puts a segment's hops behind a path key, and keeps back the metrics that the problem does not need.
+func (e *Engine) hide(p *query.Problem, s pcep.Segment, hops []pcep.Hop) (pcep.Segment, error) {
 	key, err := e.Keys.Hide(hops)
 	s.Link, s.SID = key, 0
 	if !p.Needs(ted.TE) {

@@ -24,6 +24,8 @@ type rounds struct {
 	// claimed marks the leaves that lie inside one domain, so that no other need hear of them.
 	claimed []bool
 	domains map[pcep.Domain]*domainState
+	// interfaces holds what the domains said of leaves that are no routers.
+	interfaces []pcep.Candidate
 }
 
 // unreached stands in rounds.best for every leaf that no domain has reached.
@@ -63,6 +65,9 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 		// Nothing that costs as much as the worst leaf can improve any leaf.
 		worst := r.worstLeaf()
 		asked := r.plan(worst)
+		if len(r.interfaces) > 0 && len(asked) == 0 {
+			return r.interfaces, nil
+		}
 		if len(asked) == 0 {
 			if err := r.failure(worst); err != nil {
 				return nil, err
@@ -181,6 +186,10 @@ func (r *rounds) merge(d *domainState) {
 	}
 	for i := range d.reached {
 		o := &d.reached[i]
+		if isInterface(*o) {
+			r.interfaces = append(r.interfaces, *o)
+			continue
+		}
 		at, known := r.index[o.Node]
 		if !d.answered && o.Flags&pcep.NodeDestination != 0 && known && at < len(r.claimed) {
 			d.leaves, r.claimed[at] = append(d.leaves, o.Node), len(o.Visits) == 0
@@ -294,6 +303,9 @@ func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Can
 			}
 			reached = append(reached, c)
 		}
+	}
+	if first {
+		reached = append(reached, interfacesAmong(v, leaves)...)
 	}
 	return reached, e.stamp(v.Graph), nil
 }

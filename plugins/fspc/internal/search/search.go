@@ -1,5 +1,6 @@
 // Package search runs the two forward searches on one domain's graph, and expands their
-// result into a tree. A PCE keeps no state between steps, but the source's may cache the
+// result into a tree. SR paths, and paths with a bound on a second metric, come from a Mesh. A PCE
+// keeps no state between steps, but the source's may cache the
 // tree. Package pce calls Search and Step on each request's goroutine. Both block on
 // other PCEs, and on Engine.Graph.
 package search
@@ -70,8 +71,31 @@ const attempts = 3
 // errChanged says that an expansion did not give the costs that the search had found.
 var errChanged = errors.New("its topology changed during the search")
 
-// Search finds the shortest tree from a source in this engine's domain.
+// Search finds the shortest tree within the problem's bounds, from a source in this engine's domain.
+// A path that only the bounds rule out is a *query.BoundsError.
 func (e *Engine) Search(ctx context.Context, p *query.Problem, mode Mode) (Result, error) {
+	var err error
+	r := Result{Mode: Parallel}
+	if !p.SR {
+		if r, err = e.shortest(ctx, p, mode); err != nil || p.Fits(r.Tree) {
+			return r, err
+		}
+	}
+	r.Cached = false
+	if r.Tree, err = NewMesh(p, p.Leaves).tree(ctx, e, p); err != nil || p.P2MP || len(r.Reached) > 0 {
+		return r, err
+	}
+	free, overBounds := p.WithoutBounds()
+	if p.SR && overBounds != nil {
+		if t, failed := NewMesh(&free, p.Leaves).tree(ctx, e, &free); failed != nil || len(t.Reached) == 0 {
+			overBounds = nil
+		}
+	}
+	return r, overBounds
+}
+
+// shortest finds the shortest tree, whatever the bounds on other metrics.
+func (e *Engine) shortest(ctx context.Context, p *query.Problem, mode Mode) (Result, error) {
 	for attempt := 1; ; attempt++ {
 		r, err := e.searchOnce(ctx, p, mode)
 		if mode == Auto && errors.Is(err, ErrNoSession) {
@@ -91,9 +115,9 @@ func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (R
 	}
 	if mode == Sequential {
 		r := Result{Mode: Sequential}
-		found, err := e.sequential(ctx, p, source)
+		found, routers, err := findRouters(p, func(p *query.Problem) ([]pcep.Candidate, error) { return e.sequential(ctx, p, source) })
 		if err == nil {
-			r.Tree, err = e.expandAll(ctx, p, found, Sequential, stampSet{})
+			r.Tree, err = e.expandAll(ctx, p, found, routers, Sequential, stampSet{})
 		}
 		return r, err
 	}
@@ -105,14 +129,48 @@ func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (R
 		return r, err
 	}
 	stamps := stampSet{}
-	found, err := e.parallel(ctx, p, source, failed, stamps)
+	found, routers, err := findRouters(p, func(p *query.Problem) ([]pcep.Candidate, error) { return e.parallel(ctx, p, source, failed, stamps) })
 	if err == nil {
-		r.Tree, err = e.expandAll(ctx, p, found, Parallel, stamps)
+		r.Tree, err = e.expandAll(ctx, p, found, routers, Parallel, stamps)
 	}
 	if err == nil {
 		e.Cache.put(key, r.Tree, stamps)
 	}
 	return r, err
+}
+
+// findRouters runs a search. If a domain says that some leaves are interfaces, it runs it again, for their routers.
+func findRouters(p *query.Problem, search func(*query.Problem) ([]pcep.Candidate, error)) ([]pcep.Candidate, query.Routers, error) {
+	found, err := search(p)
+	routers := query.RoutersIn(found)
+	if routers == nil {
+		return found, nil, err
+	}
+	again, seen := *p, map[netip.Addr]bool{}
+	again.Leaves = nil
+	for _, leaf := range p.Leaves {
+		if router := routers.Of(leaf); !seen[router] {
+			seen[router], again.Leaves = true, append(again.Leaves, router)
+		}
+	}
+	found, err = search(&again)
+	return slices.DeleteFunc(found, isInterface), routers, err
+}
+
+func isInterface(c pcep.Candidate) bool { return c.Flags&pcep.NodeInterface != 0 }
+
+// interfacesAmong returns a candidate for each leaf that this domain knows as an interface.
+func interfacesAmong(v *ted.View, leaves []netip.Addr) []pcep.Candidate {
+	var routers query.Routers
+	for _, leaf := range leaves {
+		if router, ok := v.RouterOf(leaf); ok && router.Is4() == leaf.Is4() {
+			if routers == nil {
+				routers = query.Routers{}
+			}
+			routers[leaf] = router
+		}
+	}
+	return routers.Candidates()
 }
 
 // Step answers one step of another PCE's search. from is the sender's domain.
@@ -122,8 +180,8 @@ func (e *Engine) Step(ctx context.Context, from pcep.Domain, u pcep.Unit) (reply
 		reply, err = e.serveSequential(ctx, from, u)
 	case pcep.StepRound:
 		reply, err = e.serveRound(u)
-	case pcep.StepExpand:
-		reply, err = e.serveExpansion(ctx, u)
+	case pcep.StepExpand, pcep.StepLinks, pcep.StepSegments, pcep.StepFollow:
+		reply, err = e.serveRouted(ctx, u)
 	case pcep.StepConfirm:
 		reply = query.Answer(u.RP, nil)
 		reply.RP.Stamp, err = e.ownStamp()

@@ -141,6 +141,12 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 		}
 	}
 
+	for _, c := range interfacesAmong(v, p.Leaves) {
+		if !slices.ContainsFunc(f.list, func(o pcep.Candidate) bool { return o.Node == c.Node }) {
+			f.list = append(f.list, c)
+		}
+	}
+
 	// With no candidate left, the missing leaves are unreachable; no PCE need say so.
 	for i := f.cheapest(); i >= 0 && missing > 0; i = f.cheapest() {
 		c := &f.list[i]
@@ -159,6 +165,7 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 			return writeStep(p, step, p.Leaves, f.list), false, err
 		}
 	}
+	interfaces := query.RoutersIn(f.list).Candidates()
 	f.list = slices.DeleteFunc(f.list, func(c pcep.Candidate) bool { return c.Flags&pcep.NodeOnTree == 0 })
 	var leaves []*pcep.Candidate
 	for i := range f.list {
@@ -167,7 +174,7 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 		}
 	}
 	needed, err := onPaths(leaves, byNode(f.list))
-	return query.Answer(u.RP, pcep.Objects(nil).AppendCandidates(needed)), true, err
+	return query.Answer(u.RP, pcep.Objects(nil).AppendCandidates(append(needed, interfaces...))), true, err
 }
 
 // cheapest returns the index of the cheapest candidate, or -1. Of equals it

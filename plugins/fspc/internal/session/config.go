@@ -2,7 +2,7 @@
 // timers, reconnection, fragments, and the matching of replies to requests. Package pce and
 // the simulator call it from any goroutine. Each peer has a goroutine that owns its state,
 // each session a reader and a keepalive sender, and each received request a goroutine.
-// Call, Notify, Session, Allow and Close block on the network.
+// Call, Notify, SendLSP, Session, Allow and Close block on the network.
 package session
 
 import (
@@ -71,6 +71,8 @@ type Config struct {
 	TLS func() (*tls.Config, error)
 	// FragmentSize is the longest message to send, or 0 for PCEP's own limit.
 	FragmentSize int
+	// Stateful must be set if Open announces that capability.
+	Stateful StatefulHandler
 }
 
 // Security is how the sessions with one peer are protected.

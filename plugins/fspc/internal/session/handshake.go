@@ -144,7 +144,7 @@ func (s *Session) read(r io.Reader, deadline time.Time) (pcep.Message, error) {
 
 // refuseSecond answers a connection from an address that already has a session (RFC 5440 §7.15).
 func refuseSecond(conn net.Conn) {
-	b, _ := pcep.NewMessage(pcep.MsgError, pcep.Error{Code: pcep.SecondSession}).AppendBinary(nil)
+	b, _ := pcep.NewMessage(pcep.MsgError, pcep.Error{Code: pcep.SecondSessionRefused}).AppendBinary(nil)
 	_, _ = conn.Write(b) // cannot block: nothing else was ever written
 	_ = conn.Close()
 }

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -61,6 +62,9 @@ func (o *opening) receive(now time.Time, m pcep.Message) ([]pcep.Message, error)
 
 func (o *opening) receiveOpen(m pcep.Message) ([]pcep.Message, error) {
 	opens, err := pcep.Find[pcep.Open](m.Objects)
+	if e, ok := errors.AsType[pcep.Error](err); ok && e.Code != pcep.UnknownObjectType { // RFC 8408 §3, RFC 8664 §5.1
+		return refuse(e.Code, "%s", e.Reason)
+	}
 	if err != nil {
 		return refuse(pcep.InvalidOpen, "%v", err)
 	}

@@ -16,7 +16,12 @@ func (s *Session) receiveRequests(ctx context.Context, m pcep.Message) error {
 		return err
 	}
 	if len(units) == 0 {
-		s.sendError(nil, pcep.Errorf(pcep.MissingRP, "in a PCReq"))
+		missing := []pcep.Body{pcep.Errorf(pcep.MissingRP, "in a PCReq")}
+		if found, _ := pcep.Find[pcep.EndPoints](lead); found == nil { // RFC 5440 §7.15: one error for each
+			missing = append(missing, pcep.Error{Code: pcep.MissingEndPoints})
+		}
+		s.handler.Fault(s.Remote, fmt.Errorf("sent %v", missing[0]))
+		_ = s.send(pcep.NewMessage(pcep.MsgError, missing...))
 	}
 	// What stands before the first RP is about all the requests together.
 	var shared error
@@ -212,11 +217,14 @@ func (s *Session) expire(typ pcep.MessageType, p *partial) {
 		return
 	}
 	e := pcep.Errorf(pcep.FragmentFailure, "no last fragment in %v", s.cfg.Timers.Fragment)
-	if typ == pcep.MsgReply {
+	switch typ {
+	case pcep.MsgReply:
 		s.finish(p.unit.RP.ID, result{err: e})
-		return
+	case pcep.MsgReport:
+		s.sendError(nil, pcep.Error{Code: pcep.ReportFragmentFailure, Reason: e.Reason})
+	default:
+		s.sendError(&p.unit.RP, e)
 	}
-	s.sendError(&p.unit.RP, e)
 }
 
 func (s *Session) dropFragments() {

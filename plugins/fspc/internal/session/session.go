@@ -87,6 +87,9 @@ func (s *Session) run(ctx context.Context) error {
 	cancel()
 	s.serving.Wait()
 	s.dropFragments()
+	if s.IsStateful() {
+		s.cfg.Stateful.Down(s)
+	}
 	return s.err
 }
 
@@ -162,6 +165,9 @@ func (s *Session) receive(ctx context.Context) error {
 
 // dispatch acts on one message. An error ends the session.
 func (s *Session) dispatch(ctx context.Context, m pcep.Message) error {
+	if s.Peer.Features == 0 {
+		m.Objects = m.Objects.WithoutPrivateTLVs()
+	}
 	switch m.Type {
 	case pcep.MsgKeepalive:
 		return nil
@@ -169,6 +175,8 @@ func (s *Session) dispatch(ctx context.Context, m pcep.Message) error {
 		return s.receiveRequests(ctx, m)
 	case pcep.MsgReply:
 		return s.receiveReplies(m)
+	case pcep.MsgReport:
+		return s.receiveReports(m)
 	case pcep.MsgNotification:
 		return s.receiveNotifications(m)
 	case pcep.MsgError:
@@ -179,6 +187,7 @@ func (s *Session) dispatch(ctx context.Context, m pcep.Message) error {
 		return s.sendAndFail(refuse(pcep.InvalidOpen, "an Open on an established session"))
 	case pcep.MsgStartTLS: // RFC 8253 §3.2
 		return s.sendAndFail(refuse(pcep.LateStartTLS, "the session is established"))
+	case pcep.MsgUpdate, pcep.MsgInitiate: // a PCE only sends these
 	}
 	s.sendError(nil, pcep.Errorf(pcep.CapabilityNotSupported, "%v", m.Type)) // RFC 5440 §6.9
 	if s.unknownMessages.reached(time.Now()) {
@@ -237,6 +246,7 @@ func eachAbout[T pcep.Body](m pcep.Message, visit func(T, []pcep.RP)) error {
 }
 
 func (s *Session) receiveErrors(m pcep.Message) error {
+	s.receiveRefusals(m)
 	return eachAbout(m, func(e pcep.Error, about []pcep.RP) {
 		s.handler.Fault(s.Remote, fmt.Errorf("received %w", e))
 		s.fail(about, e)
@@ -267,9 +277,18 @@ func (s *Session) receiveNotifications(m pcep.Message) error {
 	})
 }
 
-// Notify sends a notification that is about no request.
-func (s *Session) Notify(n pcep.Notification) error {
-	return s.send(pcep.NewMessage(pcep.MsgNotification, n))
+// Notify sends notifications that are about no request, many to a message.
+func (s *Session) Notify(all ...pcep.Notification) error {
+	const perMessage = 1024
+	var messages []pcep.Message
+	for some := range slices.Chunk(all, perMessage) {
+		m := pcep.Message{Type: pcep.MsgNotification}
+		for _, n := range some {
+			m.Objects = m.Objects.Append(n)
+		}
+		messages = append(messages, m)
+	}
+	return s.send(messages...)
 }
 
 // sendError sends a PCErr, about a request if rp is not nil.
@@ -279,6 +298,17 @@ func (s *Session) sendError(rp *pcep.RP, e pcep.Error) {
 		s.sendAbout(pcep.MsgError, *rp, e)
 	} else {
 		_ = s.send(pcep.NewMessage(pcep.MsgError, e))
+	}
+	s.closeIfFatal(e)
+}
+
+// closeIfFatal ends the session after an error that RFC 8231, RFC 8408 or RFC 8623 says must end it.
+func (s *Session) closeIfFatal(e pcep.Error) {
+	switch e.Code {
+	case pcep.MissingIdentifiers, pcep.MissingTreeIdentifiers, pcep.NotStateful, pcep.NotStatefulP2MP,
+		pcep.ReportFailed, pcep.UnsupportedSetupType, pcep.MismatchedSetupType:
+		_ = s.close(pcep.CloseNoExplanation, fmt.Errorf("sent %w", e))
+	default:
 	}
 }
 

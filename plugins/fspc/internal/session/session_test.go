@@ -68,10 +68,13 @@ type script struct {
 	stop  context.CancelFunc
 }
 
-func newScript(t *testing.T, peer Peer, h Handler) *script {
+func newScript(t *testing.T, peer Peer, h Handler, changes ...func(*Timers)) *script {
 	near, far := net.Pipe()
 	cfg := &Config{Timers: DefaultTimers()}
 	cfg.Timers.MinKeepalive = 10
+	for _, change := range changes {
+		change(&cfg.Timers)
+	}
 	ctx, stop := context.WithCancel(t.Context())
 	s := &script{newSession(near, peer, false, cfg, h, &Counters{}), t, far, time.Now(), make(chan string, 2*MaxPending), stop}
 	go func() {
@@ -156,6 +159,16 @@ func mandatory(t pcep.MessageType, bodies ...pcep.Body) pcep.Message {
 
 func request(bodies ...pcep.Body) pcep.Message { return mandatory(pcep.MsgRequest, bodies...) }
 
+// rawRP returns the RP of request 1, with the given bytes as its TLVs.
+func rawRP(tlvs ...byte) pcep.Object {
+	return pcep.Object{Class: pcep.ClassRP, Type: 1, Data: append([]byte{0, 0, 0, 0, 0, 0, 0, 1}, tlvs...)}
+}
+
+// rawOpen returns an Open with the given bytes as its TLVs.
+func rawOpen(tlvs ...byte) []pcep.Message {
+	return []pcep.Message{pcep.NewMessage(pcep.MsgOpen, pcep.Object{Class: pcep.ClassOpen, Type: 1, Data: append([]byte{0x20, 30, 120, 0}, tlvs...)})}
+}
+
 func established(t *testing.T, h Handler) *script {
 	s := newScript(t, Peer{}, h)
 	s.say(open(30, 120), keepalive)
@@ -181,6 +194,11 @@ func TestOpening(t *testing.T) {
 		"a request first":         {say: []pcep.Message{ask}, want: "PCErr 1/1; hung up"},
 		"a Keepalive first":       {say: []pcep.Message{keepalive}, want: "PCErr 1/1; hung up"},
 		"an empty Open":           {say: []pcep.Message{{Type: pcep.MsgOpen}}, want: "PCErr 1/1; hung up"},
+		"two OPEN objects":        {say: []pcep.Message{pcep.NewMessage(pcep.MsgOpen, pcep.Open{}, pcep.Open{})}, want: "PCErr 1/1; hung up"},
+		"no setup types":          {say: rawOpen(0, 34, 0, 4, 0, 0, 0, 0), want: "PCErr 10/11; hung up"},
+		"no setup type in common": {say: rawOpen(0, 34, 0, 5, 0, 0, 0, 1, 3, 0, 0, 0), want: "PCErr 21/2; hung up"},
+		"SR with no capability":   {say: rawOpen(0, 34, 0, 5, 0, 0, 0, 1, 1, 0, 0, 0), want: "PCErr 10/12; hung up"},
+		"an MSD of 0":             {say: rawOpen(0, 34, 0, 16, 0, 0, 0, 1, 1, 0, 0, 0, 0, 26, 0, 4, 0, 0, 0, 0), want: "PCErr 10/21; hung up"},
 		"StartTLS with no TLS":    {say: []pcep.Message{{Type: pcep.MsgStartTLS}}, want: "PCErr 25/4; hung up"},
 		"we propose":              {say: []pcep.Message{open(1, 4), keepalive, open(10, 40), ask}, want: "PCErr 1/4 10s,40s; Keepalive; PCRep #1"},
 		"dead before a keepalive": {say: []pcep.Message{open(100, 5)}, want: "PCErr 1/4 100s,255s"},
@@ -228,12 +246,21 @@ func TestEstablished(t *testing.T) {
 		"a second Open":       {say: []pcep.Message{open(30, 120)}, want: "PCErr 1/1; hung up"},
 		"a late StartTLS":     {say: []pcep.Message{{Type: pcep.MsgStartTLS}}, want: "PCErr 25/1; hung up"},
 		"a bad object length": {say: []pcep.Message{{Type: pcep.MsgRequest, Objects: pcep.Objects{2, 16, 0, 0}}}, want: "Close 3; hung up"},
-		"unknown messages":    {say: times(5, pcep.Message{Type: 10}), want: strings.Repeat("PCErr 2/0; ", 5) + "Close 5; hung up"},
+		"unknown messages":    {say: times(5, pcep.Message{Type: 99}), want: strings.Repeat("PCErr 2/0; ", 5) + "Close 5; hung up"},
 		"unknown replies":     {say: times(5, mandatory(pcep.MsgReply, pcep.RP{ID: 7})), want: strings.Repeat("PCErr #7 8/0; ", 5) + "Close 4; hung up"},
 		"request ID 0":        {say: []pcep.Message{request(pcep.RP{})}, want: "PCErr #0 8/0"},
-		"no RP":               {say: []pcep.Message{request(pcep.ShortestPathTree)}, want: "PCErr 6/1"},
-		"an optional RP":      {say: []pcep.Message{pcep.NewMessage(pcep.MsgRequest, pcep.RP{ID: 1})}, want: "PCErr #1 10/1"},
-		"the same from pathd": {say: []pcep.Message{pcep.NewMessage(pcep.MsgRequest, pcep.RP{ID: 1, Setup: pcep.SetupSR})}, want: "PCErr 10/1 #1 10/1"},
+		"no RP":               {say: []pcep.Message{request(pcep.ShortestPathTree)}, want: "PCErr 6/1 6/3"},
+		"END-POINTS alone":    {say: []pcep.Message{request(pcep.EndPoints{Source: netip.IPv6Loopback(), Leaves: []netip.Addr{netip.IPv6Loopback()}})}, want: "PCErr 6/1"},
+		"a report":            {say: []pcep.Message{pcep.NewMessage(pcep.MsgReport, pcep.LSP{})}, want: "PCErr 19/5; Close 1; hung up"},
+		"an update":           {say: []pcep.Message{{Type: pcep.MsgUpdate}}, want: "PCErr 2/0"},
+		"a client's cancellation and overload, as if it were a PCE": {say: []pcep.Message{
+			pcep.NewMessage(pcep.MsgNotification, pcep.RP{ID: 1}, pcep.Notification{Event: pcep.PCECancels}, pcep.Notification{Event: pcep.Overloaded}), request(pcep.RP{ID: 1}),
+		}, want: "PCRep #1"},
+		"an unknown TLV":           {say: []pcep.Message{request(rawRP(0x7f, 0x00, 0, 1, 9, 0, 0, 0))}, want: "PCRep #1"},
+		"someone else's TLV 65522": {say: []pcep.Message{request(rawRP(0xff, 0xf2, 0, 4, 1, 2, 3, 4))}, want: "PCRep #1"},
+		"someone else's TLV 65521": {say: []pcep.Message{request(rawRP(0xff, 0xf1, 0, 0))}, want: "PCRep #1"},
+		"an optional RP":           {say: []pcep.Message{pcep.NewMessage(pcep.MsgRequest, pcep.RP{ID: 1})}, want: "PCErr #1 10/1"},
+		"the same from pathd":      {say: []pcep.Message{pcep.NewMessage(pcep.MsgRequest, pcep.RP{ID: 1, Setup: pcep.SetupSR})}, want: "PCErr 10/1 #1 10/1"},
 		"a mandatory SVEC": {
 			say: []pcep.Message{request(pcep.Object{Class: pcep.ClassSVEC, Type: 1}, pcep.RP{ID: 1}, pcep.RP{ID: 2})}, want: "PCErr #1 4/1; PCErr #2 4/1",
 		},
@@ -262,6 +289,13 @@ func TestDeadTimerAndShutdown(t *testing.T) {
 		s.hear(strings.Repeat("Keepalive; ", 6) + "Keepalive")
 		time.Sleep(time.Second)
 		s.hear("Close 2; hung up")
+
+		// RFC 5440 §7.3: with no Keepalives there is no dead timer.
+		s = newScript(t, Peer{}, &recorder{}, func(t *Timers) { t.MinKeepalive = 0 })
+		s.say(open(0, 4), keepalive)
+		time.Sleep(40 * time.Second)
+		s.hear("Open 30s,120s; Keepalive; Keepalive")
+		s.stop()
 
 		s = established(t, &recorder{request: neverAnswers})
 		s.say(request(pcep.RP{ID: 1}))
@@ -404,13 +438,15 @@ func TestAnOverloadedPeerIsLeftAlone(t *testing.T) {
 // A PCE reports while it waits for another, and is silent while it is itself the delay.
 func TestUpstream(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := established(t, &recorder{request: func(_ context.Context, s *Session, u pcep.Unit) (pcep.Unit, error) {
+		s := newScript(t, Peer{}, &recorder{request: func(_ context.Context, s *Session, u pcep.Unit) (pcep.Unit, error) {
 			over := s.Upstream(u.RP).Wait()
 			time.Sleep(2500 * time.Millisecond)
 			over()
 			time.Sleep(10 * time.Second)
 			return u, nil
 		}})
+		s.say(pcep.NewMessage(pcep.MsgOpen, pcep.Open{Keepalive: 30, DeadTimer: 120, Features: pcep.FeatureSequential}), keepalive)
+		s.hear("Open 30s,120s; Keepalive")
 		s.say(request(pcep.RP{ID: 1, Step: pcep.Step{Kind: pcep.StepSequential, Patience: 4 * time.Second}}))
 		time.Sleep(20 * time.Second)
 		s.hear("PCNtf #1 252/1; PCNtf #1 252/1; PCRep #1")

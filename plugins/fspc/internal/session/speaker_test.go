@@ -160,12 +160,29 @@ func TestCollisionKeepsTheHigherAddressesConnection(t *testing.T) {
 		theirs := wire(dialFrom(t, netip.MustParseAddrPort(peer), e.Addr()))
 		if keepsOwn {
 			_ = own.send(open(30, 120), keepalive)
-			if a, b := next(own), next(theirs); a != "Keepalive" || b != "PCErr 9/0" {
+			if a, b := next(own), next(theirs); a != "Keepalive" || b != "PCErr 9/1" {
 				t.Errorf("its own connection heard %q and the peer's %q", a, b)
 			}
 		} else if a, b := next(own), next(theirs); a != "hung up" || b != "Open 30s,120s" {
 			t.Errorf("its own connection heard %q and the peer's %q", a, b)
 		}
+	}
+}
+
+func TestEachSessionHasTheNextID(t *testing.T) {
+	server := listen(t, "127.0.0.1:0")
+	server.allow(t, nil, Clients{Prefix: netip.MustParsePrefix("127.0.0.0/24")})
+	var ids []uint8
+	for _, from := range []string{"127.0.0.2:0", "127.0.0.3:0"} {
+		s := wire(dialFrom(t, netip.MustParseAddrPort(from), server.Addr()))
+		m, _ := s.read(s.conn, time.Now().Add(daemontest.Patience))
+		opens, _ := pcep.Find[pcep.Open](m.Objects)
+		for _, o := range opens {
+			ids = append(ids, o.SessionID)
+		}
+	}
+	if len(ids) != 2 || ids[1] != ids[0]+1 {
+		t.Errorf("the session IDs are %v", ids)
 	}
 }
 
@@ -178,7 +195,7 @@ func TestSecondSession(t *testing.T) {
 	first := wire(conn)
 	_ = first.send(open(30, 120), keepalive)
 	daemontest.Eventually(t, "the first session", func() bool { return server.Established(from.Addr()) != nil })
-	if got := next(wire(dialFrom(t, from, server.Addr()))); got != "PCErr 9/0" {
+	if got := next(wire(dialFrom(t, from, server.Addr()))); got != "PCErr 9/1" {
 		t.Errorf("the second connection heard %q", got)
 	}
 	_ = conn.(*net.TCPConn).CloseWrite()

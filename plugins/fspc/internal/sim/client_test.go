@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pillion-net/pillion/internal/daemon/daemontest"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/network"
@@ -15,6 +16,7 @@ import (
 	"github.com/pillion-net/pillion/plugins/fspc/internal/search"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/session"
 	"github.com/pillion-net/pillion/plugins/fspc/internal/sim"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -104,19 +106,28 @@ func exchange(t *testing.T, conn *session.Session, rp pcep.RP, bodies ...pcep.Bo
 	}
 	var parts []string
 	for o := range reply.Objects.All() {
-		switch b, _ := o.Decode(); b := b.(type) {
-		case pcep.EndPoints:
-			parts = append(parts, fmt.Sprintf("type%d%v", b.Type, b.Leaves))
-		case pcep.Route:
-			parts = append(parts, fmt.Sprintf("%s%v", map[pcep.Class]string{pcep.ClassERO: "ERO", pcep.ClassSERO: "SERO"}[b.Class], b.Hops))
-		case pcep.NoPath:
-			parts = append(parts, fmt.Sprintf("NO-PATH[%#x]", uint32(b.Vector)))
-		case pcep.Metric:
-			parts = append(parts, fmt.Sprintf("metric%d=%v", b.Type, b.Value))
-		default:
-			parts = append(parts, fmt.Sprintf("%T%v", b, b)[len("pcep."):])
-		}
+		b, _ := o.Decode()
+		parts = append(parts, describe(b))
 	}
+	return shorten(parts)
+}
+
+func describe(body pcep.Body) string {
+	switch b := body.(type) {
+	case pcep.EndPoints:
+		return fmt.Sprintf("type%d%v", b.Type, b.Leaves)
+	case pcep.Route:
+		return fmt.Sprintf("%s%v", map[pcep.Class]string{pcep.ClassERO: "ERO", pcep.ClassSERO: "SERO"}[b.Class], b.Hops)
+	case pcep.NoPath:
+		return fmt.Sprintf("NO-PATH[%#x]", uint32(b.Vector))
+	case pcep.Metric:
+		return fmt.Sprintf("metric%d=%v", b.Type, b.Value)
+	default:
+		return fmt.Sprintf("%T%v", b, b)[len("pcep."):]
+	}
+}
+
+func shorten(parts []string) string {
 	return strings.NewReplacer("10.0.0.", "", ".0.", ".", "10.", "").Replace(strings.Join(parts, " "))
 }
 
@@ -139,6 +150,13 @@ func route(class pcep.Class, hops string) pcep.Route {
 		r.Hops = append(r.Hops, pcep.AddrHop(netip.MustParseAddr("10."+link+".0."+node)))
 	}
 	return r
+}
+
+func interfaces(hops string) (addrs []netip.Addr) {
+	for _, h := range route(0, hops).Hops {
+		addrs = append(addrs, h.Addr)
+	}
+	return addrs
 }
 
 // A client that knows only the RFCs asks the PCE of router 11, and gets nothing private back.
@@ -169,6 +187,9 @@ func TestStandardClient(t *testing.T) {
 		{"no path", pcep.RP{}, ask{leaves(0, 99)}, "NO-PATH[0x0]"},
 		{"a foreign source", pcep.RP{}, ask{pcep.EndPoints{Source: router(21), Leaves: path.Leaves}}, "NO-PATH[0x4]"},
 		{"an interface as the source", pcep.RP{}, ask{pcep.EndPoints{Source: route(0, "1.11").Hops[0].Addr, Leaves: path.Leaves}}, "ERO[" + short + "]"},
+		{"an interface as the destination", pcep.RP{}, ask{pcep.EndPoints{Source: router(11), Leaves: interfaces("4.23")}}, "ERO[" + short + to23 + "]"},
+		{"interfaces as leaves", tree, ask{pcep.EndPoints{Type: 1, Source: router(11), Leaves: interfaces("4.23 23 1.12")}}, "type1[4.23 23 1.12] ERO[" + short + to23 + "] SERO[23] SERO[12]"},
+		{"only the first END-POINTS", pcep.RP{}, ask{path, leaves(0, 23)}, "ERO[" + short + "]"},
 
 		{"keep and add", again, ask{leaves(4, 23), route(8, long+to23), leaves(1, 24)}, "type4[23] ERO[" + long + to23 + "] type1[24] SERO[22 5.24 24]"},
 		{"keep, by router IDs", again, ask{leaves(4, 23), route(8, "21 22 23")}, "type4[23] ERO[" + long + to23 + "]"},
@@ -209,8 +230,13 @@ func TestStandardClient(t *testing.T) {
 		{"a bound on each leaf", tree, ask{leaves(1, 21, 22), bound(2, 2)}, "type1[21] ERO[" + short + "] NO-PATH[0x80] Unreachable[22]"},
 		{"a hop bound alone", pcep.RP{}, ask{path, bound(3, 1)}, "ERO[" + long + "]"},
 		{"another metric's bound, kept", pcep.RP{}, ask{path, pcep.Metric{Type: 2}, bound(3, 2)}, "ERO[" + short + "]"},
-		{"another metric's bound, broken", pcep.RP{}, ask{path, pcep.Metric{Type: 2}, bound(3, 1)}, "error 4/4"},
-		{"the same, optional", pcep.RP{}, ask{path, pcep.Metric{Type: 2}, optional{bound(3, 1)}}, "ERO[" + short + "]"},
+		{"another metric's bound, broken", pcep.RP{}, ask{path, pcep.Metric{Type: 2}, bound(3, 1)}, "ERO[" + long + "]"},
+		{"the same, optional", pcep.RP{}, ask{path, pcep.Metric{Type: 2}, optional{bound(3, 1)}}, "ERO[" + long + "]"},
+		{"a bound that no path keeps", pcep.RP{}, ask{leaves(0, 23), bound(3, 2)}, "NO-PATH[0x0] metric3=2"},
+		{"a bound is no objective", pcep.RP{}, ask{path, bound(3, 255)}, "ERO[" + short + "]"},
+		{"only the first bound of a type", pcep.RP{}, ask{path, bound(3, 2), bound(3, 1)}, "ERO[" + short + "]"},
+		{"a hop bound on a tree", tree, ask{add, bound(3, 3)}, "type1[23 24] ERO[" + long + to23 + "] SERO[22 5.24 24]"},
+		{"bounded paths that meet again", tree, ask{leaves(1, 21, 23), bound(3, 3)}, "error 4/4"},
 		{"a bound on the tree's sum", tree, ask{add, bound(9, 4)}, "error 4/4"},
 		{"an unknown metric", pcep.RP{}, ask{path, pcep.Metric{Type: 12}}, "error 4/4"},
 
@@ -219,7 +245,9 @@ func TestStandardClient(t *testing.T) {
 		{"avoid a router", pcep.RP{}, ask{path, avoid(12)}, "ERO[" + long + "]"},
 		{"avoid one that is needed", pcep.RP{}, ask{leaves(0, 23), avoid(22)}, "ERO[" + short + to23 + "]"},
 		{"too many exclusions", pcep.RP{}, ask{path, route(17, strings.Repeat("99 ", query.MaxExclusions+1))}, "error 5/0"},
-		{"exclude an SRLG", pcep.RP{}, ask{path, exclude(pcep.Hop{Raw: "\x22\x08\x00\x00\x00\x01\x00\x02"})}, "error 4/4"},
+		{"exclude an SRLG", pcep.RP{}, ask{path, exclude(pcep.Hop{Raw: "\x22\x08\x00\x00\x00\x07\x00\x02"})}, "ERO[" + long + "]"},
+		{"exclude another SRLG", pcep.RP{}, ask{path, exclude(pcep.Hop{Kind: pcep.HopSRLG, ID: 8})}, "ERO[" + short + "]"},
+		{"exclude an interface's SRLGs", pcep.RP{}, ask{path, exclude(pcep.Hop{Kind: pcep.HopPrefix, Addr: router(12), Bits: 32, Attribute: pcep.AttributeSRLG})}, "error 4/4"},
 
 		{"a minimum-cost tree", tree, ask{add, pcep.MinimumCostTree}, "error 4/4"},
 		{"the same, optional", tree, ask{leaves(1, 12), optional{pcep.MinimumCostTree}}, "type1[12] ERO[11 1.12 12]"},
@@ -227,17 +255,26 @@ func TestStandardClient(t *testing.T) {
 		{"branch nodes", tree, ask{add, route(31, "12")}, "error 4/1"},
 		{"an unknown object", pcep.RP{}, ask{path, pcep.Object{Class: 99, Type: 1}}, "error 3/1"},
 		{"the same, optional", pcep.RP{}, ask{path, optional{pcep.Object{Class: 99, Type: 1}}}, "ERO[" + short + "]"},
-		{"local protection", pcep.RP{}, ask{path, pcep.LSPA{LocalProtection: true}}, "error 4/4"},
+		{"a private object, optional and malformed", pcep.RP{}, ask{path, optional{pcep.Object{Class: pcep.ClassSegmentList, Type: 1, Data: make([]byte, 4)}}}, "ERO[" + short + "]"},
+		{"what routers add", sr, ask{path, pcep.LSP{ID: 1}, route(10, ""), pcep.ColorObject(1), pcep.Association{Type: pcep.AssociationSRPolicy, Source: router(11)}}, "ERO[label111 label212]"},
+		{"another association", pcep.RP{}, ask{path, pcep.Association{Type: 2, Source: router(11)}}, "error 26/1"},
+		{"local protection, preferred", pcep.RP{}, ask{path, pcep.LSPA{LocalProtection: true}}, "ERO[" + short + "]"},
+		{"local protection, enforced", pcep.RP{}, ask{path, pcep.LSPA{LocalProtection: true, Enforce: true}}, "error 4/4"},
 		{"priority 8", pcep.RP{}, ask{path, pcep.LSPA{SetupPriority: 8}}, "error 4/4"},
 		{"both directions", pcep.RP{Bidirectional: true}, ask{path}, "error 4/4"},
-		{"a step of a search", pcep.RP{Step: pcep.Step{Kind: pcep.StepRound}}, ask{path}, "error 5/0"},
+		{"a private TLV", pcep.RP{Step: pcep.Step{Kind: pcep.StepRound}, Exact: &pcep.Exact{}}, ask{path}, "ERO[" + short + "]"},
 
 		{"an SR path", sr, ask{leaves(0, 22)}, "ERO[label111 label212 label321]"},
-		{"past the client's SID depth", sr, ask{leaves(0, 23)}, "NO-PATH[0x0] metric11=3"},
-		{"an SR tree", pcep.RP{P2MP: true, Setup: pcep.SetupSR}, ask{add}, "error 21/1"},
+		{"the cheapest within the session's MSD", sr, ask{leaves(0, 23)}, "ERO[label611 label321 label422]"},
+		{"past the request's SID depth", sr, ask{leaves(0, 23), bound(11, 2)}, "NO-PATH[0x0] metric11=2"},
+		{"a SID depth over the session's", sr, ask{path, bound(11, 4)}, "error 10/9"},
+		{"the fewest labels", sr, ask{path, pcep.Metric{Type: 11, Computed: true}}, "ERO[label611] metric11=1"},
+		{"an SR path to an interface", sr, ask{pcep.EndPoints{Source: router(11), Leaves: interfaces("4.22")}}, "ERO[label111 label212 label321]"},
 	}
 	for _, mode := range []search.Mode{search.Sequential, search.Parallel} {
-		s := start(t, fork(), sim.Options{Mode: mode})
+		n := fork()
+		n.Links[1].SRLGs = ted.NewSRLGs(7)
+		s := start(t, n, sim.Options{Mode: mode})
 		conn := connect(t, s, pcep.AS(1), netip.AddrPortFrom(s.Client, 0), pcep.Open{SegmentRouting: true, MaxSIDs: 3})
 		for _, c := range cases {
 			if got := exchange(t, conn, c.rp, c.ask...); got != c.want {
@@ -256,6 +293,65 @@ func TestStandardClient(t *testing.T) {
 				t.Errorf("got %s, want %s", got, want)
 			}
 		}
+	}
+}
+
+// RFC 8408 §5.
+func TestAnUnsupportedSetupTypeEndsTheSession(t *testing.T) {
+	for _, rp := range []pcep.RP{{Setup: 3}, {Setup: pcep.SetupSR, P2MP: true}} {
+		s := start(t, fork(), sim.Options{})
+		conn := connect(t, s, pcep.AS(1), netip.AddrPortFrom(s.Client, 0), pcep.Open{})
+		if got := exchange(t, conn, rp, leaves(0, 21)); got != "error 21/1" {
+			t.Errorf("%+v: %s", rp, got)
+		}
+		if _, err := conn.Call(t.Context(), pcep.Unit{}); err == nil || errors.As(err, new(pcep.Error)) {
+			t.Errorf("%+v: the session still answers: %v", rp, err)
+		}
+	}
+}
+
+func TestOnlyAPeerMayTakePartInASearch(t *testing.T) {
+	s := start(t, fork(), sim.Options{})
+	conn := connect(t, s, pcep.AS(1), netip.AddrPortFrom(s.Client, 0), pcep.Open{Features: pcep.FeatureExact})
+	if got := exchange(t, conn, pcep.RP{Step: pcep.Step{Kind: pcep.StepRound}}, leaves(0, 21)); got != "error 5/0" {
+		t.Error(got)
+	}
+}
+
+// A request that meets an unusable TED gets the path once the TED is back. If it stays away, the request is cancelled, and gets no NO-PATH.
+func TestARequestOutlastsAnUnusableTED(t *testing.T) {
+	for _, c := range []struct {
+		lost pcep.Domain
+		rp   pcep.RP
+		want string
+	}{{pcep.AS(1), pcep.RP{}, "ERO[11 1.12 12 2.21 21 3.22 22]"}, {pcep.AS(2), pcep.RP{Setup: pcep.SetupSR}, "ERO[label111 label212 label321]"}} {
+		t.Run(c.lost.String(), func(t *testing.T) {
+			t.Parallel()
+			s := start(t, fork(), sim.Options{})
+			home, conn := s.PCEs[pcep.AS(1)], connect(t, s, pcep.AS(1), netip.AddrPortFrom(s.Client, 0), pcep.Open{SegmentRouting: true})
+			s.PCEs[c.lost].SetTED(ted.Database{}, errors.New("it is away"))
+			policy := s.Policies[pcep.AS(1)]
+			policy.Timeout = 3 * time.Second
+			if err := home.SetPolicy(policy); err != nil {
+				t.Fatal(err)
+			}
+			if _, err := conn.Call(t.Context(), pcep.Unit{RP: c.rp, Objects: pcep.Objects(nil).AppendMandatory(leaves(0, 22))}); !errors.Is(err, session.ErrOverloaded) {
+				t.Fatalf("with no TED: %v", err)
+			}
+			if err := home.SetPolicy(s.Policies[pcep.AS(1)]); err != nil {
+				t.Fatal(err)
+			}
+			failures, got := home.Work.Failures.Load(), make(chan string, 1)
+			go func() {
+				time.Sleep(time.Second) // for which the PCE has asked to be left alone
+				got <- exchange(t, conn, c.rp, leaves(0, 22))
+			}()
+			daemontest.Eventually(t, "a failed search", func() bool { return home.Work.Failures.Load() > failures })
+			s.Load(fork())
+			if got := <-got; got != c.want {
+				t.Errorf("got %s, want %s", got, c.want)
+			}
+		})
 	}
 }
 

@@ -27,13 +27,15 @@ func weights(n *network.Network, r *query.Request) weigher {
 		ok := l.Bandwidth >= r.Bandwidth && l.Groups&r.ExcludeAny == 0 &&
 			(r.IncludeAny == 0 || l.Groups&r.IncludeAny != 0) && l.Groups&r.IncludeAll == r.IncludeAll
 		for _, h := range r.Exclude {
-			if h.Attribute == pcep.AttributeNode {
+			if h.Kind == pcep.HopSRLG {
+				ok = ok && !slices.Contains(l.SRLGs.List(), h.ID)
+			} else if h.Attribute == pcep.AttributeNode {
 				ok = ok && !slices.Contains(l.Ends[:], h.Addr)
 			} else if d := n.Directed(i, 0); d.Name() == h {
 				ok = false
 			}
 		}
-		return [...]uint64{ted.TE: uint64(l.TE[from]), ted.IGP: uint64(l.IGP), ted.Hops: 1}[r.Metric], ok
+		return [...]uint64{ted.TE: uint64(l.TE[from]), ted.IGP: uint64(l.IGP), ted.Hops: 1, ted.SIDs: 0}[r.Metric], ok
 	}
 }
 

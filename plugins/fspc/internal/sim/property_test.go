@@ -48,7 +48,7 @@ func randomNetwork(rng *rand.Rand) *network.Network {
 		a, b := n.Nodes[rng.IntN(len(n.Nodes))], n.Nodes[rng.IntN(len(n.Nodes))]
 		l := network.Link{
 			Ends: [2]netip.Addr{a.ID, b.ID}, TE: [2]uint32{metric(), metric()}, IGP: metric(),
-			Bandwidth: []uint64{1e9, 100e9, 100e9 + 1}[rng.IntN(3)], Groups: rng.Uint32N(8) | rng.Uint32N(4),
+			Bandwidth: []uint64{1e9, 100e9, 100e9 + 1}[rng.IntN(3)], Groups: rng.Uint32N(8) | rng.Uint32N(4), SRLGs: ted.NewSRLGs(rng.Uint32N(9), rng.Uint32N(9)),
 		}
 		if d := a.Domains[rng.IntN(len(a.Domains))]; slices.Contains(b.Domains, d) && rng.IntN(30) > 0 {
 			l.Domain = d
@@ -72,7 +72,7 @@ func randomRequest(rng *rand.Rand, n *network.Network) *query.Request {
 	}
 	r.P2MP, r.Metric = len(r.Leaves) > 1 || rng.IntN(2) == 0, ted.Metric(rng.IntN(3)*rng.IntN(2))
 	for range rng.IntN(3) {
-		switch rng.IntN(7) {
+		switch rng.IntN(8) {
 		case 0:
 			r.Bandwidth = 100e9 + rng.Uint64N(2)
 		case 1:
@@ -90,6 +90,8 @@ func randomRequest(rng *rand.Rand, n *network.Network) *query.Request {
 		case 6:
 			l := n.Directed(rng.IntN(len(n.Links)), 0)
 			r.Exclude = append(r.Exclude, l.Name())
+		case 7:
+			r.Exclude = append(r.Exclude, pcep.Hop{Kind: pcep.HopSRLG, ID: rng.Uint32N(9)})
 		}
 	}
 	return r

@@ -34,6 +34,10 @@ type Options struct {
 	Hide bool
 	// NoCache is each PCE's pce.Config.NoCache.
 	NoCache bool
+	// Stateful is each PCE's pce.Config.Stateful.
+	Stateful pce.Stateful
+	// InitiatedFile, if set, is that of each PCE.
+	InitiatedFile string
 	// FragmentSize and RequestTimer, if not 0, replace the sessions' defaults.
 	FragmentSize int
 	RequestTimer time.Duration
@@ -114,7 +118,7 @@ func Start(n *network.Network, o Options) (_ *Sim, err error) {
 
 // startPCE listens on PCEP's own port, so that a capture decodes, or on any if that is taken.
 func (s *Sim) startPCE(d pcep.Domain, addr netip.Addr, sessions session.Config) error {
-	cfg := pce.Config{Domain: d, Session: sessions, NoCache: s.options.NoCache}
+	cfg := pce.Config{Domain: d, Session: sessions, NoCache: s.options.NoCache, Stateful: s.options.Stateful, InitiatedFile: s.options.InitiatedFile}
 	if s.options.OnChange != nil {
 		cfg.OnChange = func() { s.options.OnChange(d) }
 	}

@@ -37,7 +37,7 @@ func (v *View) Dijkstra(seeds []Seed, limit pcep.Cost) Forest {
 	}
 	for len(q) > 0 {
 		s := q.pop()
-		if s.Cost > f[s.Node].Cost {
+		if s.Cost > f[s.Node].Cost || s.Cost > 0 && v.Nodes[s.Node].Overloaded { // only the source costs nothing
 			continue
 		}
 		for l := v.first[s.Node]; l < v.first[s.Node+1]; l++ {

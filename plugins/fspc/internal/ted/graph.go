@@ -25,6 +25,8 @@ type Node struct {
 	// Domains lists the other domains that hold the router: an ABR's other areas,
 	// or a foreign router's own. A whole AS stands for each of its areas that has a PCE.
 	Domains []pcep.Domain
+	// Overloaded marks a router that paths may start or end at, but not cross (ISO 10589 §7.2.8.1).
+	Overloaded bool
 }
 
 // Link is one direction of a link.
@@ -39,7 +41,8 @@ type Link struct {
 	Unreserved [Priorities]uint64
 	Groups     uint32
 	// SID is the adjacency label, or 0.
-	SID uint32
+	SID   uint32
+	SRLGs SRLGs
 }
 
 // Name returns the hop that tells the link from those parallel to it. It is the
@@ -75,6 +78,11 @@ func (l *Link) Key() LinkKey {
 type Database struct {
 	Nodes []Node
 	Links []Link
+	// Areas say how the IGP forwards, and so where a node SID leads. A router
+	// prefers a route in an earlier area to one in a later.
+	Areas []Area
+	// Subnets holds the prefixes that each router advertises, where the source knows them.
+	Subnets map[netip.Addr][]netip.Prefix
 }
 
 // Merge returns db with over laid on it: where both have a router or a link, over's counts.
@@ -82,6 +90,7 @@ func (db Database) Merge(over Database) Database {
 	return Database{
 		Nodes: overlay(db.Nodes, over.Nodes, func(n *Node) netip.Addr { return n.ID }),
 		Links: overlay(db.Links, over.Links, (*Link).Key),
+		Areas: slices.Concat(db.Areas, over.Areas),
 	}
 }
 
@@ -122,13 +131,17 @@ type Graph struct {
 	first      []LinkIndex // node n's links are first[n] up to first[n+1]
 	from, to   []NodeIndex
 	exit       []bool
-	lastView   atomic.Pointer[View]
+	areas      []Area
+	// views holds the latest few, and made counts all that were made.
+	views [4]atomic.Pointer[View]
+	made  atomic.Uint32
 }
 
 // Build makes the graph of a domain, whose PCE has the given domains as peers.
 // It leaves out links that start at a foreign router, end where they start, or have no name.
 func Build(self pcep.Domain, db Database, peers []pcep.Domain) *Graph {
 	g := &Graph{Domain: self, Serial: rand.Uint64(), index: map[netip.Addr]NodeIndex{}, interfaces: map[netip.Addr]NodeIndex{}}
+	g.areas = sortedAreas(db.Areas)
 	nodes := map[netip.Addr]Node{}
 	for i := range db.Links {
 		l := &db.Links[i]
@@ -206,6 +219,16 @@ func (g *Graph) Owner(addr netip.Addr) (NodeIndex, bool) {
 	return n, ok
 }
 
+// RouterOf returns the router that has an interface with the given address, unless that is a router's ID.
+func (g *Graph) RouterOf(addr netip.Addr) (netip.Addr, bool) {
+	n, ok := g.interfaces[addr]
+	if !ok {
+		return netip.Addr{}, false
+	}
+	_, isID := g.index[addr]
+	return g.Nodes[n].ID, !isID
+}
+
 // From returns the router at which a link starts.
 func (g *Graph) From(l LinkIndex) NodeIndex { return g.from[l] }
 
@@ -219,7 +242,7 @@ func (g *Graph) IsBoundary(n NodeIndex) bool {
 
 // Equal reports whether two graphs of a domain differ in nothing but Serial.
 func (g *Graph) Equal(o *Graph) bool {
-	return slices.Equal(g.Links, o.Links) && slices.Equal(g.Unserved, o.Unserved) && slices.EqualFunc(g.Nodes, o.Nodes, func(a, b Node) bool {
-		return a.ID == b.ID && a.Foreign == b.Foreign && slices.Equal(a.Domains, b.Domains)
+	return slices.Equal(g.Links, o.Links) && slices.Equal(g.Unserved, o.Unserved) && slices.EqualFunc(g.areas, o.areas, Area.equal) && slices.EqualFunc(g.Nodes, o.Nodes, func(a, b Node) bool {
+		return a.ID == b.ID && a.Overloaded == b.Overloaded && a.Foreign == b.Foreign && slices.Equal(a.Domains, b.Domains)
 	})
 }

@@ -3,6 +3,7 @@ package ted
 import (
 	"net/netip"
 	"slices"
+	"sync"
 
 	"github.com/pillion-net/pillion/wire/pcep"
 )
@@ -15,6 +16,8 @@ const (
 	TE Metric = iota
 	IGP
 	Hops
+	// SIDs is the depth of an SR path's label stack.
+	SIDs
 )
 
 // Constraints says which links a tree may use, and what they cost.
@@ -25,10 +28,8 @@ type Constraints struct {
 	Priority  uint8
 	// The affinities of RFC 3209 §4.7.4.
 	ExcludeAny, IncludeAny, IncludeAll uint32
-	// Exclude holds XRO subobjects: routers, interfaces, ASes and areas.
+	// Exclude holds XRO subobjects: routers, interfaces, SRLGs, ASes and areas.
 	Exclude []pcep.Hop
-	// NeedSID allows only links that have an adjacency label.
-	NeedSID bool
 
 	// Old is the routes of the tree that is being replaced. It holds Existing
 	// bits per second on their links, which the new tree may use again.
@@ -49,7 +50,7 @@ const (
 	Kept
 )
 
-// View is a graph as one request sees it. It does not change.
+// View is a graph as one request sees it. Searches share it.
 type View struct {
 	*Graph
 	c        *Constraints
@@ -57,6 +58,10 @@ type View struct {
 	excluded []bool
 	use      []Use // nil without old routes
 	pinned   []bool
+
+	// nodeSegments makes its table when first called.
+	nodeSegments func() [][]nodeSegment
+	crossings    crossingCache
 }
 
 // View applies constraints. reveal replaces this domain's own path keys in an old route by their hops.
@@ -65,22 +70,25 @@ func (g *Graph) View(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
 		return g.newView(c, reveal)
 	}
 	// Each step of a search needs the same view. A new TED is a new Graph, so this cannot go stale.
-	v := g.lastView.Load()
-	if v == nil || !c.sameLinkRules(v.c) {
-		v = g.newView(new(*c), nil)
-		g.lastView.Store(v)
+	for i := range g.views {
+		if v := g.views[i].Load(); v != nil && c.sameLinkRules(v.c) {
+			return v
+		}
 	}
+	v := g.newView(new(*c), nil)
+	g.views[g.made.Add(1)%uint32(len(g.views))].Store(v)
 	return v
 }
 
 // sameLinkRules compares the constraints that look at one link at a time.
 func (c *Constraints) sameLinkRules(o *Constraints) bool {
-	return c.Metric == o.Metric && c.Bandwidth == o.Bandwidth && c.Priority == o.Priority && c.NeedSID == o.NeedSID &&
+	return c.Metric == o.Metric && c.Bandwidth == o.Bandwidth && c.Priority == o.Priority &&
 		c.ExcludeAny == o.ExcludeAny && c.IncludeAny == o.IncludeAny && c.IncludeAll == o.IncludeAll
 }
 
 func (g *Graph) newView(c *Constraints, reveal func([]pcep.Hop) []pcep.Hop) *View {
 	v := &View{Graph: g, c: c, weight: make([]pcep.Cost, len(g.Links)), excluded: make([]bool, len(g.Nodes))}
+	v.nodeSegments = sync.OnceValue(v.findNodeSegments)
 	if len(c.Old)+len(c.Kept) > 0 {
 		v.use, v.pinned = make([]Use, len(g.Links)), make([]bool, len(g.Nodes))
 		for _, route := range c.Old {
@@ -118,7 +126,6 @@ func (v *View) cost(i LinkIndex) pcep.Cost {
 		l.Groups&c.ExcludeAny != 0,
 		c.IncludeAny != 0 && l.Groups&c.IncludeAny == 0,
 		l.Groups&c.IncludeAll != c.IncludeAll,
-		c.NeedSID && l.SID == 0,
 		v.pinned != nil && v.pinned[v.to[i]] && v.use[i] != Kept:
 		return pcep.Infinite
 	case c.Metric == IGP:
@@ -132,6 +139,9 @@ func (v *View) cost(i LinkIndex) pcep.Cost {
 // exclude is RFC 5521 §2.1. An excluded interface takes both directions of its link with it.
 func (v *View) exclude() {
 	for _, h := range v.c.Exclude {
+		if h.Kind == pcep.HopSRLG {
+			v.excludeSRLG(h.ID)
+		}
 		if h.Kind != pcep.HopPrefix && h.Kind != pcep.HopUnnumbered {
 			continue
 		}
@@ -169,6 +179,14 @@ func (v *View) exclude() {
 	}
 	for i := range v.Links {
 		if v.excluded[v.to[i]] {
+			v.weight[i] = pcep.Infinite
+		}
+	}
+}
+
+func (v *View) excludeSRLG(group uint32) {
+	for i := range v.Links {
+		if v.Links[i].SRLGs.Has(group) {
 			v.weight[i] = pcep.Infinite
 		}
 	}

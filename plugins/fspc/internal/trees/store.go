@@ -19,6 +19,7 @@ type storedTree struct {
 	Leaves    []netip.Addr    `json:"leaves"`
 	Bandwidth uint64          `json:"bandwidth"`
 	Segments  []storedSegment `json:"segments"`
+	Routers   query.Routers   `json:"routers,omitempty"`
 }
 
 type storedSegment struct {
@@ -47,7 +48,7 @@ func openStore(path string) (*store, error) {
 		for _, seg := range st.Segments {
 			segments = append(segments, pcep.Segment{From: seg.From, To: seg.To, Link: seg.Link, Domain: seg.Domain, Enters: seg.Enters})
 		}
-		if t, bad := query.NewTree(st.Source, st.Leaves, segments); bad == nil {
+		if t, bad := st.Routers.NewTree(st.Source, st.Leaves, segments); bad == nil {
 			s.current[name] = newInstance(t, st.Bandwidth)
 		} else {
 			err = errors.Join(err, fmt.Errorf("%s: the tree %q: %w", path, name, bad))
@@ -80,7 +81,7 @@ func (s *store) keepOnly(specs map[string]Spec) (changed bool, err error) {
 func (s *store) save(current map[string]*Instance) error {
 	stored := make(map[string]storedTree, len(current))
 	for name, tree := range current {
-		st := storedTree{Source: tree.Source, Leaves: slices.Concat(tree.Reached, tree.Unreachable), Bandwidth: tree.Bandwidth}
+		st := storedTree{Source: tree.Source, Leaves: slices.Concat(tree.Reached, tree.Unreachable), Bandwidth: tree.Bandwidth, Routers: tree.Routers}
 		for _, seg := range tree.Segments {
 			st.Segments = append(st.Segments, storedSegment{seg.From, seg.To, seg.Link, seg.Domain, seg.Enters})
 		}
