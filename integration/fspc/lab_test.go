@@ -35,10 +35,7 @@ func set(ctx context.Context, t *testing.T, m *lab.Machine, pathsAndValues ...st
 func startSidecars(ctx context.Context, t *testing.T, l *lab.Lab, pces []pce) {
 	t.Helper()
 	for _, p := range pces {
-		m := l.Node(p.node)
-		must(t, m.StartPillion(ctx, "host"))
-		must(t, m.StartPillion(ctx, "fspc"))
-		set(ctx, t, m, "/fspc", p.config(pces))
+		must(t, p.start(ctx, l, pces))
 	}
 }
 

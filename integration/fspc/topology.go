@@ -1,5 +1,5 @@
 // Package fspc holds the labs of pillion-fspc, and its end-to-end tests against
-// FRR's ospfd and pathd and against tshark.
+// FRR's ospfd, isisd, bgpd and pathd and against tshark.
 package fspc
 
 import (
@@ -50,6 +50,8 @@ func Configs() map[string]string {
 type builder struct {
 	lab.Topology
 	ids map[string]string
+	// isis has the routers that run IS-IS, and not OSPF.
+	isis map[string]bool
 }
 
 func (b *builder) spec(name string) *lab.NodeSpec {
@@ -81,13 +83,47 @@ exit
 	})
 }
 
+// isisRouter adds an IS-IS router with TE on. Its system ID ends in its number among the nodes.
+func (b *builder) isisRouter(name, id, level string) {
+	if b.isis == nil {
+		b.isis = map[string]bool{}
+	}
+	b.router(name, id, 0)
+	b.isis[name] = true
+	spec := b.spec(name)
+	spec.Daemons, spec.Flags = []lab.Daemon{lab.Isisd}, map[lab.Daemon][]string{}
+	spec.FRR = fmt.Sprintf(`router isis 1
+ lsp-gen-interval 1
+ spf-interval 1
+ is-type %s
+ net 49.0001.0000.0000.%04d.00
+ mpls-te on
+ mpls-te router-address %s
+exit
+interface lo
+ ip router isis 1
+ isis passive
+exit
+`, level, len(b.Nodes), id)
+}
+
+// segmentRouting gives a router a node SID, an SRGB of 1,000 labels and a local block of 100.
+func (b *builder) segmentRouting(name string, index, global, local int) {
+	router := "router ospf\n router-info area"
+	if b.isis[name] {
+		router = "router isis 1"
+	}
+	b.spec(name).FRR += fmt.Sprintf("%s\n segment-routing global-block %d %d local-block %d %d\n segment-routing on\n segment-routing prefix %s/32 index %d\nexit\n",
+		router, global, global+999, local, local+99, b.ids[name], index)
+}
+
 func (b *builder) port(name, iface, address string, area, metric int, ospf, te string) lab.Port {
+	igp := fmt.Sprintf("ip ospf hello-interval 1\n ip ospf dead-interval 8\n ip ospf retransmit-interval 3\n %s\n ip ospf area %d", ospf, area)
+	if b.isis[name] {
+		igp = "ip router isis 1\n isis hello-interval 1\n isis hello-multiplier 8\n " + strings.ReplaceAll(ospf, "ip ospf", "isis")
+	}
 	b.spec(name).FRR += fmt.Sprintf(`interface %s
- ip ospf hello-interval 1
- ip ospf dead-interval 8
- ip ospf retransmit-interval 3
  %s
- ip ospf area %d
  link-params
   enable
   metric %d
@@ -97,7 +133,7 @@ func (b *builder) port(name, iface, address string, area, metric int, ospf, te s
   %s
  exit-link-params
 exit
-`, iface, ospf, area, metric, te)
+`, iface, igp, metric, te)
 	return lab.At(name, iface, address)
 }
 

@@ -24,6 +24,7 @@ const (
 	Staticd Daemon = "staticd"
 	Mgmtd   Daemon = "mgmtd"
 	Ospfd   Daemon = "ospfd"
+	Isisd   Daemon = "isisd"
 	Bgpd    Daemon = "bgpd"
 	Pimd    Daemon = "pimd"
 	Pim6d   Daemon = "pim6d"
