@@ -25,13 +25,12 @@ func announceTE(ctx context.Context, t *testing.T, l *lab.Lab, b *builder) {
 	}
 }
 
-// One AS of IS-IS, whose routers all have the same hostname. The PCE is on b, which is in both levels.
+// startLevels starts one AS of IS-IS, whose routers all have the same hostname.
 //
 //	a --1(10)-- b --LAN 9 (30)-- c --2(10)-- d
 //	 level 2         level 1
-func TestIsisLevels(t *testing.T) {
-	t.Parallel()
-	sidecars := []pce{{"b", "as65001", ""}}
+func startLevels(t *testing.T, sidecars ...pce) (context.Context, *lab.Lab) {
+	t.Helper()
 	b := &builder{}
 	for i, level := range []string{"level-2-only", "level-1-2", "level-1", "level-1"} {
 		b.isisRouter(string(rune('a'+i)), fmt.Sprintf("10.1.0.%d", i+1), level)
@@ -40,10 +39,28 @@ func TestIsisLevels(t *testing.T) {
 	b.link("a", "b", 1, 0, 10)
 	b.link("c", "d", 2, 0, 10)
 	b.bridge("lan", b.port("b", "lan", "172.16.9.2/24", 0, 30, "", "admin-grp 0x4"), b.port("c", "lan", "172.16.9.3/24", 0, 30, "", "admin-grp 0x4"))
+	b.manage(sidecars)
 	ctx, l := labtest.Start(t, b.Topology, 4*time.Minute)
-	m := l.Node("b")
 	announceTE(ctx, t, l, b)
 	startSidecars(ctx, t, l, sidecars)
+	return ctx, l
+}
+
+func TestAPCEForEachIsisLevel(t *testing.T) {
+	t.Parallel()
+	ctx, l := startLevels(t, pce{"a", "as65001-area0", "192.168.0.1"}, pce{"d", "as65001-area1", "192.168.0.2"})
+	a, d := l.Node("a"), l.Node("d")
+	set(ctx, t, a, "/fspc/ted/config/source", "isis")
+	awaitRefusal(ctx, t, a, "10.1.0.1 10.1.0.4", "as65001-area0.0.0.1") // the control: a cannot see level 1
+	set(ctx, t, d, "/fspc/ted/config/source", "isis")
+	awaitPaths(ctx, t, a, "10.1.0.1 10.1.0.4", "10.1.0.4 50: 1.2 9.3 2.2")
+	awaitPaths(ctx, t, d, "10.1.0.4 10.1.0.1", "10.1.0.1 50: 2.1 9.2 1.1")
+}
+
+func TestOnePCEForBothIsisLevels(t *testing.T) {
+	t.Parallel()
+	ctx, l := startLevels(t, pce{"b", "as65001", "192.168.0.1"})
+	m := l.Node("b")
 
 	t.Log("the control: the router has no OSPF")
 	awaitRefusal(ctx, t, m, "10.1.0.1 10.1.0.4", "OSPF")

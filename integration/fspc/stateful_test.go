@@ -86,12 +86,17 @@ func TestPathdDelegates(t *testing.T) {
 		must(t, m.StartPillion(ctx, "fspc"))
 	}
 
-	t.Log("pathd asks while the far PCE is dead, and has its path when that PCE is back")
+	t.Log("while the far PCE is dead, pathd's request is cancelled; it asks again, and has its path when that PCE is back")
+	set(ctx, t, m, "/fspc/config/search-timeout", "2")
 	must(t, n.Stop(ctx, syscall.SIGKILL, "fspc"))
 	must(t, os.Truncate(h.Path("/var/log/pathd.log"), 0))
 	must(t, h.StartFRR(ctx, lab.Pathd))
-	awaitLog(ctx, t, h, "Sending computation request")
+	must(t, lab.Eventually(ctx, func() error {
+		_, err := m.Shell(ctx, "pillion get /fspc/errors | grep 'cancelled request'")
+		return err
+	}))
 	awaitInstalled(ctx, t, h)
+	set(ctx, t, m, "/fspc/config/search-timeout", "30")
 	must(t, n.StartPillion(ctx, "fspc"))
 	awaitInstalled(ctx, t, h, "16002", "902", "26002", "26003")
 
