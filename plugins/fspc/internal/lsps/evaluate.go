@@ -196,7 +196,10 @@ func (m *Manager) routedCosts(ctx context.Context, q question) (map[netip.Addr]u
 	if unreadable != nil || q.routes == nil {
 		return nil, nil //nolint:nilerr // Routes that are no tree reach nothing.
 	}
-	r.Avoid = nil
+	// The LSP asks for, and is said to hold, more than any link has. That leaves only its own links, each with the same room as before.
+	// Keeping the routes is not enough: a domain cannot tell which router another domain's interface address names.
+	const more = 1 << 62
+	r.Avoid, r.Bandwidth, r.Existing = nil, min(r.Bandwidth, more)+more, min(r.Existing, more)+more
 	t, err := m.tree(ctx, r)
 	if err != nil {
 		return nil, err

@@ -208,14 +208,16 @@ func (f *fleet) cut(t testing.TB) (r rerouted) {
 	return r
 }
 
-// Each cut updates some paths and not all, and leaves every one at gonum's cost.
+// Each cut leaves every path at gonum's cost. Some paths need an update for that, and others' node SIDs follow the IGP.
 func TestCutsAmongManyDelegatedPaths(t *testing.T) {
-	const paths = 200
-	f := startFleet(t, network.Size{Domains: 6, Routers: 12}, 2, paths, 32)
-	for range 2 {
-		if r := f.cut(t); r.updates == 0 || r.updates > paths/2 {
-			t.Errorf("%+v", r)
-		}
+	f := startFleet(t, network.Size{Domains: 6, Routers: 24}, 2, 200, 32)
+	var updates, costlier int
+	for range 3 {
+		r := f.cut(t)
+		updates, costlier = updates+r.updates, costlier+r.costlier
+	}
+	if t.Logf("%d updates, for %d costlier paths", updates, costlier); updates == 0 || updates >= costlier {
+		t.Fail()
 	}
 }
 

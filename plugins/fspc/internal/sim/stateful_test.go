@@ -122,12 +122,13 @@ func TestAnEqualPathIsLeftAlone(t *testing.T) {
 	c.reportSR(lspTo(1, 31), shortLabels)
 	c.reportSR(lspTo(2, 31), longLabels)
 	c.send(pcep.MsgReport, lspTo(3, 31), route(pcep.ClassERO, shortHops), lspTo(4, 31), route(pcep.ClassERO, "4.41 5.42 6.31"))
-	c.reportSR(lspTo(5, 31), labels(111, 221)) // the control: it ends at another router
+	c.send(pcep.MsgReport, lspTo(5, 31), route(pcep.ClassERO, "1.21 2.22 3.31")) // by interfaces, like the last, so one of the two is not the PCE's choice
+	c.reportSR(lspTo(6, 31), labels(111, 221))                                   // the control: it ends at another router
 	c.endSync()
-	for id := 1; id <= 4; id++ {
+	for id := 1; id <= 5; id++ {
 		c.await(fmt.Sprint("lsp", id), lsps.Optimal, 0)
 	}
-	c.await("lsp5", lsps.Updating, 1)
+	c.await("lsp6", lsps.Updating, 1)
 }
 
 func TestNoUpdateBeforeTheSynchronisationOrFromAFailedSearch(t *testing.T) {
