@@ -3,6 +3,7 @@ package sim_test
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"net/netip"
@@ -227,43 +228,42 @@ func (b bruteForce) answer(t *testing.T, s *sim.Sim) (at netip.Addr, sum ted.Met
 func TestRandomBoundsMatchBruteForce(t *testing.T) {
 	var steered, noneFits int
 	for seed := range *seeds {
-		for name, o := range setups {
-			t.Run(fmt.Sprintf("seed %d, %s", seed, name), func(t *testing.T) {
-				rng := rand.New(rand.NewPCG(seed, uint64(len(name))))
-				n := smallNetwork(rng)
-				o.Hide, o.FragmentSize = rng.IntN(4) == 0, 200*rng.IntN(2)
-				s := start(t, n, o)
-				for range 12 {
-					r := randomRequest(rng, n)
-					r.Leaves, r.P2MP, r.SR, r.IncludeAny, r.IncludeAll, r.Bandwidth = r.Leaves[:1], false, !o.Hide && rng.IntN(3) > 0, 0, 0, 0
-					bounds := ted.NoBounds()
-					bounds[r.Metric] = r.Limit.Metric()
-					free := bounds
-					for m := range ted.SIDs + 1 {
-						if most := []uint32{8, 6, 4, 3}[m]; m != r.Metric && rng.IntN(int(5-m)) == 0 && (r.SR || m != ted.SIDs) {
-							bounds[m] = 1 + rng.Uint64N(uint64(most))
-							r.Bound(m, uint32(bounds[m]))
-						}
-					}
-					if r.Source == r.Leaves[0] {
-						continue
-					}
-					b := bruteForce{n, r, weights(n, r)}
-					want := b.least(bounds)
-					at, sum, err := b.answer(t, s)
-					if err != nil || at.IsValid() != (want != math.MaxUint64) || at.IsValid() && (at != r.Leaves[0] || sum[r.Metric] != want || !sum.Within(&bounds)) {
-						t.Fatalf("%+v: the path leads to %v with %v (%v); want a cost of %d within %v", r.Problem, at, sum, err, want, bounds)
-					}
-					if unbounded := b.least(free); want == math.MaxUint64 && unbounded != want {
-						noneFits++
-					} else if want != unbounded {
-						steered++
+		name := slices.Sorted(maps.Keys(setups))[int(seed)%len(setups)] // only one, since the brute force is slow
+		t.Run(fmt.Sprintf("seed %d, %s", seed, name), func(t *testing.T) {
+			rng, o := rand.New(rand.NewPCG(seed, uint64(len(name)))), setups[name]
+			n := smallNetwork(rng)
+			o.Hide, o.FragmentSize = rng.IntN(4) == 0, 200*rng.IntN(2)
+			s := start(t, n, o)
+			for range 12 {
+				r := randomRequest(rng, n)
+				r.Leaves, r.P2MP, r.SR, r.IncludeAny, r.IncludeAll, r.Bandwidth = r.Leaves[:1], false, !o.Hide && rng.IntN(3) > 0, 0, 0, 0
+				bounds := ted.NoBounds()
+				bounds[r.Metric] = r.Limit.Metric()
+				free := bounds
+				for m := range ted.SIDs + 1 {
+					if most := []uint32{8, 6, 4, 3}[m]; m != r.Metric && rng.IntN(int(5-m)) == 0 && (r.SR || m != ted.SIDs) {
+						bounds[m] = 1 + rng.Uint64N(uint64(most))
+						r.Bound(m, uint32(bounds[m]))
 					}
 				}
-			})
-		}
+				if r.Source == r.Leaves[0] {
+					continue
+				}
+				b := bruteForce{n, r, weights(n, r)}
+				want := b.least(bounds)
+				at, sum, err := b.answer(t, s)
+				if err != nil || at.IsValid() != (want != math.MaxUint64) || at.IsValid() && (at != r.Leaves[0] || sum[r.Metric] != want || !sum.Within(&bounds)) {
+					t.Fatalf("%+v: the path leads to %v with %v (%v); want a cost of %d within %v", r.Problem, at, sum, err, want, bounds)
+				}
+				if unbounded := b.least(free); want == math.MaxUint64 && unbounded != want {
+					noneFits++
+				} else if want != unbounded {
+					steered++
+				}
+			}
+		})
 	}
-	if t.Logf("the bounds changed %d paths, and ruled out %d", steered, noneFits); min(steered, noneFits) < int(*seeds)/4 {
+	if t.Logf("the bounds changed %d paths, and ruled out %d", steered, noneFits); min(steered, noneFits) < int(*seeds)/10 {
 		t.Error("too few bounds mattered")
 	}
 }
