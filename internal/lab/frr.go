@@ -26,6 +26,7 @@ const (
 	Ospfd   Daemon = "ospfd"
 	Ospf6d  Daemon = "ospf6d"
 	Bfdd    Daemon = "bfdd"
+	Isisd   Daemon = "isisd"
 	Bgpd    Daemon = "bgpd"
 	Pimd    Daemon = "pimd"
 	Pim6d   Daemon = "pim6d"
