@@ -195,6 +195,7 @@ func TestSetupTypesOfAnOpen(t *testing.T) {
 	const msd4 = "00220010 00000001 01000000 001a0004 00000004"
 	for tlvs, want := range map[string]string{
 		msd4: "SR true, MSD 4",
+		"00220018 00000001 01000000 fff00004 00000000 001a0004 00000004": "SR true, MSD 4",
 		"00220010 00000001 01000000 001a0004 00000109":                   "SR true, MSD 0",
 		"00220018 00000002 01010000 001a0004 00000004 001a0004 00000009": "SR true, MSD 4",
 		msd4 + "00220005 00000001 03000000":                              "SR true, MSD 4",
