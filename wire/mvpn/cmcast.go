@@ -40,7 +40,7 @@ func ParseCRoute(afi AFI, n NLRI) (CRoute, error) {
 	route := CRoute{Type: CType(t)}
 	switch route.Type {
 	case SharedJoin, SourceJoin, SourcePrune:
-		route.Source, route.Group = r.flow(false)
+		route.Source, route.Group = r.flow(false, ErrMalformed)
 	default:
 		r.fail(fmt.Errorf("%w: C-MCAST type %d", ErrUnsupported, t))
 	}
@@ -52,7 +52,9 @@ func ParseCRoute(afi AFI, n NLRI) (CRoute, error) {
 
 // NLRI encodes the route.
 func (r CRoute) NLRI() NLRI {
-	return withLength(appendFlow(append(make([]byte, 0, 36), byte(r.Type), 0), r.Source, r.Group))
+	b := appendFlow(append(make([]byte, 0, 36), byte(r.Type), 0), r.Source, r.Group)
+	b[1] = byte(len(b) - 2)
+	return NLRI(b)
 }
 
 func (r CRoute) String() string {

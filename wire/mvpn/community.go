@@ -121,6 +121,11 @@ func addressSpecific(subtype byte, a netip.Addr, local uint16) Community {
 	return Community(binary.BigEndian.AppendUint16(append(b, a.AsSlice()...), local))
 }
 
+// IsTarget reports whether c is a route target, of any layout.
+func (c Community) IsTarget() bool {
+	return (len(c) == CommunitySize && c[0] <= layoutAS4 || len(c) == IPv6CommunitySize && c[0] == 0) && c[1] == subtypeTarget
+}
+
 // AddressTarget undoes the function of that name.
 func (c Community) AddressTarget() (router netip.Addr, local uint16, ok bool) {
 	return c.addressSpecific(subtypeTarget)
@@ -165,7 +170,7 @@ func (c Community) String() string {
 	switch {
 	case c == VXLAN:
 		return "encapsulation:vxlan"
-	case len(c) == CommunitySize && c[0] <= layoutAS4 && c[1] == subtypeTarget:
+	case c.IsTarget():
 		return "target:" + formatPair(c[0], []byte(c[2:]))
 	}
 	return fmt.Sprintf("%#x", string(c))

@@ -5,7 +5,8 @@ import (
 	"net/netip"
 )
 
-// A Flow is (S,G), or (*,G) if Source is the zero Addr.
+// A Flow is (S,G), or (*,G) if Source is the zero Addr. Only that of a wildcard
+// S-PMSI has no Group.
 type Flow struct{ Source, Group netip.Addr }
 
 // Shared returns the (*,G) of f's group.
@@ -20,10 +21,13 @@ func (f Flow) Compare(o Flow) int {
 }
 
 func (f Flow) String() string {
-	if f.IsShared() {
-		return "(*," + f.Group.String() + ")"
+	text := func(a netip.Addr) string {
+		if !a.IsValid() {
+			return "*"
+		}
+		return a.String()
 	}
-	return "(" + f.Source.String() + "," + f.Group.String() + ")"
+	return "(" + text(f.Source) + "," + text(f.Group) + ")"
 }
 
 // Flow returns the flow that the route is about.

@@ -47,7 +47,8 @@ type Route struct {
 	RD   RD
 	// SourceAS is set in the two joins.
 	SourceAS uint32
-	// Source is the RP in a Shared Tree Join, and the zero Addr in a (*,G) S-PMSI.
+	// Source is the RP in a Shared Tree Join. In an S-PMSI, either may be the
+	// zero Addr, which is a wildcard (RFC 6625).
 	Source, Group netip.Addr
 	// Originator is the PE at the root of an I-PMSI or S-PMSI.
 	Originator netip.Addr
@@ -64,19 +65,19 @@ func ParseRoute(afi AFI, n NLRI) (Route, error) {
 		route.Originator = r.provider()
 	case SPMSI:
 		r.fill(route.RD[:])
-		route.Source, route.Group = r.flow(true)
+		route.Source, route.Group = r.flow(true, ErrUnsupported)
 		route.Originator = r.provider()
 	case Leaf:
 		route = parseLeaf(&r)
 	case SourceActive:
 		r.fill(route.RD[:])
-		route.Source, route.Group = r.flow(false)
+		route.Source, route.Group = r.flow(false, ErrUnsupported)
 	case SharedTreeJoin, SourceTreeJoin:
 		var as [4]byte
 		r.fill(route.RD[:])
 		r.fill(as[:])
 		route.SourceAS = binary.BigEndian.Uint32(as[:])
-		route.Source, route.Group = r.flow(false)
+		route.Source, route.Group = r.flow(false, ErrUnsupported)
 	default:
 		r.fail(fmt.Errorf("%w: MCAST-VPN type %d", ErrUnsupported, t))
 	}
@@ -88,16 +89,16 @@ func ParseRoute(afi AFI, n NLRI) (Route, error) {
 
 // parseLeaf reads a route key and an originator (RFC 6514 §4.4).
 func parseLeaf(r *reader) Route {
+	if r.rest != "" && Type(r.rest[0]) != SPMSI { // Not every key has a length (RFC 7524 §6.2.2).
+		r.fail(fmt.Errorf("%w: Leaf A-D route for type %d", ErrUnsupported, r.rest[0]))
+		return Route{}
+	}
 	if len(r.rest) < 2 || len(r.rest) < 2+int(r.rest[1]) {
 		r.fail(malformed("the route key overruns the Leaf A-D route"))
 		return Route{}
 	}
 	key := NLRI(r.rest[:2+int(r.rest[1])])
 	r.rest = r.rest[len(key):]
-	if Type(key[0]) != SPMSI {
-		r.fail(fmt.Errorf("%w: Leaf A-D route for type %d", ErrUnsupported, key[0]))
-		return Route{}
-	}
 	route, err := ParseRoute(r.afi, key)
 	r.fail(err)
 	route.Type, route.Leaf = Leaf, r.provider()
@@ -105,23 +106,26 @@ func parseLeaf(r *reader) Route {
 }
 
 // NLRI encodes the route.
-func (r Route) NLRI() NLRI {
-	b := append(make([]byte, 0, 80), byte(r.Type), 0)
-	if r.Type == Leaf {
+func (r Route) NLRI() NLRI { return NLRI(r.appendTo(make([]byte, 0, 80))) }
+
+func (r Route) appendTo(b []byte) []byte {
+	start := len(b)
+	b = append(b, byte(r.Type), 0)
+	switch r.Type {
+	case IntraASIPMSI:
+		b = appendAddress(append(b, r.RD[:]...), r.Originator)
+	case SPMSI:
+		b = appendAddress(appendFlow(append(b, r.RD[:]...), r.Source, r.Group), r.Originator)
+	case Leaf:
 		r.Type = SPMSI
-		return withLength(append(append(b, r.NLRI()...), r.Leaf.AsSlice()...))
+		b = appendAddress(r.appendTo(b), r.Leaf)
+	case SharedTreeJoin, SourceTreeJoin:
+		b = appendFlow(binary.BigEndian.AppendUint32(append(b, r.RD[:]...), r.SourceAS), r.Source, r.Group)
+	default:
+		b = appendFlow(append(b, r.RD[:]...), r.Source, r.Group)
 	}
-	b = append(b, r.RD[:]...)
-	if r.Type == SharedTreeJoin || r.Type == SourceTreeJoin {
-		b = binary.BigEndian.AppendUint32(b, r.SourceAS)
-	}
-	if r.Type != IntraASIPMSI {
-		b = appendFlow(b, r.Source, r.Group)
-	}
-	if r.Type == IntraASIPMSI || r.Type == SPMSI {
-		b = append(b, r.Originator.AsSlice()...)
-	}
-	return withLength(b)
+	b[start+1] = byte(len(b) - start - 2)
+	return b
 }
 
 func (r Route) String() string {

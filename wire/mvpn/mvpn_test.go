@@ -38,6 +38,9 @@ var (
 		"01 0c" + rdHex + "c0000201":                                      {Type: mvpn.IntraASIPMSI, RD: rd, Originator: ip("192.0.2.1")},
 		"01 18" + rdHex + source6:                                         {Type: mvpn.IntraASIPMSI, RD: rd, Originator: ip("2001:db8::1")},
 		"03 12" + rdHex + "00 20 e8010203 c0000201":                       {Type: mvpn.SPMSI, RD: rd, Group: g, Originator: ip("192.0.2.1")},
+		"03 12" + rdHex + "20 0a000001 00 c0000201":                       {Type: mvpn.SPMSI, RD: rd, Source: s, Originator: ip("192.0.2.1")},
+		"03 0e" + rdHex + "00 00 c0000201":                                {Type: mvpn.SPMSI, RD: rd, Originator: ip("192.0.2.1")},
+		"04 14 03 0e" + rdHex + "00 00 c0000201 c0000202":                 {Type: mvpn.Leaf, RD: rd, Originator: ip("192.0.2.1"), Leaf: ip("192.0.2.2")},
 		"04 1c 03 16" + rdHex + "200a000001 20e8010203 c0000201 c0000202": {Type: mvpn.Leaf, RD: rd, Source: s, Group: g, Originator: ip("192.0.2.1"), Leaf: ip("192.0.2.2")},
 		"05 12" + rdHex + "200a000001 20e8010203":                         {Type: mvpn.SourceActive, RD: rd, Source: s, Group: g},
 		"06 16" + rdHex + "0000fde8 200a000001 20e8010203":                {Type: mvpn.SharedTreeJoin, RD: rd, SourceAS: 65000, Source: s, Group: g},
@@ -75,6 +78,32 @@ func TestBadCRoutes(t *testing.T) {
 	} {
 		if _, err := mvpn.ParseCRoute(mvpn.IPv4, mvpn.NLRI(unhex(text))); !errors.Is(err, want) {
 			t.Errorf("%s: got %v, want %v", text, err, want)
+		}
+	}
+}
+
+// What another RFC defines, or RFC 6514 leaves open, is unsupported and not malformed.
+func TestBadAndUnusedRoutes(t *testing.T) {
+	for name, c := range map[string]struct {
+		text string
+		want error
+	}{
+		"inter-AS I-PMSI":              {"02 0c" + rdHex + "0000fde8", mvpn.ErrUnsupported},
+		"all BIDIR groups":             {"03 0f" + rdHex + "00 08 00 c0000201", mvpn.ErrUnsupported},
+		"a leaf of that":               {"04 15 03 0f" + rdHex + "00 08 00 c0000201 c0000202", mvpn.ErrUnsupported},
+		"a leaf of an inter-AS I-PMSI": {"04 12 02 0c" + rdHex + "0000fde8 c0000202", mvpn.ErrUnsupported},
+		"a leaf of the global table":   {"04 1a ffffffffffffffff 200a000001 20e8010203 c0000201 c0000202", mvpn.ErrUnsupported},
+		"Source Active with no source": {"05 0e" + rdHex + "00 20e8010203", mvpn.ErrUnsupported},
+		"a join of an mLDP tree":       {"07 19" + rdHex + "0000fde8 200a000001 38 01000400000001", mvpn.ErrUnsupported},
+		"a type of RFC 7441":           {"47 01 00", mvpn.ErrUnsupported},
+		"originator of 5 bytes":        {"01 0d" + rdHex + "c000020100", mvpn.ErrMalformed},
+		"leaf's originator of 3 bytes": {"04 13 03 0e" + rdHex + "00 00 c0000201 c00002", mvpn.ErrMalformed},
+		"route key that overruns":      {"04 04 03 0e 0000", mvpn.ErrMalformed},
+		"group that overruns":          {"05 0f" + rdHex + "200a000001 38 01", mvpn.ErrMalformed},
+		"IPv6 addresses under AFI 1":   {"05 2a" + rdHex + "80" + source6 + "80" + group6, mvpn.ErrMalformed},
+	} {
+		if _, err := mvpn.ParseRoute(mvpn.IPv4, mvpn.NLRI(unhex(c.text))); !errors.Is(err, c.want) {
+			t.Errorf("%s: got %v, want %v", name, err, c.want)
 		}
 	}
 }

@@ -54,7 +54,7 @@ var (
 	// ErrMalformed marks bytes that break the specification.
 	ErrMalformed = errors.New("malformed NLRI")
 	// ErrUnsupported marks a route that may be valid but is not implemented.
-	// RFC 7606 §5.4 has such a route discarded.
+	// It is no fault of its sender's.
 	ErrUnsupported = errors.New("unsupported route")
 )
 
@@ -111,29 +111,34 @@ func (r *reader) address(size int) netip.Addr {
 }
 
 // customer reads a length in bits and an address of the route's family. A
-// wildcard (RFC 6625 §2) comes back as the zero Addr.
-func (r *reader) customer(what string, wildcardOK bool) netip.Addr {
-	var bits [1]byte
-	r.fill(bits[:])
-	if bits[0] == 0 && wildcardOK {
-		return netip.Addr{}
+// wildcard (RFC 6625 §2) comes back as the zero Addr. other is the error for a
+// field that is whole, but is no IP address.
+func (r *reader) customer(what string, wildcardOK bool, other error) netip.Addr {
+	var length [1]byte
+	r.fill(length[:])
+	switch bits := int(length[0]); {
+	case bits == r.afi.bits():
+		return r.address(bits / 8)
+	case bits == 0 && wildcardOK:
+	case bits == IPv4.bits() || bits == IPv6.bits() || (bits+7)/8 > len(r.rest):
+		r.fail(malformed("%s length %d in an %s route", what, bits, r.afi))
+	default:
+		r.fail(fmt.Errorf("%w: %s length %d in an %s route", other, what, bits, r.afi))
 	}
-	if int(bits[0]) != r.afi.bits() {
-		r.fail(malformed("%s length %d in an %s route", what, bits[0], r.afi))
-	}
-	return r.address(r.afi.bits() / 8)
+	return netip.Addr{}
 }
 
-func (r *reader) flow(wildcardOK bool) (source, group netip.Addr) {
-	source, group = r.customer("source", wildcardOK), r.customer("group", wildcardOK)
+// flow reads a source and a group. other is the error for fields that name no IP
+// multicast flow. MCAST-VPN has such routes: for all BIDIR groups (RFC 7582 §2),
+// and for mLDP (RFC 6514 §4.3). C-MCAST has none.
+func (r *reader) flow(wildcardOK bool, other error) (source, group netip.Addr) {
+	source, group = r.customer("source", wildcardOK, other), r.customer("group", wildcardOK, other)
 	switch {
 	case r.err != nil:
-	case !group.IsValid():
-		r.fail(fmt.Errorf("%w: wildcard group", ErrUnsupported))
-	case !group.IsMulticast() || group.Is4In6():
-		r.fail(malformed("group %s is not multicast", group))
+	case group.IsValid() && (!group.IsMulticast() || group.Is4In6()):
+		r.fail(fmt.Errorf("%w: group %s is not multicast", other, group))
 	case source.IsMulticast() || source.IsUnspecified() || source.Is4In6():
-		r.fail(malformed("source %s is not unicast", source))
+		r.fail(fmt.Errorf("%w: source %s is not unicast", other, source))
 	}
 	return source, group
 }
@@ -154,13 +159,12 @@ func (r *reader) finish() error {
 	return r.err
 }
 
-func appendFlow(b []byte, source, group netip.Addr) []byte {
-	b = append(append(b, byte(source.BitLen())), source.AsSlice()...)
-	return append(append(b, byte(group.BitLen())), group.AsSlice()...)
+func appendAddress(b []byte, a netip.Addr) []byte {
+	all := a.As16()
+	return append(b, all[len(all)-a.BitLen()/8:]...)
 }
 
-// withLength fills in the length of a route that starts with its type and a spare byte.
-func withLength(b []byte) NLRI {
-	b[1] = byte(len(b) - 2)
-	return NLRI(b)
+func appendFlow(b []byte, source, group netip.Addr) []byte {
+	b = appendAddress(append(b, byte(source.BitLen())), source)
+	return appendAddress(append(b, byte(group.BitLen())), group)
 }
