@@ -114,18 +114,21 @@ func (s *Service) Forward(stream grpc.BidiStreamingServer[hostv1.McastForwardReq
 		return err
 	}
 
-	requests := inbound.Receive(handle, stream.Recv)
-	for response := (&hostv1.McastForwardResponse{Lease: handle.Lease}); !request.GetRelease(); {
-		if err := handle.Use(func(t *forward.Table) error {
-			if response.Lease != nil {
-				t.MarkStale()
-				response.RetainedPorts = t.Ports()
+	requests, arrivals := inbound.Receive(handle, stream.Recv), handle.Resource.Arrivals()
+	response := &hostv1.McastForwardResponse{Lease: handle.Lease, Replicates: forward.CanReplicate()}
+	for !request.GetRelease() {
+		if request != nil {
+			if err := handle.Use(func(t *forward.Table) error {
+				if response.Lease != nil {
+					t.MarkStale()
+					response.RetainedPorts, response.ReportsArrivals = t.Ports(), t.EnableArrivals()
+				}
+				err := t.Apply(request, handle.Checkpoint)
+				response.Problems = t.Problems()
+				return err
+			}); err != nil {
+				return err
 			}
-			err := t.Apply(request, handle.Checkpoint)
-			response.Problems = t.Problems()
-			return err
-		}); err != nil {
-			return err
 		}
 		if err := stream.Send(response); err != nil {
 			return err
@@ -138,6 +141,8 @@ func (s *Service) Forward(stream grpc.BidiStreamingServer[hostv1.McastForwardReq
 				return ignoreEOF(r.Err)
 			}
 			request, response = r.Message, &hostv1.McastForwardResponse{}
+		case first := <-arrivals:
+			request, response = nil, &hostv1.McastForwardResponse{Arrivals: batch(first, arrivals), Problems: response.GetProblems()}
 		}
 	}
 	return handle.Release()
@@ -214,9 +219,9 @@ func (s *Service) DivertPim(stream grpc.BidiStreamingServer[hostv1.PimDivertRequ
 }
 
 // batch returns first, and the packets that are ready behind it.
-func batch(first *hostv1.PimPacket, rest <-chan *hostv1.PimPacket) []*hostv1.PimPacket {
+func batch[T any](first T, rest <-chan T) []T {
 	const most = 32
-	packets := []*hostv1.PimPacket{first}
+	packets := []T{first}
 	for len(packets) < most {
 		select {
 		case p := <-rest:

@@ -88,7 +88,10 @@ type McastForwardRequest struct {
 	// Removes the entries that only earlier streams set.
 	Synced bool `protobuf:"varint,5,opt,name=synced,proto3" json:"synced,omitempty"`
 	// Removes everything, and ends the stream.
-	Release       bool `protobuf:"varint,6,opt,name=release,proto3" json:"release,omitempty"`
+	Release bool `protobuf:"varint,6,opt,name=release,proto3" json:"release,omitempty"`
+	// More entries are to come. Ports that are no longer listed stay until a
+	// request without this, so that no entry loses a port before it is changed.
+	More          bool `protobuf:"varint,7,opt,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -165,15 +168,27 @@ func (x *McastForwardRequest) GetRelease() bool {
 	return false
 }
 
+func (x *McastForwardRequest) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
 type McastForwardResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// These two are set in the first response only.
 	Lease         *McastLease `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
 	RetainedPorts *McastPorts `protobuf:"bytes,2,opt,name=retained_ports,json=retainedPorts,proto3" json:"retained_ports,omitempty"`
 	// What does not work at present, in words for an operator.
-	Problems      []string `protobuf:"bytes,3,rep,name=problems,proto3" json:"problems,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Problems []string `protobuf:"bytes,3,rep,name=problems,proto3" json:"problems,omitempty"`
+	// These two are set in the first response only. The host can make a tunnel
+	// that has no remote, and it can report arrivals.
+	Replicates      bool            `protobuf:"varint,4,opt,name=replicates,proto3" json:"replicates,omitempty"`
+	ReportsArrivals bool            `protobuf:"varint,5,opt,name=reports_arrivals,json=reportsArrivals,proto3" json:"reports_arrivals,omitempty"`
+	Arrivals        []*McastArrival `protobuf:"bytes,6,rep,name=arrivals,proto3" json:"arrivals,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *McastForwardResponse) Reset() {
@@ -227,6 +242,98 @@ func (x *McastForwardResponse) GetProblems() []string {
 	return nil
 }
 
+func (x *McastForwardResponse) GetReplicates() bool {
+	if x != nil {
+		return x.Replicates
+	}
+	return false
+}
+
+func (x *McastForwardResponse) GetReportsArrivals() bool {
+	if x != nil {
+		return x.ReportsArrivals
+	}
+	return false
+}
+
+func (x *McastForwardResponse) GetArrivals() []*McastArrival {
+	if x != nil {
+		return x.Arrivals
+	}
+	return nil
+}
+
+// McastArrival is a packet that was dropped for coming on another slot than its
+// entry's. One is reported for an entry in 3 s at most, and a report may be lost.
+type McastArrival struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Source []byte                 `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
+	Group  []byte                 `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Slot   uint32                 `protobuf:"varint,3,opt,name=slot,proto3" json:"slot,omitempty"`
+	// The packets that the entry has accepted so far.
+	Accepted      uint64 `protobuf:"varint,4,opt,name=accepted,proto3" json:"accepted,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *McastArrival) Reset() {
+	*x = McastArrival{}
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *McastArrival) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*McastArrival) ProtoMessage() {}
+
+func (x *McastArrival) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use McastArrival.ProtoReflect.Descriptor instead.
+func (*McastArrival) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *McastArrival) GetSource() []byte {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
+func (x *McastArrival) GetGroup() []byte {
+	if x != nil {
+		return x.Group
+	}
+	return nil
+}
+
+func (x *McastArrival) GetSlot() uint32 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *McastArrival) GetAccepted() uint64 {
+	if x != nil {
+		return x.Accepted
+	}
+	return 0
+}
+
 type McastPorts struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Ports         []*McastPort           `protobuf:"bytes,1,rep,name=ports,proto3" json:"ports,omitempty"`
@@ -236,7 +343,7 @@ type McastPorts struct {
 
 func (x *McastPorts) Reset() {
 	*x = McastPorts{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[3]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -248,7 +355,7 @@ func (x *McastPorts) String() string {
 func (*McastPorts) ProtoMessage() {}
 
 func (x *McastPorts) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[3]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -261,7 +368,7 @@ func (x *McastPorts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastPorts.ProtoReflect.Descriptor instead.
 func (*McastPorts) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{3}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *McastPorts) GetPorts() []*McastPort {
@@ -286,7 +393,7 @@ type McastPort struct {
 
 func (x *McastPort) Reset() {
 	*x = McastPort{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[4]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -298,7 +405,7 @@ func (x *McastPort) String() string {
 func (*McastPort) ProtoMessage() {}
 
 func (x *McastPort) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[4]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -311,7 +418,7 @@ func (x *McastPort) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastPort.ProtoReflect.Descriptor instead.
 func (*McastPort) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{4}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *McastPort) GetSlot() uint32 {
@@ -363,12 +470,13 @@ func (*McastPort_Link) isMcastPort_Kind() {}
 
 func (*McastPort_Tunnel) isMcastPort_Kind() {}
 
-// McastTunnel is VXLAN to one remote router, over the default VRF.
+// McastTunnel is VXLAN over the default VRF.
 type McastTunnel struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Local   []byte                 `protobuf:"bytes,1,opt,name=local,proto3" json:"local,omitempty"`
-	Remote  []byte                 `protobuf:"bytes,2,opt,name=remote,proto3" json:"remote,omitempty"`
-	UdpPort uint32                 `protobuf:"varint,3,opt,name=udp_port,json=udpPort,proto3" json:"udp_port,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Local []byte                 `protobuf:"bytes,1,opt,name=local,proto3" json:"local,omitempty"`
+	// Empty for the one tunnel of a table that sends each flow to its entry's remotes.
+	Remote  []byte `protobuf:"bytes,2,opt,name=remote,proto3" json:"remote,omitempty"`
+	UdpPort uint32 `protobuf:"varint,3,opt,name=udp_port,json=udpPort,proto3" json:"udp_port,omitempty"`
 	// It tells this tunnel's packets from all others, so it must be unique.
 	ReceiveVni uint32 `protobuf:"varint,4,opt,name=receive_vni,json=receiveVni,proto3" json:"receive_vni,omitempty"`
 	// 0 to send nothing.
@@ -379,7 +487,7 @@ type McastTunnel struct {
 
 func (x *McastTunnel) Reset() {
 	*x = McastTunnel{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[5]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -391,7 +499,7 @@ func (x *McastTunnel) String() string {
 func (*McastTunnel) ProtoMessage() {}
 
 func (x *McastTunnel) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[5]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -404,7 +512,7 @@ func (x *McastTunnel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastTunnel.ProtoReflect.Descriptor instead.
 func (*McastTunnel) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{5}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *McastTunnel) GetLocal() []byte {
@@ -450,15 +558,20 @@ type McastEntry struct {
 	// Packets are accepted from this slot only.
 	InSlot uint32 `protobuf:"varint,3,opt,name=in_slot,json=inSlot,proto3" json:"in_slot,omitempty"`
 	// A bit for each slot to copy them to.
-	OutSlots      uint32 `protobuf:"fixed32,4,opt,name=out_slots,json=outSlots,proto3" json:"out_slots,omitempty"`
-	Remove        bool   `protobuf:"varint,5,opt,name=remove,proto3" json:"remove,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	OutSlots uint32 `protobuf:"fixed32,4,opt,name=out_slots,json=outSlots,proto3" json:"out_slots,omitempty"`
+	Remove   bool   `protobuf:"varint,5,opt,name=remove,proto3" json:"remove,omitempty"`
+	// Where the tunnel with no remote sends copies, if it is in out_slots. At
+	// most 8,192, and an address gets one copy however often it is listed.
+	Remotes []*McastRemote `protobuf:"bytes,6,rep,name=remotes,proto3" json:"remotes,omitempty"`
+	// For an entry with a source.
+	ReportArrivals bool `protobuf:"varint,7,opt,name=report_arrivals,json=reportArrivals,proto3" json:"report_arrivals,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *McastEntry) Reset() {
 	*x = McastEntry{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[6]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -470,7 +583,7 @@ func (x *McastEntry) String() string {
 func (*McastEntry) ProtoMessage() {}
 
 func (x *McastEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[6]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -483,7 +596,7 @@ func (x *McastEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastEntry.ProtoReflect.Descriptor instead.
 func (*McastEntry) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{6}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *McastEntry) GetSource() []byte {
@@ -521,6 +634,72 @@ func (x *McastEntry) GetRemove() bool {
 	return false
 }
 
+func (x *McastEntry) GetRemotes() []*McastRemote {
+	if x != nil {
+		return x.Remotes
+	}
+	return nil
+}
+
+func (x *McastEntry) GetReportArrivals() bool {
+	if x != nil {
+		return x.ReportArrivals
+	}
+	return false
+}
+
+type McastRemote struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Address       []byte                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	Vni           uint32                 `protobuf:"varint,2,opt,name=vni,proto3" json:"vni,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *McastRemote) Reset() {
+	*x = McastRemote{}
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *McastRemote) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*McastRemote) ProtoMessage() {}
+
+func (x *McastRemote) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use McastRemote.ProtoReflect.Descriptor instead.
+func (*McastRemote) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *McastRemote) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+func (x *McastRemote) GetVni() uint32 {
+	if x != nil {
+		return x.Vni
+	}
+	return 0
+}
+
 type PimDivertRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// These three are read from the first request only.
@@ -536,7 +715,7 @@ type PimDivertRequest struct {
 
 func (x *PimDivertRequest) Reset() {
 	*x = PimDivertRequest{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[7]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -548,7 +727,7 @@ func (x *PimDivertRequest) String() string {
 func (*PimDivertRequest) ProtoMessage() {}
 
 func (x *PimDivertRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[7]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -561,7 +740,7 @@ func (x *PimDivertRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PimDivertRequest.ProtoReflect.Descriptor instead.
 func (*PimDivertRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{7}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *PimDivertRequest) GetLink() string {
@@ -612,7 +791,7 @@ type PimDivertResponse struct {
 
 func (x *PimDivertResponse) Reset() {
 	*x = PimDivertResponse{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[8]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -624,7 +803,7 @@ func (x *PimDivertResponse) String() string {
 func (*PimDivertResponse) ProtoMessage() {}
 
 func (x *PimDivertResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[8]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -637,7 +816,7 @@ func (x *PimDivertResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PimDivertResponse.ProtoReflect.Descriptor instead.
 func (*PimDivertResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{8}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PimDivertResponse) GetLease() *McastLease {
@@ -666,7 +845,7 @@ type PimPacket struct {
 
 func (x *PimPacket) Reset() {
 	*x = PimPacket{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[9]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -678,7 +857,7 @@ func (x *PimPacket) String() string {
 func (*PimPacket) ProtoMessage() {}
 
 func (x *PimPacket) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[9]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -691,7 +870,7 @@ func (x *PimPacket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PimPacket.ProtoReflect.Descriptor instead.
 func (*PimPacket) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{9}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PimPacket) GetSource() []byte {
@@ -719,7 +898,7 @@ type McastListFlowsRequest struct {
 
 func (x *McastListFlowsRequest) Reset() {
 	*x = McastListFlowsRequest{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[10]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -731,7 +910,7 @@ func (x *McastListFlowsRequest) String() string {
 func (*McastListFlowsRequest) ProtoMessage() {}
 
 func (x *McastListFlowsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[10]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -744,7 +923,7 @@ func (x *McastListFlowsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastListFlowsRequest.ProtoReflect.Descriptor instead.
 func (*McastListFlowsRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{10}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *McastListFlowsRequest) GetVrf() string {
@@ -770,7 +949,7 @@ type McastListFlowsResponse struct {
 
 func (x *McastListFlowsResponse) Reset() {
 	*x = McastListFlowsResponse{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[11]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -782,7 +961,7 @@ func (x *McastListFlowsResponse) String() string {
 func (*McastListFlowsResponse) ProtoMessage() {}
 
 func (x *McastListFlowsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[11]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -795,7 +974,7 @@ func (x *McastListFlowsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastListFlowsResponse.ProtoReflect.Descriptor instead.
 func (*McastListFlowsResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{11}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *McastListFlowsResponse) GetFlows() []*McastFlow {
@@ -822,7 +1001,7 @@ type McastFlow struct {
 
 func (x *McastFlow) Reset() {
 	*x = McastFlow{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[12]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -834,7 +1013,7 @@ func (x *McastFlow) String() string {
 func (*McastFlow) ProtoMessage() {}
 
 func (x *McastFlow) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[12]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -847,7 +1026,7 @@ func (x *McastFlow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use McastFlow.ProtoReflect.Descriptor instead.
 func (*McastFlow) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{12}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *McastFlow) GetSource() []byte {
@@ -909,7 +1088,7 @@ type PimRendezvousPointRequest struct {
 
 func (x *PimRendezvousPointRequest) Reset() {
 	*x = PimRendezvousPointRequest{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[13]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -921,7 +1100,7 @@ func (x *PimRendezvousPointRequest) String() string {
 func (*PimRendezvousPointRequest) ProtoMessage() {}
 
 func (x *PimRendezvousPointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[13]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -934,7 +1113,7 @@ func (x *PimRendezvousPointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PimRendezvousPointRequest.ProtoReflect.Descriptor instead.
 func (*PimRendezvousPointRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{13}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *PimRendezvousPointRequest) GetVrf() string {
@@ -961,7 +1140,7 @@ type PimRendezvousPointResponse struct {
 
 func (x *PimRendezvousPointResponse) Reset() {
 	*x = PimRendezvousPointResponse{}
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[14]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -973,7 +1152,7 @@ func (x *PimRendezvousPointResponse) String() string {
 func (*PimRendezvousPointResponse) ProtoMessage() {}
 
 func (x *PimRendezvousPointResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_multicast_proto_msgTypes[14]
+	mi := &file_pillion_host_v1_multicast_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -986,7 +1165,7 @@ func (x *PimRendezvousPointResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PimRendezvousPointResponse.ProtoReflect.Descriptor instead.
 func (*PimRendezvousPointResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{14}
+	return file_pillion_host_v1_multicast_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *PimRendezvousPointResponse) GetAddress() []byte {
@@ -1004,18 +1183,29 @@ const file_pillion_host_v1_multicast_proto_rawDesc = "" +
 	"\n" +
 	"McastLease\x12\x1a\n" +
 	"\bretained\x18\x01 \x01(\bR\bretained\x12\x14\n" +
-	"\x05epoch\x18\x02 \x01(\rR\x05epoch\"\xf4\x01\n" +
+	"\x05epoch\x18\x02 \x01(\rR\x05epoch\"\x88\x02\n" +
 	"\x13McastForwardRequest\x12\x10\n" +
 	"\x03vrf\x18\x01 \x01(\tR\x03vrf\x12/\n" +
 	"\x05lease\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x05lease\x121\n" +
 	"\x05ports\x18\x03 \x01(\v2\x1b.pillion.host.v1.McastPortsR\x05ports\x125\n" +
 	"\aentries\x18\x04 \x03(\v2\x1b.pillion.host.v1.McastEntryR\aentries\x12\x16\n" +
 	"\x06synced\x18\x05 \x01(\bR\x06synced\x12\x18\n" +
-	"\arelease\x18\x06 \x01(\bR\arelease\"\xa9\x01\n" +
+	"\arelease\x18\x06 \x01(\bR\arelease\x12\x12\n" +
+	"\x04more\x18\a \x01(\bR\x04more\"\xaf\x02\n" +
 	"\x14McastForwardResponse\x121\n" +
 	"\x05lease\x18\x01 \x01(\v2\x1b.pillion.host.v1.McastLeaseR\x05lease\x12B\n" +
 	"\x0eretained_ports\x18\x02 \x01(\v2\x1b.pillion.host.v1.McastPortsR\rretainedPorts\x12\x1a\n" +
-	"\bproblems\x18\x03 \x03(\tR\bproblems\">\n" +
+	"\bproblems\x18\x03 \x03(\tR\bproblems\x12\x1e\n" +
+	"\n" +
+	"replicates\x18\x04 \x01(\bR\n" +
+	"replicates\x12)\n" +
+	"\x10reports_arrivals\x18\x05 \x01(\bR\x0freportsArrivals\x129\n" +
+	"\barrivals\x18\x06 \x03(\v2\x1d.pillion.host.v1.McastArrivalR\barrivals\"l\n" +
+	"\fMcastArrival\x12\x16\n" +
+	"\x06source\x18\x01 \x01(\fR\x06source\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\fR\x05group\x12\x12\n" +
+	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x1a\n" +
+	"\baccepted\x18\x04 \x01(\x04R\baccepted\">\n" +
 	"\n" +
 	"McastPorts\x120\n" +
 	"\x05ports\x18\x01 \x03(\v2\x1a.pillion.host.v1.McastPortR\x05ports\"u\n" +
@@ -1030,14 +1220,19 @@ const file_pillion_host_v1_multicast_proto_rawDesc = "" +
 	"\budp_port\x18\x03 \x01(\rR\audpPort\x12\x1f\n" +
 	"\vreceive_vni\x18\x04 \x01(\rR\n" +
 	"receiveVni\x12\x19\n" +
-	"\bsend_vni\x18\x05 \x01(\rR\asendVni\"\x88\x01\n" +
+	"\bsend_vni\x18\x05 \x01(\rR\asendVni\"\xe9\x01\n" +
 	"\n" +
 	"McastEntry\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\fR\x06source\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\fR\x05group\x12\x17\n" +
 	"\ain_slot\x18\x03 \x01(\rR\x06inSlot\x12\x1b\n" +
 	"\tout_slots\x18\x04 \x01(\aR\boutSlots\x12\x16\n" +
-	"\x06remove\x18\x05 \x01(\bR\x06remove\"\xbb\x01\n" +
+	"\x06remove\x18\x05 \x01(\bR\x06remove\x126\n" +
+	"\aremotes\x18\x06 \x03(\v2\x1c.pillion.host.v1.McastRemoteR\aremotes\x12'\n" +
+	"\x0freport_arrivals\x18\a \x01(\bR\x0ereportArrivals\"9\n" +
+	"\vMcastRemote\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x10\n" +
+	"\x03vni\x18\x02 \x01(\rR\x03vni\"\xbb\x01\n" +
 	"\x10PimDivertRequest\x12\x12\n" +
 	"\x04link\x18\x01 \x01(\tR\x04link\x12\x12\n" +
 	"\x04ipv6\x18\x02 \x01(\bR\x04ipv6\x12/\n" +
@@ -1087,51 +1282,55 @@ func file_pillion_host_v1_multicast_proto_rawDescGZIP() []byte {
 	return file_pillion_host_v1_multicast_proto_rawDescData
 }
 
-var file_pillion_host_v1_multicast_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_pillion_host_v1_multicast_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_pillion_host_v1_multicast_proto_goTypes = []any{
 	(*McastLease)(nil),                 // 0: pillion.host.v1.McastLease
 	(*McastForwardRequest)(nil),        // 1: pillion.host.v1.McastForwardRequest
 	(*McastForwardResponse)(nil),       // 2: pillion.host.v1.McastForwardResponse
-	(*McastPorts)(nil),                 // 3: pillion.host.v1.McastPorts
-	(*McastPort)(nil),                  // 4: pillion.host.v1.McastPort
-	(*McastTunnel)(nil),                // 5: pillion.host.v1.McastTunnel
-	(*McastEntry)(nil),                 // 6: pillion.host.v1.McastEntry
-	(*PimDivertRequest)(nil),           // 7: pillion.host.v1.PimDivertRequest
-	(*PimDivertResponse)(nil),          // 8: pillion.host.v1.PimDivertResponse
-	(*PimPacket)(nil),                  // 9: pillion.host.v1.PimPacket
-	(*McastListFlowsRequest)(nil),      // 10: pillion.host.v1.McastListFlowsRequest
-	(*McastListFlowsResponse)(nil),     // 11: pillion.host.v1.McastListFlowsResponse
-	(*McastFlow)(nil),                  // 12: pillion.host.v1.McastFlow
-	(*PimRendezvousPointRequest)(nil),  // 13: pillion.host.v1.PimRendezvousPointRequest
-	(*PimRendezvousPointResponse)(nil), // 14: pillion.host.v1.PimRendezvousPointResponse
-	(*durationpb.Duration)(nil),        // 15: google.protobuf.Duration
+	(*McastArrival)(nil),               // 3: pillion.host.v1.McastArrival
+	(*McastPorts)(nil),                 // 4: pillion.host.v1.McastPorts
+	(*McastPort)(nil),                  // 5: pillion.host.v1.McastPort
+	(*McastTunnel)(nil),                // 6: pillion.host.v1.McastTunnel
+	(*McastEntry)(nil),                 // 7: pillion.host.v1.McastEntry
+	(*McastRemote)(nil),                // 8: pillion.host.v1.McastRemote
+	(*PimDivertRequest)(nil),           // 9: pillion.host.v1.PimDivertRequest
+	(*PimDivertResponse)(nil),          // 10: pillion.host.v1.PimDivertResponse
+	(*PimPacket)(nil),                  // 11: pillion.host.v1.PimPacket
+	(*McastListFlowsRequest)(nil),      // 12: pillion.host.v1.McastListFlowsRequest
+	(*McastListFlowsResponse)(nil),     // 13: pillion.host.v1.McastListFlowsResponse
+	(*McastFlow)(nil),                  // 14: pillion.host.v1.McastFlow
+	(*PimRendezvousPointRequest)(nil),  // 15: pillion.host.v1.PimRendezvousPointRequest
+	(*PimRendezvousPointResponse)(nil), // 16: pillion.host.v1.PimRendezvousPointResponse
+	(*durationpb.Duration)(nil),        // 17: google.protobuf.Duration
 }
 var file_pillion_host_v1_multicast_proto_depIdxs = []int32{
-	15, // 0: pillion.host.v1.McastForwardRequest.lease:type_name -> google.protobuf.Duration
-	3,  // 1: pillion.host.v1.McastForwardRequest.ports:type_name -> pillion.host.v1.McastPorts
-	6,  // 2: pillion.host.v1.McastForwardRequest.entries:type_name -> pillion.host.v1.McastEntry
+	17, // 0: pillion.host.v1.McastForwardRequest.lease:type_name -> google.protobuf.Duration
+	4,  // 1: pillion.host.v1.McastForwardRequest.ports:type_name -> pillion.host.v1.McastPorts
+	7,  // 2: pillion.host.v1.McastForwardRequest.entries:type_name -> pillion.host.v1.McastEntry
 	0,  // 3: pillion.host.v1.McastForwardResponse.lease:type_name -> pillion.host.v1.McastLease
-	3,  // 4: pillion.host.v1.McastForwardResponse.retained_ports:type_name -> pillion.host.v1.McastPorts
-	4,  // 5: pillion.host.v1.McastPorts.ports:type_name -> pillion.host.v1.McastPort
-	5,  // 6: pillion.host.v1.McastPort.tunnel:type_name -> pillion.host.v1.McastTunnel
-	15, // 7: pillion.host.v1.PimDivertRequest.lease:type_name -> google.protobuf.Duration
-	9,  // 8: pillion.host.v1.PimDivertRequest.packets:type_name -> pillion.host.v1.PimPacket
-	0,  // 9: pillion.host.v1.PimDivertResponse.lease:type_name -> pillion.host.v1.McastLease
-	9,  // 10: pillion.host.v1.PimDivertResponse.packets:type_name -> pillion.host.v1.PimPacket
-	12, // 11: pillion.host.v1.McastListFlowsResponse.flows:type_name -> pillion.host.v1.McastFlow
-	1,  // 12: pillion.host.v1.MulticastService.Forward:input_type -> pillion.host.v1.McastForwardRequest
-	7,  // 13: pillion.host.v1.MulticastService.DivertPim:input_type -> pillion.host.v1.PimDivertRequest
-	10, // 14: pillion.host.v1.MulticastService.ListFlows:input_type -> pillion.host.v1.McastListFlowsRequest
-	13, // 15: pillion.host.v1.MulticastService.GetRendezvousPoint:input_type -> pillion.host.v1.PimRendezvousPointRequest
-	2,  // 16: pillion.host.v1.MulticastService.Forward:output_type -> pillion.host.v1.McastForwardResponse
-	8,  // 17: pillion.host.v1.MulticastService.DivertPim:output_type -> pillion.host.v1.PimDivertResponse
-	11, // 18: pillion.host.v1.MulticastService.ListFlows:output_type -> pillion.host.v1.McastListFlowsResponse
-	14, // 19: pillion.host.v1.MulticastService.GetRendezvousPoint:output_type -> pillion.host.v1.PimRendezvousPointResponse
-	16, // [16:20] is the sub-list for method output_type
-	12, // [12:16] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	4,  // 4: pillion.host.v1.McastForwardResponse.retained_ports:type_name -> pillion.host.v1.McastPorts
+	3,  // 5: pillion.host.v1.McastForwardResponse.arrivals:type_name -> pillion.host.v1.McastArrival
+	5,  // 6: pillion.host.v1.McastPorts.ports:type_name -> pillion.host.v1.McastPort
+	6,  // 7: pillion.host.v1.McastPort.tunnel:type_name -> pillion.host.v1.McastTunnel
+	8,  // 8: pillion.host.v1.McastEntry.remotes:type_name -> pillion.host.v1.McastRemote
+	17, // 9: pillion.host.v1.PimDivertRequest.lease:type_name -> google.protobuf.Duration
+	11, // 10: pillion.host.v1.PimDivertRequest.packets:type_name -> pillion.host.v1.PimPacket
+	0,  // 11: pillion.host.v1.PimDivertResponse.lease:type_name -> pillion.host.v1.McastLease
+	11, // 12: pillion.host.v1.PimDivertResponse.packets:type_name -> pillion.host.v1.PimPacket
+	14, // 13: pillion.host.v1.McastListFlowsResponse.flows:type_name -> pillion.host.v1.McastFlow
+	1,  // 14: pillion.host.v1.MulticastService.Forward:input_type -> pillion.host.v1.McastForwardRequest
+	9,  // 15: pillion.host.v1.MulticastService.DivertPim:input_type -> pillion.host.v1.PimDivertRequest
+	12, // 16: pillion.host.v1.MulticastService.ListFlows:input_type -> pillion.host.v1.McastListFlowsRequest
+	15, // 17: pillion.host.v1.MulticastService.GetRendezvousPoint:input_type -> pillion.host.v1.PimRendezvousPointRequest
+	2,  // 18: pillion.host.v1.MulticastService.Forward:output_type -> pillion.host.v1.McastForwardResponse
+	10, // 19: pillion.host.v1.MulticastService.DivertPim:output_type -> pillion.host.v1.PimDivertResponse
+	13, // 20: pillion.host.v1.MulticastService.ListFlows:output_type -> pillion.host.v1.McastListFlowsResponse
+	16, // 21: pillion.host.v1.MulticastService.GetRendezvousPoint:output_type -> pillion.host.v1.PimRendezvousPointResponse
+	18, // [18:22] is the sub-list for method output_type
+	14, // [14:18] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_pillion_host_v1_multicast_proto_init() }
@@ -1139,7 +1338,7 @@ func file_pillion_host_v1_multicast_proto_init() {
 	if File_pillion_host_v1_multicast_proto != nil {
 		return
 	}
-	file_pillion_host_v1_multicast_proto_msgTypes[4].OneofWrappers = []any{
+	file_pillion_host_v1_multicast_proto_msgTypes[5].OneofWrappers = []any{
 		(*McastPort_Link)(nil),
 		(*McastPort_Tunnel)(nil),
 	}
@@ -1149,7 +1348,7 @@ func file_pillion_host_v1_multicast_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_host_v1_multicast_proto_rawDesc), len(file_pillion_host_v1_multicast_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

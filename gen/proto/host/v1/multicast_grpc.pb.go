@@ -37,6 +37,7 @@ const (
 // is released. A lease outlives the agent too, where the machine allows.
 type MulticastServiceClient interface {
 	// Forward owns a VRF's multicast forwarding table. Each request is answered.
+	// Further responses come only for entries that ask for their arrivals.
 	Forward(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[McastForwardRequest, McastForwardResponse], error)
 	// DivertPim keeps link-local PIM off a link's wire in both directions. The
 	// caller gets what the PIM daemon sends there, and speaks to it as a
@@ -124,6 +125,7 @@ func (c *multicastServiceClient) GetRendezvousPoint(ctx context.Context, in *Pim
 // is released. A lease outlives the agent too, where the machine allows.
 type MulticastServiceServer interface {
 	// Forward owns a VRF's multicast forwarding table. Each request is answered.
+	// Further responses come only for entries that ask for their arrivals.
 	Forward(grpc.BidiStreamingServer[McastForwardRequest, McastForwardResponse]) error
 	// DivertPim keeps link-local PIM off a link's wire in both directions. The
 	// caller gets what the PIM daemon sends there, and speaks to it as a

@@ -21,6 +21,7 @@ const (
 	mrtDelVif = 203
 	mrtAddMFC = 204
 	mrtDelMFC = 205
+	mrtPIM    = 208
 	mrtTable  = 209
 
 	vifUseIndex = 0x8
@@ -36,6 +37,8 @@ type flowKey struct{ source, group netip.Addr }
 type forwarding struct {
 	in  uint8
 	out uint32 // a bit for each slot
+	// remotes are the replicator's.
+	remotes remotes
 }
 
 // An mroute is the kernel's multicast routing socket for one table and IP
@@ -45,15 +48,10 @@ type mroute struct {
 	ipv6 bool
 }
 
-func newMroute(file *os.File, ipv6 bool) *mroute {
-	m := &mroute{file, ipv6}
-	go m.drain()
-	return m
-}
-
 // close gives the table up at once, though the holder has the socket too. That
 // fails only if the table has been given up before.
 func (m *mroute) close() error {
+	_ = m.set(mrtPIM, make([]byte, 4)) // The table would keep it.
 	_ = m.set(mrtDone, make([]byte, 4))
 	return m.file.Close()
 }
@@ -68,7 +66,7 @@ func openMroute(table uint32, ipv6 bool) (*mroute, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a raw socket: %w", err)
 	}
-	m := newMroute(os.NewFile(uintptr(fd), "mroute"), ipv6)
+	m := &mroute{os.NewFile(uintptr(fd), "mroute"), ipv6}
 	if table != 0 {
 		err = m.set(mrtTable, binary.NativeEndian.AppendUint32(nil, table))
 	}
@@ -87,17 +85,6 @@ func openMroute(table uint32, ipv6 bool) (*mroute, error) {
 		return nil, fmt.Errorf("take over multicast routing: %w", err)
 	}
 	return m, nil
-}
-
-// drain discards the kernel's reports of packets that have no entry. It
-// complains in its log when they pile up.
-func (m *mroute) drain() {
-	var b [1]byte
-	for {
-		if _, err := m.file.Read(b[:]); errors.Is(err, os.ErrClosed) {
-			return
-		}
-	}
 }
 
 func (m *mroute) set(option int, value []byte) error {

@@ -56,7 +56,7 @@ func (s *State) Check(sockets []*os.File) error {
 func (s *State) Restore(sockets []*os.File) (links.VRF, *Table) {
 	t := newTable(links.VRF{Name: s.VRF, Index: s.VRFIndex, Table: s.Table})
 	for i, file := range sockets {
-		t.sockets = append(t.sockets, newMroute(file, i == 1))
+		t.addSocket(&mroute{file, i == 1})
 	}
 	if len(t.sockets) == 1 {
 		t.noIPv6 = errors.New("IPv6: an earlier agent could not route its multicast; disable and enable cmcast to try again")
@@ -84,6 +84,7 @@ func Adopt(tables []*Table) (err error) {
 			}
 		})
 	}
+	err = errors.Join(err, adoptRemotes(tables))
 	all, listErr := links.All()
 	for _, link := range all {
 		if isTunnel(link) && !inUse[link.Attrs().Index] {

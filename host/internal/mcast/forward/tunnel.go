@@ -65,11 +65,12 @@ func (t tunnel) createDevice(vrf links.VRF) (int, error) {
 	return device.Index, nil
 }
 
-// redirect moves a device's flooding entry, which all multicast follows.
-func redirect(index int, from, to destination) error {
+// redirect moves a tunnel's flooding entry, which all multicast follows.
+func (p *port) redirect(to destination) error {
+	from := p.destination
 	entry := func(d destination) *netlink.Neigh {
 		return &netlink.Neigh{
-			LinkIndex: index, Family: unix.AF_BRIDGE, State: netlink.NUD_PERMANENT, Flags: netlink.NTF_SELF,
+			LinkIndex: p.index, Family: unix.AF_BRIDGE, State: netlink.NUD_PERMANENT, Flags: netlink.NTF_SELF,
 			HardwareAddr: make(net.HardwareAddr, 6), IP: d.Remote.AsSlice(), VNI: int(d.SendVNI),
 		}
 	}
@@ -77,12 +78,14 @@ func redirect(index int, from, to destination) error {
 		if err := netlink.NeighDel(entry(from)); err != nil && !errors.Is(err, unix.ENOENT) {
 			return fmt.Errorf("stop sending to %s: %w", from.Remote, err)
 		}
+		p.SendVNI = 0
 	}
 	if to.SendVNI != 0 {
 		if err := netlink.NeighAppend(entry(to)); err != nil {
 			return fmt.Errorf("send to %s: %w", to.Remote, err)
 		}
 	}
+	p.destination = to
 	return nil
 }
 
