@@ -1,4 +1,4 @@
-.PHONY: bench-cmcast chaos-cmcast
+.PHONY: bench-cmcast bench-cmcast-provider chaos-cmcast cmcast-old-kernel
 
 bench: bench-cmcast
 bench-cmcast: build
@@ -6,6 +6,16 @@ bench-cmcast: build
 	joins=$$(go test -run '^$$' -bench Joins -benchtime 1x -timeout 30m ./plugins/cmcast) || { echo "$$joins"; exit 1; }; \
 		delays=$$($(GUEST_RUN) ./integration/cmcast/bench); \
 		{ awk -f plugins/cmcast/bench.awk <<<"$$joins"; echo; echo "$$delays"; } | scripts/splice docs/benchmarks.md cmcast
+
+bench: bench-cmcast-provider
+bench-cmcast-provider:
+	@scripts/install go
+	out=$$(go test -run '^$$' -bench Provider -benchtime 1x -timeout 60m ./plugins/cmcast) || { echo "$$out"; exit 1; }; \
+		awk -f plugins/cmcast/provider.awk <<<"$$out" | scripts/splice docs/benchmarks.md cmcast-provider
+
+cmcast-old-kernel: ## Test cmcast's PE on Linux 6.1, whose VXLAN has no multicast database
+	@$(MAKE) --no-print-directory integration PKG=./integration/cmcast TESTFLAGS='-run TestProvider $(TESTFLAGS)' \
+		AS_ROOT='$(AS_ROOT) env PILLION_GUEST=always PILLION_GUEST_SUITE=bookworm'
 
 chaos: chaos-cmcast
 chaos-cmcast: build

@@ -57,6 +57,7 @@ func TestChain(t *testing.T) {
 	run("SSM", scenario.ssm)
 	run("ASM", scenario.asm)
 	run("DualHomed", scenario.dualHomed)
+	run("Switchover", scenario.switchover)
 	run("SidecarRestart", scenario.sidecarRestart)
 	run("PimdRestart", scenario.pimdRestart)
 	run("NoPIMOnPELinks", func(s scenario) {
@@ -65,7 +66,6 @@ func TestChain(t *testing.T) {
 		}
 	})
 	run("PIMFromTheWire", scenario.pimFromTheWire)
-	run("InterfaceLimit", scenario.interfaceLimit)
 	run("HostRestart", scenario.hostRestart)
 	run("LossWithoutGracefulRestart", scenario.ungracefulRestart)
 	run("IPv6Core", scenario.ipv6Core)

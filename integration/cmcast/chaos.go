@@ -35,6 +35,9 @@ const (
 // path is the sidecars between source and receiver.
 var path = []string{"ce1", "pe1", "pe2", "ce2"}
 
+// reflectors are the numbers of the lab's route reflectors.
+var reflectors = []int{11, 12}
+
 // A Chaos inflicts faults on the sidecars' routers, and checks what they leave.
 type Chaos struct {
 	*cmcastlab.Network
@@ -52,7 +55,7 @@ type Chaos struct {
 func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
-	d := cmcastlab.Design{Attachments: cmcastlab.Red, Families: []cmcastlab.Family{cmcastlab.IPv4, cmcastlab.IPv6}}
+	d := cmcastlab.Design{Attachments: cmcastlab.Red, Families: []cmcastlab.Family{cmcastlab.IPv4, cmcastlab.IPv6}, Reflectors: reflectors}
 	t := d.Topology()
 	for i := range t.Nodes { // A file system of its own, for a fault to fill.
 		t.Nodes[i].Setup = append(t.Nodes[i].Setup, "mkdir /var/lib/pillion", "mount -n -t tmpfs -o size=256k lab /var/lib/pillion",
@@ -75,7 +78,7 @@ func NewChaos(ctx context.Context) (_ *Chaos, err error) {
 	return c, nil
 }
 
-func (c *Chaos) start(ctx context.Context) error {
+func (c *Chaos) start(ctx context.Context) (err error) {
 	configure := func(m *lab.Machine) error { return shell("pillion set "+chaosSettings)(ctx, m) }
 	if err := errors.Join(c.OnSidecars(configure), c.AwaitUnicast(ctx), c.Enable(ctx)); err != nil {
 		return err
@@ -86,7 +89,6 @@ func (c *Chaos) start(ctx context.Context) error {
 		{cmcastlab.IPv4.Source, cmcastlab.IPv4.SSM}, {cmcastlab.IPv6.Source, cmcastlab.IPv6.SSM}, {{}, cmcastlab.IPv4.ViaCore}, {{}, cmcastlab.IPv6.ViaCore},
 	} {
 		st := stream{source: flow[0], group: flow[1]}
-		var err error
 		if st.Receiver, err = cmcastlab.Join(c.Node("rcv"), "src", st.source, st.group); err == nil {
 			st.Sender, err = cmcastlab.StartSender(cmcastlab.PacketInterval, c.Node("src"), st.group)
 		}
@@ -104,11 +106,15 @@ func (c *Chaos) start(ctx context.Context) error {
 		return err
 	}
 	for _, node := range path {
-		text, err := c.footprint(ctx, node)
-		if err := errors.Join(err, c.countResources(ctx, node, c.baseline)); err != nil {
+		if c.footprints[node], err = c.footprint(ctx, node); err != nil {
 			return err
 		}
-		c.footprints[node], c.settings[node] = text, 1_000_000
+		c.settings[node] = 1_000_000
+	}
+	for _, node := range slices.Concat(path, reflectorNodes) {
+		if err := c.countResources(ctx, node, c.baseline); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -201,6 +207,9 @@ func (c *Chaos) failingGroup() netip.Addr {
 }
 
 func settingOf(node string) string {
+	if slices.Contains(reflectorNodes, node) {
+		return "'/cmcast/core-peers/core-peer[address=" + cmcastlab.PEAddress(1) + "]/config/route-limit'"
+	}
 	if strings.HasPrefix(node, "pe") {
 		return fmt.Sprintf(setting, "red")
 	}
@@ -237,10 +246,10 @@ func (c *Chaos) awaitRest(ctx context.Context) error {
 func (c *Chaos) footprint(ctx context.Context, node string) (string, error) {
 	text, err := footprint(ctx, c.Node(node))
 	text = strings.ReplaceAll(text, c.wanted.group.String(), "wanted")
-	return copyForRP.ReplaceAllString(text, "$1"), err
+	return copyForRP.ReplaceAllString(text, ""), err
 }
 
-var copyForRP = regexp.MustCompile(`(,(?:239\.|ff0e:).* Oifs: tunnel) tunnel`)
+var copyForRP = regexp.MustCompile(`.* grp (239\.|ff0e:).* dst 192\.0\.2\.3\n`)
 
 // awaitCheck checks a few times only, as each takes the guest long.
 func (c *Chaos) awaitCheck(ctx context.Context, hit ...string) error {
@@ -268,10 +277,12 @@ func (c *Chaos) check(ctx context.Context, hit ...string) error {
 		if n := len(holders(m)); n != 1 {
 			return fmt.Errorf("%s has %d holders", node, n)
 		}
-		if !slices.Contains(hit, node) {
+	}
+	for _, node := range hit {
+		if node == "" {
 			continue
 		}
-		got, err := m.Shell(ctx, "pillion get "+settingOf(node))
+		got, err := c.Node(node).Shell(ctx, "pillion get "+settingOf(node))
 		if want, known := c.settings[node]; err != nil || known && strings.TrimSpace(got) != strconv.Itoa(want) {
 			return errors.Join(fmt.Errorf("the setting of %s is %s, want %d", node, got, want), err)
 		}
@@ -291,7 +302,11 @@ func (c *Chaos) check(ctx context.Context, hit ...string) error {
 // countResources adds to counts the goroutines and descriptors of a node's daemons, and its holder's descriptors.
 func (c *Chaos) countResources(ctx context.Context, node string, counts map[string]int) error {
 	m := c.Node(node)
-	daemons, err := m.Resources(ctx, "host", "cmcast")
+	names := []string{"host", "cmcast"}
+	if c.IsReflector(node) {
+		names = names[1:]
+	}
+	daemons, err := m.Resources(ctx, names...)
 	if err != nil {
 		return fmt.Errorf("%s: %w", node, err)
 	}

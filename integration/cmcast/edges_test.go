@@ -59,27 +59,6 @@ func (s scenario) pimFromTheWire() {
 	}
 }
 
-// interfaceLimit gives pe3, which has two CEs and two tunnels, 29 more CEs.
-func (s scenario) interfaceLimit() {
-	const sessions = "pillion get '/cmcast/vrfs/vrf[name=red]/peers/peer[address=172.16.4.2]/state/established-count'"
-	before := s.shell("pe3", sessions)
-	var links, set, remove []string
-	for n := range 29 {
-		path := fmt.Sprintf("'/cmcast/vrfs/vrf[name=red]/peers/peer[address=172.17.0.%d]'", 100+n)
-		links = append(links, fmt.Sprintf("link add x%[1]d master red type veth peer y%[1]d", n))
-		set = append(set, fmt.Sprintf(`%s/config '{"address": "172.17.0.%d", "peer-as": 1, "interface": "x%d"}'`, path, 100+n, n))
-		remove = append(remove, path)
-	}
-	s.shell("pe3", "ip -batch - <<end", strings.Join(links, "\n"), "end", "pillion set "+strings.Join(set, " "))
-	s.prints("pe3", "pillion status", "the kernel's 32 multicast interfaces are taken, so these get no multicast: x28")
-	s.shell("pe3", "pillion delete "+remove[0])
-	s.prints("pe3", "pillion status | grep -c 'multicast interfaces'", "0")
-	s.shell("pe3", "pillion delete "+strings.Join(remove[1:], " "))
-	if after := s.shell("pe3", sessions); after != before {
-		s.Errorf("a working session was reset: its count went from %s to %s", before, after)
-	}
-}
-
 // ipv6Core moves the tunnels of pe1 and pe2 to IPv6. The unicast next hops are
 // still IPv4, so nothing flows until a static upstream names the source's PE.
 func (s scenario) ipv6Core() {

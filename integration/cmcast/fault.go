@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -42,6 +43,7 @@ const (
 
 var (
 	pathCEs, pathPEs = []string{"ce1", "ce2"}, []string{"pe1", "pe2"}
+	reflectorNodes   = []string{cmcastlab.ReflectorName(reflectors[0]), cmcastlab.ReflectorName(reflectors[1])}
 	pimDaemons       = []lab.Daemon{lab.Pimd, lab.Pim6d}
 )
 
@@ -71,6 +73,11 @@ var faults = []fault{
 		"grep -qE '^[0-9a-f]+ +0 +[0-9]+ +[0-9a-f]+ +[0-9]+ +[0-9]+ +[0-9]+ +[0-9]+ +[1-9]' /proc/net/netlink", // It did overrun.
 	)), send(syscall.SIGCONT, "host")},
 	{"step the clock ahead, then back", path, never, stepClock("+2 days"), stepClock("-3 days")},
+	{"kill a reflector", reflectorNodes, never, stop(syscall.SIGKILL, "cmcast"), startPlugin},
+	{"freeze a reflector", reflectorNodes, never, send(syscall.SIGSTOP, "cmcast"), send(syscall.SIGCONT, "cmcast")},
+	{"cut off a reflector", reflectorNodes, never, shell("ip link set p down"), restoreCoreLink},
+	// On pe1 the multicast database goes with its tunnel.
+	{"delete the tunnels", pathPEs, always, shell("for link in /sys/class/net/pilv*; do ip link del ${link##*/}; done"), then()},
 }
 
 func then(steps ...step) step {
@@ -139,8 +146,11 @@ func setEdgeLink(up bool) step {
 }
 
 func restoreCoreLink(ctx context.Context, m *lab.Machine) error {
-	n := slices.IndexFunc(cmcastlab.PEs, func(n int) bool { return cmcastlab.PEName(n) == m.Spec.Name })
-	return shell("ip link set p up", cmcastlab.CoreRoute(cmcastlab.PEs[n]))(ctx, m)
+	n, err := strconv.Atoi(m.Spec.Name[len("pe"):]) // A reflector's name is as long.
+	if err != nil {
+		return err
+	}
+	return shell("ip link set p up", cmcastlab.CoreRoute(n))(ctx, m)
 }
 
 // losePackets drops, at random, what a PE receives from its CE and from the core.

@@ -16,11 +16,13 @@ import (
 const holdMulticast = "--hold-multicast"
 
 // footprint lists what Pillion has in a node's kernel, less what may differ from
-// one start to the next: devices, qdiscs and filters, and a PE's forwarding table.
+// one start to the next: devices, qdiscs and filters, and a PE's forwarding table
+// and multicast database.
 func footprint(ctx context.Context, m *lab.Machine) (string, error) {
 	script := []string{"set +e", "ip -o link | grep -o ': pil[0-9]*[a-z]'", "tc qdisc | grep -o clsact"}
 	if strings.HasPrefix(m.Spec.Name, "pe") {
-		script = append(script, "ip mroute show table all; ip -6 mroute show table all", "grep -v ^0 /proc/sys/net/ipv4/conf/all/mc_forwarding")
+		script = append(script, "ip mroute show table all; ip -6 mroute show table all", "bridge -d mdb | grep -o 'port pilv.* dst [^ ]*'",
+			"grep -v ^0 /proc/sys/net/ipv4/conf/all/mc_forwarding")
 	} else {
 		script = append(script, "for link in /sys/class/net/pe*; do for hook in ingress egress; do tc filter show dev ${link##*/} $hook; done; done | grep -o 'flowid 7069'")
 	}

@@ -32,6 +32,9 @@ const (
 // TestMain lets a benchmark run each plugin as a process. That answers each
 // line of its input with its memory, and ends with its input.
 func TestMain(m *testing.M) {
+	if os.Args[0] == shardName {
+		runShard(os.Args[1:])
+	}
 	if os.Args[0] != routerName {
 		os.Exit(m.Run())
 	}
@@ -59,24 +62,42 @@ func measureMemory() (m memory) {
 	return memory{float64(stats.HeapAlloc), m.peak * 1024}
 }
 
-// spawn starts the plugin as a process, and returns how to measure that.
-func (r *router) spawn() func() memory {
-	cmd := exec.CommandContext(r.Context(), "/proc/self/exe", "--run-dir", r.dir, "--state-dir", r.dir)
-	cmd.Args[0], cmd.Stderr = routerName, os.Stderr
-	ask, _ := cmd.StdinPipe()
+// A child is this program under another name. It answers each line that it is sent.
+type child struct {
+	*os.Process
+	questions io.Writer
+	answers   io.Reader
+}
+
+func startChild(t testing.TB, name string, args ...string) *child {
+	cmd := exec.CommandContext(t.Context(), "/proc/self/exe", args...)
+	cmd.Args[0], cmd.Stderr = name, os.Stderr
+	questions, _ := cmd.StdinPipe()
 	answers, _ := cmd.StdoutPipe()
 	if err := cmd.Start(); err != nil {
-		r.Fatal(err)
+		t.Fatal(err)
 	}
-	r.Cleanup(func() { _ = cmd.Wait() })
+	t.Cleanup(func() { _ = cmd.Wait() })
+	return &child{cmd.Process, questions, bufio.NewReader(answers)}
+}
+
+// ask takes pointers, as fmt.Scan does.
+func (c *child) ask(t testing.TB, values ...any) {
+	fmt.Fprintln(c.questions)
+	if _, err := fmt.Fscanln(c.answers, values...); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// spawn starts the plugin as a process.
+func (r *router) spawn() {
+	r.child = startChild(r, routerName, "--run-dir", r.dir, "--state-dir", r.dir)
 	r.has("/cmcast/config/enabled", "false")
-	return func() (m memory) {
-		fmt.Fprintln(ask)
-		if _, err := fmt.Fscanln(answers, &m.heap, &m.peak); err != nil {
-			r.Fatal(err)
-		}
-		return m
-	}
+}
+
+func (r *router) memory() (m memory) {
+	r.child.ask(r, &m.heap, &m.peak)
+	return m
 }
 
 // BenchmarkJoins passes joins through CE, PE, PE and CE on loopback, beside
@@ -92,13 +113,12 @@ func BenchmarkJoins(b *testing.B) {
 // benchChain reports the growth of the larger PE and of the larger CE.
 func benchChain(b *testing.B, n int) {
 	b.StopTimer()
-	measure := map[*router]func() memory{}
-	c, groups := startChainBy(b, func(r *router) { measure[r] = r.spawn() }), ssmJoins(n)
+	c, groups := startChainBy(b, (*router).spawn), ssmJoins(n)
 	c.pe2.run("set", c.peer(c.pe2, c.ce2)+"/config/route-limit", fmt.Sprint(n))
 	c.ce1.run("set", c.peer(c.ce1, c.pe1)+"/config/route-limit", fmt.Sprint(n))
 	before := map[*router]memory{}
-	for r := range measure {
-		before[r] = measure[r]()
+	for _, r := range []*router{c.ce1, c.pe1, c.pe2, c.ce2} {
+		before[r] = r.memory()
 	}
 	b.StartTimer()
 	c.tell(groups...)
@@ -111,7 +131,7 @@ func benchChain(b *testing.B, n int) {
 	for role, routers := range map[string][]*router{"pe": {c.pe1, c.pe2}, "ce": {c.ce1, c.ce2}} {
 		var most memory
 		for _, r := range routers {
-			now := measure[r]()
+			now := r.memory()
 			most = memory{max(most.heap, now.heap-before[r].heap), max(most.peak, now.peak-before[r].peak)}
 		}
 		b.ReportMetric(most.heap/float64(n), role+"-heap")

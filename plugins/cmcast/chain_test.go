@@ -26,8 +26,10 @@ var source = netip.MustParseAddr("10.1.0.1")
 type router struct {
 	testing.TB
 	*fakeHost
-	dir    string
+	dir string
+	// One of these is set, by start or by spawn.
 	daemon *daemontest.Daemon
+	child  *child
 }
 
 func (r *router) start() {
@@ -199,7 +201,7 @@ func (c chain) undisturbed() {
 
 func (c chain) peer(r, of *router) string {
 	if r == c.pe1 && of == c.pe2 || r == c.pe2 && of == c.pe1 {
-		return fmt.Sprintf("/cmcast/core-peers/core-peer[address=%s]", of.address)
+		return corePeer(of)
 	}
 	return fmt.Sprintf("/cmcast/vrfs/vrf[name=default]/peers/peer[address=%s]", of.address)
 }

@@ -120,14 +120,20 @@ func flowOf(source, group []byte) (f mvpn.Flow) {
 
 func (h *fakeHost) Forward(stream grpc.BidiStreamingServer[hostv1.McastForwardRequest, hostv1.McastForwardResponse]) error {
 	h.mu.Lock()
-	response := &hostv1.McastForwardResponse{Lease: &hostv1.McastLease{Retained: h.leased}, RetainedPorts: h.ports}
+	response := &hostv1.McastForwardResponse{Lease: &hostv1.McastLease{Retained: h.leased}, RetainedPorts: h.ports, Replicates: true}
 	stale := maps.Clone(h.entries)
 	h.leased = true
 	h.mu.Unlock()
-	for ; ; response = (&hostv1.McastForwardResponse{}) {
+	for elsewhere := false; ; response = (&hostv1.McastForwardResponse{}) {
 		request, err := stream.Recv()
 		if err != nil {
 			return quiet(err)
+		}
+		if elsewhere = elsewhere || request.GetVrf() != ""; elsewhere { // Another VRF's table is not kept.
+			if err := stream.Send(response); err != nil {
+				return err
+			}
+			continue
 		}
 		h.mu.Lock()
 		if request.GetPorts() != nil {

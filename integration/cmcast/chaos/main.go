@@ -13,7 +13,7 @@ import (
 
 func main() {
 	seed := flag.Uint64("seed", 1, "seed of the first fault; each further one has the next")
-	faults := flag.Uint64("faults", 51, "faults in all")
+	faults := flag.Uint64("faults", 200, "faults in all")
 	flag.Parse()
 	log.SetFlags(0) // The guest's clock is not a real one.
 

@@ -16,6 +16,9 @@ func (d Design) sidecars() (names []string) {
 	for _, a := range d.Attachments {
 		names = append(names, a.CE, PEName(a.PE))
 	}
+	for _, n := range d.Reflectors {
+		names = append(names, ReflectorName(n))
+	}
 	slices.Sort(names)
 	return slices.Compact(names)
 }
@@ -55,13 +58,28 @@ func (d Design) config(node string) *model.PillionCmcast_Cmcast {
 			peer.Families = []model.E_PillionCmcast_Family{model.PillionCmcast_Family_ipv4}
 		}
 	}
-	for _, other := range PEs {
-		if global.Role == model.PillionCmcast_Role_pe && PEName(other) != node {
-			peer := c.GetOrCreateCorePeers().GetOrCreateCorePeer(PEAddress(other)).GetOrCreateConfig()
-			peer.Address, peer.Password = new(PEAddress(other)), new("key of the core")
+	others := PEs
+	if i := slices.IndexFunc(d.Reflectors, func(n int) bool { return ReflectorName(n) == node }); i >= 0 {
+		global.Role, global.As, global.RouterId = model.PillionCmcast_Role_reflector, new(uint32(65000)), new(PEAddress(d.Reflectors[i]))
+	} else if len(d.Reflectors) > 0 {
+		others = d.Reflectors
+	}
+	for _, other := range others {
+		if global.Role == model.PillionCmcast_Role_ce || PEName(other) == node {
+			continue
+		}
+		peer := c.GetOrCreateCorePeers().GetOrCreateCorePeer(PEAddress(other)).GetOrCreateConfig()
+		peer.Address, peer.Password = new(PEAddress(other)), new("key of the core")
+		if global.Role == model.PillionCmcast_Role_reflector {
+			peer.LocalAddress = global.RouterId
 		}
 	}
 	return c
+}
+
+// IsReflector reports whether a node is a route reflector, which runs no host agent.
+func (d Design) IsReflector(node string) bool {
+	return slices.ContainsFunc(d.Reflectors, func(n int) bool { return ReflectorName(n) == node })
 }
 
 func addVRF(c *model.PillionCmcast_Cmcast, name string) *model.PillionCmcast_Cmcast_Vrfs_Vrf {
@@ -78,7 +96,7 @@ func addPeer(vrf *model.PillionCmcast_Cmcast_Vrfs_Vrf, address string, as uint32
 
 // Deployment returns VRF red, with both families and cmcast enabled, for cmcast.clab.yml.
 func Deployment() (lab.Deployment, error) {
-	d := Design{Red, []Family{IPv4, IPv6}}
+	d := Design{Attachments: Red, Families: []Family{IPv4, IPv6}}
 	out := lab.Deployment{Plugin: "cmcast", Topology: d.Topology(), Configs: map[string]string{}}
 	for _, node := range d.sidecars() {
 		c := d.config(node)

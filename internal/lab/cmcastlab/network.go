@@ -30,7 +30,11 @@ type Network struct {
 func StartNetwork(ctx context.Context, d Design, l *lab.Lab, hostFlags ...string) (*Network, error) {
 	n := &Network{Design: d, Lab: l, clients: map[string]cmcastv1.CmcastServiceClient{}, Wires: map[Attachment]*Capture{}}
 	err := n.OnSidecars(func(m *lab.Machine) error {
-		if err := errors.Join(m.StartPillion(ctx, "host", hostFlags...), m.StartPillion(ctx, "cmcast")); err != nil {
+		var err error
+		if !d.IsReflector(m.Spec.Name) {
+			err = m.StartPillion(ctx, "host", hostFlags...)
+		}
+		if err := errors.Join(err, m.StartPillion(ctx, "cmcast")); err != nil {
 			return err
 		}
 		return n.Configure(ctx, m)
@@ -64,7 +68,7 @@ func (n *Network) Configure(ctx context.Context, m *lab.Machine) error {
 	return err
 }
 
-// OnSidecars calls f for every CE and PE, in parallel.
+// OnSidecars calls f for every CE, PE and reflector, in parallel.
 func (n *Network) OnSidecars(f func(*lab.Machine) error) error {
 	var g errgroup.Group
 	for _, name := range n.sidecars() {

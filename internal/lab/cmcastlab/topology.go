@@ -92,7 +92,12 @@ var (
 type Design struct {
 	Attachments []Attachment
 	Families    []Family
+	// Reflectors are the numbers of the route reflectors that take the place of the PEs' full mesh.
+	Reflectors []int
 }
+
+// ReflectorName returns the name of a route reflector. Its address is that of a PE with its number.
+func ReflectorName(n int) string { return fmt.Sprintf("rr%d", n) }
 
 // Daemons adds mgmtd, through which a new FRR configures zebra and staticd.
 func Daemons(list ...lab.Daemon) []lab.Daemon {
@@ -278,12 +283,18 @@ func (d Design) Topology() lab.Topology {
 		t.Links = append(t.Links, LAN(1, 0, "bce1", "hosts", "bsrc", "eth1", 10), LAN(2, 0, "bce2", "hosts", "brcv", "eth1", 10))
 	}
 	core := lab.NodeSpec{Name: "p"}
-	for _, n := range PEs {
-		t.Nodes = append(t.Nodes, d.providerEdge(n))
+	attach := func(n int, node lab.NodeSpec) {
+		t.Nodes = append(t.Nodes, node)
 		t.Links = append(t.Links, lab.Link{
-			A: lab.At("p", PEName(n), fmt.Sprintf("198.51.100.%d/30", 4*n+1)), B: lab.At(PEName(n), "p", fmt.Sprintf("198.51.100.%d/30", 4*n+2)),
+			A: lab.At("p", node.Name, fmt.Sprintf("198.51.100.%d/30", 4*n+1)), B: lab.At(node.Name, "p", fmt.Sprintf("198.51.100.%d/30", 4*n+2)),
 		})
 		core.Setup = append(core.Setup, fmt.Sprintf("ip route add %s via 198.51.100.%d", PEAddress(n), 4*n+2))
+	}
+	for _, n := range PEs {
+		attach(n, d.providerEdge(n))
+	}
+	for _, n := range d.Reflectors {
+		attach(n, lab.NodeSpec{Name: ReflectorName(n), Setup: []string{"ip address add " + PEAddress(n) + "/32 dev lo", CoreRoute(n)}})
 	}
 	for _, a := range d.Attachments {
 		t.Links = append(t.Links, lab.Link{A: lab.At(PEName(a.PE), a.CE), B: lab.At(a.CE, PEName(a.PE), a.V4(2)+"/24", a.v6(2)+"/64")})

@@ -25,11 +25,17 @@ const (
 	PacketInterval = 40 * time.Millisecond
 	// HostPort is a host's only interface.
 	HostPort = "eth1"
-	udpPort  = 5001
+	// UDPPort is that of the numbered packets.
+	UDPPort = 5001
 )
 
 // A packet holds its number, then its sender's mark.
 const packetSize = 8
+
+// Payload returns the nth packet of a node, for a test that sends its own.
+func Payload(node string, n int) []byte {
+	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(n)), markOf(node))
+}
 
 // markOf tells senders apart that have the same address.
 func markOf(node string) uint32 { return crc32.ChecksumIEEE([]byte(node)) }
@@ -56,7 +62,7 @@ func StartSender(interval time.Duration, from *lab.Machine, group netip.Addr) (*
 		ticker := time.NewTicker(interval)
 		defer ticker.Stop()
 		for {
-			packet := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(s.Sent.Add(1)-1)), markOf(from.Spec.Name))
+			packet := Payload(from.Spec.Name, int(s.Sent.Add(1)-1))
 			// In two steps the kernel fills in the checksum, which it would leave
 			// to the veth, and so leave out of a PIM Register. An error is a loss.
 			_, _ = unix.Send(fd, packet, unix.MSG_MORE), unix.Send(fd, nil, 0)
@@ -74,9 +80,9 @@ func StartSender(interval time.Duration, from *lab.Machine, group netip.Addr) (*
 func openSender(group netip.Addr) (int, error) {
 	const hops = 32
 	domain, level, option := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS
-	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: group.As16(), Port: udpPort}
+	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: group.As16(), Port: UDPPort}
 	if group.Is4() {
-		domain, level, option, to = unix.AF_INET, unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, &unix.SockaddrInet4{Addr: group.As4(), Port: udpPort}
+		domain, level, option, to = unix.AF_INET, unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, &unix.SockaddrInet4{Addr: group.As4(), Port: UDPPort}
 	}
 	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
@@ -129,7 +135,7 @@ func openReceiver(source, group netip.Addr) (*net.UDPConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	address := net.UDPAddrFromAddrPort(netip.AddrPortFrom(group, udpPort))
+	address := net.UDPAddrFromAddrPort(netip.AddrPortFrom(group, UDPPort))
 	conn, err := net.ListenUDP(map[bool]string{true: "udp4", false: "udp6"}[group.Is4()], address)
 	if err != nil {
 		return nil, err

@@ -47,9 +47,9 @@ func (i image) root() string   { return filepath.Join(string(i), "root") }
 func (i image) tree() string   { return filepath.Join(string(i), "tree.cpio") }
 
 // Tree returns a guest's root directory, unpacked, for a lab on this machine's
-// kernel that wants the FRR of a Debian suite. Nothing may be written to it.
-func Tree(ctx context.Context, suite string, progress io.Writer) (string, error) {
-	img, err := findImage(ctx, suite, packages, progress)
+// kernel that wants the FRR of a Debian suite, or more of its packages. Nothing may be written to it.
+func Tree(ctx context.Context, suite string, progress io.Writer, more ...string) (string, error) {
+	img, err := findImage(ctx, suite, slices.Concat(packages, more), progress)
 	return img.root(), err
 }
 

@@ -56,6 +56,8 @@ func peers(c call) error {
 	for _, p := range response.GetPeers() {
 		var note string
 		switch {
+		case p.GetUnicastVpn() && len(p.GetFamilies()) == 0:
+			note = fmt.Sprintf("no MCAST-VPN; %d unicast VPN routes with a VRF Route Import", p.GetUnicastRoutesReceived())
 		case len(p.GetMissingFamilies()) > 0:
 			note = "the peer lacks the family for " + strings.Join(p.GetMissingFamilies(), " and ")
 		case p.GetRestarting():
@@ -66,7 +68,11 @@ func peers(c call) error {
 		table.Row(cmp.Or(p.GetVrf(), "(core)"), p.GetAddress(), p.GetAs(), cli.OrDash(p.GetInterface()), p.GetState(),
 			time.Duration(p.GetSeconds())*time.Second, cli.OrDash(strings.Join(p.GetFamilies(), ",")), p.GetRoutesReceived(), p.GetRoutesSent(), note)
 	}
-	return table.Flush()
+	err = table.Flush()
+	for _, u := range response.GetUnusableTunnels() {
+		fmt.Fprintf(c.Out, "PE %s in VRF %s advertises a tunnel that cmcast cannot use: %s\n", u.GetPe(), u.GetVrf(), u.GetTunnel())
+	}
+	return err
 }
 
 func routes(c call) error {

@@ -68,10 +68,12 @@ func (x *ListPeersRequest) GetVrf() string {
 }
 
 type ListPeersResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Peers         []*Peer                `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Peers []*Peer                `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty"`
+	// A PE may be behind a route reflector, and so not among the peers.
+	UnusableTunnels []*UnusableTunnel `protobuf:"bytes,2,rep,name=unusable_tunnels,json=unusableTunnels,proto3" json:"unusable_tunnels,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *ListPeersResponse) Reset() {
@@ -111,6 +113,76 @@ func (x *ListPeersResponse) GetPeers() []*Peer {
 	return nil
 }
 
+func (x *ListPeersResponse) GetUnusableTunnels() []*UnusableTunnel {
+	if x != nil {
+		return x.UnusableTunnels
+	}
+	return nil
+}
+
+// UnusableTunnel is a kind of tunnel that another PE advertises, and that is not
+// ingress replication over VXLAN as cmcast needs it.
+type UnusableTunnel struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Vrf   string                 `protobuf:"bytes,1,opt,name=vrf,proto3" json:"vrf,omitempty"`
+	Pe    string                 `protobuf:"bytes,2,opt,name=pe,proto3" json:"pe,omitempty"`
+	// Such as "mLDP P2MP LSP".
+	Tunnel        string `protobuf:"bytes,3,opt,name=tunnel,proto3" json:"tunnel,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UnusableTunnel) Reset() {
+	*x = UnusableTunnel{}
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UnusableTunnel) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UnusableTunnel) ProtoMessage() {}
+
+func (x *UnusableTunnel) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UnusableTunnel.ProtoReflect.Descriptor instead.
+func (*UnusableTunnel) Descriptor() ([]byte, []int) {
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *UnusableTunnel) GetVrf() string {
+	if x != nil {
+		return x.Vrf
+	}
+	return ""
+}
+
+func (x *UnusableTunnel) GetPe() string {
+	if x != nil {
+		return x.Pe
+	}
+	return ""
+}
+
+func (x *UnusableTunnel) GetTunnel() string {
+	if x != nil {
+		return x.Tunnel
+	}
+	return ""
+}
+
 type Peer struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty for a core peer.
@@ -126,16 +198,24 @@ type Peer struct {
 	Families        []string `protobuf:"bytes,7,rep,name=families,proto3" json:"families,omitempty"`
 	MissingFamilies []string `protobuf:"bytes,8,rep,name=missing_families,json=missingFamilies,proto3" json:"missing_families,omitempty"`
 	Restarting      bool     `protobuf:"varint,9,opt,name=restarting,proto3" json:"restarting,omitempty"`
-	RoutesReceived  uint32   `protobuf:"varint,10,opt,name=routes_received,json=routesReceived,proto3" json:"routes_received,omitempty"`
-	RoutesSent      uint32   `protobuf:"varint,11,opt,name=routes_sent,json=routesSent,proto3" json:"routes_sent,omitempty"`
-	LastError       string   `protobuf:"bytes,12,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// These two count multicast routes.
+	RoutesReceived uint32 `protobuf:"varint,10,opt,name=routes_received,json=routesReceived,proto3" json:"routes_received,omitempty"`
+	RoutesSent     uint32 `protobuf:"varint,11,opt,name=routes_sent,json=routesSent,proto3" json:"routes_sent,omitempty"`
+	LastError      string `protobuf:"bytes,12,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
+	// The session has RT Constraint, and the peer has sent so many memberships.
+	RouteTargetConstraint bool   `protobuf:"varint,13,opt,name=route_target_constraint,json=routeTargetConstraint,proto3" json:"route_target_constraint,omitempty"`
+	RouteTargetsReceived  uint32 `protobuf:"varint,14,opt,name=route_targets_received,json=routeTargetsReceived,proto3" json:"route_targets_received,omitempty"`
+	// The session has a family of unicast VPN routes, and the peer has sent so many
+	// that have a VRF Route Import community.
+	UnicastVpn            bool   `protobuf:"varint,15,opt,name=unicast_vpn,json=unicastVpn,proto3" json:"unicast_vpn,omitempty"`
+	UnicastRoutesReceived uint32 `protobuf:"varint,16,opt,name=unicast_routes_received,json=unicastRoutesReceived,proto3" json:"unicast_routes_received,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *Peer) Reset() {
 	*x = Peer{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[2]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -147,7 +227,7 @@ func (x *Peer) String() string {
 func (*Peer) ProtoMessage() {}
 
 func (x *Peer) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[2]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -160,7 +240,7 @@ func (x *Peer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Peer.ProtoReflect.Descriptor instead.
 func (*Peer) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{2}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Peer) GetVrf() string {
@@ -247,6 +327,34 @@ func (x *Peer) GetLastError() string {
 	return ""
 }
 
+func (x *Peer) GetRouteTargetConstraint() bool {
+	if x != nil {
+		return x.RouteTargetConstraint
+	}
+	return false
+}
+
+func (x *Peer) GetRouteTargetsReceived() uint32 {
+	if x != nil {
+		return x.RouteTargetsReceived
+	}
+	return 0
+}
+
+func (x *Peer) GetUnicastVpn() bool {
+	if x != nil {
+		return x.UnicastVpn
+	}
+	return false
+}
+
+func (x *Peer) GetUnicastRoutesReceived() uint32 {
+	if x != nil {
+		return x.UnicastRoutesReceived
+	}
+	return 0
+}
+
 type ListRoutesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Vrf   string                 `protobuf:"bytes,1,opt,name=vrf,proto3" json:"vrf,omitempty"`
@@ -258,7 +366,7 @@ type ListRoutesRequest struct {
 
 func (x *ListRoutesRequest) Reset() {
 	*x = ListRoutesRequest{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[3]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -270,7 +378,7 @@ func (x *ListRoutesRequest) String() string {
 func (*ListRoutesRequest) ProtoMessage() {}
 
 func (x *ListRoutesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[3]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -283,7 +391,7 @@ func (x *ListRoutesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRoutesRequest.ProtoReflect.Descriptor instead.
 func (*ListRoutesRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{3}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ListRoutesRequest) GetVrf() string {
@@ -309,7 +417,7 @@ type ListRoutesResponse struct {
 
 func (x *ListRoutesResponse) Reset() {
 	*x = ListRoutesResponse{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[4]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -321,7 +429,7 @@ func (x *ListRoutesResponse) String() string {
 func (*ListRoutesResponse) ProtoMessage() {}
 
 func (x *ListRoutesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[4]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -334,7 +442,7 @@ func (x *ListRoutesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRoutesResponse.ProtoReflect.Descriptor instead.
 func (*ListRoutesResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{4}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ListRoutesResponse) GetRoutes() []*Route {
@@ -348,7 +456,7 @@ type Route struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Of an MCAST-VPN route: the VRF that imports or made it, if any.
 	Vrf string `protobuf:"bytes,1,opt,name=vrf,proto3" json:"vrf,omitempty"`
-	// Empty for a route that is sent to all core peers.
+	// Empty for a route that is offered to the core peers.
 	Peer string `protobuf:"bytes,2,opt,name=peer,proto3" json:"peer,omitempty"`
 	Sent bool   `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
 	// Such as "ipv4-c-mcast" or "ipv6-mcast-vpn".
@@ -374,7 +482,7 @@ type Route struct {
 
 func (x *Route) Reset() {
 	*x = Route{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[5]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -386,7 +494,7 @@ func (x *Route) String() string {
 func (*Route) ProtoMessage() {}
 
 func (x *Route) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[5]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -399,7 +507,7 @@ func (x *Route) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Route.ProtoReflect.Descriptor instead.
 func (*Route) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{5}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Route) GetVrf() string {
@@ -503,7 +611,7 @@ type ListFlowsRequest struct {
 
 func (x *ListFlowsRequest) Reset() {
 	*x = ListFlowsRequest{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[6]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -515,7 +623,7 @@ func (x *ListFlowsRequest) String() string {
 func (*ListFlowsRequest) ProtoMessage() {}
 
 func (x *ListFlowsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[6]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -528,7 +636,7 @@ func (x *ListFlowsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListFlowsRequest.ProtoReflect.Descriptor instead.
 func (*ListFlowsRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{6}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListFlowsRequest) GetVrf() string {
@@ -554,7 +662,7 @@ type ListFlowsResponse struct {
 
 func (x *ListFlowsResponse) Reset() {
 	*x = ListFlowsResponse{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[7]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -566,7 +674,7 @@ func (x *ListFlowsResponse) String() string {
 func (*ListFlowsResponse) ProtoMessage() {}
 
 func (x *ListFlowsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[7]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -579,7 +687,7 @@ func (x *ListFlowsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListFlowsResponse.ProtoReflect.Descriptor instead.
 func (*ListFlowsResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{7}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListFlowsResponse) GetFlows() []*Flow {
@@ -609,7 +717,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[8]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -621,7 +729,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[8]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -634,7 +742,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{8}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Flow) GetVrf() string {
@@ -706,7 +814,7 @@ type ExplainRequest struct {
 
 func (x *ExplainRequest) Reset() {
 	*x = ExplainRequest{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[9]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -718,7 +826,7 @@ func (x *ExplainRequest) String() string {
 func (*ExplainRequest) ProtoMessage() {}
 
 func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[9]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -731,7 +839,7 @@ func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainRequest.ProtoReflect.Descriptor instead.
 func (*ExplainRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{9}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ExplainRequest) GetVrf() string {
@@ -770,7 +878,7 @@ type ExplainResponse struct {
 
 func (x *ExplainResponse) Reset() {
 	*x = ExplainResponse{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[10]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -782,7 +890,7 @@ func (x *ExplainResponse) String() string {
 func (*ExplainResponse) ProtoMessage() {}
 
 func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[10]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -795,7 +903,7 @@ func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainResponse.ProtoReflect.Descriptor instead.
 func (*ExplainResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{10}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ExplainResponse) GetVrf() string {
@@ -845,7 +953,7 @@ type Step struct {
 
 func (x *Step) Reset() {
 	*x = Step{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[11]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -857,7 +965,7 @@ func (x *Step) String() string {
 func (*Step) ProtoMessage() {}
 
 func (x *Step) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[11]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -870,7 +978,7 @@ func (x *Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Step.ProtoReflect.Descriptor instead.
 func (*Step) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{11}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Step) GetTopic() string {
@@ -907,7 +1015,7 @@ type ResetPeerRequest struct {
 
 func (x *ResetPeerRequest) Reset() {
 	*x = ResetPeerRequest{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[12]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -919,7 +1027,7 @@ func (x *ResetPeerRequest) String() string {
 func (*ResetPeerRequest) ProtoMessage() {}
 
 func (x *ResetPeerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[12]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -932,7 +1040,7 @@ func (x *ResetPeerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResetPeerRequest.ProtoReflect.Descriptor instead.
 func (*ResetPeerRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{12}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ResetPeerRequest) GetVrf() string {
@@ -964,7 +1072,7 @@ type ResetPeerResponse struct {
 
 func (x *ResetPeerResponse) Reset() {
 	*x = ResetPeerResponse{}
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[13]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -976,7 +1084,7 @@ func (x *ResetPeerResponse) String() string {
 func (*ResetPeerResponse) ProtoMessage() {}
 
 func (x *ResetPeerResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[13]
+	mi := &file_pillion_cmcast_v1_cmcast_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -989,7 +1097,7 @@ func (x *ResetPeerResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResetPeerResponse.ProtoReflect.Descriptor instead.
 func (*ResetPeerResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{13}
+	return file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP(), []int{14}
 }
 
 var File_pillion_cmcast_v1_cmcast_proto protoreflect.FileDescriptor
@@ -998,9 +1106,14 @@ const file_pillion_cmcast_v1_cmcast_proto_rawDesc = "" +
 	"\n" +
 	"\x1epillion/cmcast/v1/cmcast.proto\x12\x11pillion.cmcast.v1\"$\n" +
 	"\x10ListPeersRequest\x12\x10\n" +
-	"\x03vrf\x18\x01 \x01(\tR\x03vrf\"B\n" +
+	"\x03vrf\x18\x01 \x01(\tR\x03vrf\"\x90\x01\n" +
 	"\x11ListPeersResponse\x12-\n" +
-	"\x05peers\x18\x01 \x03(\v2\x17.pillion.cmcast.v1.PeerR\x05peers\"\xe0\x02\n" +
+	"\x05peers\x18\x01 \x03(\v2\x17.pillion.cmcast.v1.PeerR\x05peers\x12L\n" +
+	"\x10unusable_tunnels\x18\x02 \x03(\v2!.pillion.cmcast.v1.UnusableTunnelR\x0funusableTunnels\"J\n" +
+	"\x0eUnusableTunnel\x12\x10\n" +
+	"\x03vrf\x18\x01 \x01(\tR\x03vrf\x12\x0e\n" +
+	"\x02pe\x18\x02 \x01(\tR\x02pe\x12\x16\n" +
+	"\x06tunnel\x18\x03 \x01(\tR\x06tunnel\"\xa7\x04\n" +
 	"\x04Peer\x12\x10\n" +
 	"\x03vrf\x18\x01 \x01(\tR\x03vrf\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x0e\n" +
@@ -1018,7 +1131,12 @@ const file_pillion_cmcast_v1_cmcast_proto_rawDesc = "" +
 	"\vroutes_sent\x18\v \x01(\rR\n" +
 	"routesSent\x12\x1d\n" +
 	"\n" +
-	"last_error\x18\f \x01(\tR\tlastError\";\n" +
+	"last_error\x18\f \x01(\tR\tlastError\x126\n" +
+	"\x17route_target_constraint\x18\r \x01(\bR\x15routeTargetConstraint\x124\n" +
+	"\x16route_targets_received\x18\x0e \x01(\rR\x14routeTargetsReceived\x12\x1f\n" +
+	"\vunicast_vpn\x18\x0f \x01(\bR\n" +
+	"unicastVpn\x126\n" +
+	"\x17unicast_routes_received\x18\x10 \x01(\rR\x15unicastRoutesReceived\";\n" +
 	"\x11ListRoutesRequest\x12\x10\n" +
 	"\x03vrf\x18\x01 \x01(\tR\x03vrf\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\"F\n" +
@@ -1092,43 +1210,45 @@ func file_pillion_cmcast_v1_cmcast_proto_rawDescGZIP() []byte {
 	return file_pillion_cmcast_v1_cmcast_proto_rawDescData
 }
 
-var file_pillion_cmcast_v1_cmcast_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_pillion_cmcast_v1_cmcast_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_pillion_cmcast_v1_cmcast_proto_goTypes = []any{
 	(*ListPeersRequest)(nil),   // 0: pillion.cmcast.v1.ListPeersRequest
 	(*ListPeersResponse)(nil),  // 1: pillion.cmcast.v1.ListPeersResponse
-	(*Peer)(nil),               // 2: pillion.cmcast.v1.Peer
-	(*ListRoutesRequest)(nil),  // 3: pillion.cmcast.v1.ListRoutesRequest
-	(*ListRoutesResponse)(nil), // 4: pillion.cmcast.v1.ListRoutesResponse
-	(*Route)(nil),              // 5: pillion.cmcast.v1.Route
-	(*ListFlowsRequest)(nil),   // 6: pillion.cmcast.v1.ListFlowsRequest
-	(*ListFlowsResponse)(nil),  // 7: pillion.cmcast.v1.ListFlowsResponse
-	(*Flow)(nil),               // 8: pillion.cmcast.v1.Flow
-	(*ExplainRequest)(nil),     // 9: pillion.cmcast.v1.ExplainRequest
-	(*ExplainResponse)(nil),    // 10: pillion.cmcast.v1.ExplainResponse
-	(*Step)(nil),               // 11: pillion.cmcast.v1.Step
-	(*ResetPeerRequest)(nil),   // 12: pillion.cmcast.v1.ResetPeerRequest
-	(*ResetPeerResponse)(nil),  // 13: pillion.cmcast.v1.ResetPeerResponse
+	(*UnusableTunnel)(nil),     // 2: pillion.cmcast.v1.UnusableTunnel
+	(*Peer)(nil),               // 3: pillion.cmcast.v1.Peer
+	(*ListRoutesRequest)(nil),  // 4: pillion.cmcast.v1.ListRoutesRequest
+	(*ListRoutesResponse)(nil), // 5: pillion.cmcast.v1.ListRoutesResponse
+	(*Route)(nil),              // 6: pillion.cmcast.v1.Route
+	(*ListFlowsRequest)(nil),   // 7: pillion.cmcast.v1.ListFlowsRequest
+	(*ListFlowsResponse)(nil),  // 8: pillion.cmcast.v1.ListFlowsResponse
+	(*Flow)(nil),               // 9: pillion.cmcast.v1.Flow
+	(*ExplainRequest)(nil),     // 10: pillion.cmcast.v1.ExplainRequest
+	(*ExplainResponse)(nil),    // 11: pillion.cmcast.v1.ExplainResponse
+	(*Step)(nil),               // 12: pillion.cmcast.v1.Step
+	(*ResetPeerRequest)(nil),   // 13: pillion.cmcast.v1.ResetPeerRequest
+	(*ResetPeerResponse)(nil),  // 14: pillion.cmcast.v1.ResetPeerResponse
 }
 var file_pillion_cmcast_v1_cmcast_proto_depIdxs = []int32{
-	2,  // 0: pillion.cmcast.v1.ListPeersResponse.peers:type_name -> pillion.cmcast.v1.Peer
-	5,  // 1: pillion.cmcast.v1.ListRoutesResponse.routes:type_name -> pillion.cmcast.v1.Route
-	8,  // 2: pillion.cmcast.v1.ListFlowsResponse.flows:type_name -> pillion.cmcast.v1.Flow
-	11, // 3: pillion.cmcast.v1.ExplainResponse.steps:type_name -> pillion.cmcast.v1.Step
-	0,  // 4: pillion.cmcast.v1.CmcastService.ListPeers:input_type -> pillion.cmcast.v1.ListPeersRequest
-	3,  // 5: pillion.cmcast.v1.CmcastService.ListRoutes:input_type -> pillion.cmcast.v1.ListRoutesRequest
-	6,  // 6: pillion.cmcast.v1.CmcastService.ListFlows:input_type -> pillion.cmcast.v1.ListFlowsRequest
-	9,  // 7: pillion.cmcast.v1.CmcastService.Explain:input_type -> pillion.cmcast.v1.ExplainRequest
-	12, // 8: pillion.cmcast.v1.CmcastService.ResetPeer:input_type -> pillion.cmcast.v1.ResetPeerRequest
-	1,  // 9: pillion.cmcast.v1.CmcastService.ListPeers:output_type -> pillion.cmcast.v1.ListPeersResponse
-	4,  // 10: pillion.cmcast.v1.CmcastService.ListRoutes:output_type -> pillion.cmcast.v1.ListRoutesResponse
-	7,  // 11: pillion.cmcast.v1.CmcastService.ListFlows:output_type -> pillion.cmcast.v1.ListFlowsResponse
-	10, // 12: pillion.cmcast.v1.CmcastService.Explain:output_type -> pillion.cmcast.v1.ExplainResponse
-	13, // 13: pillion.cmcast.v1.CmcastService.ResetPeer:output_type -> pillion.cmcast.v1.ResetPeerResponse
-	9,  // [9:14] is the sub-list for method output_type
-	4,  // [4:9] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	3,  // 0: pillion.cmcast.v1.ListPeersResponse.peers:type_name -> pillion.cmcast.v1.Peer
+	2,  // 1: pillion.cmcast.v1.ListPeersResponse.unusable_tunnels:type_name -> pillion.cmcast.v1.UnusableTunnel
+	6,  // 2: pillion.cmcast.v1.ListRoutesResponse.routes:type_name -> pillion.cmcast.v1.Route
+	9,  // 3: pillion.cmcast.v1.ListFlowsResponse.flows:type_name -> pillion.cmcast.v1.Flow
+	12, // 4: pillion.cmcast.v1.ExplainResponse.steps:type_name -> pillion.cmcast.v1.Step
+	0,  // 5: pillion.cmcast.v1.CmcastService.ListPeers:input_type -> pillion.cmcast.v1.ListPeersRequest
+	4,  // 6: pillion.cmcast.v1.CmcastService.ListRoutes:input_type -> pillion.cmcast.v1.ListRoutesRequest
+	7,  // 7: pillion.cmcast.v1.CmcastService.ListFlows:input_type -> pillion.cmcast.v1.ListFlowsRequest
+	10, // 8: pillion.cmcast.v1.CmcastService.Explain:input_type -> pillion.cmcast.v1.ExplainRequest
+	13, // 9: pillion.cmcast.v1.CmcastService.ResetPeer:input_type -> pillion.cmcast.v1.ResetPeerRequest
+	1,  // 10: pillion.cmcast.v1.CmcastService.ListPeers:output_type -> pillion.cmcast.v1.ListPeersResponse
+	5,  // 11: pillion.cmcast.v1.CmcastService.ListRoutes:output_type -> pillion.cmcast.v1.ListRoutesResponse
+	8,  // 12: pillion.cmcast.v1.CmcastService.ListFlows:output_type -> pillion.cmcast.v1.ListFlowsResponse
+	11, // 13: pillion.cmcast.v1.CmcastService.Explain:output_type -> pillion.cmcast.v1.ExplainResponse
+	14, // 14: pillion.cmcast.v1.CmcastService.ResetPeer:output_type -> pillion.cmcast.v1.ResetPeerResponse
+	10, // [10:15] is the sub-list for method output_type
+	5,  // [5:10] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_pillion_cmcast_v1_cmcast_proto_init() }
@@ -1142,7 +1262,7 @@ func file_pillion_cmcast_v1_cmcast_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_cmcast_v1_cmcast_proto_rawDesc), len(file_pillion_cmcast_v1_cmcast_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

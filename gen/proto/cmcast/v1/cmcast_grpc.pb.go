@@ -33,7 +33,7 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type CmcastServiceClient interface {
 	ListPeers(ctx context.Context, in *ListPeersRequest, opts ...grpc.CallOption) (*ListPeersResponse, error)
-	// ListRoutes lists the BGP routes received and sent.
+	// ListRoutes lists the multicast routes received and sent.
 	ListRoutes(ctx context.Context, in *ListRoutesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListRoutesResponse], error)
 	// ListFlows lists the multicast state, with the kernel's counters.
 	ListFlows(ctx context.Context, in *ListFlowsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListFlowsResponse], error)
@@ -124,7 +124,7 @@ func (c *cmcastServiceClient) ResetPeer(ctx context.Context, in *ResetPeerReques
 // for forward compatibility.
 type CmcastServiceServer interface {
 	ListPeers(context.Context, *ListPeersRequest) (*ListPeersResponse, error)
-	// ListRoutes lists the BGP routes received and sent.
+	// ListRoutes lists the multicast routes received and sent.
 	ListRoutes(*ListRoutesRequest, grpc.ServerStreamingServer[ListRoutesResponse]) error
 	// ListFlows lists the multicast state, with the kernel's counters.
 	ListFlows(*ListFlowsRequest, grpc.ServerStreamingServer[ListFlowsResponse]) error

@@ -1,6 +1,6 @@
 // Package bgp is a BGP-4 speaker for the two multicast VPN families, built on
-// GoBGP's packet library. It owns sessions and the routes exchanged on each;
-// it selects and relays none.
+// GoBGP's packet library. It owns sessions and the routes exchanged on each, and
+// filters what each is sent. It selects no routes.
 //
 // The engine's goroutine calls the Speaker, feeds each peer's Events to a RIBIn, and
 // puts its own routes in a RIBOut. Sessions have goroutines of their own, which block
@@ -8,43 +8,12 @@
 package bgp
 
 import (
-	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
-
-// A Family is an AFI and a SAFI. Any SAFI but MCAST-VPN's is taken as C-MCAST.
-type Family struct {
-	AFI  mvpn.AFI
-	SAFI uint8
-}
-
-// IsCore reports whether f is MCAST-VPN.
-func (f Family) IsCore() bool { return f.SAFI == mvpn.SAFI }
-
-func (f Family) String() string {
-	if f.IsCore() {
-		return f.AFI.String() + "-mcast-vpn"
-	}
-	return f.AFI.String() + "-c-mcast"
-}
-
-// A Key identifies a route.
-type Key struct {
-	Family Family
-	NLRI   mvpn.NLRI
-}
-
-// Decode parses the route as its family says.
-func (k Key) Decode() (fmt.Stringer, error) {
-	if k.Family.IsCore() {
-		return mvpn.ParseRoute(k.Family.AFI, k.NLRI)
-	}
-	return mvpn.ParseCRoute(k.Family.AFI, k.NLRI)
-}
 
 // Attrs are the path attributes that matter to multicast. They never change
 // once in use, and routes that share one *Attrs share UPDATE messages.
@@ -55,12 +24,14 @@ type Attrs struct {
 	Tunnel      Tunnel
 	// NoExport is set in a route to be sent that must stay in its AS.
 	NoExport bool
+	// Path is set in the routes that a reflector receives, and is what it sends on.
+	Path *Path
 }
 
 // Equal reports whether a and b, which may be nil, say the same.
 func (a *Attrs) Equal(b *Attrs) bool {
 	return a == b || a != nil && b != nil && a.NextHop == b.NextHop && a.Tunnel == b.Tunnel &&
-		a.NoExport == b.NoExport && slices.Equal(a.Communities, b.Communities)
+		a.NoExport == b.NoExport && slices.Equal(a.Communities, b.Communities) && a.Path.equal(b.Path)
 }
 
 // Names reports whether an address-specific route target names router.
@@ -69,14 +40,6 @@ func (a *Attrs) Names(router netip.Addr) bool {
 		named, _, ok := c.AddressTarget()
 		return ok && named == router
 	})
-}
-
-// A Tunnel is a PMSI Tunnel attribute (RFC 6514 §5) for ingress replication.
-// It is zero if the route has none, or one of another type.
-type Tunnel struct {
-	Endpoint         netip.Addr
-	VNI              uint32
-	LeafInfoRequired bool
 }
 
 // A Route with nil Attrs is a withdrawal.
@@ -115,6 +78,8 @@ type Local struct {
 	HoldTime time.Duration
 	// RestartTime is zero to turn graceful restart off.
 	RestartTime time.Duration
+	// ClusterID makes the speaker a route reflector (RFC 4456).
+	ClusterID netip.Addr
 }
 
 // PeerConfig describes a peer.
@@ -126,9 +91,13 @@ type PeerConfig struct {
 	Port        uint16
 	// LocalAddress may be left out, for the kernel's choice.
 	LocalAddress netip.Addr
+	// ListenPort, if set, is where this peer is accepted, on LocalAddress.
+	ListenPort uint16
 	// Password turns on TCP-MD5 (RFC 2385).
 	Password string
 	Passive  bool
+	// Client says that the peer is a client of this reflector.
+	Client   bool
 	Families []Family
 	// RIBOut holds the routes for this peer, and perhaps for others.
 	RIBOut *RIBOut
@@ -154,7 +123,8 @@ type Session struct {
 	Graceful        []Family
 	Preserved       []Family
 
-	as4, internal bool
+	peer                  netip.Addr
+	as4, internal, client bool
 }
 
 // An Event reports on one peer. Exactly one of its pointers is set. Events of
@@ -171,7 +141,7 @@ type Update struct {
 	// Routes has the withdrawals first.
 	Routes   []Route
 	EndOfRIB Family
-	// Fault is why routes were treated as withdrawn or discarded, if any were.
+	// Fault is what was malformed, if anything was.
 	Fault error
 }
 

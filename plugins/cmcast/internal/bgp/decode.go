@@ -36,6 +36,8 @@ var attributeRules = map[packet.BGPAttrType]attributeRule{
 	packet.BGP_ATTR_TYPE_MULTI_EXIT_DISC:          {flags: optional, size: 4},
 	packet.BGP_ATTR_TYPE_LOCAL_PREF:               {flags: wellKnown, size: 4, internal: true},
 	packet.BGP_ATTR_TYPE_ATOMIC_AGGREGATE:         {flags: wellKnown},
+	packet.BGP_ATTR_TYPE_AGGREGATOR:               {flags: optionalTransitive},
+	packet.BGP_ATTR_TYPE_LARGE_COMMUNITY:          {flags: optionalTransitive, unit: 12}, // RFC 8092 §6
 	packet.BGP_ATTR_TYPE_COMMUNITIES:              {flags: optionalTransitive, unit: 4},
 	packet.BGP_ATTR_TYPE_ORIGINATOR_ID:            {flags: optional, size: 4, internal: true},
 	packet.BGP_ATTR_TYPE_CLUSTER_LIST:             {flags: optional, unit: 4, internal: true},
@@ -47,10 +49,10 @@ var attributeRules = map[packet.BGPAttrType]attributeRule{
 // maxCommunities bounds the memory that one route can take. A C-MCAST route
 // needs one community, and an MCAST-VPN route two more than its VRF's targets.
 func (f Family) maxCommunities() int {
-	if f.IsCore() {
-		return 128
+	if f.IsEdge() {
+		return 16
 	}
-	return 16
+	return 256
 }
 
 // An updateDecoder reads one UPDATE. The library's own parser drops the routes
@@ -59,12 +61,15 @@ type updateDecoder struct {
 	local   Local
 	session *Session
 
-	seen              [256]bool
-	attrs             Attrs
-	reach, unreach    []Key
-	withdrawal, fault error // the first fault that withdraws; the first of any kind
-	looped            bool
-	emptyUnreach      Family
+	seen           [256]bool
+	attrs          Attrs
+	path           Path
+	as4Path        []segment
+	reach, unreach []Route
+	withdrawal     error // the first fault
+	badAttribute   error // the first that is not in a route
+	looped         bool
+	emptyUnreach   Family
 }
 
 func badUpdate(subcode uint8, format string, args ...any) error {
@@ -74,36 +79,53 @@ func badUpdate(subcode uint8, format string, args ...any) error {
 // decodeUpdate applies RFC 7606. An error means that the session must be reset.
 func decodeUpdate(body []byte, local Local, session *Session) (*Update, error) {
 	_, rest, ok := cutField(body) // Withdrawn IPv4 unicast routes, which we never negotiate.
-	attributes, _, ok2 := cutField(rest)
+	attributes, unicast, ok2 := cutField(rest)
 	if !ok || !ok2 {
 		return nil, badUpdate(packet.BGP_ERROR_SUB_MALFORMED_ATTRIBUTE_LIST, "a length overruns the message") // §3(b)
 	}
-	d := &updateDecoder{local: local, session: session}
+	d := &updateDecoder{local: local, session: session, path: newPath(session)}
 	if err := d.walk(attributes); err != nil {
 		return nil, err
 	}
-	if len(d.reach) > 0 && (!d.seen[packet.BGP_ATTR_TYPE_ORIGIN] || !d.seen[packet.BGP_ATTR_TYPE_AS_PATH]) {
-		d.withdraw(errors.New("ORIGIN or AS_PATH is missing")) // §3(d)
+	announces := d.seen[packet.BGP_ATTR_TYPE_MP_REACH_NLRI]
+	if d.badAttribute != nil && !announces && len(unicast) == 0 { // §5.2: it may have hidden the routes.
+		return nil, badUpdate(packet.BGP_ERROR_SUB_MALFORMED_ATTRIBUTE_LIST, "%v, and no route is announced", d.badAttribute)
 	}
-
-	if len(d.reach) > 0 && len(d.attrs.Communities) > d.reach[0].Family.maxCommunities() {
-		d.withdraw(fmt.Errorf("%d extended communities, and the limit is %d", len(d.attrs.Communities), d.reach[0].Family.maxCommunities()))
+	if len(d.reach) > 0 {
+		d.finishAttributes(d.reach[0].Family)
 	}
-	u := &Update{Fault: cmp.Or(d.withdrawal, d.fault), Routes: make([]Route, 0, len(d.unreach)+len(d.reach))}
-	if !d.seen[packet.BGP_ATTR_TYPE_MP_REACH_NLRI] {
+	u := &Update{Fault: d.withdrawal, Routes: d.reach}
+	if len(d.unreach) > 0 {
+		u.Routes = append(d.unreach, d.reach...)
+	}
+	if !announces {
 		u.EndOfRIB = d.emptyUnreach // RFC 4724 §2
 	}
-	var attrs *Attrs
-	if d.withdrawal == nil && !d.looped {
-		attrs = new(d.attrs)
-	}
-	for _, k := range d.unreach {
-		u.Routes = append(u.Routes, Route{Key: k})
-	}
-	for _, k := range d.reach {
-		u.Routes = append(u.Routes, Route{k, attrs})
-	}
 	return u, nil
+}
+
+// finishAttributes checks the attributes against each other, and gives them to the announced routes if they pass.
+func (d *updateDecoder) finishAttributes(f Family) {
+	if !d.seen[packet.BGP_ATTR_TYPE_ORIGIN] || !d.seen[packet.BGP_ATTR_TYPE_AS_PATH] {
+		d.withdraw(errors.New("ORIGIN or AS_PATH is missing")) // §3(d)
+	}
+	if len(d.attrs.Communities) > f.maxCommunities() {
+		d.withdraw(fmt.Errorf("%d extended communities, and the limit is %d", len(d.attrs.Communities), f.maxCommunities()))
+	}
+	if t := d.attrs.Tunnel; f.IsCore() && t.Endpoint.IsValid() && !t.LeafInfoRequired && t.Endpoint.Is4() != d.attrs.NextHop.Is4() {
+		d.withdraw(errors.New("the PMSI Tunnel and the next hop differ in IP version")) // RFC 6515 §4.2
+	}
+	d.path.segments = mergeAS4Path(d.path.segments, d.as4Path)
+	if d.withdrawal != nil || d.looped || d.path.crosses(d.local.AS) || f.IsUnicast() && !d.attrs.hasRouteImport() {
+		return
+	}
+	attrs := new(d.attrs)
+	if d.local.ClusterID.IsValid() {
+		attrs.Path = new(d.path)
+	}
+	for i := range d.reach {
+		d.reach[i].Attrs = attrs
+	}
 }
 
 // cutField takes a field that starts with a two-byte length.
@@ -132,6 +154,12 @@ func cutAttribute(b []byte) (value, rest []byte, ok bool) {
 
 func (d *updateDecoder) withdraw(why error) { d.withdrawal = cmp.Or(d.withdrawal, why) }
 
+// refuse notes a malformed attribute.
+func (d *updateDecoder) refuse(format string, args ...any) {
+	d.badAttribute = cmp.Or(d.badAttribute, fmt.Errorf(format, args...))
+	d.withdraw(d.badAttribute)
+}
+
 func (d *updateDecoder) walk(b []byte) error {
 	for len(b) > 0 {
 		value, rest, ok := cutAttribute(b)
@@ -140,7 +168,7 @@ func (d *updateDecoder) walk(b []byte) error {
 			if !d.seen[packet.BGP_ATTR_TYPE_MP_REACH_NLRI] && !d.seen[packet.BGP_ATTR_TYPE_MP_UNREACH_NLRI] {
 				return badUpdate(packet.BGP_ERROR_SUB_MALFORMED_ATTRIBUTE_LIST, "an attribute overruns the list")
 			}
-			d.withdraw(errors.New("an attribute overruns the list"))
+			d.refuse("an attribute overruns the list")
 			return nil
 		}
 		flags, kind := packet.BGPAttrFlag(b[0])&optionalTransitive, packet.BGPAttrType(b[1])
@@ -161,11 +189,14 @@ func (d *updateDecoder) walk(b []byte) error {
 		case !known && flags&optional == 0:
 			return badUpdate(packet.BGP_ERROR_SUB_UNRECOGNIZED_WELL_KNOWN_ATTRIBUTE, "type %d", uint8(kind))
 		case known && flags != rule.flags:
-			d.withdraw(fmt.Errorf("%s has the wrong flags", kind)) // §3(c)
+			d.refuse("%s has the wrong flags", kind) // §3(c)
 		case rule.size > 0 && len(value) != rule.size, rule.unit > 0 && (len(value) == 0 || len(value)%rule.unit != 0):
-			d.withdraw(fmt.Errorf("%s of %d bytes", kind, len(value)))
+			d.refuse("%s of %d bytes", kind, len(value))
 		default:
 			d.attribute(kind, value, rule)
+			if d.local.ClusterID.IsValid() {
+				d.path.keep(attribute{packet.BGPAttrFlag(b[0]), kind, string(value)}, known, d.session.as4)
+			}
 		}
 		d.seen[kind], b = true, rest
 	}
@@ -173,49 +204,46 @@ func (d *updateDecoder) walk(b []byte) error {
 }
 
 func (d *updateDecoder) attribute(kind packet.BGPAttrType, value []byte, rule attributeRule) {
+	var err error
 	switch kind {
 	case packet.BGP_ATTR_TYPE_ORIGIN:
+		d.path.origin = value[0]
 		if value[0] > packet.BGP_ORIGIN_ATTR_TYPE_INCOMPLETE {
-			d.withdraw(fmt.Errorf("ORIGIN %d", value[0]))
+			err = fmt.Errorf("value %d", value[0])
 		}
 	case packet.BGP_ATTR_TYPE_AS_PATH:
-		if !d.asPath(value, d.session.as4) {
-			d.withdraw(errors.New("malformed AS_PATH"))
-		}
+		d.path.segments, err = decodeASPath(value, d.session.as4, d.session.internal)
 	case packet.BGP_ATTR_TYPE_AS4_PATH:
 		if !d.session.as4 {
-			d.asPath(value, true) // RFC 6793 §6: discarded if malformed.
+			d.as4Path, _ = decodeASPath(value, true, false) // RFC 6793 §6: discarded if malformed.
 		}
-	case packet.BGP_ATTR_TYPE_ORIGINATOR_ID:
-		d.looped = d.looped || netip.AddrFrom4([4]byte(value)) == d.local.RouterID // RFC 4456 §8
+	case packet.BGP_ATTR_TYPE_MULTI_EXIT_DISC:
+		d.path.med = bigEndian(value)
+	case packet.BGP_ATTR_TYPE_LOCAL_PREF:
+		d.path.localPref = bigEndian(value)
+	case packet.BGP_ATTR_TYPE_COMMUNITIES:
+		for c := range slices.Chunk(value, rule.unit) {
+			d.path.noAdvertise = d.path.noAdvertise || bigEndian(c) == uint32(packet.COMMUNITY_NO_ADVERTISE)
+		}
+	case packet.BGP_ATTR_TYPE_ORIGINATOR_ID: // RFC 4456 §8
+		d.path.originator = netip.AddrFrom4([4]byte(value))
+		d.looped = d.looped || d.path.originator == d.local.RouterID
+	case packet.BGP_ATTR_TYPE_CLUSTER_LIST:
+		d.path.clusters = string(value)
+		for id := range slices.Chunk(value, rule.unit) {
+			d.looped = d.looped || netip.AddrFrom4([4]byte(id)) == d.local.ClusterID
+		}
 	case packet.BGP_ATTR_TYPE_EXTENDED_COMMUNITIES, packet.BGP_ATTR_TYPE_IP6_EXTENDED_COMMUNITIES:
 		for c := range slices.Chunk(value, rule.unit) {
 			d.attrs.Communities = append(d.attrs.Communities, mvpn.Community(c))
 		}
 	case packet.BGP_ATTR_TYPE_PMSI_TUNNEL:
-		d.tunnel(value)
+		d.attrs.Tunnel, err = decodeTunnel(value)
 	default:
 	}
-}
-
-// asPath looks for our own AS, and reports whether the path is well formed (§7.2).
-func (d *updateDecoder) asPath(b []byte, as4 bool) bool {
-	size := 2
-	if as4 {
-		size = 4
+	if err != nil {
+		d.refuse("%s: %w", kind, err)
 	}
-	for len(b) > 0 {
-		if len(b) < 2 || b[0] < packet.BGP_ASPATH_ATTR_TYPE_SET || b[0] > packet.BGP_ASPATH_ATTR_TYPE_CONFED_SET ||
-			b[1] == 0 || len(b) < 2+size*int(b[1]) {
-			return false
-		}
-		end := 2 + size*int(b[1])
-		for as := range slices.Chunk(b[2:end], size) {
-			d.looped = d.looped || bigEndian(as) == d.local.AS
-		}
-		b = b[end:]
-	}
-	return true
 }
 
 func bigEndian(b []byte) (n uint32) {
@@ -223,19 +251,6 @@ func bigEndian(b []byte) (n uint32) {
 		n = n<<8 | uint32(octet)
 	}
 	return n
-}
-
-func (d *updateDecoder) tunnel(b []byte) {
-	const fixedSize, leafInfoFlag = 5, 1
-	if len(b) >= fixedSize && packet.PmsiTunnelType(b[1]) != packet.PMSI_TUNNEL_TYPE_INGRESS_REPL {
-		return
-	}
-	endpoint, ok := netip.AddrFromSlice(b[min(fixedSize, len(b)):])
-	if !ok {
-		d.withdraw(fmt.Errorf("PMSI Tunnel of %d bytes", len(b))) // RFC 6514 §5
-		return
-	}
-	d.attrs.Tunnel = Tunnel{Endpoint: endpoint.Unmap(), VNI: bigEndian(b[2:fixedSize]), LeafInfoRequired: b[0]&leafInfoFlag != 0}
 }
 
 // routes reads MP_REACH_NLRI or MP_UNREACH_NLRI.
@@ -251,33 +266,62 @@ func (d *updateDecoder) routes(reach bool, b []byte) error {
 	if reach {
 		hop := b[4 : 4+int(b[3])]
 		into, field = &d.reach, b[5+len(hop):]
-		if len(hop) == 32 { // A link-local address follows the global one.
-			hop = hop[:16]
+		if err := d.nextHop(family, hop); err != nil {
+			return err
 		}
-		nextHop, ok := netip.AddrFromSlice(hop) // Draft §2: the length tells the family.
-		if !ok {
-			return fmt.Errorf("next hop of %d bytes", len(hop))
-		}
-		d.attrs.NextHop = nextHop.Unmap()
 	} else if len(field) == 0 {
 		d.emptyUnreach = family
 	}
 
+	all, err := d.split(family, field)
+	*into = make([]Route, len(all))
+	for i, n := range all {
+		(*into)[i].Key = Key{family, n}
+	}
+	return err
+}
+
+func (d *updateDecoder) nextHop(f Family, field []byte) error {
+	hop, rd := field, 0
+	if f.SAFI == packet.SAFI_MPLS_VPN { // RFC 4364 §4.3.2
+		rd = len(mvpn.RD{})
+	}
+	if len(hop) == 2*(rd+16) { // A link-local address follows the global one.
+		hop = hop[:rd+16]
+	}
+	address, ok := netip.AddrFromSlice(hop[min(rd, len(hop)):]) // Draft §2, RFC 6515 §2: the length tells the family.
+	if !ok {
+		return fmt.Errorf("next hop of %d bytes", len(field))
+	}
+	d.attrs.NextHop, d.path.nextHop = address.Unmap(), address
+	return nil
+}
+
+// split returns the routes of an NLRI field that are to be kept.
+func (d *updateDecoder) split(f Family, field []byte) ([]mvpn.NLRI, error) {
+	switch {
+	case f == TargetMembership:
+		return splitMemberships(field)
+	case f == EVPN:
+		return splitEVPN(field)
+	case f.IsUnicast():
+		return splitVPN(f.AFI, field)
+	}
 	all, err := mvpn.Split(field)
-	if err != nil && family.IsCore() {
-		return err
+	if err != nil && f.IsCore() {
+		return nil, err
 	}
 	d.withdraw(err) // Draft §2.1
-	for _, n := range all {
-		k := Key{family, n}
-		switch _, err := k.Decode(); {
+	return slices.DeleteFunc(all, func(n mvpn.NLRI) bool {
+		switch err := (Key{f, n}).check(); {
 		case err == nil:
-			*into = append(*into, k)
+			return false
 		case errors.Is(err, mvpn.ErrUnsupported):
-			d.fault = cmp.Or(d.fault, err) // §5.4
+			// §5.4 has unknown types discarded. A reflector passes on all that RFC 6514 defines.
+			return !f.IsCore() || mvpn.Type(n[0]) < mvpn.IntraASIPMSI || mvpn.Type(n[0]) > mvpn.SourceTreeJoin
 		default:
 			d.withdraw(fmt.Errorf("%w (%x)", err, n))
+			return true
 		}
-	}
-	return nil
+	}), nil
 }

@@ -3,6 +3,7 @@ package bgp
 import (
 	"cmp"
 	"encoding/binary"
+	"math"
 	"slices"
 
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
@@ -12,105 +13,150 @@ import (
 
 const defaultLocalPref = 100
 
-// encodeUpdates packs routes into as few UPDATE messages as it can. It
-// reorders routes.
-//
-// Withdrawals go first, so that a peer's route limit is not passed in between.
-// Joins are withdrawn before prunes and announced after them, so that a pruned
-// source does not flow in between.
-func encodeUpdates(routes []Route, localAS uint32, s *Session) [][]byte {
-	type bundle struct {
-		family Family
-		attrs  *Attrs
-	}
-	rank := func(r Route) int {
-		if r.Attrs == nil {
-			return int(r.NLRI[0])
-		}
-		return 1000 - int(r.NLRI[0])
-	}
-	slices.SortStableFunc(routes, func(a, b Route) int { return cmp.Compare(rank(a), rank(b)) })
-	var order []bundle
-	bundles := make(map[bundle][]mvpn.NLRI)
-	for _, r := range routes {
-		b := bundle{r.Family, r.Attrs}
-		if bundles[b] == nil {
-			order = append(order, b)
-		}
-		bundles[b] = append(bundles[b], r.NLRI)
-	}
+// An attribute is a path attribute as on the wire, but for its length.
+type attribute struct {
+	flags packet.BGPAttrFlag
+	kind  packet.BGPAttrType
+	value string
+}
 
-	var messages [][]byte
-	for _, b := range order {
-		encode := updateEncoder(b.family, b.attrs, localAS, s)
+func (a attribute) appendTo(b []byte) []byte {
+	if len(a.value) > math.MaxUint8 {
+		b = binary.BigEndian.AppendUint16(append(b, byte(a.flags|packet.BGP_ATTR_FLAG_EXTENDED_LENGTH), byte(a.kind)), uint16(len(a.value)))
+	} else {
+		b = append(b, byte(a.flags), byte(a.kind), byte(len(a.value)))
+	}
+	return append(b, a.value...)
+}
+
+func localPref(value uint32) attribute {
+	return attribute{wellKnown, packet.BGP_ATTR_TYPE_LOCAL_PREF, string(binary.BigEndian.AppendUint32(nil, value))}
+}
+
+// A bundle is routes of one type that can share an UPDATE.
+type bundle struct {
+	bundleKey
+	routes []mvpn.NLRI
+}
+
+type bundleKey struct {
+	family Family
+	attrs  *Attrs
+	kind   uint8
+}
+
+// rank puts withdrawals first, so that a peer's route limit is not passed in
+// between. Joins are withdrawn before prunes and announced after them, so that a
+// pruned source does not flow in between.
+func (k bundleKey) rank() int {
+	if k.attrs == nil {
+		return int(k.kind)
+	}
+	return 1000 - int(k.kind)
+}
+
+func bundlesOf(routes []Route) (list []*bundle) {
+	byKey := map[bundleKey]*bundle{}
+	for _, r := range routes {
+		k := bundleKey{r.Family, r.Attrs, r.NLRI[0]}
+		b := byKey[k]
+		if b == nil {
+			b = &bundle{bundleKey: k}
+			byKey[k], list = b, append(list, b)
+		}
+		b.routes = append(b.routes, r.NLRI)
+	}
+	slices.SortStableFunc(list, func(a, b *bundle) int { return cmp.Compare(a.rank(), b.rank()) })
+	return list
+}
+
+// encodeUpdates packs routes into UPDATE messages. A reflected route grows. One that
+// then fits in no message is counted, and withdrawn instead (RFC 4271 §9.2).
+func encodeUpdates(routes []Route, local Local, s *Session) (messages [][]byte, tooLong int) {
+	var unfit []Route
+	for _, b := range bundlesOf(routes) {
+		encode := updateEncoder(b.family, b.attrs, local, s)
 		room := maxMessage - len(encode(nil)) - 1 // The length of a long attribute takes one more byte.
 		var field []byte
-		for _, n := range bundles[b] {
+		for _, n := range b.routes {
+			if len(n) > room {
+				unfit = append(unfit, Route{Key: Key{b.family, n}})
+				continue
+			}
 			if len(field)+len(n) > room {
 				messages, field = append(messages, encode(field)), field[:0]
 			}
 			field = append(field, n...)
 		}
-		messages = append(messages, encode(field))
+		if len(field) > 0 {
+			messages = append(messages, encode(field))
+		}
 	}
-	return messages
+	if len(unfit) > 0 {
+		withdrawals, _ := encodeUpdates(unfit, local, s)
+		messages = append(messages, withdrawals...)
+	}
+	return messages, len(unfit)
 }
 
-func encodeEndOfRIB(f Family) []byte { return updateEncoder(f, nil, 0, nil)(nil) }
+func encodeEndOfRIB(f Family) []byte { return updateEncoder(f, nil, Local{}, nil)(nil) }
 
 // updateEncoder returns a function that makes UPDATEs which differ only in their routes.
-func updateEncoder(f Family, attrs *Attrs, localAS uint32, s *Session) func(field []byte) []byte {
+func updateEncoder(f Family, attrs *Attrs, local Local, s *Session) func(field []byte) []byte {
 	kind := packet.BGP_ATTR_TYPE_MP_UNREACH_NLRI
 	head := append(binary.BigEndian.AppendUint16(nil, uint16(f.AFI)), f.SAFI) // The attribute, up to the routes.
-	var others []packet.PathAttributeInterface
+	var others []byte
 	if attrs != nil {
-		hop := cmp.Or(attrs.NextHop, s.LocalAddress).AsSlice()
-		head = append(append(append(head, byte(len(hop))), hop...), 0)
-		kind, others = packet.BGP_ATTR_TYPE_MP_REACH_NLRI, pathAttributes(attrs, localAS, s)
+		var list []attribute
+		hop := cmp.Or(attrs.NextHop, s.LocalAddress)
+		if attrs.Path != nil {
+			list, hop = attrs.Path.reflected(local.ClusterID, s), attrs.Path.nextHop
+		} else {
+			list = originated(attrs, local.AS, s)
+		}
+		kind, head = packet.BGP_ATTR_TYPE_MP_REACH_NLRI, append(append(append(head, byte(hop.BitLen()/8)), hop.AsSlice()...), 0)
+		slices.SortFunc(list, func(a, b attribute) int { return cmp.Compare(a.kind, b.kind) })
+		for _, a := range list {
+			others = a.appendTo(others)
+		}
 	}
 	return func(field []byte) []byte {
-		// The routes go first (RFC 7606 §5.1). They go in as an unknown attribute,
-		// because the library would widen an IPv4 next hop under AFI 2.
-		routes := packet.NewPathAttributeUnknown(optional, kind, slices.Concat(head, field))
-		return serialize(packet.NewBGPUpdateMessage(nil, append([]packet.PathAttributeInterface{routes}, others...), nil))
+		const lengths = 4 // Of the withdrawn IPv4 routes, and of the attributes.
+		// The routes go first (RFC 7606 §5.1).
+		body := append(attribute{optional, kind, string(head) + string(field)}.appendTo(make([]byte, lengths)), others...)
+		binary.BigEndian.PutUint16(body[2:], uint16(len(body)-lengths))
+		return frame(packet.BGP_MSG_UPDATE, body)
 	}
 }
 
-func pathAttributes(attrs *Attrs, localAS uint32, s *Session) []packet.PathAttributeInterface {
-	const sequence = packet.BGP_ASPATH_ATTR_TYPE_SEQ
-	wide := packet.NewAs4PathParam(sequence, []uint32{localAS})
-	list := []packet.PathAttributeInterface{packet.NewPathAttributeOrigin(packet.BGP_ORIGIN_ATTR_TYPE_IGP)}
-	switch {
-	case s.internal:
-		list = append(list, packet.NewPathAttributeAsPath(nil), packet.NewPathAttributeLocalPref(defaultLocalPref))
-	case s.as4:
-		list = append(list, packet.NewPathAttributeAsPath([]packet.AsPathParamInterface{wide}))
-	default: // RFC 6793 §4.2.2
-		list = append(list, packet.NewPathAttributeAsPath([]packet.AsPathParamInterface{packet.NewAsPathParam(sequence, []uint16{twoByteAS(localAS)})}))
-		if twoByteAS(localAS) == packet.AS_TRANS {
-			list = append(list, packet.NewPathAttributeAs4Path([]*packet.As4PathParam{wide}))
+// originated returns the attributes of a route of our own.
+func originated(attrs *Attrs, localAS uint32, s *Session) []attribute {
+	list := []attribute{{wellKnown, packet.BGP_ATTR_TYPE_ORIGIN, string([]byte{packet.BGP_ORIGIN_ATTR_TYPE_IGP})}}
+	if s.internal {
+		list = append(append(list, encodeASPath(nil, s.as4)...), localPref(defaultLocalPref))
+	} else {
+		list = append(list, encodeASPath([]segment{{numbers: []uint32{localAS}}}, s.as4)...)
+	}
+	add := func(kind packet.BGPAttrType, value []byte) {
+		if len(value) > 0 {
+			list = append(list, attribute{optionalTransitive, kind, string(value)})
 		}
 	}
 	if attrs.NoExport {
-		list = append(list, packet.NewPathAttributeCommunities([]uint32{uint32(packet.COMMUNITY_NO_EXPORT)}))
+		add(packet.BGP_ATTR_TYPE_COMMUNITIES, binary.BigEndian.AppendUint32(nil, uint32(packet.COMMUNITY_NO_EXPORT)))
 	}
-	communities := func(kind packet.BGPAttrType, size int) {
-		var value []byte
-		for _, c := range attrs.Communities {
-			if len(c) == size {
-				value = append(value, c...)
-			}
-		}
-		if value != nil {
-			list = append(list, packet.NewPathAttributeUnknown(optionalTransitive, kind, value))
+	var short, long []byte
+	for _, c := range attrs.Communities {
+		if len(c) == mvpn.CommunitySize {
+			short = append(short, c...)
+		} else {
+			long = append(long, c...)
 		}
 	}
-	communities(packet.BGP_ATTR_TYPE_EXTENDED_COMMUNITIES, mvpn.CommunitySize)
-	communities(packet.BGP_ATTR_TYPE_IP6_EXTENDED_COMMUNITIES, mvpn.IPv6CommunitySize)
-	if t := attrs.Tunnel; t.Endpoint.IsValid() {
-		list = append(list, packet.NewPathAttributePmsiTunnel(packet.PMSI_TUNNEL_TYPE_INGRESS_REPL,
-			t.LeafInfoRequired, t.VNI, packet.NewIngressReplTunnelID(t.Endpoint.String())))
+	add(packet.BGP_ATTR_TYPE_EXTENDED_COMMUNITIES, short)
+	add(packet.BGP_ATTR_TYPE_IP6_EXTENDED_COMMUNITIES, long)
+	if attrs.Tunnel != (Tunnel{}) {
+		add(packet.BGP_ATTR_TYPE_PMSI_TUNNEL, attrs.Tunnel.encode())
 	}
-	slices.SortFunc(list, func(a, b packet.PathAttributeInterface) int { return cmp.Compare(a.GetType(), b.GetType()) })
 	return list
 }

@@ -80,7 +80,7 @@ func (p *peer) received(u *Update) {
 		p.status.Malformed++
 		if time.Since(p.faultLogged) >= faultLogInterval {
 			p.faultLogged = time.Now()
-			p.log.Error("routes of an UPDATE are treated as withdrawn or discarded", "why", u.Fault, "so-far", p.status.Malformed)
+			p.log.Error("routes of an UPDATE are treated as withdrawn", "why", u.Fault, "so-far", p.status.Malformed)
 		}
 		p.mu.Unlock()
 	}
@@ -208,7 +208,7 @@ func (p *peer) establish(ctx context.Context, c *connection) error {
 	p.status.Since = time.Now()
 	p.log.Info("BGP session is up", "families", c.session.Families)
 	for _, f := range p.config.Families {
-		if !slices.Contains(c.session.Families, f) {
+		if f.IsMulticast() && !slices.Contains(c.session.Families, f) {
 			p.log.Warn("the peer lacks an address family, so none of its routes pass", "family", f, "safi", f.SAFI)
 		}
 	}

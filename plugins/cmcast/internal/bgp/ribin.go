@@ -1,7 +1,6 @@
 package bgp
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -49,8 +48,11 @@ func (in *RIBIn) Handle(now time.Time, e Event) ([]Change, error) {
 
 	changes := make([]Change, 0, len(e.Update.Routes))
 	for _, r := range e.Update.Routes {
-		old := cmp.Or(in.fresh.get(r.Key), in.stale.get(r.Key))
-		in.stale.delete(r.Key)
+		old := in.fresh.get(r.Key)
+		if old == nil && len(in.stale) > 0 {
+			old = in.stale.get(r.Key)
+			in.stale.delete(r.Key)
+		}
 		switch {
 		case r.Attrs == nil:
 			in.fresh.delete(r.Key)
@@ -79,8 +81,6 @@ func (in *RIBIn) Handle(now time.Time, e Event) ([]Change, error) {
 	}
 	return changes, nil
 }
-
-func everyFamily(Family) bool { return true }
 
 func (in *RIBIn) sessionUp(now time.Time, s *Session) []Change {
 	in.session, in.up, in.refused = s, true, false
@@ -150,6 +150,11 @@ func (in *RIBIn) Complete() bool {
 
 // Len returns the number of routes.
 func (in *RIBIn) Len() int { return in.fresh.len() + in.stale.len() }
+
+// LenOf returns the number of routes in some families.
+func (in *RIBIn) LenOf(match func(Family) bool) int {
+	return in.fresh.lenOf(match) + in.stale.lenOf(match)
+}
 
 // All yields the routes, in no order. A stale one is kept from a session before this one.
 func (in *RIBIn) All(yield func(r Route, stale bool) bool) {

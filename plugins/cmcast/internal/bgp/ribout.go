@@ -1,6 +1,7 @@
 package bgp
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -17,27 +18,20 @@ const (
 	Complete Stage = iota
 	// Partial sends the routes, but more are to come.
 	Partial
-	// Held sends nothing.
+	// Held sends only the route target memberships, for which the peer's End-of-RIB waits.
 	Held
 )
 
 // A RIBOut is an Adj-RIB-Out. Changing it never waits for a peer: each session
-// remembers only which routes it has yet to send. The zero RIBOut is empty and
-// Complete, and is safe for concurrent use.
+// remembers only which routes it has yet to send. A session is sent those that its
+// peer's memberships ask for, and that the rules of reflection allow. The zero RIBOut is
+// empty and Complete, and is safe for concurrent use.
 type RIBOut struct {
 	mu     sync.Mutex
 	stage  Stage
 	routes table
+	own    int // counts the multicast routes that have no Path
 	queues []*sendQueue
-}
-
-// A sendQueue is what one session has yet to send from a RIBOut.
-type sendQueue struct {
-	families []Family
-	wake     chan struct{}
-	dirty    table    // has nil for a withdrawal
-	resend   []Family // are to be sent whole
-	ended    bool     // End-of-RIB was taken
 }
 
 // Apply announces and withdraws routes, in one step. Until the RIBOut is
@@ -50,27 +44,36 @@ func (o *RIBOut) Apply(routes []Route) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, r := range routes {
-		if r.Attrs.Equal(o.routes.get(r.Key)) && (r.Attrs != nil || o.stage == Complete) {
+		old := o.routes.get(r.Key)
+		unknown := old == nil && r.Attrs == nil && o.stage != Complete
+		if r.Attrs.Equal(old) && !unknown {
 			continue
 		}
+		o.own += countOwn(r.Family, r.Attrs) - countOwn(r.Family, old)
 		if r.Attrs == nil {
 			o.routes.delete(r.Key)
 		} else {
 			o.routes.set(r.Key, r.Attrs)
 		}
 		for _, q := range o.queues {
-			if slices.Contains(q.families, r.Family) {
-				q.dirty.set(r.Key, r.Attrs)
+			was, is := q.wants(q.filter, r.Family, old), q.wants(q.filter, r.Family, r.Attrs)
+			if (was || is || unknown) && slices.Contains(q.session.Families, r.Family) {
+				q.note(r, was, is)
 			}
 		}
 	}
-	o.signal()
+	for _, q := range o.queues {
+		if len(q.dirty) > 0 {
+			wait.Signal(q.wake)
+		}
+	}
 }
 
-func (o *RIBOut) signal() {
-	for _, q := range o.queues {
-		wait.Signal(q.wake)
+func countOwn(f Family, a *Attrs) int {
+	if a != nil && a.Path == nil && f.IsMulticast() {
+		return 1
 	}
+	return 0
 }
 
 // SetStage moves the RIBOut to a stage.
@@ -78,7 +81,9 @@ func (o *RIBOut) SetStage(s Stage) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.stage = s
-	o.signal()
+	for _, q := range o.queues {
+		wait.Signal(q.wake)
+	}
 }
 
 // Stage returns the RIBOut's stage.
@@ -88,11 +93,17 @@ func (o *RIBOut) Stage() Stage {
 	return o.stage
 }
 
-// Len returns the number of routes.
-func (o *RIBOut) Len() int {
+// Offered returns the number of multicast routes that are for a peer. For one
+// that has no session, it counts those of our own.
+func (o *RIBOut) Offered(peer netip.Addr) int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.routes.len()
+	for _, q := range o.queues {
+		if q.session.peer == peer {
+			return q.offered
+		}
+	}
+	return o.own
 }
 
 // Routes returns the routes, in no order.
@@ -106,10 +117,17 @@ func (o *RIBOut) Routes() []Route {
 	return routes
 }
 
-func (o *RIBOut) attach(families []Family) *sendQueue {
-	q := &sendQueue{families: families, wake: make(chan struct{}, 1), resend: slices.Clone(families)}
+func (o *RIBOut) attach(s *Session) *sendQueue {
+	q := newSendQueue(s)
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	for _, f := range s.Families {
+		for _, attrs := range o.routes.of(f) {
+			if f.IsMulticast() && q.wants(q.filter, f, attrs) {
+				q.offered++
+			}
+		}
+	}
 	o.queues = append(o.queues, q)
 	wait.Signal(q.wake)
 	return q
@@ -125,34 +143,47 @@ func (o *RIBOut) detach(q *sendQueue) {
 func (o *RIBOut) resend(q *sendQueue, family Family) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if slices.Contains(q.families, family) && !slices.Contains(q.resend, family) {
+	if slices.Contains(q.session.Families, family) && !slices.Contains(q.resend, family) {
 		q.resend = append(q.resend, family)
 		wait.Signal(q.wake)
 	}
 }
 
-// take returns what q has yet to send, and whether End-of-RIB follows it.
-func (o *RIBOut) take(q *sendQueue) (routes []Route, end bool) {
+// constrain takes the route target memberships, if any, of an UPDATE from q's peer.
+func (o *RIBOut) constrain(q *sendQueue, u *Update) {
+	isMembership := func(r Route) bool { return r.Family == TargetMembership }
+	if u.EndOfRIB != TargetMembership && !slices.ContainsFunc(u.Routes, isMembership) {
+		return
+	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.stage == Held {
-		return nil, false
-	}
-	routes = make([]Route, 0, q.dirty.len())
-	for k, attrs := range q.dirty.all {
-		if attrs == nil || !slices.Contains(q.resend, k.Family) {
-			routes = append(routes, Route{k, attrs})
+	for _, r := range u.Routes {
+		switch {
+		case !isMembership(r):
+		case r.Attrs == nil:
+			delete(q.memberships, r.NLRI)
+		default:
+			q.memberships[r.NLRI] = struct{}{}
 		}
 	}
-	if len(q.resend) > 0 {
-		for k, attrs := range o.routes.all {
-			if slices.Contains(q.resend, k.Family) {
-				routes = append(routes, Route{k, attrs})
-			}
-		}
+	q.refilter = q.refilter || len(u.Routes) > 0
+	q.awaitsMemberships = q.awaitsMemberships && u.EndOfRIB != TargetMembership
+	wait.Signal(q.wake)
+}
+
+// take returns what q has yet to send, and the families whose End-of-RIB follows it.
+func (o *RIBOut) take(q *sendQueue) (routes []Route, ended []Family) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if q.refilter {
+		q.applyMemberships(o.routes)
 	}
-	q.dirty, q.resend = nil, nil
-	end = o.stage == Complete && !q.ended
-	q.ended = q.ended || end
-	return routes, end
+	q.unended = slices.DeleteFunc(q.unended, func(f Family) bool {
+		end := f == TargetMembership || o.stage == Complete && !q.awaitsMemberships
+		if end {
+			ended = append(ended, f)
+		}
+		return end
+	})
+	return q.take(o.routes, func(f Family) bool { return o.stage != Held || f == TargetMembership }), ended
 }

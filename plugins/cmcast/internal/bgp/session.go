@@ -23,12 +23,13 @@ import (
 // notifyTimeout bounds the attempt to deliver a NOTIFICATION.
 const notifyTimeout = time.Second
 
-// timeouts end the connection of a peer that stalls.
-type timeouts struct{ open, send time.Duration }
+// timeouts bound the waits for a peer that stalls.
+type timeouts struct{ open, send, memberships time.Duration }
 
 var standardTimeouts = timeouts{
-	open: 4 * time.Minute, // RFC 4271 §8.2.2
-	send: 8 * time.Minute, // RFC 9687
+	open:        4 * time.Minute, // RFC 4271 §8.2.2
+	send:        8 * time.Minute, // RFC 9687
+	memberships: time.Minute,     // RFC 4684 §6
 }
 
 // A connection runs the state machine of RFC 4271 §8 from OpenSent on, over one
@@ -162,8 +163,9 @@ func (c *connection) openConfirm(ctx context.Context) (stateFunc, error) {
 
 func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
 	ribOut := c.peer.config.RIBOut
-	queue := ribOut.attach(c.session.Families)
+	queue := ribOut.attach(c.session)
 	defer ribOut.detach(queue)
+	defer time.AfterFunc(c.peer.timeouts.memberships, func() { ribOut.constrain(queue, &Update{EndOfRIB: TargetMembership}) }).Stop()
 	var sender sync.WaitGroup
 	sender.Go(func() {
 		if err := c.send(ctx, queue); err != nil {
@@ -188,6 +190,7 @@ func (c *connection) established(ctx context.Context) (_ stateFunc, err error) {
 			if err != nil {
 				return nil, err
 			}
+			ribOut.constrain(queue, update)
 			c.peer.received(update)
 		case packet.BGP_MSG_ROUTE_REFRESH:
 			if body[2] == 0 { // Other subtypes are RFC 7313's, which we do not offer.
@@ -214,12 +217,14 @@ func (c *connection) send(ctx context.Context, queue *sendQueue) error {
 				messages = append(messages, serialize(packet.NewBGPRouteRefreshMessage(uint16(f.AFI), 0, f.SAFI)))
 			}
 		case <-queue.wake:
-			routes, end := c.peer.config.RIBOut.take(queue)
-			messages = encodeUpdates(routes, c.peer.local.AS, c.session)
-			if end {
-				for _, f := range c.session.Families {
-					messages = append(messages, encodeEndOfRIB(f))
-				}
+			routes, ended := c.peer.config.RIBOut.take(queue)
+			var tooLong int
+			messages, tooLong = encodeUpdates(routes, c.peer.local, c.session)
+			if tooLong > 0 {
+				c.peer.log.Error("routes are withdrawn, as their attributes do not fit in an UPDATE", "routes", tooLong)
+			}
+			for _, f := range ended {
+				messages = append(messages, encodeEndOfRIB(f))
 			}
 		}
 		for batch := range slices.Chunk(messages, 16) {

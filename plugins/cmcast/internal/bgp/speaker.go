@@ -79,8 +79,8 @@ func (s *Speaker) Configure(c Config) (ended []PeerID, err error) {
 
 // equal leaves out Preserved, which is about the first session only.
 func (c *PeerConfig) equal(o *PeerConfig) bool {
-	return c.DeviceIndex == o.DeviceIndex && c.AS == o.AS && c.Port == o.Port && c.LocalAddress == o.LocalAddress &&
-		c.Password == o.Password && c.Passive == o.Passive && c.RIBOut == o.RIBOut && slices.Equal(c.Families, o.Families)
+	return c.DeviceIndex == o.DeviceIndex && c.AS == o.AS && c.Port == o.Port && c.LocalAddress == o.LocalAddress && c.ListenPort == o.ListenPort &&
+		c.Password == o.Password && c.Passive == o.Passive && c.Client == o.Client && c.RIBOut == o.RIBOut && slices.Equal(c.Families, o.Families)
 }
 
 // Abandon ends a peer that cannot be reached, without trying to tell it. It
@@ -114,13 +114,16 @@ func (s *Speaker) endPeers(why func(*peer) error) (ids []PeerID) {
 	return ids
 }
 
-// listenFor keeps one listener for each VRF and IP version that has a peer.
+// listenFor keeps one listener for each VRF and IP version that has a peer, and one for each ListenPort.
 func (s *Speaker) listenFor(c Config) error {
 	wanted := make(map[listenerKey]map[netip.Addr]string)
 	for _, p := range c.Peers {
 		k := listenerKey{vrf: p.ID.VRF, deviceIndex: p.DeviceIndex, ipv6: p.ID.Address.Is6(), port: c.Port}
 		if c.ListenAddress.Is6() == k.ipv6 {
 			k.address = c.ListenAddress
+		}
+		if p.ListenPort != 0 {
+			k.address, k.port = p.LocalAddress, p.ListenPort
 		}
 		if wanted[k] == nil {
 			wanted[k] = make(map[netip.Addr]string)

@@ -189,11 +189,6 @@ func openFrom(id string, adjust func(*Local)) []byte {
 	return encodeOpen(local, []Family{cmcast4}, false, true)
 }
 
-func frame(kind uint8, body []byte) []byte {
-	size := headerSize + len(body)
-	return slices.Concat(marker, []byte{byte(size >> 8), byte(size), kind}, body)
-}
-
 func (r *rig) establish() *script {
 	r.Helper()
 	s := r.connect()
@@ -279,6 +274,8 @@ func TestBadOpenings(t *testing.T) {
 		"identifier":            {openFrom("0.0.0.0", nil), [2]uint8{2, 3}},
 		"optional parameter":    {patched(29, 1), [2]uint8{2, 4}},
 		"hold time":             {openFrom("192.0.2.2", func(l *Local) { l.HoldTime = 2 * time.Second }), [2]uint8{2, 6}},
+		"AS 0":                  {openFrom("192.0.2.2", func(l *Local) { l.AS = 0 }), [2]uint8{2, 2}},
+		"parameters' length":    {patched(28, 1), [2]uint8{2, 0}},
 		"KEEPALIVE first":       {keepalive, [2]uint8{5, 1}},
 		"UPDATE in OpenConfirm": {slices.Concat(good, encodeEndOfRIB(cmcast4)), [2]uint8{5, 2}},
 	} {
@@ -286,6 +283,25 @@ func TestBadOpenings(t *testing.T) {
 		if s.send(c.send); s.ending() != c.want {
 			t.Errorf("%s: want NOTIFICATION %v; last error: %s", name, c.want, r.status().LastError)
 		}
+	}
+}
+
+// The extended form of RFC 9072 is read, and a capability that we do not use may hold anything.
+func TestOpenOfAnotherSpeaker(t *testing.T) {
+	const capabilities = "0104 0001 00f1" + "4104 0000fde9" + "4900" + "4503 000001" + "4b01 ff" + "f000"
+	for name, parameters := range map[string]string{"plain": "1a 02 18", "extended": "ff ff 001b 02 0018"} {
+		s, err := negotiate(unhex("04 fde9 005a c0000202"+parameters+capabilities), testLocal, &PeerConfig{AS: 65001, Families: []Family{cmcast4, cmcast6}})
+		if err != nil || !s.as4 || !slices.Equal(s.Families, []Family{cmcast4}) {
+			t.Errorf("%s: %+v, %v", name, s, err)
+		}
+	}
+}
+
+func TestShutdownCommunicationIsShown(t *testing.T) {
+	r := newRig(t, nil)
+	r.establish().send(frame(packet.BGP_MSG_NOTIFICATION, []byte("\x06\x02\x0cback at\n9:00")))
+	if r.down(); !strings.HasSuffix(r.status().LastError, `: "back at\n9:00"`) {
+		t.Errorf("got %q", r.status().LastError)
 	}
 }
 
@@ -573,7 +589,7 @@ func TestConnectionsDoNotPileUp(t *testing.T) {
 func TestRefreshesAreMerged(t *testing.T) {
 	o := &RIBOut{}
 	o.Apply([]Route{{joinKey(1), namingAttrs}, {joinKey(2), namingAttrs}})
-	f := o.attach([]Family{cmcast4})
+	f := o.attach(&Session{Families: []Family{cmcast4}})
 	o.take(f)
 	for n := range 1000 {
 		o.resend(f, Family{cmcast4.AFI, uint8(n)})

@@ -33,9 +33,15 @@ func (t *table) set(k Key, attrs *Attrs) {
 	routes[k.NLRI] = attrs
 }
 
-func (t table) len() (n int) {
+func everyFamily(Family) bool { return true }
+
+func (t table) len() int { return t.lenOf(everyFamily) }
+
+func (t table) lenOf(match func(Family) bool) (n int) {
 	for _, ft := range t {
-		n += len(ft.routes)
+		if match(ft.family) {
+			n += len(ft.routes)
+		}
 	}
 	return n
 }

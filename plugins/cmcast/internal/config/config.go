@@ -23,7 +23,10 @@ const (
 	Off Role = iota
 	CE
 	PE
+	Reflector
 )
+
+func (r Role) String() string { return [...]string{"off", "ce", "pe", "reflector"}[r] }
 
 // Config is the whole configuration. If Role is Off, the rest is zero.
 type Config struct {
@@ -34,6 +37,7 @@ type Config struct {
 	SAFI          uint8
 	PIMResync     time.Duration
 	VXLANPort     uint16
+	SwitchDelay   time.Duration
 	VRFs          []VRF
 	// Peers has the peers of all VRFs, and the core peers.
 	Peers []Peer
@@ -73,7 +77,9 @@ func (p *Peer) IsCore() bool { return p.VRF == "" }
 // AFIs returns the peer's IP versions.
 func (p *Peer) AFIs() (afis []mvpn.AFI) {
 	for _, f := range p.Session.Families {
-		afis = append(afis, f.AFI)
+		if f.IsMulticast() {
+			afis = append(afis, f.AFI)
+		}
 	}
 	return afis
 }

@@ -49,9 +49,12 @@ func Parse(root *model.Root) (Config, error) {
 	p := &parser{global: g, Config: Config{
 		Local: bgp.Local{AS: g.GetAs(), HoldTime: seconds(g.GetHoldTime()), RestartTime: seconds(g.GetRestartTime())},
 		Port:  g.GetPort(), SAFI: g.GetSafi(), PIMResync: seconds(g.GetPimResyncTime()), VXLANPort: g.GetVxlanPort(),
+		SwitchDelay: seconds(g.GetSwitchDelay()),
 	}}
-	p.Role = map[model.E_PillionCmcast_Role]Role{model.PillionCmcast_Role_ce: CE, model.PillionCmcast_Role_pe: PE}[g.GetRole()]
-	p.require(p.Role != Off, globals+"role", "ce or pe")
+	p.Role = map[model.E_PillionCmcast_Role]Role{
+		model.PillionCmcast_Role_ce: CE, model.PillionCmcast_Role_pe: PE, model.PillionCmcast_Role_reflector: Reflector,
+	}[g.GetRole()]
+	p.require(p.Role != Off, globals+"role", "ce, pe or reflector")
 	p.require(p.AS != 0, globals+"as", "this router's AS")
 	p.RouterID, _ = netip.ParseAddr(g.GetRouterId())
 	p.require(p.RouterID.IsValid() && !p.RouterID.IsUnspecified(), globals+"router-id", "a BGP identifier other than 0.0.0.0")
@@ -59,6 +62,11 @@ func Parse(root *model.Root) (Config, error) {
 	p.address = cmp.Or(p.unicast(globals+"tunnel-address", g.GetTunnelAddress()), p.RouterID)
 	if p.Role == PE {
 		p.require(p.address.IsGlobalUnicast(), globals+"tunnel-address", "an address that other PEs can reach")
+	}
+	if p.Role == Reflector {
+		p.ClusterID, _ = netip.ParseAddr(cmp.Or(g.GetClusterId(), g.GetRouterId()))
+	} else if g.ClusterId != nil && p.Role != Off {
+		p.refuse(globals+"cluster-id", "this is for a reflector, and the role is %s", p.Role)
 	}
 
 	corePeers, vrfs := root.GetCmcast().GetCorePeers().CorePeer, root.GetCmcast().GetVrfs().Vrf
@@ -167,13 +175,28 @@ func (p *parser) corePeer(path string, c *model.PillionCmcast_Cmcast_CorePeers_C
 	p.onlyPE(true, path)
 	peer := p.peer(path, "", c, mvpn.SAFI)
 	peer.Session.AS = p.AS
-	if !peer.Session.LocalAddress.IsValid() && p.address.Is4() == peer.Session.ID.Address.Is4() {
-		peer.Session.LocalAddress = p.address
+	s := &peer.Session
+	if p.Role != Reflector && !s.LocalAddress.IsValid() && p.address.Is4() == s.ID.Address.Is4() {
+		s.LocalAddress = p.address
+	}
+	s.ListenPort, s.Client = c.GetListenPort(), p.Role == Reflector && c.GetClient()
+	p.require(s.ListenPort == 0 || s.LocalAddress.IsValid(), path+"/config/local-address", "the address at which listen-port is")
+	if p.Role == PE && c.GetUnicastVpn() {
+		for _, afi := range peer.AFIs() {
+			s.Families = append(s.Families, bgp.VPN(afi))
+		}
+		s.Families = append(s.Families, bgp.EVPN)
+	}
+	if c.GetRouteTargetConstraint() {
+		s.Families = append(s.Families, bgp.TargetMembership)
 	}
 	p.Peers = append(p.Peers, peer)
 }
 
 func (p *parser) vrf(path string, v *model.PillionCmcast_Cmcast_Vrfs_Vrf) {
+	if p.Role == Reflector {
+		p.refuse(path, "a reflector has only core peers, and no VRFs")
+	}
 	vrf := VRF{Name: v.GetName(), PE: p.vpn(path+"/config/", v.GetConfig())}
 	vrf.PE.RPs, vrf.PE.Upstreams = pe.PrefixMap{}, pe.PrefixMap{}
 	for key, rp := range v.GetRendezvousPoints().RendezvousPoint {

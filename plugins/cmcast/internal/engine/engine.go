@@ -1,5 +1,5 @@
 // Package engine connects the BGP speaker and the host API to the state machines
-// of packages ce and pe. The SDK calls Setup.
+// of packages ce, pe and reflector. The SDK calls Setup.
 //
 // The goroutine of run owns all state. Configuration, gRPC handlers and the host's
 // streams reach it through call, which blocks until it is free. That goroutine blocks
@@ -10,17 +10,26 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/reflector"
 	"github.com/pillion-net/pillion/sdk/hostclient"
 )
 
-const tickInterval = time.Second
+const (
+	tickInterval = time.Second
+	// publishInterval keeps hundreds of sessions that come up at once from each causing a report.
+	publishInterval = 100 * time.Millisecond
+	// eventBatch is how many BGP events may share a flush.
+	eventBatch = 32
+)
 
 var errStopped = errors.New("cmcast is stopping")
 
@@ -46,7 +55,12 @@ type Engine struct {
 	listenErr error
 	peers     map[bgp.PeerID]*peer
 	core      *bgp.RIBOut
-	vrfs      map[string]*peVRF
+	// memberships are the route targets that the core is asked for.
+	memberships map[bgp.Key]bool
+	vrfs        map[string]*peVRF
+	importers   importerIndex
+	// reflector is nil in the other roles.
+	reflector reflector.RIB
 	pimLinks  map[pimLinkKey]*pimLink
 	startup   startup
 }
@@ -72,7 +86,10 @@ func (e *Engine) configure(ctx context.Context, c config.Config) error {
 		if c.Role != e.config.Role {
 			e.config = config.Config{}
 			e.reconcile(time.Now())
-			e.startup, e.core = startup{}, &bgp.RIBOut{}
+			e.startup, e.core, e.reflector = startup{}, &bgp.RIBOut{}, nil
+			if c.Role == config.Reflector {
+				e.reflector = reflector.RIB{}
+			}
 		}
 		e.config = c
 		e.reconcile(time.Now())
@@ -92,11 +109,19 @@ func (e *Engine) watchLinks(ctx context.Context) error {
 			for _, link := range m.GetLinks() {
 				links[link.GetName()] = link
 			}
-			_ = e.call(ctx, func() { e.links, e.hostErr, e.reconcileDue = links, nil, true })
+			_ = e.call(ctx, func() { e.links, e.hostErr, e.reconcileDue = links, nil, e.reconcileDue || e.affectedBy(links) })
 		},
 		// The last list is kept, so that sessions survive the host's restart.
 		Lost: func(err error) { _ = e.call(ctx, func() { e.hostErr = err }) },
 	}.Run(ctx)
+}
+
+// affectedBy reports whether a new list differs in a link that the configuration
+// names. Most changes are of our own tunnels.
+func (e *Engine) affectedBy(links map[string]*hostv1.Link) bool {
+	differs := func(name string) bool { return !proto.Equal(e.links[name], links[name]) }
+	return e.links == nil || slices.ContainsFunc(e.config.VRFs, func(v config.VRF) bool { return differs(v.Name) }) ||
+		slices.ContainsFunc(e.config.Peers, func(p config.Peer) bool { return differs(p.Interface) })
 }
 
 // run runs the engine until ctx ends. With graceful restart on, it then leaves
@@ -107,6 +132,7 @@ func (e *Engine) run(ctx context.Context) error {
 	defer ticker.Stop()
 	backlog := time.NewTimer(0)
 	defer backlog.Stop()
+	var published time.Time
 	for {
 		publishDue := false
 		select {
@@ -115,18 +141,10 @@ func (e *Engine) run(ctx context.Context) error {
 		case f := <-e.calls:
 			f()
 		case event := <-e.speaker.Events():
-			e.handle(time.Now(), event)
-			publishDue = event.Update == nil
+			publishDue = e.handleEvents(event) && time.Since(published) >= publishInterval
 		case <-backlog.C:
 		case <-ticker.C:
-			for _, p := range e.peers {
-				e.deliver(p, p.ribIn.Tick(time.Now()))
-			}
-			for _, p := range e.vrfs {
-				if p.machine.HasRoomAgain() {
-					p.reset(p.config)
-				}
-			}
+			e.tick(time.Now())
 			publishDue, e.reconcileDue = true, e.reconcileDue || e.listenErr != nil
 		}
 		now := time.Now()
@@ -138,6 +156,36 @@ func (e *Engine) run(ctx context.Context) error {
 		}
 		if publishDue {
 			e.publisher.publish(e.report(now))
+			published = time.Now()
+		}
+	}
+}
+
+// handleEvents takes an event and those that are ready behind it, and reports whether a session came or went.
+func (e *Engine) handleEvents(event bgp.Event) (changed bool) {
+	for n := 1; ; n++ {
+		e.handle(time.Now(), event)
+		changed = changed || event.Update == nil
+		if n == eventBatch {
+			return changed
+		}
+		select {
+		case event = <-e.speaker.Events():
+		default:
+			return changed
+		}
+	}
+}
+
+func (e *Engine) tick(now time.Time) {
+	for _, p := range e.peers {
+		e.deliver(p, p.ribIn.Tick(now))
+		e.noteSession(p)
+	}
+	for _, p := range e.vrfs {
+		p.machine.Tick(now)
+		if p.machine.HasRoomAgain() {
+			p.reset(p.config)
 		}
 	}
 }
@@ -147,6 +195,7 @@ func (e *Engine) reconcile(now time.Time) {
 	e.reconcileDue = false
 	e.reconcilePeers()
 	e.reconcileVRFs()
+	e.reconcileMemberships()
 	e.reconcilePIMLinks()
 	e.begin(now)
 	e.reconcileSpeaker(now)
@@ -155,7 +204,7 @@ func (e *Engine) reconcile(now time.Time) {
 // flush dispatches the state machines' output. It returns when they next have
 // more, or the zero time.
 func (e *Engine) flush(now time.Time) time.Time {
-	e.flushVRFs()
+	e.flushVRFs(now)
 	e.converge(now)
 	return e.flushPIMLinks(now)
 }

@@ -45,6 +45,9 @@ func (s service) Explain(ctx context.Context, request *cmcastv1.ExplainRequest) 
 	x := &explanation{flow: flow}
 	var site *ceView
 	if err := s.inEngine(ctx, request.GetVrf(), func(e *Engine, vrfs []string) error {
+		if e.config.Role == config.Reflector {
+			return status.Error(codes.FailedPrecondition, "a reflector has no flows; run explain on a PE, or see `pillion cmcast routes` here")
+		}
 		if len(vrfs) != 1 {
 			return status.Errorf(codes.InvalidArgument, "name one of the VRFs %q with --vrf", vrfs)
 		}
@@ -219,6 +222,9 @@ func (e *Engine) explainTree(x *explanation, p *peVRF, view pe.View) {
 		x.addStep("rpf", false, "%s, so there is no upstream: %s", how, up)
 		return
 	}
+	if up.ByVPNRoute {
+		how += fmt.Sprintf(", and its VPN route's VRF Route Import names %s", up)
+	}
 	x.addStep("rpf", true, "%s", how)
 
 	switch peer := e.peers[p.peerID(up.Address)]; {
@@ -226,10 +232,21 @@ func (e *Engine) explainTree(x *explanation, p *peVRF, view pe.View) {
 		x.addStep("upstream", false, "the upstream, %s, is on the side that the join came from; the unicast routes disagree", up)
 	case up.Link != "" && !peer.ribIn.Serves(p.family(view.Group)):
 		x.addStep("upstream", false, "the join is for %s, which has no session with this family; see `pillion cmcast peers`", up)
+	case view.UpstreamTunnel != "":
+		x.addStep("upstream", false, "the join went to %s, which sends on a tunnel that cmcast cannot use: %s", up, view.UpstreamTunnel)
 	case view.AwaitsSPMSI:
 		x.addStep("upstream", false, "the join went to %s, which has not answered with an S-PMSI A-D route; run explain there", up)
 	default:
 		x.addStep("upstream", true, "the join went to %s", up)
+	}
+	for _, leaf := range view.UnusableLeaves {
+		x.addStep("forwarding", false, "PE %s gets no copy, as it asks for a tunnel that cmcast cannot use: %s", leaf.PE, leaf.Tunnel)
+	}
+	if len(view.Refused) > 0 {
+		x.addStep("forwarding", false, "the kernel's %d multicast interfaces are taken, and none is left for %s", pe.MaxSlots, list(texts(view.Refused)))
+	}
+	if view.Switching {
+		x.addStep("forwarding", true, "the source is still taken from the shared tree, for at most switch-delay")
 	}
 }
 

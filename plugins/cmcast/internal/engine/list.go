@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -28,13 +29,17 @@ type listedRoute struct {
 // listRoutes takes "" for all VRFs, and the zero Addr for all groups.
 func (e *Engine) listRoutes(vrf string, group netip.Addr) (routes []listedRoute) {
 	add := func(r listedRoute) {
-		if r.Family.IsCore() {
-			route, _ := mvpn.ParseRoute(r.Family.AFI, r.NLRI)
-			r.flow, r.vrf = route.Flow(), e.vrfOf(route, r.Attrs, r.sent)
-			r.ignored = !r.sent && r.vrf == ""
-		} else {
+		switch {
+		case r.Family.IsCore():
+			if route, err := mvpn.ParseRoute(r.Family.AFI, r.NLRI); err == nil {
+				r.flow, r.vrf = route.Flow(), e.vrfOf(r, route)
+			}
+			r.ignored = !r.sent && r.vrf == "" && e.reflector == nil
+		case r.Family.IsEdge():
 			route, _ := mvpn.ParseCRoute(r.Family.AFI, r.NLRI)
 			r.flow, r.ignored = route.Flow(), !r.sent && (!r.Attrs.Names(r.local) || !route.Possible())
+		default:
+			return
 		}
 		if (vrf == "" || vrf == r.vrf) && (!group.IsValid() || group == r.flow.Group) {
 			routes = append(routes, r)
@@ -59,9 +64,9 @@ func (e *Engine) listRoutes(vrf string, group netip.Addr) (routes []listedRoute)
 }
 
 // vrfOf returns the VRF that made or imports an MCAST-VPN route, or "".
-func (e *Engine) vrfOf(r mvpn.Route, attrs *bgp.Attrs, sent bool) string {
+func (e *Engine) vrfOf(r listedRoute, route mvpn.Route) string {
 	for name, p := range e.vrfs {
-		if sent && p.machine.Originated(r) || !sent && p.machine.Imports(r, attrs) {
+		if r.sent && p.machine.Originated(r.Key, route.Flow()) || !r.sent && p.machine.Imports(route, r.Attrs) {
 			return name
 		}
 	}
@@ -79,8 +84,11 @@ func (r listedRoute) proto() *cmcastv1.Route {
 		Group: text(r.flow.Group), NextHop: text(r.Attrs.NextHop), Communities: texts(r.Attrs.Communities), Vni: r.Attrs.Tunnel.VNI,
 	}
 	if r.Family.IsCore() {
-		route, _ := mvpn.ParseRoute(r.Family.AFI, r.NLRI)
-		w.Type, w.Source, w.Text = route.Type.String(), text(route.Source), route.String()
+		route, err := mvpn.ParseRoute(r.Family.AFI, r.NLRI)
+		w.Type, w.Source, w.Text = mvpn.Type(r.NLRI[0]).String(), text(route.Source), route.String()
+		if err != nil { // It is valid, but we do not look inside it.
+			w.Text = fmt.Sprintf("%s %#x", w.GetType(), string(r.NLRI[2:]))
+		}
 	} else {
 		route, _ := mvpn.ParseCRoute(r.Family.AFI, r.NLRI)
 		w.Type, w.Source, w.Text = route.Type.String(), text(route.Source), route.String()

@@ -13,9 +13,9 @@ func metric(name, help string, labels ...string) *prometheus.Desc {
 // A core peer's vrf label is empty.
 var (
 	peerUp       = metric("peer_up", "Whether the BGP session is established.", "vrf", "peer")
-	peerRoutes   = metric("peer_routes", "Routes received from and offered to the peer.", "vrf", "peer", "direction")
+	peerRoutes   = metric("peer_routes", "Multicast routes received from and offered to the peer.", "vrf", "peer", "direction")
 	peerSessions = metric("peer_sessions_total", "BGP sessions established.", "vrf", "peer")
-	peerFaults   = metric("peer_malformed_updates_total", "UPDATEs whose routes were treated as withdrawn or discarded.", "vrf", "peer")
+	peerFaults   = metric("peer_malformed_updates_total", "UPDATEs whose routes were treated as withdrawn for a fault.", "vrf", "peer")
 	vrfFlows     = metric("flows", "Flows with state on a PE.", "vrf")
 	vrfRefused   = metric("refused_interfaces", "Links and remote PEs past the kernel's 32 multicast interfaces.", "vrf")
 )

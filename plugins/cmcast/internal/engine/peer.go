@@ -8,6 +8,7 @@ import (
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/config"
+	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
 // minStaleTime outlasts the longest pim-resync-time.
@@ -52,6 +53,7 @@ func (e *Engine) reconcilePeers() {
 func (e *Engine) idleReason(p *config.Peer) string {
 	link := e.links[p.Interface]
 	switch _, exists := e.vrfIndex(p.VRF); {
+	case e.config.Role == config.Reflector:
 	case e.links == nil:
 		return "the host agent has not been reached"
 	case p.IsCore():
@@ -101,13 +103,31 @@ func (e *Engine) handle(now time.Time, event bgp.Event) {
 	}
 	if event.Up != nil && !p.IsCore() && event.Up.LocalAddress != p.local {
 		// Which of the peer's routes name us has changed.
+		changes := p.replay()
+		for _, c := range changes {
+			e.deliver(p, []bgp.Change{{Key: c.Key, Old: c.New}})
+		}
 		p.local = event.Up.LocalAddress
-		if e.config.Role == config.PE {
-			e.reconcileVRFs()
-		} else {
-			e.deliver(p, p.replay())
+		e.deliver(p, changes)
+	}
+	if event.Update == nil {
+		e.noteSession(p)
+	}
+}
+
+// noteSession tells a PE's VRF whether a CE can be sent joins.
+func (e *Engine) noteSession(p *peer) {
+	vrf := e.vrfs[p.VRF]
+	if vrf == nil {
+		return
+	}
+	var served []mvpn.AFI
+	for _, f := range p.Session.Families {
+		if p.ribIn.Serves(f) {
+			served = append(served, f.AFI)
 		}
 	}
+	vrf.machine.SetServed(p.id().Address, served)
 }
 
 // replay returns the peer's routes as if they were new.
@@ -120,15 +140,21 @@ func (p *peer) replay() (changes []bgp.Change) {
 
 // deliver hands a peer's changes to the state machines that they may concern.
 func (e *Engine) deliver(p *peer, changes []bgp.Change) {
+	if e.reflector != nil {
+		e.core.Apply(e.reflector.Update(changes))
+		return
+	}
+	var importers []*peVRF
 	vrf := e.vrfs[p.VRF]
 	for _, change := range changes {
 		switch {
 		case p.IsCore():
-			for _, vrf := range e.vrfs {
+			importers = e.importers.find(importers[:0], change)
+			for _, vrf := range importers {
 				vrf.machine.FromCore(change)
 			}
 		case vrf != nil:
-			vrf.machine.FromCE(p.id().Address, change)
+			vrf.machine.FromCE(p.id().Address, p.local, change)
 		default:
 			if l := e.pimLinks[pimLinkKey{p.id(), change.Family.AFI}]; l != nil {
 				l.machine.FromPE(p.local, change)

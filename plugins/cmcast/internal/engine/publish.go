@@ -51,7 +51,7 @@ func (p *publisher) publish(r Report) {
 	p.problems.Update(r.Problems, func(_ string, problem sdk.Problem) { p.plugin.ReportProblem(problem) }, p.plugin.ClearProblem)
 
 	summary := "not enabled"
-	if role := map[config.Role]string{config.CE: "CE", config.PE: "PE"}[r.Role]; role != "" {
+	if role := map[config.Role]string{config.CE: "CE", config.PE: "PE", config.Reflector: "reflector"}[r.Role]; role != "" {
 		summary = fmt.Sprintf("%s, %d of %d peers up", role, up, len(r.Peers))
 	}
 	if r.Restarting {

@@ -43,7 +43,11 @@ type PeerReport struct {
 	// those whose daemon is heard on its link.
 	Active, Missing, PIM []mvpn.AFI
 	Restarting           bool
-	Received, Sent       int
+	// Received and Sent count multicast routes.
+	Received, Sent int
+	// Constrained and Unicast say that the session has RT Constraint, and unicast VPN routes.
+	Constrained, Unicast       bool
+	Memberships, UnicastRoutes int
 }
 
 // A VRFReport is the state of a PE's VRF.
@@ -52,6 +56,7 @@ type VRFReport struct {
 	Flows     int
 	RemotePEs []string
 	Refused   []string
+	Unusable  []pe.UnusableTunnel
 }
 
 // report returns the present state.
@@ -60,11 +65,11 @@ func (e *Engine) report(now time.Time) Report {
 	if e.config.Role == config.Off {
 		return r
 	}
-	if e.hostErr != nil {
+	if e.hostErr != nil && e.reflector == nil {
 		r.problem("host", "start pillion-host", "the host agent cannot be reached: %s", describe(e.hostErr))
 	}
 	if e.listenErr != nil {
-		r.problem("bgp", "set /cmcast/config/port to a free one", "%v", e.listenErr)
+		r.problem("bgp", "set /cmcast/config/port, or the peer's listen-port, to a free one; a port below 1024 needs CAP_NET_BIND_SERVICE", "%v", e.listenErr)
 	}
 	for _, c := range e.config.Peers {
 		e.reportPeer(&r, now, e.peers[c.Session.ID])
@@ -85,14 +90,21 @@ func describe(err error) string { return status.Convert(err).Message() }
 func (e *Engine) reportPeer(r *Report, now time.Time, p *peer) {
 	report := PeerReport{
 		VRF: p.VRF, Address: p.id().Address, AS: p.Session.AS, Interface: p.Interface, Status: e.speaker.Status(p.id()),
-		Restarting: p.ribIn.Helping(), Received: p.ribIn.Len(), Sent: p.ribOut.Len(),
+		Restarting: p.ribIn.Helping(), Received: p.ribIn.LenOf(bgp.Family.IsMulticast), Sent: p.ribOut.Offered(p.id().Address),
+		Memberships: p.ribIn.LenOf(func(f bgp.Family) bool { return f == bgp.TargetMembership }), UnicastRoutes: p.ribIn.LenOf(bgp.Family.IsUnicast),
 	}
 	report.LastError = cmp.Or(p.idleReason, report.LastError)
 	session, up := p.ribIn.Session()
 	if !up && report.State == bgp.Established { // Its Up has yet to reach us.
 		report.State = bgp.OpenConfirm
 	}
+	if up {
+		report.Constrained, report.Unicast = slices.Contains(session.Families, bgp.TargetMembership), slices.ContainsFunc(session.Families, bgp.Family.IsUnicast)
+	}
 	for _, f := range p.Session.Families {
+		if !f.IsMulticast() {
+			continue
+		}
 		if up && slices.Contains(session.Families, f) {
 			report.Active = append(report.Active, f.AFI)
 		} else if up {
@@ -105,10 +117,11 @@ func (e *Engine) reportPeer(r *Report, now time.Time, p *peer) {
 	r.Peers = append(r.Peers, report)
 
 	switch subject := "peer " + p.id().String(); {
+	case report.Unicast && len(report.Active) == 0: // It is there for its unicast routes.
 	case len(report.Missing) > 0:
 		r.problem(subject, "check the peer's SAFI and that it runs on the configured port, or list only the families that it has",
 			"the peer lacks SAFI %d for %v", p.Session.Families[0].SAFI, report.Missing)
-	case !up && report.LastError != "" && e.hostErr == nil:
+	case !up && report.LastError != "" && (e.hostErr == nil || e.reflector != nil):
 		r.problem(subject, "see `pillion cmcast peers`", "there is no session: %s", report.LastError)
 	}
 }
@@ -142,13 +155,9 @@ func pimRemedy(link string, afi mvpn.AFI) string {
 }
 
 func (e *Engine) reportVRF(r *Report, p *peVRF) {
-	report, subject := VRFReport{Name: p.name, Flows: p.machine.Len(), Refused: texts(p.machine.Refused())}, "VRF "+p.name
-	for _, port := range p.machine.Ports() {
-		if port.Link == "" {
-			report.RemotePEs = append(report.RemotePEs, port.PE.String())
-		}
-	}
-	slices.Sort(report.RemotePEs)
+	report, subject := VRFReport{
+		Name: p.name, Flows: p.machine.Len(), RemotePEs: texts(p.machine.Members()), Refused: texts(p.machine.Refused()), Unusable: p.machine.UnusableTunnels(),
+	}, "VRF "+p.name
 	r.VRFs = append(r.VRFs, report)
 
 	if err := cmp.Or(p.err, p.routes.err); err != nil && e.hostErr == nil {
@@ -157,8 +166,13 @@ func (e *Engine) reportVRF(r *Report, p *peVRF) {
 		r.problem(subject, "see `ip link`", "%s", strings.Join(p.problems, "; "))
 	}
 	if len(report.Refused) > 0 {
-		r.problem(subject+" size", "move CEs to another PE, or split the VPN",
+		r.problem(subject+" size", "move CEs to another PE, or put the sources behind fewer PEs",
 			"the kernel's %d multicast interfaces are taken, so these get no multicast: %s", pe.MaxSlots, strings.Join(report.Refused, ", "))
+	}
+	if len(report.Unusable) > 0 {
+		first := report.Unusable[0]
+		r.problem(subject+" tunnels", "have it use ingress replication over VXLAN; `pillion cmcast peers` lists all such PEs",
+			"PE %s advertises a tunnel that cmcast cannot use: %s", first.PE, first.Tunnel)
 	}
 	if excess := p.machine.Excess(); excess.Routes > 0 {
 		r.problem(subject+" limits", "find who sends them with `pillion cmcast routes --vrf "+p.name+"`",

@@ -78,7 +78,15 @@ func texts[T interface{ String() string }](items []T) (list []string) {
 func (s service) ListPeers(ctx context.Context, request *cmcastv1.ListPeersRequest) (*cmcastv1.ListPeersResponse, error) {
 	response := &cmcastv1.ListPeersResponse{}
 	return response, s.inEngine(ctx, request.GetVrf(), func(e *Engine, _ []string) error {
-		for _, p := range e.report(time.Now()).Peers {
+		report := e.report(time.Now())
+		for _, vrf := range report.VRFs {
+			for _, u := range vrf.Unusable {
+				if request.GetVrf() == "" || request.GetVrf() == vrf.Name {
+					response.UnusableTunnels = append(response.UnusableTunnels, &cmcastv1.UnusableTunnel{Vrf: vrf.Name, Pe: u.PE.String(), Tunnel: string(u.Tunnel)})
+				}
+			}
+		}
+		for _, p := range report.Peers {
 			if request.GetVrf() != "" && p.VRF != request.GetVrf() {
 				continue
 			}
@@ -86,6 +94,7 @@ func (s service) ListPeers(ctx context.Context, request *cmcastv1.ListPeersReque
 				Vrf: p.VRF, Address: p.Address.String(), As: p.AS, Interface: p.Interface, State: p.State.String(),
 				Families: texts(p.Active), MissingFamilies: texts(p.Missing), Restarting: p.Restarting,
 				RoutesReceived: uint32(p.Received), RoutesSent: uint32(p.Sent), LastError: p.LastError,
+				RouteTargetConstraint: p.Constrained, RouteTargetsReceived: uint32(p.Memberships), UnicastVpn: p.Unicast, UnicastRoutesReceived: uint32(p.UnicastRoutes),
 			}
 			if !p.Since.IsZero() {
 				peer.Seconds = uint32(time.Since(p.Since).Seconds())

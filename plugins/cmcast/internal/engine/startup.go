@@ -31,7 +31,7 @@ type hostState struct {
 }
 
 func (e *Engine) begin(now time.Time) {
-	if e.startup.begun() || e.links == nil || e.config.Role == config.Off {
+	if e.startup.begun() || e.links == nil && e.reflector == nil || e.config.Role == config.Off {
 		return
 	}
 	answered, retained := true, false

@@ -9,55 +9,96 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-// An advert is a route of ours.
+// An advert is a route of ours, less its flow. Many flows have it in common.
 type advert struct {
-	nlri mvpn.NLRI
-	to   unique.Handle[advertTarget]
+	advertID
+	attrs *bgp.Attrs
 }
 
-// An advertTarget is the part of an advert that many flows have in common.
-type advertTarget struct {
+type advertHandle = unique.Handle[advert]
+
+// An advertID and a flow make a route's destination and NLRI.
+type advertID struct {
 	// ce is zero for the core.
 	ce     netip.Addr
 	family bgp.Family
-	attrs  *bgp.Attrs
+	// kind is the type of a C-MCAST route, and route the rest of an MCAST-VPN one.
+	kind  mvpn.CType
+	route mvpn.Route
+	// rp takes the place of the source in a join of the shared tree.
+	rp netip.Addr
+	// scope is that of the S-PMSI A-D route which a Leaf A-D route answers.
+	scope scope
 }
 
-// advertise outputs the difference between two lists, and returns the one to keep.
-func (v *VRF) advertise(old, now []advert) []advert {
-	find := func(list []advert, a advert) int {
-		return slices.IndexFunc(list, func(b advert) bool {
-			return a.nlri == b.nlri && a.to.Value().ce == b.to.Value().ce && a.to.Value().family == b.to.Value().family
-		})
+func (id *advertID) key(flow mvpn.Flow) bgp.Key {
+	flow = id.scope.of(flow)
+	if id.rp.IsValid() {
+		flow.Source = id.rp
+	}
+	if id.ce.IsValid() {
+		return bgp.Key{Family: id.family, NLRI: mvpn.CRoute{Type: id.kind, Source: flow.Source, Group: flow.Group}.NLRI()}
+	}
+	route := id.route
+	route.Source, route.Group = flow.Source, flow.Group
+	return bgp.Key{Family: id.family, NLRI: route.NLRI()}
+}
+
+// A wildcardLeaf is a Leaf A-D route that several flows may need.
+type wildcardLeaf struct {
+	flows int
+	attrs *bgp.Attrs
+}
+
+// advertise outputs the difference between two lists of a flow's, and returns the one to keep.
+func (v *VRF) advertise(flow mvpn.Flow, old, now []advertHandle) []advertHandle {
+	if slices.Equal(old, now) {
+		return old
+	}
+	find := func(list []advertHandle, a advertHandle) int {
+		return slices.IndexFunc(list, func(b advertHandle) bool { return a == b || a.Value().advertID == b.Value().advertID })
 	}
 	for _, a := range old {
 		if find(now, a) < 0 {
-			v.send(a, nil)
+			v.send(flow, a.Value().advertID, nil, -1)
 		}
 	}
-	for i, a := range now {
-		attrs := a.to.Value().attrs
-		if j := find(old, a); j >= 0 && old[j].to.Value().attrs.Equal(attrs) {
-			now[i] = old[j] // Its NLRI is shared with the ribOut.
-		} else {
-			v.send(a, attrs)
+	for _, handle := range now {
+		if i, a := find(old, handle), handle.Value(); i < 0 {
+			v.send(flow, a.advertID, a.attrs, 1)
+		} else if !old[i].Value().attrs.Equal(a.attrs) {
+			v.send(flow, a.advertID, a.attrs, 0)
 		}
 	}
-	return now
+	return slices.Clone(now)
 }
 
-// send withdraws a if attrs is nil.
-func (v *VRF) send(a advert, attrs *bgp.Attrs) {
-	to := a.to.Value()
-	r := bgp.Route{Key: bgp.Key{Family: to.family, NLRI: a.nlri}, Attrs: attrs}
-	if !to.ce.IsValid() {
+// send withdraws a route if attrs is nil. users is the change in the number of flows that need it.
+func (v *VRF) send(flow mvpn.Flow, id advertID, attrs *bgp.Attrs, users int) {
+	r := bgp.Route{Key: id.key(flow), Attrs: attrs}
+	if id.scope != exact {
+		old := v.wildcardLeaves[r.Key]
+		leaf := wildcardLeaf{old.flows + users, attrs}
+		if leaf.flows == 0 {
+			delete(v.wildcardLeaves, r.Key)
+		} else {
+			if attrs == nil {
+				leaf.attrs = old.attrs
+			}
+			v.wildcardLeaves[r.Key] = leaf
+		}
+		if leaf.attrs.Equal(old.attrs) {
+			return
+		}
+	}
+	if !id.ce.IsValid() {
 		v.out.ToCore = append(v.out.ToCore, r)
 		return
 	}
 	if v.out.ToCE == nil {
 		v.out.ToCE = map[netip.Addr][]bgp.Route{}
 	}
-	v.out.ToCE[to.ce] = append(v.out.ToCE[to.ce], r)
+	v.out.ToCE[id.ce] = append(v.out.ToCE[id.ce], r)
 }
 
 // An attrsCache lets routes share their attributes, and so their UPDATEs.
@@ -71,17 +112,20 @@ type attrsCache struct {
 }
 
 type directedKey struct {
+	// A C-multicast route has a target. Other routes name a router.
 	target mvpn.Community
-	core   bool
-	vni    uint32 // of a Leaf A-D route
+	router netip.Addr
+	// leaf marks a Leaf A-D route, which has no vni if it only tells that we listen.
+	leaf bool
+	vni  uint32
 }
 
 func newAttrsCache(c *Config) attrsCache {
 	return attrsCache{
-		importTarget: mvpn.AddressTarget(c.Address, c.ID),
+		importTarget: c.ImportTarget(),
 		spmsi: &bgp.Attrs{
 			NextHop: c.Address, Communities: slices.Concat(c.Export, []mvpn.Community{mvpn.VXLAN}),
-			Tunnel: bgp.Tunnel{Endpoint: c.Address, LeafInfoRequired: true},
+			Tunnel: bgp.Tunnel{Type: bgp.IngressReplication, Endpoint: c.Address, LeafInfoRequired: true},
 		},
 		active: &bgp.Attrs{NextHop: c.Address, Communities: c.Export},
 	}
@@ -92,79 +136,88 @@ func (v *VRF) directed(k directedKey) *bgp.Attrs {
 		return a
 	}
 	// Routers come and go; starting over only splits a few UPDATEs.
-	if v.attrs.directed == nil || len(v.attrs.directed) > 16*MaxSlots {
+	if v.attrs.directed == nil || len(v.attrs.directed) > maxRemotes {
 		v.attrs.directed = map[directedKey]*bgp.Attrs{}
 	}
-	a := &bgp.Attrs{Communities: []mvpn.Community{k.target}}
-	if k.core {
-		a.NextHop = v.config.Address
+	a := &bgp.Attrs{NextHop: v.config.Address, Communities: []mvpn.Community{k.target}, NoExport: k.leaf}
+	if k.router.IsValid() {
+		a.Communities[0] = mvpn.AddressTarget(k.router, 0)
+	}
+	if k.router.IsValid() && !k.leaf { // It is for a CE.
+		a.NextHop = netip.Addr{}
 	}
 	if k.vni != 0 {
-		a.Communities, a.NoExport = append(a.Communities, mvpn.VXLAN), true
-		a.Tunnel = bgp.Tunnel{Endpoint: v.config.Address, VNI: k.vni}
+		a.Communities = append(a.Communities, mvpn.VXLAN)
+		a.Tunnel = bgp.Tunnel{Type: bgp.IngressReplication, Endpoint: v.config.Address, VNI: k.vni}
 	}
 	v.attrs.directed[k] = a
 	return a
 }
 
-func toCore(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs) advert {
-	return advert{r.NLRI(), unique.Make(advertTarget{family: bgp.Family{AFI: afi, SAFI: mvpn.SAFI}, attrs: a})}
+func (v *VRF) add(p *plan, id advertID, attrs *bgp.Attrs) {
+	p.adverts = append(p.adverts, v.recentAdverts.handle(advert{id, attrs}))
 }
 
-// toCE addresses a route to one CE (draft §3.3).
-func (v *VRF) toCE(ce netip.Addr, r mvpn.CRoute) advert {
-	family := bgp.Family{AFI: mvpn.AFIOf(r.Group), SAFI: v.config.SAFI}
-	return advert{r.NLRI(), unique.Make(advertTarget{ce, family, v.directed(directedKey{target: mvpn.AddressTarget(ce, 0)})})}
+func coreFamily(group netip.Addr) bgp.Family {
+	return bgp.Family{AFI: mvpn.AFIOf(group), SAFI: mvpn.SAFI}
+}
+
+// addForCE addresses a route to one CE (draft §3.3).
+func (v *VRF) addForCE(p *plan, f *flow, ce netip.Addr, kind mvpn.CType, rp netip.Addr) {
+	family := bgp.Family{AFI: mvpn.AFIOf(f.key.Group), SAFI: v.config.SAFI}
+	v.add(p, advertID{ce: ce, family: family, kind: kind, rp: rp}, v.directed(directedKey{router: ce}))
 }
 
 // discoveryRoutes returns the Intra-AS I-PMSI A-D routes (RFC 6514 §9.1.1).
 // They name no tunnel, as every flow has an S-PMSI. They carry the two
 // communities that §6 and §7 put on unicast routes, which FRR does not set.
-func (v *VRF) discoveryRoutes() []advert {
+func (v *VRF) discoveryRoutes() []advertHandle {
 	c := &v.config
 	attrs := &bgp.Attrs{
 		NextHop: c.Address, NoExport: true,
 		Communities: slices.Concat(c.Export, []mvpn.Community{mvpn.RouteImport(c.Address, c.ID), mvpn.SourceAS(c.AS)}),
 	}
-	route := mvpn.Route{Type: mvpn.IntraASIPMSI, RD: c.RD, Originator: c.Address}
-	return []advert{toCore(mvpn.IPv4, route, attrs), toCore(mvpn.IPv6, route, attrs)}
+	var p plan
+	for _, afi := range []mvpn.AFI{mvpn.IPv4, mvpn.IPv6} {
+		route := mvpn.Route{Type: mvpn.IntraASIPMSI, RD: c.RD, Originator: c.Address}
+		v.add(&p, advertID{family: bgp.Family{AFI: afi, SAFI: mvpn.SAFI}, route: route}, attrs)
+	}
+	return p.adverts
 }
 
-// joinRoutes returns the routes that join t's upstream neighbour, and the
-// A-D routes for the PEs that joined us.
-func (v *VRF) joinRoutes(t tree) []advert {
+// addJoin adds the route that joins t's upstream neighbour, and the A-D routes
+// for the PEs that joined us.
+func (v *VRF) addJoin(p *plan, t tree) {
 	key, up, c := t.flow.key, t.upstream, &v.config
-	afi, root := mvpn.AFIOf(key.Group), t.flow.root.address
-	cType, coreType := mvpn.SourceJoin, mvpn.SourceTreeJoin
+	id, cType, coreType := advertID{family: coreFamily(key.Group)}, mvpn.SourceJoin, mvpn.SourceTreeJoin
+	var rp netip.Addr
 	if key.IsShared() {
-		cType, coreType = mvpn.SharedJoin, mvpn.SharedTreeJoin
+		rp, cType, coreType = t.flow.root.address, mvpn.SharedJoin, mvpn.SharedTreeJoin
 	}
 	if up.isPE() { // RFC 6514 §11.1.3
-		join := mvpn.Route{Type: coreType, RD: up.membership.rd, SourceAS: up.membership.as, Source: root, Group: key.Group}
-		return append(make([]advert, 0, 2), toCore(afi, join, v.directed(directedKey{target: up.membership.target, core: true}))) // A Leaf follows.
+		id.rp, id.route = rp, mvpn.Route{Type: coreType, RD: up.vrf.rd, SourceAS: up.vrf.as}
+		v.add(p, id, v.directed(directedKey{target: up.vrf.target}))
+		return
 	}
 
-	routes := append(make([]advert, 0, 2), v.toCE(up.Address, mvpn.CRoute{Type: cType, Source: root, Group: key.Group}))
+	v.addForCE(p, t.flow, up.Address, cType, rp)
 	if t.core { // §12.1
-		route := mvpn.Route{Type: mvpn.SPMSI, RD: c.RD, Source: key.Source, Group: key.Group, Originator: c.Address}
-		routes = append(routes, toCore(afi, route, v.attrs.spmsi))
+		id.route = mvpn.Route{Type: mvpn.SPMSI, RD: c.RD, Originator: c.Address}
+		v.add(p, id, v.attrs.spmsi)
 		if !key.IsShared() && !mvpn.IsSSM(key.Group) { // §13.1
-			route.Type = mvpn.SourceActive
-			routes = append(routes, toCore(afi, route, v.attrs.active))
+			id.route = mvpn.Route{Type: mvpn.SourceActive, RD: c.RD}
+			v.add(p, id, v.attrs.active)
 		}
 	}
-	return routes
 }
 
-// becomeLeaf answers a PE's S-PMSI A-D route, if it has sent one (RFC 6514 §12.3).
-func (v *VRF) becomeLeaf(p *plan, f *flow, pe netip.Addr) {
-	for i, handle := range f.routes {
-		c := handle.Value()
-		if c.kind != spmsiAD || c.from != pe || slices.Index(f.routes, handle) < i {
-			continue
-		}
-		leaf := mvpn.Route{Type: mvpn.Leaf, RD: c.rd, Source: f.key.Source, Group: f.key.Group, Originator: pe, Leaf: v.config.Address}
-		attrs := v.directed(directedKey{mvpn.AddressTarget(pe, 0), true, v.receiveVNI(v.ports.slots[PortID{PE: pe}])})
-		p.adverts = append(p.adverts, toCore(mvpn.AFIOf(f.key.Group), leaf, attrs))
+// addLeaf answers an S-PMSI A-D route. The route target names its next hop (RFC 6514 §9.2.3.4.1).
+func (v *VRF) addLeaf(p *plan, f *flow, s scope, answered flowRoute, vni uint32) {
+	id := advertID{
+		family: coreFamily(f.key.Group), scope: s,
+		route: mvpn.Route{Type: mvpn.Leaf, RD: answered.rd, Originator: answered.from, Leaf: v.config.Address},
 	}
+	// Two reflectors may disagree on whether the route has a tunnel.
+	p.adverts = slices.DeleteFunc(p.adverts, func(a advertHandle) bool { return a.Value().advertID == id })
+	v.add(p, id, v.directed(directedKey{router: answered.address, leaf: true, vni: vni}))
 }

@@ -12,6 +12,7 @@ const (
 	maxRoutesOfCore = 4096
 	maxRemotes      = 4096
 	maxOfRemote     = 64
+	maxWildcards    = 4096
 )
 
 // A Limit is a reason to ignore a received route, in the words of a report.
@@ -26,6 +27,7 @@ var (
 	CoreRouteLimit   = Limit(fmt.Sprintf("%d MCAST-VPN routes for a flow", maxRoutesOfCore))
 	RemoteLimit      = Limit(fmt.Sprintf("%d other PEs in a VPN", maxRemotes))
 	MembershipLimit  = Limit(fmt.Sprintf("%d I-PMSI A-D routes of one PE", maxOfRemote))
+	WildcardLimit    = Limit(fmt.Sprintf("%d S-PMSI A-D routes of one PE that name no group", maxWildcards))
 	DestinationLimit = Limit(fmt.Sprintf("%d tunnel endpoints and VNIs of one PE", maxOfRemote))
 )
 
@@ -74,10 +76,10 @@ func (v *VRF) routeLimit(f *flow, c flowRoute) Limit {
 		return RPLimit
 	case !c.isOfCE() && ofCore >= maxRoutesOfCore:
 		return CoreRouteLimit
-	case c.kind != leafAD:
+	case c.unusable == usable && !v.hasOwnTunnel(c):
 	case r == nil && len(v.remotes) >= maxRemotes:
 		return RemoteLimit
-	case r != nil && len(r.leaves) >= maxOfRemote && r.leaves[Destination{c.address, c.vni}] == 0:
+	case r != nil && c.unusable == usable && len(r.leaves) >= maxOfRemote && r.leaves[Destination{c.address, c.vni}] == 0:
 		return DestinationLimit
 	}
 	return noLimit
@@ -89,6 +91,16 @@ func (v *VRF) membershipLimit(pe netip.Addr) Limit {
 		return RemoteLimit
 	case r != nil && len(r.memberships) >= maxOfRemote:
 		return MembershipLimit
+	}
+	return noLimit
+}
+
+func (v *VRF) wildcardLimit(pe netip.Addr) Limit {
+	switch r := v.remotes[pe]; {
+	case r == nil && len(v.remotes) >= maxRemotes:
+		return RemoteLimit
+	case r != nil && r.wildcardCount >= maxWildcards:
+		return WildcardLimit
 	}
 	return noLimit
 }

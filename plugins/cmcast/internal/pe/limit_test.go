@@ -16,7 +16,7 @@ func TestLimits(t *testing.T) {
 	nth := func(first byte, n int) netip.Addr { return netip.AddrFrom4([4]byte{first, 9, byte(n >> 8), byte(n)}) }
 	core := func(r mvpn.Route, vni uint32) bgp.Route {
 		attrs := &bgp.Attrs{
-			NextHop: stranger, Tunnel: bgp.Tunnel{Endpoint: stranger, VNI: vni},
+			NextHop: stranger, Tunnel: bgp.Tunnel{Type: bgp.IngressReplication, Endpoint: stranger, VNI: vni, LeafInfoRequired: vni == 0},
 			Communities: []mvpn.Community{c.Import[0], mvpn.VXLAN, mvpn.AddressTarget(c.Address, 0)},
 		}
 		return bgp.Route{Key: bgp.Key{Family: bgp.Family{AFI: mvpn.IPv4, SAFI: mvpn.SAFI}, NLRI: r.NLRI()}, Attrs: attrs}
@@ -36,13 +36,18 @@ func TestLimits(t *testing.T) {
 		{pe.MembershipLimit, 64, func(n int) bgp.Route {
 			return core(mvpn.Route{Type: mvpn.IntraASIPMSI, RD: mvpn.RD{7: byte(n)}, Originator: stranger}, 0)
 		}},
+		{pe.WildcardLimit, 4096, func(n int) bgp.Route {
+			return core(mvpn.Route{Type: mvpn.SPMSI, Source: nth(10, n), Originator: stranger}, 0)
+		}},
 		{pe.DestinationLimit, 64, func(n int) bgp.Route {
 			return core(mvpn.Route{Type: mvpn.Leaf, RD: c.RD, Source: source, Group: nth(232, n), Originator: c.Address, Leaf: stranger}, uint32(n+1))
 		}},
 	} {
 		w := threePEs()
-		w.join(site{1, 0}, ssmJoin)
 		n := w.nodes[0][0]
+		n.config.Replicates = limit.Limit != pe.DestinationLimit
+		n.replay()
+		w.join(site{1, 0}, ssmJoin)
 		for i := range limit.room + 10 {
 			n.hearCore(9, limit.route(i))
 		}

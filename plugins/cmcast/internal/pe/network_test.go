@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/pe"
@@ -31,12 +32,12 @@ func vrfConfig(n, vpn int) pe.Config {
 	rd, _ := mvpn.ParseRD(fmt.Sprintf("%s:%d", peAddress(n), id))
 	target, _ := mvpn.ParseTarget(fmt.Sprintf("65000:%d", vpn))
 	c := pe.Config{
-		AS: 65000, Address: peAddress(n), ID: id, RD: rd, SAFI: safi, FirstVNI: 1000 + 32*uint32(id), FlowLimit: 1000,
+		AS: 65000, Address: peAddress(n), ID: id, RD: rd, SAFI: safi, FirstVNI: 1000 + 32*uint32(id), FlowLimit: 1000, Replicates: true,
 		Import: []mvpn.Community{target}, Export: []mvpn.Community{target},
 	}
 	for ce := range cesPerPE {
 		s := site{n, ce}
-		c.CEs = append(c.CEs, pe.CE{Address: s.address(), Local: s.local(), Link: s.link(), Families: []mvpn.AFI{mvpn.IPv4, mvpn.IPv6}})
+		c.CEs = append(c.CEs, pe.CE{Address: s.address(), Link: s.link(), Families: []mvpn.AFI{mvpn.IPv4, mvpn.IPv6}})
 	}
 	return c
 }
@@ -73,6 +74,7 @@ type node struct {
 	ports      []pe.Port
 	tracked    map[netip.Addr]bool
 	unanswered map[netip.Addr]bool
+	now        time.Time
 }
 
 func newNode(c pe.Config) *node {
@@ -87,7 +89,7 @@ func newNode(c pe.Config) *node {
 }
 
 func (n *node) hearCE(ce netip.Addr, r mvpn.CRoute, attrs *bgp.Attrs) {
-	n.FromCE(ce, n.fromCE[ce].apply(bgp.Route{Key: cKey(r), Attrs: attrs}))
+	n.FromCE(ce, ce.Prev(), n.fromCE[ce].apply(bgp.Route{Key: cKey(r), Attrs: attrs}))
 }
 
 func (n *node) hearCore(from int, r bgp.Route) {
@@ -98,7 +100,7 @@ func (n *node) hearCore(from int, r bgp.Route) {
 }
 
 func (n *node) flush() pe.Output {
-	out := n.Flush()
+	out := n.Flush(n.now)
 	for ce, routes := range out.ToCE {
 		for _, r := range routes {
 			n.toCE[ce].apply(r)
@@ -124,12 +126,18 @@ func (n *node) flush() pe.Output {
 	return out
 }
 
+// wait lets time pass.
+func (n *node) wait(d time.Duration) {
+	n.now = n.now.Add(d)
+	n.Tick(n.now)
+}
+
 // replay is what a change of configuration does.
 func (n *node) replay() {
 	n.Reset(n.config)
 	for ce, t := range n.fromCE {
 		for key, attrs := range t {
-			n.FromCE(ce, bgp.Change{Key: key, New: attrs})
+			n.FromCE(ce, ce.Prev(), bgp.Change{Key: key, New: attrs})
 		}
 	}
 	for _, t := range n.fromCore {
@@ -275,15 +283,24 @@ func (w *network) arrive(d delivery, n int, flow mvpn.Flow, on func(vpn int, p p
 			continue
 		}
 		for _, out := range node.ports {
-			switch to := int(out.To.Endpoint.As16()[15]) - 1; {
+			switch {
 			case entry.Out>>out.Slot&1 == 0:
 			case out.Link != "":
 				d.sites[[3]int{vpn, n, int(out.Link[2] - '0')}]++
-			default:
-				if d.pes[to]++; d.pes[to] < 10 { // More would be a loop.
-					w.arrive(d, to, flow, func(_ int, p pe.Port) bool { return p.Link == "" && p.ReceiveVNI == out.To.VNI })
+			case out.PortID == pe.Replicator:
+				for leaf := range entry.Leaves.All {
+					w.tunnel(d, flow, leaf.Destination)
 				}
+			default:
+				w.tunnel(d, flow, out.To)
 			}
 		}
+	}
+}
+
+func (w *network) tunnel(d delivery, flow mvpn.Flow, to pe.Destination) {
+	n := int(to.Endpoint.As16()[15]) - 1
+	if d.pes[n]++; d.pes[n] < 10 { // More would be a loop.
+		w.arrive(d, n, flow, func(_ int, p pe.Port) bool { return p.Link == "" && p.ReceiveVNI == to.VNI })
 	}
 }

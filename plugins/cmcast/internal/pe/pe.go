@@ -5,13 +5,15 @@
 // Each received route is stored with its flow. What is sent and forwarded for a
 // flow is a function of its routes, those of its group's shared tree, and the
 // unicast route to its source or RP, so the order of events cannot matter.
+// Only the slots, and a switchover while it lasts, depend on what went before.
 //
 // Only the engine's goroutine calls this package, and nothing in it blocks.
 package pe
 
 import (
 	"net/netip"
-	"unique"
+	"slices"
+	"time"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/wire/mvpn"
@@ -32,17 +34,25 @@ type Config struct {
 	FirstVNI uint32
 	// FlowLimit is the most flows that have state.
 	FlowLimit int
-	CEs       []CE
+	// Replicates says that the host has a Replicator. Without one, each PE that we send to takes a slot.
+	Replicates bool
+	CEs        []CE
 	// RPs maps groups to their RP, and Upstreams maps sources and RPs to the CE
 	// or PE that is to be used whatever the unicast route says.
 	RPs, Upstreams PrefixMap
 }
 
+// ImportTarget returns the route target of the C-multicast routes for the VRF (RFC 6514 §7).
+func (c *Config) ImportTarget() mvpn.Community { return mvpn.AddressTarget(c.Address, c.ID) }
+
+// Targets returns those of all the routes that the VRF imports. The last is the Leaf A-D routes' (§12.1).
+func (c *Config) Targets() []mvpn.Community {
+	return slices.Concat(c.Import, []mvpn.Community{c.ImportTarget(), mvpn.AddressTarget(c.Address, 0)})
+}
+
 // A CE is a C-MCAST peer. No two share both a link and a family.
 type CE struct {
-	Address netip.Addr
-	// Local is our address in the session, which its routes must name.
-	Local    netip.Addr
+	Address  netip.Addr
 	Link     string
 	Families []mvpn.AFI
 }
@@ -64,8 +74,12 @@ func (m PrefixMap) Lookup(a netip.Addr) (found netip.Addr) {
 // A Forwarding says what to do with a flow's packets. The zero one is no entry.
 type Forwarding struct {
 	Valid bool
-	In    Slot
-	Out   Slots
+	// ReportArrivals asks for Arrived to be called.
+	ReportArrivals bool
+	In             Slot
+	Out            Slots
+	// Leaves get a copy from the Replicator, which is then in Out.
+	Leaves Leaves
 }
 
 // An Entry is a flow's forwarding.
@@ -90,15 +104,18 @@ type Output struct {
 type flow struct {
 	key mvpn.Flow
 	// routes are shared with the many other flows that the same routers want.
-	routes []unique.Handle[flowRoute]
+	routes []routeHandle
 	// root is the source or the RP, while the flow needs a route to it.
 	root      *root
 	rootIndex int32
+	tunnels   Slots
 	dirty     bool
+	// switched says that the source has left the shared tree.
+	switched bool
 
 	// What was last output.
 	forwarding Forwarding
-	adverts    []advert
+	adverts    []advertHandle
 }
 
 // A flowID is a mvpn.Flow in two thirds of the space. No route has an
@@ -122,14 +139,27 @@ type VRF struct {
 	idle       []*root // may have lost their last flow
 
 	remotes map[netip.Addr]*remote
-	ports   portTable
-	// topologyChanged says that the CEs or the remote PEs have changed.
-	topologyChanged bool
-	excess          Excess
+	unicast map[netip.Prefix][]vpnRoute
+	// links has each CE's slot, and served the families of its session.
+	links  map[netip.Addr]Slots
+	served map[netip.Addr][]mvpn.AFI
+	ports  portTable
+	// topologyChanged has Flush select every upstream again, and replanAll plan every flow again.
+	topologyChanged, replanAll bool
+	// newWildcards holds the PEs whose wildcards have changed.
+	newWildcards map[netip.Addr]bool
+	excess       Excess
 
-	attrs     attrsCache
-	discovery []advert
-	out       Output
+	switchovers map[*flow]switchover
+	switchDelay time.Duration
+	now         time.Time // of the Flush
+
+	attrs          attrsCache
+	recentRoutes   recent[flowRoute]
+	recentAdverts  recent[advert]
+	discovery      []advertHandle
+	wildcardLeaves map[bgp.Key]wildcardLeaf
+	out            Output
 }
 
 // New returns a VRF with no routes.
@@ -137,6 +167,8 @@ func New(c Config) *VRF {
 	v := &VRF{
 		flows: map[flowID]*flow{}, sources: map[netip.Addr]map[*flow]struct{}{},
 		mismatched: map[netip.Addr]struct{}{}, roots: map[netip.Addr]*root{},
+		served: map[netip.Addr][]mvpn.AFI{}, ports: portTable{slots: map[PortID]Slot{}, waiting: map[*flow][]PortID{}},
+		newWildcards: map[netip.Addr]bool{}, switchovers: map[*flow]switchover{}, wildcardLeaves: map[bgp.Key]wildcardLeaf{},
 	}
 	v.Reset(c)
 	return v
@@ -145,8 +177,9 @@ func New(c Config) *VRF {
 // Reset takes a new configuration and forgets all received routes. If they are
 // fed in again before the next Flush, that outputs only what differs.
 func (v *VRF) Reset(c Config) {
-	v.config, v.remotes, v.topologyChanged, v.attrs = c, map[netip.Addr]*remote{}, true, newAttrsCache(&c)
-	v.excess = Excess{}
+	v.config, v.attrs, v.excess = c, newAttrsCache(&c), Excess{}
+	v.remotes, v.unicast = map[netip.Addr]*remote{}, map[netip.Prefix][]vpnRoute{}
+	v.replanAll, v.ports.stale = true, true
 	for _, f := range v.flows {
 		f.routes = nil
 	}
@@ -154,9 +187,9 @@ func (v *VRF) Reset(c Config) {
 
 // Close returns the withdrawal of all of the VRF's routes.
 func (v *VRF) Close() Output {
-	v.discovery = v.advertise(v.discovery, nil)
+	v.discovery = v.advertise(mvpn.Flow{}, v.discovery, nil)
 	for _, f := range v.flows {
-		f.adverts = v.advertise(f.adverts, nil)
+		f.adverts = v.advertise(f.key, f.adverts, nil)
 	}
 	return v.takeOutput()
 }
@@ -200,25 +233,51 @@ func (v *VRF) markDirty(f *flow) {
 	}
 }
 
-// Flush works out the effects of the events since the last call.
-func (v *VRF) Flush() Output {
-	if v.topologyChanged {
-		v.topologyChanged = false
-		v.assignSlots()
-		v.discovery = v.advertise(v.discovery, v.discoveryRoutes())
+// Flush works out the effects of the events since the last call. A later route
+// or entry of its output replaces an earlier one.
+func (v *VRF) Flush(now time.Time) Output {
+	v.now = now
+	for v.replanAll || v.topologyChanged || len(v.newWildcards)+len(v.dirty) > 0 { // A freed slot makes another round.
+		v.markAffected()
+		v.planDirty()
+		v.releaseTunnels()
+	}
+	v.refreshPorts()
+	return v.takeOutput()
+}
+
+// markAffected marks the flows for which something other than their own routes has changed.
+func (v *VRF) markAffected() {
+	if v.replanAll {
+		v.assignLinks()
+		v.discovery = v.advertise(mvpn.Flow{}, v.discovery, v.discoveryRoutes())
 		for _, f := range v.flows {
 			v.markDirty(f)
 		}
 	}
-	v.refreshPorts()
+	if v.replanAll || v.topologyChanged {
+		for _, r := range v.roots {
+			v.reselect(r)
+		}
+	}
+	v.replanAll, v.topologyChanged = false, false
+	if len(v.newWildcards) > 0 {
+		v.markWildcardUsers()
+	}
+}
+
+func (v *VRF) planDirty() {
 	for _, f := range v.dirty {
 		v.setRoot(f, v.rootOf(f))
 	}
 	v.dropIdleRoots()
+	var p plan
 	for _, f := range v.dirty {
 		v.checkRP(f)
-		p := v.plan(f)
-		f.dirty, f.adverts = false, v.advertise(f.adverts, p.adverts)
+		p = plan{adverts: p.adverts[:0]}
+		v.plan(&p, f)
+		v.ports.countTunnels(f, &p)
+		f.dirty, f.adverts = false, v.advertise(f.key, f.adverts, p.adverts)
 		if p.forwarding != f.forwarding {
 			f.forwarding, v.out.Entries = p.forwarding, append(v.out.Entries, Entry{f.key, p.forwarding})
 		}
@@ -227,15 +286,13 @@ func (v *VRF) Flush() Output {
 		}
 	}
 	v.dirty = nil
-	return v.takeOutput()
 }
 
 // Entries returns all forwarding entries, as of the last Flush.
-func (v *VRF) Entries() map[mvpn.Flow]Forwarding {
-	entries := map[mvpn.Flow]Forwarding{}
+func (v *VRF) Entries() (entries []Entry) {
 	for _, f := range v.flows {
 		if f.forwarding.Valid {
-			entries[f.key] = f.forwarding
+			entries = append(entries, Entry{f.key, f.forwarding})
 		}
 	}
 	return entries

@@ -43,8 +43,8 @@ func (n *node) sent() (lines []string) {
 		for key, attrs := range t {
 			route, _ := key.Decode()
 			line := fmt.Sprintf("%s: %s %v", to, route, attrs.Communities)
-			if attrs.Tunnel.Endpoint.IsValid() {
-				line += fmt.Sprint(" ", attrs.Tunnel)
+			if t := attrs.Tunnel; t.Endpoint.IsValid() {
+				line += fmt.Sprintf(" {%s %d %t}", t.Endpoint, t.VNI, t.LeafInfoRequired)
 			}
 			if !strings.Contains(line, "i-pmsi") {
 				lines = append(lines, line)
@@ -169,57 +169,6 @@ func TestJoinsThatNameAnotherRP(t *testing.T) {
 	w.settle()
 	if groups, lowest := n.Mismatched(); groups > 0 {
 		t.Errorf("still reported: %v", lowest)
-	}
-}
-
-// With two CE links, 30 PEs fit. The next is refused by name without disturbing
-// the others, and is admitted when one leaves.
-func TestPastThirtyTwoInterfaces(t *testing.T) {
-	n := newNode(vrfConfig(0, 0))
-	discover := func(other int, present bool) {
-		for _, r := range newNode(vrfConfig(other, 0)).flush().ToCore {
-			if !present {
-				r.Attrs = nil
-			}
-			n.hearCore(other, r)
-		}
-		n.flush()
-	}
-	for other := 31; other > 1; other-- {
-		discover(other, true)
-	}
-	before := n.ports
-	discover(1, true)
-	n.hearCE(site{0, 0}.address(), ssmJoin, naming(site{0, 0}.local()))
-	n.flush()
-	n.SetRoute(source, pe.Route{NextHops: []pe.NextHop{{Gateway: peAddress(1)}}})
-	n.flush()
-	if up := n.View(ssmJoin.Flow()).Upstream.String(); len(before) != 32 || !slices.Equal(before, n.ports) ||
-		!slices.Equal(n.Refused(), []pe.PortID{{PE: peAddress(1)}}) || !strings.Contains(up, "only 32 multicast interfaces") {
-		t.Fatalf("%d ports, refused %v, upstream: %s", len(n.ports), n.Refused(), up)
-	}
-	expect(t, n)
-	if discover(7, false); len(n.Refused()) > 0 || len(n.sent()) != 1 {
-		t.Errorf("refused %v, sent %q", n.Refused(), n.sent())
-	}
-}
-
-// A restarted PE that learns of the others in another order keeps their VNIs.
-func TestSlotsAreInherited(t *testing.T) {
-	slots := map[pe.PortID]pe.Slot{{Link: "ce0"}: 3, {Link: "ce1"}: 1, {PE: peAddress(2)}: 0}
-	n := newNode(vrfConfig(0, 0))
-	n.Inherit(slots)
-	for _, other := range []int{1, 2} {
-		for _, r := range newNode(vrfConfig(other, 0)).flush().ToCore {
-			n.hearCore(other, r)
-		}
-		n.flush()
-	}
-	slots[pe.PortID{PE: peAddress(1)}] = 2
-	for _, p := range n.ports {
-		if p.Slot != slots[p.PortID] || len(n.ports) != 4 {
-			t.Errorf("%s has slot %d", p.PortID, p.Slot)
-		}
 	}
 }
 

@@ -1,19 +1,15 @@
 package pe
 
 import (
-	"bytes"
 	"cmp"
 	"maps"
 	"math/bits"
 	"net/netip"
 	"slices"
-
-	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
-	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
 // MaxSlots is how many multicast interfaces the kernel has in a VRF. Each CE
-// link and each remote PE takes one.
+// link takes one, and each tunnel takes one while a flow uses it.
 const MaxSlots = 32
 
 // A Slot is the number of a multicast interface.
@@ -24,180 +20,166 @@ type Slots uint32
 
 func (s Slot) set() Slots { return 1 << s }
 
-// A PortID is a link to a CE, or else the tunnel to a PE.
+func (s Slots) all(yield func(Slot) bool) {
+	for s != 0 && yield(Slot(bits.TrailingZeros32(uint32(s)))) {
+		s &= s - 1
+	}
+}
+
+// A PortID is a link to a CE, the tunnel of one PE, or the Replicator.
 type PortID struct {
 	Link string
 	PE   netip.Addr
 }
 
+// Replicator is the one tunnel that sends each flow to its own Leaves.
+var Replicator = PortID{}
+
 func (p PortID) String() string {
-	if p.Link != "" {
+	switch {
+	case p == Replicator:
+		return "the tunnel that sends to other PEs"
+	case p.Link != "":
 		return p.Link
 	}
 	return "PE " + p.PE.String()
-}
-
-// A Destination is where a PE asks for its copies.
-type Destination struct {
-	Endpoint netip.Addr
-	VNI      uint32
 }
 
 // A Port is what a slot is used for.
 type Port struct {
 	PortID
 	Slot Slot
-	// ReceiveVNI and To are a tunnel's. To is zero while the PE has joined nothing.
+	// ReceiveVNI and To are a tunnel's. To is zero unless it sends to its PE.
 	ReceiveVNI uint32
 	To         Destination
 }
 
-// A remote is another PE.
-type remote struct {
-	// memberships are its I-PMSI A-D routes. Without one it is not in the VPN.
-	memberships []membership
-	// leaves counts its Leaf A-D routes by the destination that they name. A
-	// tunnel sends to one destination only, the lowest.
-	leaves map[Destination]int
-	to     Destination
-}
-
-// A membership holds what a C-multicast route for a PE needs (RFC 6514 §11.1.3).
-type membership struct {
-	afi mvpn.AFI
-	rd  mvpn.RD
-	as  uint32
-	// target is "" if the route had no VRF Route Import community.
-	target mvpn.Community
-}
-
+// A portTable gives out the slots. It never moves a port, so a new one cannot
+// disturb existing flows.
 type portTable struct {
 	slots map[PortID]Slot
-	// inherited holds the slots of the process before this one.
-	inherited map[PortID]Slot
-	refused   []PortID
-	list      []Port
-	stale     bool // list is out of date
+	state [MaxSlots]slotState
+	taken Slots
+	// releases is the clock of releasedAt.
+	releases uint64
+
+	refusedLinks []PortID
+	// waiting holds the flows that were refused a tunnel.
+	waiting map[*flow][]PortID
+
+	list  []Port
+	stale bool // list is out of date
 }
 
-func (v *VRF) remote(pe netip.Addr) *remote {
-	if v.remotes[pe] == nil {
-		v.remotes[pe] = &remote{leaves: map[Destination]int{}}
-	}
-	return v.remotes[pe]
-}
-
-func (v *VRF) dropUnusedRemote(pe netip.Addr) {
-	if r := v.remotes[pe]; len(r.memberships) == 0 && len(r.leaves) == 0 {
-		delete(v.remotes, pe)
-	}
-}
-
-func (v *VRF) discover(afi mvpn.AFI, route mvpn.Route, a *bgp.Attrs, add bool) {
-	if add && !v.admits(v.membershipLimit(route.Originator)) {
-		return
-	}
-	m := membership{afi: afi, rd: route.RD, as: v.config.AS}
-	for _, c := range a.Communities {
-		if pe, id, ok := c.RouteImport(); ok {
-			m.target = mvpn.AddressTarget(pe, id)
-		} else if as, ok := c.SourceAS(); ok {
-			m.as = as
-		}
-	}
-	r := v.remote(route.Originator)
-	if toggle(&r.memberships, m, add) {
-		v.topologyChanged = true
-	} else {
-		v.excess.Routes--
-	}
-	slices.SortFunc(r.memberships, func(a, b membership) int {
-		return cmp.Or(bytes.Compare(a.rd[:], b.rd[:]), cmp.Compare(b.target, a.target), cmp.Compare(a.as, b.as))
-	})
-	v.dropUnusedRemote(route.Originator)
-}
-
-// membership returns the PE's first membership for a family.
-func (v *VRF) membership(pe netip.Addr, afi mvpn.AFI) (membership, bool) {
-	if r := v.remotes[pe]; r != nil {
-		for _, m := range r.memberships {
-			if m.afi == afi {
-				return m, true
-			}
-		}
-	}
-	return membership{}, false
-}
-
-func (v *VRF) countLeaf(pe netip.Addr, d Destination, add bool) {
-	r := v.remote(pe)
-	switch {
-	case add:
-		r.leaves[d]++
-	case r.leaves[d] > 1:
-		r.leaves[d]--
-	default:
-		delete(r.leaves, d)
-	}
-	var to Destination
-	for d := range r.leaves {
-		if to.VNI == 0 || cmp.Or(cmp.Compare(d.VNI, to.VNI), d.Endpoint.Compare(to.Endpoint)) < 0 {
-			to = d
-		}
-	}
-	if to != r.to {
-		// Other flows are affected only if leaves of theirs come into or out of force.
-		v.topologyChanged = v.topologyChanged || r.leaves[r.to] > 0 || r.to.VNI != 0 && to.VNI != 0
-		r.to, v.ports.stale = to, true
-	}
-	v.dropUnusedRemote(pe)
+type slotState struct {
+	// port has the slot, or had it last.
+	port PortID
+	// releasedAt is zero if no port has given the slot up.
+	releasedAt uint64
+	// flows counts the users of a tunnel.
+	flows int
 }
 
 // Inherit asks for ports to get the slots, and so the VNIs, that they had
-// before a restart.
-func (v *VRF) Inherit(slots map[PortID]Slot) { v.ports.inherited = slots }
+// before a restart. Call it before the first Flush.
+func (v *VRF) Inherit(slots map[PortID]Slot) {
+	v.ports.releases++
+	for id, slot := range slots {
+		v.ports.state[slot%MaxSlots] = slotState{port: id, releasedAt: v.ports.releases}
+	}
+}
 
-// assignSlots never moves a port that has a slot, so a new port cannot disturb
-// existing flows.
-func (v *VRF) assignSlots() {
-	var wanted []PortID
-	for _, ce := range v.config.CEs {
-		if id := (PortID{Link: ce.Link}); !slices.Contains(wanted, id) {
-			wanted = append(wanted, id)
+// take returns a port's slot. A new port gets the one that it had before, or else
+// the one that has been free for longest: the PE that had a VNI may still be sending
+// to it. It fails if that would leave fewer than spare.
+func (t *portTable) take(id PortID, spare int) (Slot, bool) {
+	if slot, ok := t.slots[id]; ok {
+		return slot, true
+	}
+	if bits.OnesCount32(uint32(^t.taken)) <= spare {
+		return 0, false
+	}
+	free := slices.Collect((^t.taken).all)
+	if id == Replicator { // It receives nothing, so it leaves the low VNIs to the others.
+		slices.Reverse(free)
+	}
+	slot := slices.MinFunc(free, func(a, b Slot) int { return cmp.Compare(t.state[a].releasedAt, t.state[b].releasedAt) })
+	for _, former := range free {
+		if s := t.state[former]; s.releasedAt != 0 && s.port == id {
+			slot = former
 		}
 	}
-	for _, pe := range slices.SortedFunc(maps.Keys(v.remotes), netip.Addr.Compare) {
-		if len(v.remotes[pe].memberships) > 0 {
-			wanted = append(wanted, PortID{PE: pe})
+	t.slots[id], t.state[slot].port, t.taken, t.stale = slot, id, t.taken|slot.set(), true
+	return slot, true
+}
+
+// release frees the slots of the ports that match, and reports whether there were any.
+func (t *portTable) release(match func(slotState) bool) bool {
+	before := t.releases
+	for slot := range t.taken.all {
+		if s := &t.state[slot]; match(*s) {
+			delete(t.slots, s.port)
+			t.releases++
+			s.releasedAt, t.taken, t.stale = t.releases, t.taken&^slot.set(), true
 		}
 	}
+	return t.releases != before
+}
 
+// assignLinks gives each CE's link a slot.
+func (v *VRF) assignLinks() {
 	t := &v.ports
-	old := t.slots
-	t.slots, t.refused, t.stale = map[PortID]Slot{}, nil, true
-	var taken, reserved Slots
-	for _, earlier := range []map[PortID]Slot{old, t.inherited} {
-		for _, id := range wanted {
-			_, done := t.slots[id]
-			if slot, ok := earlier[id]; ok && !done && taken&slot.set() == 0 {
-				t.slots[id], taken = slot, taken|slot.set()
-			}
-		}
-		for _, slot := range earlier {
-			reserved |= slot.set()
+	t.release(func(s slotState) bool { return s.port.Link != "" && !v.isCELink(s.port.Link) })
+	t.refusedLinks, v.links = nil, make(map[netip.Addr]Slots, len(v.config.CEs))
+	for _, ce := range v.config.CEs {
+		id := PortID{Link: ce.Link}
+		if slot, ok := t.take(id, 0); ok {
+			v.links[ce.Address] = slot.set()
+		} else if !slices.Contains(t.refusedLinks, id) {
+			t.refusedLinks = append(t.refusedLinks, id)
 		}
 	}
-	for _, id := range wanted {
-		if _, done := t.slots[id]; done {
-			continue
+}
+
+// useTunnel returns the slot of a tunnel that a plan needs. The tunnels that
+// receive leave one for the Replicator.
+func (v *VRF) useTunnel(p *plan, id PortID) (Slot, bool) {
+	spare := 0
+	if _, exists := v.ports.slots[Replicator]; v.config.Replicates && !exists && id != Replicator {
+		spare = 1
+	}
+	slot, ok := v.ports.take(id, spare)
+	if ok {
+		p.tunnels |= slot.set()
+	} else if !slices.Contains(p.refused, id) {
+		p.refused = append(p.refused, id)
+	}
+	return slot, ok
+}
+
+// countTunnels makes a plan's tunnels the flow's.
+func (t *portTable) countTunnels(f *flow, p *plan) {
+	for slot := range (f.tunnels &^ p.tunnels).all {
+		t.state[slot].flows--
+	}
+	for slot := range (p.tunnels &^ f.tunnels).all {
+		t.state[slot].flows++
+	}
+	f.tunnels = p.tunnels
+	if len(p.refused) > 0 {
+		t.waiting[f] = p.refused
+	} else {
+		delete(t.waiting, f)
+	}
+}
+
+// releaseTunnels ends those that no flow uses, and lets what waits for a slot try again.
+func (v *VRF) releaseTunnels() {
+	if v.ports.release(func(s slotState) bool { return s.port.Link == "" && s.flows == 0 }) {
+		v.replanAll = v.replanAll || len(v.ports.refusedLinks) > 0
+		for f := range v.ports.waiting {
+			v.markDirty(f)
 		}
-		free := cmp.Or(^(taken | reserved), ^taken) // A reserved slot only if there is no other.
-		if free == 0 {
-			t.refused = append(t.refused, id)
-			continue
-		}
-		slot := Slot(bits.TrailingZeros32(uint32(free)))
-		t.slots[id], taken = slot, taken|slot.set()
 	}
 }
 
@@ -207,32 +189,34 @@ func (v *VRF) refreshPorts() {
 		return
 	}
 	var list []Port
-	for id, slot := range t.slots {
-		p := Port{PortID: id, Slot: slot}
-		if id.Link == "" {
-			p.ReceiveVNI, p.To = v.receiveVNI(slot), v.remotes[id.PE].to
+	for slot := range t.taken.all {
+		p := Port{PortID: t.state[slot].port, Slot: slot}
+		if p.Link == "" {
+			p.ReceiveVNI = v.receiveVNI(slot)
+		}
+		if r := v.remotes[p.PE]; r != nil {
+			p.To = r.to
 		}
 		list = append(list, p)
 	}
-	slices.SortFunc(list, func(a, b Port) int { return cmp.Compare(a.Slot, b.Slot) })
 	v.out.PortsChanged = !slices.Equal(list, t.list)
 	t.list, t.stale = list, false
 }
 
 // receiveVNI differs by ingress PE, which lets the kernel's RPF check discard
-// packets from the wrong one (RFC 6513 §9.1.1).
+// packets from the wrong one (RFC 6513 §9.1.1, RFC 7988 §7.1).
 func (v *VRF) receiveVNI(slot Slot) uint32 { return v.config.FirstVNI + uint32(slot) }
-
-// slots returns a port's slot as a set, which is empty if it has none.
-func (v *VRF) slots(id PortID) Slots {
-	if slot, ok := v.ports.slots[id]; ok {
-		return slot.set()
-	}
-	return 0
-}
 
 // Ports returns the ports in slot order, as of the last Flush.
 func (v *VRF) Ports() []Port { return v.ports.list }
 
-// Refused returns the links and PEs that are not served for want of a slot.
-func (v *VRF) Refused() []PortID { return v.ports.refused }
+// Refused returns the links and tunnels that are needed, and have no slot.
+func (v *VRF) Refused() []PortID {
+	tunnels := map[PortID]bool{}
+	for _, ids := range v.ports.waiting {
+		for _, id := range ids {
+			tunnels[id] = true
+		}
+	}
+	return slices.Concat(v.ports.refusedLinks, slices.SortedFunc(maps.Keys(tunnels), func(a, b PortID) int { return a.PE.Compare(b.PE) }))
+}

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -38,7 +39,7 @@ var universes = []universe{
 	{[]netip.Addr{ip("2001:db8::1")}, []netip.Addr{ip("ff0e::1")}, ip("2001:db8::9")},
 }
 
-// Three PEs with two VPNs get joins, prunes, wrong route targets, moves of
+// Three PEs with two VPNs, on old kernels and new, get joins, prunes, wrong route targets, moves of
 // sources and RPs, and reconfigurations, while their own messages are delayed at
 // random. Once they settle, each CE gets exactly what the last state of its
 // routes asks for, once. When all routes are withdrawn, nothing is left.
@@ -49,6 +50,14 @@ func TestAnyOrderEndsAsTheModelSays(t *testing.T) {
 		anyPE, anyVPN := rapid.IntRange(0, pes-1), rapid.SampledFrom([]int{0, 0, 0, 1})
 		anySite := rapid.Custom(func(t *rapid.T) site { return site{anyPE.Draw(t, "pe"), rapid.IntRange(0, cesPerPE-1).Draw(t, "ce")} })
 		roots := append([]netip.Addr{u.rp}, u.sources...)
+		for _, nodes := range w.nodes {
+			replicates, delay := rapid.Bool().Draw(t, "replicates"), rapid.SampledFrom([]time.Duration{0, time.Second}).Draw(t, "delay")
+			for _, n := range nodes {
+				n.config.Replicates = replicates
+				n.SetSwitchDelay(delay)
+				n.replay()
+			}
+		}
 		for vpn := range vpns {
 			for _, root := range roots {
 				w.move(vpn, root, anySite.Draw(t, "home"))
@@ -88,12 +97,12 @@ func TestAnyOrderEndsAsTheModelSays(t *testing.T) {
 		checkModel(t, w, nil, u)
 		for _, nodes := range w.nodes {
 			for _, n := range nodes {
-				left := n.Len() + len(n.kernel) + len(n.tracked) + len(n.toCore) - 2 // The I-PMSI A-D routes stay.
+				left := n.Len() + len(n.kernel) + len(n.tracked) + len(n.toCore) - 2 + len(n.ports) - cesPerPE // The I-PMSI A-D routes and the links stay.
 				for _, routes := range n.toCE {
 					left += len(routes)
 				}
 				if left != 0 || !n.Resolved() {
-					t.Fatalf("state is left: %+v", n)
+					t.Fatalf("%d flows are left, entries %v, ports %v and routes %q", n.Len(), n.kernel, n.ports, n.sent())
 				}
 			}
 		}
@@ -104,8 +113,15 @@ func TestAnyOrderEndsAsTheModelSays(t *testing.T) {
 // gets a packet if it joined the source, or joined the shared tree and did not
 // prune the source.
 func checkModel(t *rapid.T, w *network, wishes map[wish]bool, u universe) {
-	if !w.settle() {
-		t.Fatal("the network does not settle")
+	for range 2 { // Before the switchovers end, and after.
+		for _, nodes := range w.nodes {
+			for _, n := range nodes {
+				n.wait(time.Second)
+			}
+		}
+		if !w.settle() {
+			t.Fatal("the network does not settle")
+		}
 	}
 	for vpn, homes := range w.homes {
 		for _, group := range u.groups {

@@ -16,7 +16,8 @@ const (
 	cePrune                         // C-MCAST Source Prune
 	peJoin                          // C-multicast route; which PE sent it does not matter
 	leafAD                          // Leaf A-D route
-	spmsiAD                         // S-PMSI A-D route
+	spmsiAD                         // S-PMSI A-D route that has a tunnel
+	trackingAD                      // S-PMSI A-D route that has none, and asks for leaves (RFC 6514 §5)
 	sourceActiveAD                  // Source Active A-D route
 )
 
@@ -25,12 +26,18 @@ const (
 type flowRoute struct {
 	// from is the CE or the PE.
 	from netip.Addr
-	// address is the RP of a join of the shared tree, or a leaf's tunnel endpoint.
+	// address is the RP of a join of the shared tree, a leaf's tunnel endpoint, or an S-PMSI's next hop.
 	address netip.Addr
 	rd      mvpn.RD // of an S-PMSI
 	vni     uint32  // of a leaf
 	kind    routeKind
+	// unusable is set if a leaf or an S-PMSI has a tunnel that we cannot use.
+	unusable Tunnel
 }
+
+type routeHandle = unique.Handle[flowRoute]
+
+func (v *VRF) handleOf(c flowRoute) routeHandle { return v.recentRoutes.handle(c) }
 
 func (c flowRoute) isOfCE() bool { return c.kind == ceJoin || c.kind == cePrune }
 func (c flowRoute) isJoin() bool { return c.kind == ceJoin || c.kind == peJoin }
@@ -45,7 +52,7 @@ func (f *flow) all(yield func(flowRoute) bool) {
 }
 
 func (f *flow) hasAny(match func(flowRoute) bool) bool {
-	return slices.ContainsFunc(f.routes, func(c unique.Handle[flowRoute]) bool { return match(c.Value()) })
+	return slices.ContainsFunc(f.routes, func(c routeHandle) bool { return match(c.Value()) })
 }
 
 func (f *flow) has(kind routeKind) bool {
@@ -78,7 +85,7 @@ func (v *VRF) updateFlow(key mvpn.Flow, c flowRoute, add bool) bool {
 	if f == nil && add {
 		f = v.newFlow(key)
 	}
-	if f == nil || !toggle(&f.routes, unique.Make(c), add) {
+	if f == nil || !toggle(&f.routes, v.handleOf(c), add) {
 		v.excess.Routes--
 		return false
 	}
@@ -95,11 +102,11 @@ func (v *VRF) ce(address netip.Addr) *CE {
 	return nil
 }
 
-// FromCE takes a change of a C-MCAST route (draft §3.4).
-func (v *VRF) FromCE(address netip.Addr, change bgp.Change) {
-	ce := v.ce(address)
+// FromCE takes a change of a C-MCAST route (draft §3.4). local is our address in
+// the session, which the route must name.
+func (v *VRF) FromCE(address, local netip.Addr, change bgp.Change) {
 	route, err := mvpn.ParseCRoute(change.Family.AFI, change.NLRI)
-	if ce == nil || err != nil || !route.Possible() {
+	if v.ce(address) == nil || err != nil || !route.Possible() {
 		return
 	}
 	c := flowRoute{kind: ceJoin, from: address}
@@ -110,14 +117,21 @@ func (v *VRF) FromCE(address netip.Addr, change bgp.Change) {
 		c.kind = cePrune
 	case mvpn.SourceJoin:
 	}
-	was, is := change.Old != nil && change.Old.Names(ce.Local), change.New != nil && change.New.Names(ce.Local)
+	was, is := change.Old != nil && change.Old.Names(local), change.New != nil && change.New.Names(local)
 	if was != is {
 		v.updateFlow(route.Flow(), c, is)
 	}
 }
 
-// FromCore takes a change of an MCAST-VPN route, which may be for another VRF.
+// FromCore takes a change of a core peer's route, which may be for another VRF.
 func (v *VRF) FromCore(change bgp.Change) {
+	if change.Family.IsUnicast() {
+		v.importUnicast(change.Key, change.Old, false)
+		v.importUnicast(change.Key, change.New, true)
+	}
+	if !change.Family.IsCore() {
+		return
+	}
 	route, err := mvpn.ParseRoute(change.Family.AFI, change.NLRI)
 	if err != nil {
 		return
@@ -130,22 +144,31 @@ func (v *VRF) FromCore(change bgp.Change) {
 	}
 }
 
+func (v *VRF) inVPN(a *bgp.Attrs) bool {
+	return slices.ContainsFunc(a.Communities, func(target mvpn.Community) bool { return slices.Contains(v.config.Import, target) })
+}
+
+// isOtherPE reports whether a tunnel can lead to an address.
+func (v *VRF) isOtherPE(a netip.Addr) bool {
+	return a != v.config.Address && a.BitLen() == v.config.Address.BitLen() && a.IsGlobalUnicast() && !a.Is4In6()
+}
+
 // Imports reports whether an MCAST-VPN route is for this VRF, and of use to it.
 func (v *VRF) Imports(r mvpn.Route, a *bgp.Attrs) bool {
 	c := &v.config
-	inVPN := slices.ContainsFunc(a.Communities, func(target mvpn.Community) bool { return slices.Contains(c.Import, target) })
-	vxlan := a.Tunnel.Endpoint.BitLen() == c.Address.BitLen() && slices.Contains(a.Communities, mvpn.VXLAN)
 	switch {
 	case r.Type == mvpn.IntraASIPMSI: // RFC 6514 §9.1.2
-		return inVPN && r.Originator != c.Address && r.Originator.BitLen() == c.Address.BitLen() && r.Originator.IsGlobalUnicast()
-	case !mvpn.IsRouted(r.Group), mvpn.IsSSM(r.Group) && (r.Flow().IsShared() || r.Type == mvpn.SourceActive):
+		return v.inVPN(a) && v.isOtherPE(r.Originator)
+	case r.Group.IsValid() && !mvpn.IsRouted(r.Group):
+		return false
+	case r.Group.IsValid() && mvpn.IsSSM(r.Group) && (r.Flow().IsShared() || r.Type == mvpn.SourceActive): // §4.5, RFC 6625 §4.2
 		return false
 	case r.Type == mvpn.SPMSI: // §12.3
-		return inVPN && vxlan && r.Originator != c.Address
+		return v.inVPN(a) && v.isOtherPE(r.Originator) && (a.Tunnel.Type != bgp.NoTunnel || a.Tunnel.LeafInfoRequired)
 	case r.Type == mvpn.Leaf: // §9.2.3.5
-		return vxlan && a.Tunnel.VNI != 0 && a.Tunnel.Endpoint.IsGlobalUnicast() && r.Originator == c.Address && r.RD == c.RD && a.Names(c.Address)
+		return r.Group.IsValid() && r.Originator == c.Address && r.RD == c.RD && a.Names(c.Address)
 	case r.Type == mvpn.SourceActive: // §13.2
-		return inVPN && a.NextHop != c.Address
+		return v.inVPN(a) && a.NextHop != c.Address
 	}
 	return slices.Contains(a.Communities, v.attrs.importTarget) // §11.3
 }
@@ -157,9 +180,12 @@ func (v *VRF) importRoute(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs, add bool) {
 		v.discover(afi, r, a, add)
 		return
 	case mvpn.SPMSI:
-		c = flowRoute{kind: spmsiAD, from: r.Originator, rd: r.RD}
+		c = flowRoute{kind: spmsiAD, from: r.Originator, address: a.NextHop, rd: r.RD, unusable: v.unusableTunnel(r.Type, a)}
+		if a.Tunnel.Type == bgp.NoTunnel {
+			c.kind = trackingAD
+		}
 	case mvpn.Leaf:
-		c = flowRoute{kind: leafAD, from: r.Leaf, address: a.Tunnel.Endpoint, vni: a.Tunnel.VNI}
+		c = flowRoute{kind: leafAD, from: r.Leaf, address: a.Tunnel.Endpoint, vni: a.Tunnel.VNI, unusable: v.unusableTunnel(r.Type, a)}
 	case mvpn.SourceActive:
 		c = flowRoute{kind: sourceActiveAD, from: a.NextHop}
 	case mvpn.SharedTreeJoin:
@@ -167,7 +193,21 @@ func (v *VRF) importRoute(afi mvpn.AFI, r mvpn.Route, a *bgp.Attrs, add bool) {
 	case mvpn.SourceTreeJoin:
 		c = flowRoute{kind: peJoin}
 	}
-	if v.updateFlow(r.Flow(), c, add) && c.kind == leafAD {
-		v.countLeaf(r.Leaf, Destination{c.address, c.vni}, add)
+	var done bool
+	if r.Group.IsValid() {
+		done = v.updateFlow(r.Flow(), c, add)
+	} else {
+		done = v.updateWildcard(wildcard{afi, r.Source}, c, add)
 	}
+	switch {
+	case done && c.unusable != usable:
+		v.changeRemote(c.from, func(pe *remote) { pe.countUnusable(c.unusable, add) })
+	case done && v.hasOwnTunnel(c):
+		v.changeRemote(c.from, func(pe *remote) { v.countDestination(pe, Destination{c.address, c.vni}, add) })
+	}
+}
+
+// hasOwnTunnel reports whether c is a leaf that is sent to through its PE's tunnel.
+func (v *VRF) hasOwnTunnel(c flowRoute) bool {
+	return c.kind == leafAD && c.unusable == usable && !v.config.Replicates
 }

@@ -110,7 +110,8 @@ func dissect(t *testing.T, messages [][]byte, fields [][2]string) (lines []strin
 func coreRoutes(w *network, source, rp, group netip.Addr) table {
 	w.move(0, source, site{0, 0})
 	w.move(0, rp, site{2, 0})
-	w.join(site{1, 0}, mvpn.CRoute{Type: mvpn.SharedJoin, Source: rp, Group: group}, mvpn.CRoute{Type: mvpn.SourceJoin, Source: source, Group: group})
+	w.join(site{1, 0}, mvpn.CRoute{Type: mvpn.SourceJoin, Source: source, Group: group})
+	w.join(site{1, 0}, mvpn.CRoute{Type: mvpn.SharedJoin, Source: rp, Group: group})
 	routes := table{}
 	for n, nodes := range w.nodes {
 		for key, attrs := range nodes[0].toCore {

@@ -3,6 +3,7 @@ package pe
 import (
 	"fmt"
 	"maps"
+	"math/bits"
 	"net/netip"
 	"slices"
 
@@ -26,6 +27,7 @@ type root struct {
 	address  netip.Addr
 	route    Route
 	answered bool
+	upstream Upstream
 	flows    []*flow
 }
 
@@ -49,19 +51,31 @@ type Upstream struct {
 	// Link is "" for a PE.
 	Link  string
 	Fault Fault
+	// ByVPNRoute says that a PE's VRF is known from its unicast route, not its I-PMSI A-D route.
+	ByVPNRoute bool
 
-	slot       Slot
-	membership membership
+	link Slots // a CE's
+	vrf  remoteVRF
+	// doubtful marks a CE that has no session, or a PE whose I-PMSI we cannot use.
+	doubtful bool
 }
 
-func (u Upstream) isCE() bool { return u.Fault == NoFault && u.Link != "" }
-func (u Upstream) isPE() bool { return u.Fault == NoFault && u.Link == "" }
+func (u *Upstream) isCE() bool { return u.Fault == NoFault && u.Link != "" }
+func (u *Upstream) isPE() bool { return u.Fault == NoFault && u.Link == "" }
 
-func (u Upstream) slots() Slots {
-	if u.Fault != NoFault {
-		return 0
+// slot is that of a CE.
+func (u *Upstream) slot() Slot { return Slot(bits.TrailingZeros32(uint32(u.link))) }
+
+// betterThan prefers a neighbour that can deliver, and then the highest address
+// (RFC 6513 §5.1.3), as every PE does.
+func (u *Upstream) betterThan(o *Upstream) bool {
+	switch {
+	case u.Fault != NoFault || o.Fault != NoFault:
+		return o.Fault != NoFault
+	case u.doubtful != o.doubtful:
+		return o.doubtful
 	}
-	return u.slot.set()
+	return o.Address.Less(u.Address)
 }
 
 func (u Upstream) String() string {
@@ -71,9 +85,9 @@ func (u Upstream) String() string {
 	case NoRoute:
 		return "there is no unicast route in the VRF"
 	case UnknownNextHop:
-		return fmt.Sprintf("the next hop %s is neither a CE peer nor a PE with an I-PMSI A-D route in this VPN", u.Address)
+		return fmt.Sprintf("the next hop %s is neither a CE peer nor a PE with an I-PMSI A-D route or a VRF Route Import in this VPN", u.Address)
 	case NoRouteImport:
-		return fmt.Sprintf("the I-PMSI A-D route of PE %s has no VRF Route Import community", u.Address)
+		return fmt.Sprintf("the I-PMSI A-D route of PE %s has no VRF Route Import community, and no core peer has sent its unicast VPN route with one", u.Address)
 	case NoSlot:
 		return fmt.Sprintf("%s is refused, as the kernel has only %d multicast interfaces in a VRF", u.Address, MaxSlots)
 	case NoFault:
@@ -94,8 +108,26 @@ func (v *VRF) SetRoute(address netip.Addr, route Route) {
 		v.unanswered--
 	}
 	r.route, r.answered = route, true
-	for _, f := range r.flows {
-		v.markDirty(f)
+	v.reselect(r)
+}
+
+// SetServed says in which families a CE has a session, or is restarting and had one.
+func (v *VRF) SetServed(ce netip.Addr, families []mvpn.AFI) {
+	if slices.Equal(v.served[ce], families) {
+		return
+	}
+	v.served[ce], v.topologyChanged = families, true
+	if len(families) == 0 {
+		delete(v.served, ce)
+	}
+}
+
+func (v *VRF) reselect(r *root) {
+	if u := v.upstream(r); u != r.upstream {
+		r.upstream = u
+		for _, f := range r.flows {
+			v.markDirty(f)
+		}
 	}
 }
 
@@ -143,7 +175,7 @@ func (v *VRF) setRoot(f *flow, address netip.Addr) {
 	r := v.roots[address]
 	if r == nil {
 		r = &root{address: address}
-		v.roots[address] = r
+		r.upstream, v.roots[address] = v.upstream(r), r
 		v.unanswered++
 		v.track(address, true)
 	}
@@ -172,55 +204,70 @@ func (v *VRF) track(address netip.Addr, wanted bool) {
 	v.out.Track[address] = wanted
 }
 
-// upstream selects the neighbour towards r. Among equal routes it takes the
-// highest address (RFC 6513 §5.1.3), as every PE then does.
+// upstream selects the neighbour towards r.
 func (v *VRF) upstream(r *root) Upstream {
-	afi := mvpn.AFIOf(r.address)
 	if static := v.config.Upstreams.Lookup(r.address); static.IsValid() {
 		hop := NextHop{Gateway: static}
 		if ce := v.ce(static); ce != nil {
 			hop.Link = ce.Link
 		}
-		return v.neighbour(hop, afi)
+		return v.neighbour(hop, r.address, netip.Prefix{})
 	}
 	if !r.answered {
 		return Upstream{Fault: AwaitingRoute}
 	}
 	best := Upstream{Fault: NoRoute}
 	for _, hop := range r.route.NextHops {
+		prefix := r.route.Prefix
 		if !hop.Gateway.IsValid() {
-			hop.Gateway = r.address
+			hop.Gateway, prefix = r.address, netip.Prefix{}
 		}
-		if u := v.neighbour(hop, afi); best.Fault != NoFault || u.Fault == NoFault && best.Address.Less(u.Address) {
+		if u := v.neighbour(hop, r.address, prefix); u.betterThan(&best) {
 			best = u
 		}
 	}
 	return best
 }
 
-func (v *VRF) neighbour(hop NextHop, afi mvpn.AFI) Upstream {
-	u := Upstream{Address: hop.Gateway, Fault: UnknownNextHop}
-	id := PortID{PE: hop.Gateway}
+// neighbour returns the CE or PE at a next hop. Failing that, any VPN route for prefix will do.
+func (v *VRF) neighbour(hop NextHop, root netip.Addr, prefix netip.Prefix) Upstream {
+	afi := mvpn.AFIOf(root)
+	if v.isCELink(hop.Link) {
+		return v.neighbourCE(hop, afi)
+	}
+	m, isMember := v.membership(hop.Gateway, afi)
+	vrf, found := v.vpnRouteVia(root, hop.Gateway)
+	if !found && m.target != "" {
+		return Upstream{Address: hop.Gateway, vrf: m.remoteVRF, doubtful: m.unusable != usable}
+	}
+	if !found && !isMember { // RFC 6513 §5.1.3
+		vrf, found = v.bestVPNRoute(prefix, func(vpnRoute) bool { return true })
+	}
+	switch {
+	case found:
+		m, _ = v.membership(vrf.pe, afi)
+		return Upstream{Address: vrf.pe, ByVPNRoute: true, vrf: vrf, doubtful: m.unusable != usable}
+	case isMember:
+		return Upstream{Address: hop.Gateway, Fault: NoRouteImport}
+	}
+	return Upstream{Address: hop.Gateway, Fault: UnknownNextHop}
+}
+
+func (v *VRF) neighbourCE(hop NextHop, afi mvpn.AFI) Upstream {
 	for _, ce := range v.config.CEs {
 		// The link has one CE (draft §1), so a next hop that cannot be the
 		// session's address is another address of that CE.
 		alias := hop.Gateway.Is4() != ce.Address.Is4() || hop.Gateway.IsLinkLocalUnicast()
-		if ce.Link == hop.Link && slices.Contains(ce.Families, afi) && (hop.Gateway == ce.Address || alias) {
-			u, id = Upstream{Address: ce.Address, Link: ce.Link}, PortID{Link: ce.Link}
+		if ce.Link != hop.Link || !slices.Contains(ce.Families, afi) || hop.Gateway != ce.Address && !alias {
+			continue
 		}
-	}
-	if m, ok := v.membership(hop.Gateway, afi); ok && u.Link == "" && !v.isCELink(hop.Link) {
-		u.membership, u.Fault = m, NoFault
-		if m.target == "" {
-			u.Fault = NoRouteImport
+		u := Upstream{Address: ce.Address, Link: ce.Link, link: v.links[ce.Address], doubtful: !slices.Contains(v.served[ce.Address], afi)}
+		if u.link == 0 {
+			u.Fault = NoSlot
 		}
+		return u
 	}
-	slot, ok := v.ports.slots[id]
-	u.slot = slot
-	if !ok && u.Fault == NoFault {
-		u.Fault = NoSlot
-	}
-	return u
+	return Upstream{Address: hop.Gateway, Fault: UnknownNextHop}
 }
 
 // isCELink keeps a customer's address from being taken for a PE's.

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
@@ -21,8 +22,15 @@ type View struct {
 	// JoinedBy and PrunedBy list CEs. CoreJoined says that some PE joined.
 	JoinedBy, PrunedBy []netip.Addr
 	CoreJoined         bool
-	// AwaitsSPMSI says that the upstream PE has sent no S-PMSI A-D route.
+	// AwaitsSPMSI says that the upstream PE has sent no S-PMSI A-D route that we can use.
 	AwaitsSPMSI bool
+	// UpstreamTunnel is what it offers instead, if anything. UnusableLeaves get no copy.
+	UpstreamTunnel Tunnel
+	UnusableLeaves []UnusableTunnel
+	// Refused are the tunnels that the flow needs and that have no slot.
+	Refused []PortID
+	// Switching says that the source is about to leave the shared tree.
+	Switching bool
 	// Installed says that the flow has an entry of its own, from In to Out.
 	Installed bool
 	In        PortID
@@ -45,8 +53,11 @@ func (v *VRF) View(key mvpn.Flow) View {
 		return View{Flow: key}
 	}
 	t := v.tree(f)
-	view := View{Flow: key, Upstream: t.upstream, Joined: t.joined(), Installed: f.forwarding.Valid}
-	view.AwaitsSPMSI = t.joined() && t.upstream.isPE() && !f.hasFrom(spmsiAD, t.upstream.Address)
+	view := View{Flow: key, Upstream: *t.upstream, Joined: t.joined(), Installed: f.forwarding.Valid, Refused: v.ports.waiting[f]}
+	_, view.Switching = v.switchovers[f]
+	if t.joined() && t.upstream.isPE() {
+		view.AwaitsSPMSI, view.UpstreamTunnel = v.awaitsSPMSI(f, t.upstream.Address)
+	}
 	if f.root != nil {
 		view.Root, view.Route = f.root.address, f.root.route
 	}
@@ -54,6 +65,8 @@ func (v *VRF) View(key mvpn.Flow) View {
 		switch {
 		case c.kind == cePrune:
 			view.PrunedBy = append(view.PrunedBy, c.from)
+		case c.kind == leafAD && c.unusable != usable:
+			view.UnusableLeaves = append(view.UnusableLeaves, UnusableTunnel{c.from, c.unusable})
 		case !c.isJoin():
 		case key.IsShared() && c.address != view.Root:
 			view.OtherRPs = append(view.OtherRPs, c.address)
@@ -67,25 +80,41 @@ func (v *VRF) View(key mvpn.Flow) View {
 		slices.SortFunc(*list, netip.Addr.Compare)
 		*list = slices.Compact(*list)
 	}
+	slices.SortFunc(view.UnusableLeaves, UnusableTunnel.compare)
+	view.UnusableLeaves = slices.Compact(view.UnusableLeaves)
 	for _, p := range v.ports.list {
 		if view.Installed && p.Slot == f.forwarding.In {
 			view.In = p.PortID
 		}
-		if f.forwarding.Out&p.Slot.set() != 0 {
+		if f.forwarding.Out&p.Slot.set() != 0 && p.PortID != Replicator {
 			view.Out = append(view.Out, p.PortID)
 		}
+	}
+	for leaf := range f.forwarding.Leaves.All {
+		view.Out = append(view.Out, PortID{PE: leaf.PE})
 	}
 	return view
 }
 
+// awaitsSPMSI also returns the tunnel on which the PE would send the flow, if we cannot use that.
+func (v *VRF) awaitsSPMSI(f *flow, pe netip.Addr) (bool, Tunnel) {
+	switch m := v.match(f, pe, spmsiAD); {
+	case m.isUsable():
+		return false, usable
+	case len(m.routes) > 0:
+		return true, m.routes[0].unusable
+	}
+	inclusive, _ := v.membership(pe, mvpn.AFIOf(f.key.Group))
+	return true, inclusive.unusable
+}
+
 // Originated reports whether an MCAST-VPN route of this PE is this VRF's.
-func (v *VRF) Originated(r mvpn.Route) bool {
+func (v *VRF) Originated(k bgp.Key, flow mvpn.Flow) bool {
 	adverts := v.discovery
-	if f := v.flows[idOf(r.Flow())]; f != nil {
+	if f := v.flows[idOf(flow)]; f != nil {
 		adverts = f.adverts
 	}
-	nlri := r.NLRI()
-	return slices.ContainsFunc(adverts, func(a advert) bool { return a.to.Value().family.IsCore() && a.nlri == nlri })
+	return v.wildcardLeaves[k].flows > 0 || slices.ContainsFunc(adverts, func(a advertHandle) bool { return new(a.Value()).key(flow) == k })
 }
 
 // Mismatched counts the groups whose joins name an RP that does not count, and
