@@ -36,7 +36,8 @@ func localPref(value uint32) attribute {
 // A bundle is routes of one type that can share an UPDATE.
 type bundle struct {
 	bundleKey
-	routes []mvpn.NLRI
+	// runs are the stretches of the caller's list that belong here.
+	runs [][]Route
 }
 
 type bundleKey struct {
@@ -57,14 +58,18 @@ func (k bundleKey) rank() int {
 
 func bundlesOf(routes []Route) (list []*bundle) {
 	byKey := map[bundleKey]*bundle{}
-	for _, r := range routes {
-		k := bundleKey{r.Family, r.Attrs, r.NLRI[0]}
+	keyOf := func(r Route) bundleKey { return bundleKey{r.Family, r.Attrs, r.NLRI[0]} }
+	for len(routes) > 0 {
+		k, n := keyOf(routes[0]), 1
+		for n < len(routes) && keyOf(routes[n]) == k {
+			n++
+		}
 		b := byKey[k]
 		if b == nil {
 			b = &bundle{bundleKey: k}
 			byKey[k], list = b, append(list, b)
 		}
-		b.routes = append(b.routes, r.NLRI)
+		b.runs, routes = append(b.runs, routes[:n]), routes[n:]
 	}
 	slices.SortStableFunc(list, func(a, b *bundle) int { return cmp.Compare(a.rank(), b.rank()) })
 	return list
@@ -78,15 +83,17 @@ func encodeUpdates(routes []Route, local Local, s *Session) (messages [][]byte, 
 		encode := updateEncoder(b.family, b.attrs, local, s)
 		room := maxMessage - len(encode(nil)) - 1 // The length of a long attribute takes one more byte.
 		var field []byte
-		for _, n := range b.routes {
-			if len(n) > room {
-				unfit = append(unfit, Route{Key: Key{b.family, n}})
-				continue
+		for _, run := range b.runs {
+			for _, r := range run {
+				if len(r.NLRI) > room {
+					unfit = append(unfit, Route{Key: r.Key})
+					continue
+				}
+				if len(field)+len(r.NLRI) > room {
+					messages, field = append(messages, encode(field)), field[:0]
+				}
+				field = append(field, r.NLRI...)
 			}
-			if len(field)+len(n) > room {
-				messages, field = append(messages, encode(field)), field[:0]
-			}
-			field = append(field, n...)
 		}
 		if len(field) > 0 {
 			messages = append(messages, encode(field))
@@ -120,10 +127,11 @@ func updateEncoder(f Family, attrs *Attrs, local Local, s *Session) func(field [
 			others = a.appendTo(others)
 		}
 	}
+	const lengths = 4 // Of the withdrawn IPv4 routes, and of the attributes.
+	body := make([]byte, lengths)
 	return func(field []byte) []byte {
-		const lengths = 4 // Of the withdrawn IPv4 routes, and of the attributes.
 		// The routes go first (RFC 7606 §5.1).
-		body := append(attribute{optional, kind, string(head) + string(field)}.appendTo(make([]byte, lengths)), others...)
+		body = append(attribute{optional, kind, string(head) + string(field)}.appendTo(body[:lengths]), others...)
 		binary.BigEndian.PutUint16(body[2:], uint16(len(body)-lengths))
 		return frame(packet.BGP_MSG_UPDATE, body)
 	}

@@ -61,7 +61,7 @@ func (q *sendQueue) applyMemberships(routes table) {
 		if !ft.family.IsCore() || !slices.Contains(q.session.Families, ft.family) {
 			continue
 		}
-		for nlri, attrs := range ft.routes {
+		for nlri, attrs := range ft.routes.All {
 			if was, is := q.wants(old, ft.family, attrs), q.wants(q.filter, ft.family, attrs); was != is {
 				q.note(Route{Key{ft.family, nlri}, attrs}, was, is)
 			}
@@ -77,7 +77,7 @@ func (q *sendQueue) take(all table, due func(Family) bool) []Route {
 			return false
 		}
 		whole := slices.Contains(q.resend, ft.family)
-		for nlri, attrs := range ft.routes {
+		for nlri, attrs := range ft.routes.All {
 			if attrs == nil || !whole {
 				routes = append(routes, Route{Key{ft.family, nlri}, attrs})
 			}
@@ -88,7 +88,7 @@ func (q *sendQueue) take(all table, due func(Family) bool) []Route {
 		if !due(f) {
 			return false
 		}
-		for nlri, attrs := range all.of(f) {
+		for nlri, attrs := range all.of(f).All {
 			if q.wants(q.filter, f, attrs) {
 				routes = append(routes, Route{Key{f, nlri}, attrs})
 			}

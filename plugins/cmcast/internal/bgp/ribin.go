@@ -109,7 +109,7 @@ func drop(changes []Change, t *table, match func(Family) bool) []Change {
 		if !match(ft.family) {
 			return false
 		}
-		for nlri, attrs := range ft.routes {
+		for nlri, attrs := range ft.routes.All {
 			changes = append(changes, Change{Key: Key{ft.family, nlri}, Old: attrs})
 		}
 		return true

@@ -122,7 +122,7 @@ func (o *RIBOut) attach(s *Session) *sendQueue {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, f := range s.Families {
-		for _, attrs := range o.routes.of(f) {
+		for _, attrs := range o.routes.of(f).All {
 			if f.IsMulticast() && q.wants(q.filter, f, attrs) {
 				q.offered++
 			}

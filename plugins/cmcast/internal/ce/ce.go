@@ -165,7 +165,7 @@ func (n *Neighbor) Flush(now time.Time, size int) Output {
 		out.Messages = n.pack(out.Messages, n.down.take(now), size)
 	}
 	// The daemon takes prunes only from a neighbour, so they go first.
-	if n.goodbye || n.present && !n.wanted && (len(n.down.dirty) == 0 || !n.daemon.IsValid()) {
+	if n.goodbye || n.present && !n.wanted && (n.down.untold() == 0 || !n.daemon.IsValid()) {
 		out.Messages = append(out.Messages, n.hello(0))
 		n.present, n.goodbye, n.nextHello = false, false, now.Add(goodbyeDelay)
 	}
@@ -196,7 +196,7 @@ func (n *Neighbor) pack(messages []pim.Message, groups []pim.Group, size int) []
 // Backlog says when Flush next has messages that wait only for the rate limit. It
 // must also be called about once a second.
 func (n *Neighbor) Backlog() (time.Time, bool) {
-	return n.down.windowEnd, n.Present() && n.daemon.IsValid() && len(n.down.dirty)+len(n.down.refresh) > 0
+	return n.down.windowEnd, n.Present() && n.daemon.IsValid() && n.down.untold()+len(n.down.refresh) > 0
 }
 
 // Synced reports whether all of the daemon's joins are known.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/dense"
 	"github.com/pillion-net/pillion/wire/mvpn"
 	"github.com/pillion-net/pillion/wire/pim"
 )
@@ -23,11 +24,13 @@ const maxRPs = 8
 // downstream holds what the PE has joined through this router, and what the
 // daemon has yet to be told of it.
 type downstream struct {
-	sources map[mvpn.Flow]bool
+	sources dense.Map[mvpn.Flow, bool]
 	shared  map[netip.Addr]*sharedRoutes
 
-	// dirty holds the flows that changed, which go before those in refresh.
-	dirty       map[mvpn.Flow]struct{}
+	// dirty holds the flows that changed. They move to changed when that is empty,
+	// and go before those in refresh.
+	dirty       dense.Map[mvpn.Flow, bool]
+	changed     []mvpn.Flow
 	refresh     []mvpn.Flow
 	nextRefresh time.Time
 	interval    time.Duration
@@ -47,28 +50,34 @@ type sharedRoutes struct {
 }
 
 func newDownstream() downstream {
-	return downstream{sources: map[mvpn.Flow]bool{}, shared: map[netip.Addr]*sharedRoutes{}, dirty: map[mvpn.Flow]struct{}{}}
+	return downstream{shared: map[netip.Addr]*sharedRoutes{}}
 }
 
-// setMember adds or removes key, and reports whether that changed the set.
-func setMember[K comparable](set map[K]bool, key K, member bool) bool {
-	was := set[key]
-	if member {
-		set[key] = true
-	} else {
-		delete(set, key)
+func keysOf(m *dense.Map[mvpn.Flow, bool]) []mvpn.Flow {
+	flows := make([]mvpn.Flow, 0, m.Len())
+	for flow := range m.All {
+		flows = append(flows, flow)
 	}
-	return was != member
+	return flows
 }
+
+// untold counts the changes that the daemon has yet to be told of.
+func (d *downstream) untold() int { return d.dirty.Len() + len(d.changed) }
 
 func (d *downstream) set(r mvpn.CRoute, inForce bool) {
 	flow, s := r.Flow(), d.shared[r.Group]
 	if r.Type == mvpn.SourceJoin {
-		if setMember(d.sources, flow, inForce) {
-			d.dirty[flow] = struct{}{}
-			if s != nil && s.prunes[r.Source] {
-				d.dirty[flow.Shared()] = struct{}{}
-			}
+		if d.sources.Get(flow) == inForce {
+			return
+		}
+		if inForce {
+			d.sources.Set(flow, true)
+		} else {
+			d.sources.Delete(flow)
+		}
+		d.dirty.Set(flow, true)
+		if s != nil && s.prunes[r.Source] {
+			d.dirty.Set(flow.Shared(), true)
 		}
 		return
 	}
@@ -80,15 +89,18 @@ func (d *downstream) set(r mvpn.CRoute, inForce bool) {
 		s = &sharedRoutes{prunes: map[netip.Addr]bool{}}
 		d.shared[r.Group] = s
 	}
-	if r.Type == mvpn.SourcePrune {
-		setMember(s.prunes, r.Source, inForce)
-	} else {
+	switch {
+	case r.Type == mvpn.SourcePrune && inForce:
+		s.prunes[r.Source] = true
+	case r.Type == mvpn.SourcePrune:
+		delete(s.prunes, r.Source)
+	default:
 		s.rps = slices.DeleteFunc(s.rps, func(rp netip.Addr) bool { return rp == r.Source })
 		if inForce && len(s.rps) < maxRPs {
 			s.rps = append(s.rps, r.Source)
 		}
 	}
-	d.dirty[flow.Shared()] = struct{}{}
+	d.dirty.Set(flow.Shared(), true)
 }
 
 // replay has every join repeated now, and then at growing intervals.
@@ -97,7 +109,7 @@ func (d *downstream) replay(now time.Time) {
 }
 
 func (d *downstream) flows() []mvpn.Flow {
-	flows := slices.Collect(maps.Keys(d.sources))
+	flows := keysOf(&d.sources)
 	for group := range d.shared {
 		flows = append(flows, mvpn.Flow{Group: group})
 	}
@@ -114,15 +126,18 @@ func (d *downstream) take(now time.Time) []pim.Group {
 	}
 
 	var due []mvpn.Flow
-	for flow := range d.dirty {
-		if len(due) >= d.budget {
-			break
+	for d.untold() > 0 && len(due) < d.budget {
+		if len(d.changed) == 0 {
+			d.changed, d.dirty = keysOf(&d.dirty), dense.Map[mvpn.Flow, bool]{}
 		}
-		due = append(due, flow)
-		delete(d.dirty, flow)
+		n := min(len(d.changed), d.budget-len(due))
+		due, d.changed = append(due, d.changed[:n]...), d.changed[n:]
+	}
+	if len(d.changed) == 0 {
+		d.changed = nil
 	}
 	for ; len(d.refresh) > 0 && len(due) < d.budget; d.refresh = d.refresh[1:] {
-		if d.sources[d.refresh[0]] || d.refresh[0].IsShared() {
+		if d.sources.Get(d.refresh[0]) || d.refresh[0].IsShared() {
 			due = append(due, d.refresh[0])
 		}
 	}
@@ -135,8 +150,8 @@ func (d *downstream) take(now time.Time) []pim.Group {
 
 // pruneAll forgets every route, and returns the prunes for that.
 func (d *downstream) pruneAll() []pim.Group {
-	due := slices.AppendSeq(d.flows(), maps.Keys(d.dirty))
-	clear(d.sources)
+	due := slices.Concat(d.flows(), d.changed, keysOf(&d.dirty))
+	d.sources = dense.Map[mvpn.Flow, bool]{}
 	for _, s := range d.shared {
 		s.rps = nil
 	}
@@ -156,7 +171,7 @@ func (d *downstream) describe(flows []mvpn.Flow) (groups []pim.Group) {
 		switch {
 		case flow.IsShared():
 			groups = d.describeShared(groups)
-		case d.sources[flow]:
+		case d.sources.Get(flow):
 			g.Joins = append(g.Joins, entry)
 		default:
 			g.Prunes = append(g.Prunes, entry)
@@ -194,7 +209,7 @@ func (d *downstream) describeShared(groups []pim.Group) []pim.Group {
 	g.Joins = append(g.Joins, pim.Entry{Tree: pim.SharedTree, Address: rp})
 	for _, source := range slices.SortedFunc(maps.Keys(s.prunes), netip.Addr.Compare) {
 		// In FRR this prune would override the source's own join.
-		if !d.sources[mvpn.Flow{Source: source, Group: g.Address}] {
+		if !d.sources.Get(mvpn.Flow{Source: source, Group: g.Address}) {
 			g.Prunes = append(g.Prunes, pim.Entry{Tree: pim.SourceOnShared, Address: source})
 		}
 	}

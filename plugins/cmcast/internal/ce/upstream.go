@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/dense"
 	"github.com/pillion-net/pillion/wire/mvpn"
 	"github.com/pillion-net/pillion/wire/pim"
 )
@@ -16,7 +17,7 @@ type upstream struct {
 	family bgp.Family
 	// attrs names the PE, in joins and prunes alike (draft §3.1, §4).
 	attrs   *bgp.Attrs
-	sources map[mvpn.Flow]time.Time
+	sources dense.Map[mvpn.Flow, time.Time]
 	shared  map[netip.Addr]*sharedJoin
 	// nextExpiry is no later than any expiry, or zero.
 	nextExpiry time.Time
@@ -38,7 +39,7 @@ type sharedJoin struct {
 func newUpstream(c Config) upstream {
 	return upstream{
 		family: c.Family, attrs: &bgp.Attrs{Communities: []mvpn.Community{mvpn.AddressTarget(c.PE, 0)}},
-		sources: map[mvpn.Flow]time.Time{}, shared: map[netip.Addr]*sharedJoin{},
+		shared: map[netip.Addr]*sharedJoin{},
 	}
 }
 
@@ -53,7 +54,7 @@ func (u *upstream) take() []bgp.Route {
 	return routes
 }
 
-func (u *upstream) size() int { return len(u.sources) + len(u.shared) + u.prunes }
+func (u *upstream) size() int { return u.sources.Len() + len(u.shared) + u.prunes }
 
 // admits reports whether there is room for one more join or prune.
 func (u *upstream) admits(until time.Time) bool {
@@ -106,11 +107,12 @@ func (u *upstream) join(group netip.Addr, e pim.Entry, until time.Time) {
 	switch e.Tree {
 	case pim.SourceTree:
 		flow := mvpn.Flow{Source: e.Address, Group: group}
-		old, known := u.sources[flow]
+		old := u.sources.Get(flow)
+		known := !old.IsZero()
 		if !known && !u.admits(until) {
 			return
 		}
-		u.sources[flow] = later(old, until)
+		u.sources.Set(flow, later(old, until))
 		if !known {
 			u.emit(mvpn.SourceJoin, e.Address, group, u.attrs)
 		}
@@ -159,7 +161,7 @@ func (u *upstream) prune(group netip.Addr, e pim.Entry, until time.Time) {
 }
 
 func (u *upstream) leaveSource(flow mvpn.Flow) {
-	delete(u.sources, flow)
+	u.sources.Delete(flow)
 	u.emit(mvpn.SourceJoin, flow.Source, flow.Group, nil)
 }
 
@@ -203,7 +205,7 @@ func (u *upstream) expire(now time.Time) {
 func (u *upstream) clear() { u.drop(func(time.Time) bool { return true }) }
 
 func (u *upstream) drop(over func(until time.Time) bool) {
-	for flow, until := range u.sources {
+	for flow, until := range u.sources.All {
 		if over(until) {
 			u.leaveSource(flow)
 		}

@@ -30,7 +30,10 @@ func (p *peVRF) queue(out pe.Output) {
 	if p.sync < syncing || len(out.Entries) == 0 && !out.PortsChanged {
 		return
 	}
-	p.pending, p.portsDue = append(p.pending, out.Entries...), p.portsDue || out.PortsChanged
+	if len(p.pending) > 0 {
+		out.Entries = append(p.pending, out.Entries...)
+	}
+	p.pending, p.portsDue = out.Entries, p.portsDue || out.PortsChanged
 	if len(p.pending) > 2*max(p.merged, p.machine.Len(), batchSize) {
 		p.pending = latest(p.pending, func(e pe.Entry) mvpn.Flow { return e.Flow })
 		p.merged = len(p.pending)

@@ -92,13 +92,13 @@ func (v *VRF) send(flow mvpn.Flow, id advertID, attrs *bgp.Attrs, users int) {
 		}
 	}
 	if !id.ce.IsValid() {
-		v.out.ToCore = append(v.out.ToCore, r)
+		v.out.ToCore = appendOutput(v, v.out.ToCore, r)
 		return
 	}
 	if v.out.ToCE == nil {
 		v.out.ToCE = map[netip.Addr][]bgp.Route{}
 	}
-	v.out.ToCE[id.ce] = append(v.out.ToCE[id.ce], r)
+	v.out.ToCE[id.ce] = appendOutput(v, v.out.ToCE[id.ce], r)
 }
 
 // An attrsCache lets routes share their attributes, and so their UPDATEs.

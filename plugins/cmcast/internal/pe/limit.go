@@ -46,7 +46,7 @@ func (v *VRF) Excess() Excess { return v.excess }
 // HasRoomAgain reports whether a Reset would admit flows that were refused. It
 // waits for a tenth of the limit to be free, as a Reset costs much.
 func (v *VRF) HasRoomAgain() bool {
-	return v.excess.Routes > 0 && v.excess.flows && len(v.flows) <= v.config.FlowLimit-max(1, v.config.FlowLimit/10)
+	return v.excess.Routes > 0 && v.excess.flows && v.flows.Len() <= v.config.FlowLimit-max(1, v.config.FlowLimit/10)
 }
 
 // admits counts a new route as ignored if it meets a limit.
@@ -70,7 +70,7 @@ func (v *VRF) routeLimit(f *flow, c flowRoute) Limit {
 		}
 	}
 	switch r := v.remotes[c.from]; {
-	case f == nil && len(v.flows) >= v.config.FlowLimit:
+	case f == nil && v.flows.Len() >= v.config.FlowLimit:
 		return FlowLimit
 	case c.isOfCE() && ofCE >= maxRoutesOfCE:
 		return RPLimit

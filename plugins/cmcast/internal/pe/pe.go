@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/dense"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
@@ -127,7 +128,7 @@ func idOf(f mvpn.Flow) flowID { return flowID{f.Source.As16(), f.Group.As16()} }
 // A VRF is the state machine.
 type VRF struct {
 	config Config
-	flows  map[flowID]*flow
+	flows  dense.Map[flowID, *flow]
 	// sources holds the (S,G) flows of each group that can have a shared tree.
 	sources map[netip.Addr]map[*flow]struct{}
 	dirty   []*flow
@@ -165,7 +166,7 @@ type VRF struct {
 // New returns a VRF with no routes.
 func New(c Config) *VRF {
 	v := &VRF{
-		flows: map[flowID]*flow{}, sources: map[netip.Addr]map[*flow]struct{}{},
+		sources:    map[netip.Addr]map[*flow]struct{}{},
 		mismatched: map[netip.Addr]struct{}{}, roots: map[netip.Addr]*root{},
 		served: map[netip.Addr][]mvpn.AFI{}, ports: portTable{slots: map[PortID]Slot{}, waiting: map[*flow][]PortID{}},
 		newWildcards: map[netip.Addr]bool{}, switchovers: map[*flow]switchover{}, wildcardLeaves: map[bgp.Key]wildcardLeaf{},
@@ -180,7 +181,7 @@ func (v *VRF) Reset(c Config) {
 	v.config, v.attrs, v.excess = c, newAttrsCache(&c), Excess{}
 	v.remotes, v.unicast = map[netip.Addr]*remote{}, map[netip.Prefix][]vpnRoute{}
 	v.replanAll, v.ports.stale = true, true
-	for _, f := range v.flows {
+	for _, f := range v.flows.All {
 		f.routes = nil
 	}
 }
@@ -188,10 +189,20 @@ func (v *VRF) Reset(c Config) {
 // Close returns the withdrawal of all of the VRF's routes.
 func (v *VRF) Close() Output {
 	v.discovery = v.advertise(mvpn.Flow{}, v.discovery, nil)
-	for _, f := range v.flows {
+	for _, f := range v.flows.All {
 		f.adverts = v.advertise(f.key, f.adverts, nil)
 	}
 	return v.takeOutput()
+}
+
+// appendOutput starts a list with room for an item from each dirty flow, as growing
+// it by steps would make five times the garbage.
+func appendOutput[T any](v *VRF, list []T, item T) []T {
+	const most = 1 << 14
+	if len(list) == cap(list) {
+		list = slices.Grow(list, max(len(list), min(len(v.dirty), most)))
+	}
+	return append(list, item)
 }
 
 func (v *VRF) takeOutput() Output {
@@ -202,7 +213,7 @@ func (v *VRF) takeOutput() Output {
 
 func (v *VRF) newFlow(key mvpn.Flow) *flow {
 	f := &flow{key: key}
-	v.flows[idOf(key)] = f
+	v.flows.Set(idOf(key), f)
 	if !key.IsShared() && !mvpn.IsSSM(key.Group) {
 		if v.sources[key.Group] == nil {
 			v.sources[key.Group] = map[*flow]struct{}{}
@@ -213,7 +224,7 @@ func (v *VRF) newFlow(key mvpn.Flow) *flow {
 }
 
 func (v *VRF) forget(f *flow) {
-	delete(v.flows, idOf(f.key))
+	v.flows.Delete(idOf(f.key))
 	delete(v.sources[f.key.Group], f)
 	if len(v.sources[f.key.Group]) == 0 {
 		delete(v.sources, f.key.Group)
@@ -251,7 +262,7 @@ func (v *VRF) markAffected() {
 	if v.replanAll {
 		v.assignLinks()
 		v.discovery = v.advertise(mvpn.Flow{}, v.discovery, v.discoveryRoutes())
-		for _, f := range v.flows {
+		for _, f := range v.flows.All {
 			v.markDirty(f)
 		}
 	}
@@ -279,7 +290,7 @@ func (v *VRF) planDirty() {
 		v.ports.countTunnels(f, &p)
 		f.dirty, f.adverts = false, v.advertise(f.key, f.adverts, p.adverts)
 		if p.forwarding != f.forwarding {
-			f.forwarding, v.out.Entries = p.forwarding, append(v.out.Entries, Entry{f.key, p.forwarding})
+			f.forwarding, v.out.Entries = p.forwarding, appendOutput(v, v.out.Entries, Entry{f.key, p.forwarding})
 		}
 		if len(f.routes) == 0 {
 			v.forget(f)
@@ -290,7 +301,7 @@ func (v *VRF) planDirty() {
 
 // Entries returns all forwarding entries, as of the last Flush.
 func (v *VRF) Entries() (entries []Entry) {
-	for _, f := range v.flows {
+	for _, f := range v.flows.All {
 		if f.forwarding.Valid {
 			entries = append(entries, Entry{f.key, f.forwarding})
 		}
@@ -299,4 +310,4 @@ func (v *VRF) Entries() (entries []Entry) {
 }
 
 // Len returns the number of flows that have state.
-func (v *VRF) Len() int { return len(v.flows) }
+func (v *VRF) Len() int { return v.flows.Len() }

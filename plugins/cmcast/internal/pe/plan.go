@@ -52,7 +52,7 @@ func (v *VRF) tree(f *flow) tree {
 // sharedTree returns that of a source's group, or an empty one if we have not joined it.
 func (v *VRF) sharedTree(f *flow) tree {
 	if !mvpn.IsSSM(f.key.Group) {
-		if t := v.tree(v.flows[idOf(f.key.Shared())]); t.joined() {
+		if t := v.tree(v.flows.Get(idOf(f.key.Shared()))); t.joined() {
 			return t
 		}
 	}

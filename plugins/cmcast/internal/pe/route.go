@@ -78,7 +78,7 @@ func toggle[T comparable](set *[]T, item T, add bool) bool {
 
 // updateFlow adds or removes a flowRoute, and reports whether it did.
 func (v *VRF) updateFlow(key mvpn.Flow, c flowRoute, add bool) bool {
-	f := v.flows[idOf(key)]
+	f := v.flows.Get(idOf(key))
 	if add && !v.admits(v.routeLimit(f, c)) {
 		return false
 	}

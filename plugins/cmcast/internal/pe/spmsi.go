@@ -84,7 +84,7 @@ func (v *VRF) markWildcardUsers() {
 // are several if it has several VRFs in the VPN.
 type match struct {
 	scope  scope
-	routes []flowRoute
+	routes []routeHandle
 }
 
 // match takes the later of two reflectors' routes.
@@ -96,7 +96,7 @@ func (v *VRF) match(f *flow, pe netip.Addr, kind routeKind) (m match) {
 		case key == f.key:
 			list = f.routes
 		case key.Group.IsValid():
-			if shared := v.flows[idOf(key)]; shared != nil {
+			if shared := v.flows.Get(idOf(key)); shared != nil {
 				list = shared.routes
 			}
 		case r != nil:
@@ -104,8 +104,8 @@ func (v *VRF) match(f *flow, pe netip.Addr, kind routeKind) (m match) {
 		}
 		for _, handle := range slices.Backward(list) {
 			c := handle.Value()
-			if c.kind == kind && c.from == pe && !slices.ContainsFunc(m.routes, func(later flowRoute) bool { return later.rd == c.rd }) {
-				m.routes = append(m.routes, c)
+			if c.kind == kind && c.from == pe && !slices.ContainsFunc(m.routes, func(later routeHandle) bool { return later.Value().rd == c.rd }) {
+				m.routes = append(m.routes, handle)
 			}
 		}
 		if len(m.routes) > 0 {
@@ -116,7 +116,7 @@ func (v *VRF) match(f *flow, pe netip.Addr, kind routeKind) (m match) {
 }
 
 func (m match) isUsable() bool {
-	return slices.ContainsFunc(m.routes, func(c flowRoute) bool { return c.unusable == usable })
+	return slices.ContainsFunc(m.routes, func(c routeHandle) bool { return c.Value().unusable == usable })
 }
 
 // becomeLeaf answers the S-PMSI A-D routes of a PE that match a flow (RFC 6514
@@ -125,15 +125,15 @@ func (v *VRF) becomeLeaf(p *plan, f *flow, pe netip.Addr) (slot Slot, ok bool) {
 	m := v.match(f, pe, spmsiAD)
 	if tracking := v.match(f, pe, trackingAD); tracking.scope <= m.scope { // RFC 8534 §3
 		for _, c := range tracking.routes {
-			v.addLeaf(p, f, tracking.scope, c, 0)
+			v.addLeaf(p, f, tracking.scope, c.Value(), 0)
 		}
 	}
 	if m.isUsable() {
 		slot, ok = v.useTunnel(p, PortID{PE: pe})
 	}
 	for _, c := range m.routes {
-		if ok && c.unusable == usable {
-			v.addLeaf(p, f, m.scope, c, v.receiveVNI(slot))
+		if ok && c.Value().unusable == usable {
+			v.addLeaf(p, f, m.scope, c.Value(), v.receiveVNI(slot))
 		}
 	}
 	return slot, ok

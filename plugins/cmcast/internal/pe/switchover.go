@@ -45,7 +45,7 @@ func (v *VRF) setSwitched(f *flow, switched bool) {
 // Arrived says that a packet of a flow came on a slot from which it is not accepted.
 // flowing says that others have come from where they are.
 func (v *VRF) Arrived(key mvpn.Flow, slot Slot, flowing bool) {
-	f := v.flows[idOf(key)]
+	f := v.flows.Get(idOf(key))
 	if s := v.switchovers[f]; s.to == slot.set() && s.to != 0 && (!flowing || !s.cutsLeaves) {
 		v.setSwitched(f, true)
 		v.markDirty(f)

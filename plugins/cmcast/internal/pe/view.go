@@ -39,8 +39,8 @@ type View struct {
 
 // Flows returns the flows that have state, in no order.
 func (v *VRF) Flows() []mvpn.Flow {
-	flows := make([]mvpn.Flow, 0, len(v.flows))
-	for _, f := range v.flows {
+	flows := make([]mvpn.Flow, 0, v.flows.Len())
+	for _, f := range v.flows.All {
 		flows = append(flows, f.key)
 	}
 	return flows
@@ -48,7 +48,7 @@ func (v *VRF) Flows() []mvpn.Flow {
 
 // View describes a flow. Call it only right after a Flush.
 func (v *VRF) View(key mvpn.Flow) View {
-	f := v.flows[idOf(key)]
+	f := v.flows.Get(idOf(key))
 	if f == nil {
 		return View{Flow: key}
 	}
@@ -102,7 +102,7 @@ func (v *VRF) awaitsSPMSI(f *flow, pe netip.Addr) (bool, Tunnel) {
 	case m.isUsable():
 		return false, usable
 	case len(m.routes) > 0:
-		return true, m.routes[0].unusable
+		return true, m.routes[0].Value().unusable
 	}
 	inclusive, _ := v.membership(pe, mvpn.AFIOf(f.key.Group))
 	return true, inclusive.unusable
@@ -111,7 +111,7 @@ func (v *VRF) awaitsSPMSI(f *flow, pe netip.Addr) (bool, Tunnel) {
 // Originated reports whether an MCAST-VPN route of this PE is this VRF's.
 func (v *VRF) Originated(k bgp.Key, flow mvpn.Flow) bool {
 	adverts := v.discovery
-	if f := v.flows[idOf(flow)]; f != nil {
+	if f := v.flows.Get(idOf(flow)); f != nil {
 		adverts = f.adverts
 	}
 	return v.wildcardLeaves[k].flows > 0 || slices.ContainsFunc(adverts, func(a advertHandle) bool { return new(a.Value()).key(flow) == k })
