@@ -2,6 +2,7 @@ package cmcast_test
 
 import (
 	"bufio"
+	"cmp"
 	"flag"
 	"fmt"
 	"log"
@@ -14,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pillion-net/pillion/internal/daemon"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/pe"
 	"github.com/pillion-net/pillion/wire/mvpn"
@@ -41,7 +43,8 @@ type lightPE struct {
 	speaker          *bgp.Speaker
 	out              *bgp.RIBOut
 	in               map[bgp.PeerID]*bgp.RIBIn
-	vrfs             []*lightVRF
+	byRD             map[mvpn.RD]*lightVRF
+	byTarget         map[mvpn.Community]*lightVRF
 	*tally
 }
 
@@ -67,6 +70,7 @@ func newProvider(pes, shard int) (list []*lightPE, t *tally) {
 		list = append(list, &lightPE{
 			address: netip.AddrFrom4([4]byte{198, 18, byte(n >> 7), 1 + byte(n&127)}), session: session,
 			speaker: bgp.NewSpeaker(slog.New(slog.DiscardHandler)), out: &bgp.RIBOut{}, in: map[bgp.PeerID]*bgp.RIBIn{}, tally: t,
+			byRD: map[mvpn.RD]*lightVRF{}, byTarget: map[mvpn.Community]*lightVRF{},
 		})
 	}
 	for vpn := range 2 * pes {
@@ -99,29 +103,38 @@ func (p *lightPE) addVRF(vpn int, first *lightPE) {
 	for _, target := range c.Targets() {
 		p.out.Apply([]bgp.Route{{Key: bgp.Membership(c.AS, target), Attrs: attrs}})
 	}
-	p.vrfs = append(p.vrfs, v)
-	p.flush()
+	p.byRD[c.RD], p.byTarget[target], p.byTarget[c.ImportTarget()] = v, v, v
+	p.flush(v)
 }
 
-func (p *lightPE) flush() {
-	for _, v := range p.vrfs {
-		out := v.Flush(time.Time{})
+// importer finds a route's VRF as the engine does, so that the routes of other VPNs cost as little.
+func (p *lightPE) importer(c bgp.Change) *lightVRF {
+	if !c.Family.IsCore() {
+		return nil
+	}
+	if route, _ := mvpn.ParseRoute(c.Family.AFI, c.NLRI); route.Type == mvpn.Leaf {
+		return p.byRD[route.RD]
+	}
+	return p.byTarget[cmp.Or(c.New, c.Old).Communities[0]]
+}
+
+func (p *lightPE) flush(v *lightVRF) {
+	out := v.Flush(time.Time{})
+	p.out.Apply(out.ToCore)
+	if len(out.Track) > 0 {
+		v.SetRoute(source, v.route)
+		out = v.Flush(time.Time{})
 		p.out.Apply(out.ToCore)
-		if len(out.Track) > 0 {
-			v.SetRoute(source, v.route)
-			out = v.Flush(time.Time{})
-			p.out.Apply(out.ToCore)
+	}
+	for _, e := range out.Entries {
+		right := e.Out != 0 && (!v.isFirst || len(slices.Collect(e.Leaves.All)) == pesOfVPN-1)
+		if right && !v.right {
+			p.right.Add(1)
+		} else if v.right && !right {
+			p.right.Add(-1)
+			p.disturbed.Add(1)
 		}
-		for _, e := range out.Entries {
-			right := e.Out != 0 && (!v.isFirst || len(slices.Collect(e.Leaves.All)) == pesOfVPN-1)
-			if right && !v.right {
-				p.right.Add(1)
-			} else if v.right && !right {
-				p.right.Add(-1)
-				p.disturbed.Add(1)
-			}
-			v.right = right
-		}
+		v.right = right
 	}
 }
 
@@ -141,12 +154,10 @@ func (p *lightPE) handle(e bgp.Event) {
 		log.Fatal(err)
 	}
 	for _, c := range changes {
-		for _, v := range p.vrfs {
+		if v := p.importer(c); v != nil {
 			v.FromCore(c)
+			p.flush(v)
 		}
-	}
-	if len(changes) > 0 {
-		p.flush()
 	}
 	add(1)
 }
@@ -184,6 +195,7 @@ func sessionAddresses(pes int) (list []netip.Addr) {
 // PEs, its first, whether they have RT Constraint, and the reflectors. It answers each line
 // of its input with its tally, and starts its PEs at the second.
 func runShard(args []string) {
+	daemon.KeepHeapSmall()
 	all, _ := strconv.Atoi(args[0])
 	first, _ := strconv.Atoi(args[1])
 	var reflectors []netip.Addr

@@ -60,6 +60,8 @@ func peers(c call) error {
 			note = fmt.Sprintf("no MCAST-VPN; %d unicast VPN routes with a VRF Route Import", p.GetUnicastRoutesReceived())
 		case len(p.GetMissingFamilies()) > 0:
 			note = "the peer lacks the family for " + strings.Join(p.GetMissingFamilies(), " and ")
+		case p.GetRouteTargetConstraint() && p.GetRouteTargetsReceived() == 0:
+			note = "the peer has RT Constraint, and asks for no route target"
 		case p.GetRestarting():
 			note = "restarting; its routes are kept"
 		case p.GetState() != "established":

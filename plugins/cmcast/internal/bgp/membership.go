@@ -3,6 +3,8 @@ package bgp
 import (
 	"encoding/binary"
 	"fmt"
+	"iter"
+	"maps"
 	"slices"
 
 	"github.com/pillion-net/pillion/wire/mvpn"
@@ -11,7 +13,8 @@ import (
 // The NLRI of a route target membership is a prefix of an origin AS and a route target (RFC 4684 §4).
 const (
 	originBits     = 32
-	membershipBits = originBits + 8*mvpn.CommunitySize
+	targetBits     = 8 * mvpn.CommunitySize
+	membershipBits = originBits + targetBits
 )
 
 // AllTargets is the default route target membership, which asks for every route.
@@ -49,7 +52,7 @@ type targetPrefix struct {
 func prefixOf(target string, bits int) targetPrefix {
 	var whole [mvpn.CommunitySize]byte
 	copy(whole[:], target)
-	return targetPrefix{bits, binary.BigEndian.Uint64(whole[:]) >> (64 - bits)}
+	return targetPrefix{bits, binary.BigEndian.Uint64(whole[:]) >> (targetBits - bits)}
 }
 
 // A targetFilter is what a peer's memberships ask for. It never changes. The zero one passes nothing.
@@ -82,4 +85,55 @@ func (f targetFilter) passes(communities []mvpn.Community) bool {
 		}
 	}
 	return f.prefixes[targetPrefix{}]
+}
+
+// A targetIndex has the MCAST-VPN routes with each route target. A nil one keeps nothing.
+type targetIndex map[targetPrefix]map[Key]struct{}
+
+// targetsOf yields the route targets that a membership can name.
+func targetsOf(a *Attrs) iter.Seq[targetPrefix] {
+	return func(yield func(targetPrefix) bool) {
+		for i := 0; a != nil && i < len(a.Communities); i++ {
+			if c := a.Communities[i]; len(c) == mvpn.CommunitySize && c.IsTarget() && !yield(prefixOf(string(c), targetBits)) {
+				return
+			}
+		}
+	}
+}
+
+func (x targetIndex) update(c Change) {
+	if x == nil {
+		return
+	}
+	for target := range targetsOf(c.Old) {
+		delete(x[target], c.Key)
+		if len(x[target]) == 0 {
+			delete(x, target)
+		}
+	}
+	for target := range targetsOf(c.New) {
+		if x[target] == nil {
+			x[target] = map[Key]struct{}{}
+		}
+		x[target][c.Key] = struct{}{}
+	}
+}
+
+// affected yields, once each, at least the routes that only one of two filters passes.
+func (x targetIndex) affected(routes table, a, b targetFilter) iter.Seq2[Key, *Attrs] {
+	found := map[Key]*Attrs{}
+	for _, pair := range [][2]targetFilter{{a, b}, {b, a}} {
+		for prefix := range pair[0].prefixes {
+			if pair[1].prefixes[prefix] {
+				continue
+			}
+			if x == nil || prefix.bits < targetBits {
+				return routes.all
+			}
+			for k := range x[prefix] {
+				found[k] = routes.get(k)
+			}
+		}
+	}
+	return maps.All(found)
 }

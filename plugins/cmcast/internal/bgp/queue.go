@@ -3,6 +3,7 @@ package bgp
 import (
 	"slices"
 
+	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
@@ -38,6 +39,19 @@ func (q *sendQueue) wants(filter targetFilter, f Family, a *Attrs) bool {
 	return a != nil && (a.Path == nil || a.Path.goesTo(q.session)) && (!q.constrained || !f.IsCore() || filter.passes(a.Communities))
 }
 
+// offer queues the changes that concern the peer. One from nothing to nothing is a withdrawal for every peer.
+func (q *sendQueue) offer(changes []Change) {
+	for _, c := range changes {
+		was, is := q.wants(q.filter, c.Family, c.Old), q.wants(q.filter, c.Family, c.New)
+		if (was || is || c.Old == c.New) && slices.Contains(q.session.Families, c.Family) {
+			q.note(Route{c.Key, c.New}, was, is)
+		}
+	}
+	if len(q.dirty) > 0 {
+		wait.Signal(q.wake)
+	}
+}
+
 // note queues a route that was, or now is, for the peer.
 func (q *sendQueue) note(r Route, was, is bool) {
 	switch {
@@ -54,17 +68,13 @@ func (q *sendQueue) note(r Route, was, is bool) {
 }
 
 // applyMemberships queues the routes for which the peer has begun or ceased to ask.
-func (q *sendQueue) applyMemberships(routes table) {
+func (q *sendQueue) applyMemberships(routes table, index targetIndex) {
 	old := q.filter
 	q.filter, q.refilter = newTargetFilter(q.memberships), false
-	for _, ft := range routes {
-		if !ft.family.IsCore() || !slices.Contains(q.session.Families, ft.family) {
-			continue
-		}
-		for nlri, attrs := range ft.routes.All {
-			if was, is := q.wants(old, ft.family, attrs), q.wants(q.filter, ft.family, attrs); was != is {
-				q.note(Route{Key{ft.family, nlri}, attrs}, was, is)
-			}
+	for k, attrs := range index.affected(routes, old, q.filter) {
+		was, is := q.wants(old, k.Family, attrs), q.wants(q.filter, k.Family, attrs)
+		if was != is && slices.Contains(q.session.Families, k.Family) {
+			q.note(Route{k, attrs}, was, is)
 		}
 	}
 }

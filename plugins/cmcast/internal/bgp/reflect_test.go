@@ -131,10 +131,15 @@ func targeted(n int, targets ...mvpn.Community) Route {
 
 // RFC 4684 §4 and §6: each change of the memberships sends only the routes that it affects.
 func TestTargetConstraint(t *testing.T) {
+	t.Run("PE", func(t *testing.T) { testTargetConstraint(t, &RIBOut{}) })
+	t.Run("reflector", func(t *testing.T) { testTargetConstraint(t, NewReflectorRIBOut()) })
+}
+
+func testTargetConstraint(t *testing.T, o *RIBOut) {
 	red, _ := mvpn.ParseTarget("65000:1")
 	blue, _ := mvpn.ParseTarget("65000:2")
-	o := &RIBOut{}
 	o.Apply([]Route{
+		targeted(1, blue), targeted(7, red), {Key: targeted(7).Key},
 		targeted(1, red), targeted(2, blue), targeted(3, red, blue), targeted(4, mvpn.AddressTarget(ip("192.0.2.2"), 9)),
 		targeted(5, mvpn.AddressTarget(ip("2001:db8::2"), 9)), targeted(6, mvpn.RouteImport(ip("192.0.2.2"), 9)),
 	})

@@ -31,8 +31,14 @@ type RIBOut struct {
 	stage  Stage
 	routes table
 	own    int // counts the multicast routes that have no Path
-	queues []*sendQueue
+	// byTarget is nil but in a reflector's.
+	byTarget targetIndex
+	queues   []*sendQueue
 }
+
+// NewReflectorRIBOut returns a RIBOut for hundreds of peers that each want few of
+// its routes. It spends memory on finding those quickly.
+func NewReflectorRIBOut() *RIBOut { return &RIBOut{byTarget: targetIndex{}} }
 
 // Apply announces and withdraws routes, in one step. Until the RIBOut is
 // Complete it withdraws even routes that it does not hold, as the peer may
@@ -43,29 +49,28 @@ func (o *RIBOut) Apply(routes []Route) {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for _, r := range routes {
-		old := o.routes.get(r.Key)
-		unknown := old == nil && r.Attrs == nil && o.stage != Complete
-		if r.Attrs.Equal(old) && !unknown {
-			continue
-		}
-		o.own += countOwn(r.Family, r.Attrs) - countOwn(r.Family, old)
-		if r.Attrs == nil {
-			o.routes.delete(r.Key)
-		} else {
-			o.routes.set(r.Key, r.Attrs)
-		}
-		for _, q := range o.queues {
-			was, is := q.wants(q.filter, r.Family, old), q.wants(q.filter, r.Family, r.Attrs)
-			if (was || is || unknown) && slices.Contains(q.session.Families, r.Family) {
-				q.note(r, was, is)
+	var buffer [128]Change // Each queue's filter is then fetched into the cache once for many routes.
+	for batch := range slices.Chunk(routes, len(buffer)) {
+		changes := buffer[:0]
+		for _, r := range batch {
+			if old := o.routes.get(r.Key); !r.Attrs.Equal(old) || old == nil && o.stage != Complete {
+				o.store(r, old)
+				changes = append(changes, Change{r.Key, old, r.Attrs})
 			}
 		}
-	}
-	for _, q := range o.queues {
-		if len(q.dirty) > 0 {
-			wait.Signal(q.wake)
+		for _, q := range o.queues {
+			q.offer(changes)
 		}
+	}
+}
+
+func (o *RIBOut) store(r Route, old *Attrs) {
+	o.byTarget.update(Change{r.Key, old, r.Attrs})
+	o.own += countOwn(r.Family, r.Attrs) - countOwn(r.Family, old)
+	if r.Attrs == nil {
+		o.routes.delete(r.Key)
+	} else {
+		o.routes.set(r.Key, r.Attrs)
 	}
 }
 
@@ -176,7 +181,7 @@ func (o *RIBOut) take(q *sendQueue) (routes []Route, ended []Family) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if q.refilter {
-		q.applyMemberships(o.routes)
+		q.applyMemberships(o.routes, o.byTarget)
 	}
 	q.unended = slices.DeleteFunc(q.unended, func(f Family) bool {
 		end := f == TargetMembership || o.stage == Complete && !q.awaitsMemberships

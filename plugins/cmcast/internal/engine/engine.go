@@ -25,8 +25,8 @@ import (
 
 const (
 	tickInterval = time.Second
-	// publishInterval keeps hundreds of sessions that come up at once from each causing a report.
-	publishInterval = 100 * time.Millisecond
+	// publishShare keeps the reports on hundreds of peers to a tenth of the engine's time.
+	publishShare = 10
 	// eventBatch is how many BGP events may share a flush.
 	eventBatch = 32
 )
@@ -59,8 +59,9 @@ type Engine struct {
 	memberships map[bgp.Key]bool
 	vrfs        map[string]*peVRF
 	importers   importerIndex
-	// reflector is nil in the other roles.
+	// reflector is nil in the other roles. reflected is its output since the last flush.
 	reflector reflector.RIB
+	reflected []bgp.Route
 	pimLinks  map[pimLinkKey]*pimLink
 	startup   startup
 }
@@ -86,9 +87,9 @@ func (e *Engine) configure(ctx context.Context, c config.Config) error {
 		if c.Role != e.config.Role {
 			e.config = config.Config{}
 			e.reconcile(time.Now())
-			e.startup, e.core, e.reflector = startup{}, &bgp.RIBOut{}, nil
+			e.startup, e.core, e.reflector, e.reflected = startup{}, &bgp.RIBOut{}, nil, nil
 			if c.Role == config.Reflector {
-				e.reflector = reflector.RIB{}
+				e.reflector, e.core = reflector.RIB{}, bgp.NewReflectorRIBOut()
 			}
 		}
 		e.config = c
@@ -132,7 +133,7 @@ func (e *Engine) run(ctx context.Context) error {
 	defer ticker.Stop()
 	backlog := time.NewTimer(0)
 	defer backlog.Stop()
-	var published time.Time
+	var nextPublish time.Time
 	for {
 		publishDue := false
 		select {
@@ -141,7 +142,7 @@ func (e *Engine) run(ctx context.Context) error {
 		case f := <-e.calls:
 			f()
 		case event := <-e.speaker.Events():
-			publishDue = e.handleEvents(event) && time.Since(published) >= publishInterval
+			publishDue = e.handleEvents(event)
 		case <-backlog.C:
 		case <-ticker.C:
 			e.tick(time.Now())
@@ -154,9 +155,9 @@ func (e *Engine) run(ctx context.Context) error {
 		if due := e.flush(now); !due.IsZero() {
 			backlog.Reset(due.Sub(now))
 		}
-		if publishDue {
+		if began := time.Now(); publishDue && began.After(nextPublish) {
 			e.publisher.publish(e.report(now))
-			published = time.Now()
+			nextPublish = began.Add(publishShare * time.Since(began))
 		}
 	}
 }
@@ -204,6 +205,8 @@ func (e *Engine) reconcile(now time.Time) {
 // flush dispatches the state machines' output. It returns when they next have
 // more, or the zero time.
 func (e *Engine) flush(now time.Time) time.Time {
+	e.core.Apply(e.reflected)
+	e.reflected = nil
 	e.flushVRFs(now)
 	e.converge(now)
 	return e.flushPIMLinks(now)

@@ -141,7 +141,7 @@ func (p *peer) replay() (changes []bgp.Change) {
 // deliver hands a peer's changes to the state machines that they may concern.
 func (e *Engine) deliver(p *peer, changes []bgp.Change) {
 	if e.reflector != nil {
-		e.core.Apply(e.reflector.Update(changes))
+		e.reflected = append(e.reflected, e.reflector.Update(changes)...)
 		return
 	}
 	var importers []*peVRF
