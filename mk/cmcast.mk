@@ -10,7 +10,7 @@ bench-cmcast: build
 bench: bench-cmcast-provider
 bench-cmcast-provider:
 	@scripts/install go
-	out=$$(go test -run '^$$' -bench Provider -benchtime 1x -timeout 60m ./plugins/cmcast) || { echo "$$out"; exit 1; }; \
+	out=$$(go test -run '^$$' -bench Provider -benchtime 1x -timeout 60m ./plugins/cmcast $(BENCHFLAGS)) || { echo "$$out"; exit 1; }; \
 		awk -f plugins/cmcast/provider.awk <<<"$$out" | scripts/splice docs/benchmarks.md cmcast-provider
 
 cmcast-old-kernel: ## Test cmcast's PE on Linux 6.1, whose VXLAN has no multicast database

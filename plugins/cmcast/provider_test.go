@@ -74,7 +74,7 @@ func newProvider(pes, shard int) (list []*lightPE, t *tally) {
 		})
 	}
 	for vpn := range 2 * pes {
-		first, stride := vpn%pes, 1+vpn%(pes/pesOfVPN)
+		first, stride := vpn%pes, []int{1, pes / pesOfVPN}[vpn/pes] // Each PE is in ten VPNs of either shape.
 		for i := range pesOfVPN {
 			if n := (first + i*stride) % pes; n >= shard && n < shard+shardSize {
 				list[n].addVRF(vpn, list[first])
@@ -254,7 +254,7 @@ func benchProvider(b *testing.B, reflected, constrained bool) {
 		return all
 	}
 	await := func(sessions int) sums {
-		for deadline := time.Now().Add(20 * time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		for deadline := time.Now().Add(20 * time.Minute); ; time.Sleep(100 * time.Millisecond) {
 			switch now := count(); {
 			case now.disturbed > 0 || time.Now().After(deadline):
 				b.Fatalf("the PEs have %+v", now)

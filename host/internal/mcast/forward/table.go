@@ -150,10 +150,10 @@ func (t *Table) Apply(request *hostv1.McastForwardRequest, checkpoint func()) er
 // retry makes the changes again that the kernel refused.
 func (t *Table) retry() {
 	for k := range t.failed {
-		if e, ok := t.entries[k]; ok {
-			t.install(k, e.forwarding)
-		} else {
+		if e, ok := t.entries[k]; !ok {
 			t.remove(k)
+		} else if !e.stale {
+			t.install(k, e.forwarding)
 		}
 	}
 }

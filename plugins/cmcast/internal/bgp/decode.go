@@ -96,7 +96,7 @@ func decodeUpdate(body []byte, local Local, session *Session) (*Update, error) {
 	}
 	u := &Update{Fault: d.withdrawal, Routes: d.reach}
 	if len(d.unreach) > 0 {
-		u.Routes = append(d.unreach, d.reach...)
+		u.Routes = slices.Concat(d.unreach, d.reach)
 	}
 	if !announces {
 		u.EndOfRIB = d.emptyUnreach // RFC 4724 §2

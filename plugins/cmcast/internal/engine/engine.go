@@ -157,7 +157,7 @@ func (e *Engine) run(ctx context.Context) error {
 		}
 		if began := time.Now(); publishDue && began.After(nextPublish) {
 			e.publisher.publish(e.report(now))
-			nextPublish = began.Add(publishShare * time.Since(began))
+			nextPublish = began.Add(publishShare * min(time.Since(began), tickInterval))
 		}
 	}
 }
