@@ -1,4 +1,4 @@
-.PHONY: bench-cmcast bench-cmcast-provider chaos-cmcast cmcast-old-kernel
+.PHONY: bench-cmcast bench-cmcast-provider chaos-cmcast cmcast-hundred cmcast-old-kernel
 
 bench: bench-cmcast
 bench-cmcast: build
@@ -12,6 +12,9 @@ bench-cmcast-provider:
 	@scripts/install go
 	out=$$(go test -run '^$$' -bench Provider -benchtime 1x -timeout 60m ./plugins/cmcast $(BENCHFLAGS)) || { echo "$$out"; exit 1; }; \
 		awk -f plugins/cmcast/provider.awk <<<"$$out" | scripts/splice docs/benchmarks.md cmcast-provider
+
+cmcast-hundred: ## Send one source to 100 PEs through two reflectors
+	@$(MAKE) --no-print-directory integration PKG=./integration/cmcast TESTFLAGS='-v -run TestProvider -receivers 100'
 
 cmcast-old-kernel: ## Test cmcast's PE on Linux 6.1, whose VXLAN has no multicast database
 	@$(MAKE) --no-print-directory integration PKG=./integration/cmcast TESTFLAGS='-run TestProvider $(TESTFLAGS)' \

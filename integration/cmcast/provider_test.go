@@ -5,6 +5,7 @@ package cmcast
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"net/netip"
 	"os"
@@ -23,12 +24,10 @@ import (
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
-const (
-	// lightPEs is a hundred receivers, and one PE that never joins.
-	lightPEs = 101
-	// freeSlots is what the real PE's two CE links leave of the kernel's 32 interfaces.
-	freeSlots = 30
-)
+var receiverCount = flag.Int("receivers", 41, "receiving PEs of TestProvider, from 41 to 250")
+
+// freeSlots is what the real PE's two CE links leave of the kernel's 32 interfaces.
+const freeSlots = 30
 
 var (
 	ip           = netip.MustParseAddr
@@ -45,7 +44,7 @@ type provider struct {
 	*testing.T
 	*lab.Lab
 	ctx context.Context
-	// pes are numbered from 1.
+	// pes are numbered from 1. The last is not among the receivers.
 	pes []*lightPE
 	ces [2]*speaker
 	// replicates says that the kernel's VXLAN has a multicast database.
@@ -97,7 +96,7 @@ func kernelReplicates(t *testing.T) bool {
 // with real packets. Nothing runs FRR.
 func TestProvider(t *testing.T) {
 	ctx, l := labtest.Start(t, providerTopology(), 20*time.Minute)
-	p := provider{T: t, Lab: l, ctx: ctx, pes: make([]*lightPE, 1+lightPEs), replicates: kernelReplicates(t)}
+	p := provider{T: t, Lab: l, ctx: ctx, pes: make([]*lightPE, 2+*receiverCount), replicates: kernelReplicates(t)}
 	p.start()
 	run := func(name string, f func(provider)) {
 		t.Run(name, func(t *testing.T) {
@@ -115,10 +114,11 @@ func TestProvider(t *testing.T) {
 	run("StandardUpstream", provider.standardUpstream)
 	run("UnusableTunnel", provider.unusableTunnel)
 	run("SlowerSharedTree", provider.slowerSharedTree)
-	run("HundredReceivers", provider.hundredReceivers)
+	run("ManyReceivers", provider.manyReceivers)
 }
 
 func (p *provider) start() {
+	lightPEs := len(p.pes) - 1
 	clients := []netip.Addr{realPE}
 	for n := 1; n <= lightPEs; n++ {
 		clients = append(clients, lightAddress(n))
@@ -346,16 +346,16 @@ func (p provider) equalCostCEs() {
 // standardUpstream has a PE with no communities on its I-PMSI A-D route. It cannot be
 // joined until its unicast route is known, which has another RD and another next hop.
 func (p provider) standardUpstream() {
-	pe, f := p.pes[50], flowBehind(50, "232.1.0.4")
+	pe, f := p.pes[35], flowBehind(35, "232.1.0.4")
 	pe.announce(mvpn.Route{Type: mvpn.IntraASIPMSI, RD: pe.rd, Originator: pe.address}, nil, vpnTarget)
-	p.behind(50)
+	p.behind(35)
 	p.joinAtCE(mvpn.SourceJoin, f)
 	p.prints(fmt.Sprintf("pillion cmcast explain %s %s", f.Source, f.Group), "has no VRF Route Import community")
 
 	reflector := &speaker{address: unicastReflector, as: providerAS}
 	must(p.T, reflector.dial(p.ctx, p.Node("core"), realPE, packet.RF_IPv4_VPN))
 	defer reflector.close()
-	route, err := packet.NewLabeledVPNIPAddrPrefix(16, "10.50.0.0", *packet.NewMPLSLabelStack(99), packet.NewRouteDistinguisherTwoOctetAS(65000, 50)).Serialize()
+	route, err := packet.NewLabeledVPNIPAddrPrefix(16, "10.35.0.0", *packet.NewMPLSLabelStack(99), packet.NewRouteDistinguisherTwoOctetAS(65000, 50)).Serialize()
 	must(p.T, err)
 	reflector.send(update{
 		afi: mvpn.IPv4, safi: packet.SAFI_MPLS_VPN, routes: []mvpn.NLRI{mvpn.NLRI(route)},
@@ -373,13 +373,13 @@ func (p provider) standardUpstream() {
 // unusableTunnel has an upstream that offers only mLDP.
 func (p provider) unusableTunnel() {
 	p.hasTunnels(0)
-	pe, f := p.pes[60], flowBehind(60, "232.1.0.5")
-	p.behind(60)
+	pe, f := p.pes[36], flowBehind(36, "232.1.0.5")
+	p.behind(36)
 	p.joinAtCE(mvpn.SourceJoin, f)
 	offer := mvpn.Route{Type: mvpn.SPMSI, RD: pe.rd, Originator: pe.address}
 	pe.announce(offer, append([]byte{0, 2, 0, 0, 0, 6, 0, 1, 4}, append(pe.address.AsSlice(), 0, 7, 1, 0, 4, 0, 0, 0, 1)...), vpnTarget)
-	p.prints("pillion cmcast peers", "PE 198.18.1.60 in VRF red advertises a tunnel that cmcast cannot use: mLDP P2MP LSP")
-	p.prints(fmt.Sprintf("pillion cmcast explain %s %s", f.Source, f.Group), "is not forwarded: the join went to PE 198.18.1.60, which sends on a tunnel that cmcast cannot use: mLDP")
+	p.prints("pillion cmcast peers", "PE 198.18.1.36 in VRF red advertises a tunnel that cmcast cannot use: mLDP P2MP LSP")
+	p.prints(fmt.Sprintf("pillion cmcast explain %s %s", f.Source, f.Group), "is not forwarded: the join went to PE 198.18.1.36, which sends on a tunnel that cmcast cannot use: mLDP")
 	p.hasTunnels(0)
 	pe.withdraw(offer)
 	p.prints("echo \"<$(pillion cmcast peers | grep -c 'cannot use')>\"", "<0>")
@@ -388,11 +388,11 @@ func (p provider) unusableTunnel() {
 // slowerSharedTree shows the loss that a switchover cannot avoid: that of the packets
 // which have come by the source tree, and are still on their way down the shared one.
 func (p provider) slowerSharedTree() {
-	p.behind(70, 71)
-	ofRP, ofSource := p.pes[70], p.pes[71]
+	p.behind(37, 38)
+	ofRP, ofSource := p.pes[37], p.pes[38]
 	for _, lag := range []int{0, 5} {
-		f := flowBehind(71, fmt.Sprint("239.1.0.", 1+lag))
-		p.joinAtCE(mvpn.SharedJoin, flowBehind(70, f.Group.String()))
+		f := flowBehind(38, fmt.Sprint("239.1.0.", 1+lag))
+		p.joinAtCE(mvpn.SharedJoin, flowBehind(37, f.Group.String()))
 		sharedVNI := p.answer(ofRP, ofRP.offer(f.Shared()))
 		p.delivers(ofRP, sharedVNI, flowBehind(72, f.Group.String()), nil)
 		r := p.receiver(p.Node("ce1"), "far", f.Source, f.Group)
@@ -416,12 +416,12 @@ func (p provider) slowerSharedTree() {
 	}
 }
 
-// hundredReceivers sends one source of each family to a hundred PEs, or on an old
+// manyReceivers sends one source of each family to all PEs but one, or on an old
 // kernel to as many as have a slot. It then kills a reflector, the PE's daemons, and
 // as the control the other reflector.
-func (p provider) hundredReceivers() {
+func (p provider) manyReceivers() {
 	p.hasTunnels(0)
-	receivers, tunnels := p.pes[1:lightPEs], 1
+	receivers, late, tunnels := p.pes[1:len(p.pes)-1], p.pes[len(p.pes)-1], 1
 	if !p.replicates {
 		receivers, tunnels = receivers[:freeSlots], freeSlots
 	}
@@ -429,7 +429,7 @@ func (p provider) hundredReceivers() {
 	leafOf := func(pe *lightPE, f mvpn.Flow) mvpn.Route {
 		return mvpn.Route{Type: mvpn.Leaf, RD: realRD, Source: f.Source, Group: f.Group, Originator: realPE, Leaf: pe.address}
 	}
-	idle, err := cmcastlab.StartCapture(p.Lab, "core", p.pes[lightPEs].node.Spec.Name)
+	idle, err := cmcastlab.StartCapture(p.Lab, "core", late.node.Spec.Name)
 	must(p.T, err)
 	var streams []stream
 	for _, f := range flows {
@@ -492,7 +492,6 @@ func (p provider) hundredReceivers() {
 	}
 
 	// The control of the capture is that the same PE can join.
-	late := p.pes[lightPEs]
 	receivers[0].withdraw(leafOf(receivers[0], flows[1])) // An old kernel needs its slot.
 	late.announce(leafOf(late, flows[0]), late.replication(late.vni()), mvpn.AddressTarget(realPE, 0), mvpn.VXLAN)
 	p.eventually(func() error {

@@ -5,6 +5,7 @@ package cmcast
 import (
 	"fmt"
 	"net/netip"
+	"syscall"
 	"time"
 
 	"github.com/pillion-net/pillion/internal/lab/cmcastlab"
@@ -56,7 +57,11 @@ func (s scenario) switchover() {
 		s.prints("pe1", explain, "is forwarded from PE "+pe3)
 
 		first := st.Count().Next
+		s.must(s.Node("ce2").Signal(s.ctx, syscall.SIGSTOP, "cmcast")) // So the source's site is slow to answer.
 		s.shell("pe1", "pillion delete "+upstreamPath(source))
+		s.hops(st.group, cmcastlab.Hop{Node: "pe3", Family: "mcast-vpn", Kind: "source-active"})
+		sendMore(100, st)
+		s.must(s.Node("ce2").Signal(s.ctx, syscall.SIGCONT, "cmcast"))
 		s.hops(st.group, cmcastlab.Hop{Node: "ce2", Family: cmcastlab.CMCAST, Kind: "source-prune"})
 		s.prints("pe1", explain, "is forwarded from PE "+cmcastlab.PEAddress(2))
 		s.flowing(st)
