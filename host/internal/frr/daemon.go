@@ -38,7 +38,8 @@ type Daemon struct {
 	scratch     *os.Root
 	scratchName string
 
-	timersCommand atomic.Int32
+	timersCommand  atomic.Int32
+	pastRestarting atomic.Bool
 	// ospf6Neighbors has the details of ospf6d's neighbours as they were last read.
 	ospf6Neighbors atomic.Pointer[map[string]ospf6NeighborJSON]
 }

@@ -141,8 +141,14 @@ func MayFlushWhileRestarting(version string) bool { return AtLeast(version, 10, 
 
 // restarting looks for the grace timer, since no JSON shows restarting mode.
 func (d *Daemon) restarting(ctx context.Context) (bool, error) {
+	if d.pastRestarting.Load() {
+		return false, nil
+	}
 	out, err := d.timers(ctx)
-	return bytes.Contains(out, []byte("_gr_grace_period_expired")), err
+	restarting := bytes.Contains(out, []byte("_gr_grace_period_expired"))
+	// ospf6d lists a timer for each LSA, and its one instance never returns to that mode.
+	d.pastRestarting.Store(d.Name == Ospf6d && err == nil && !restarting)
+	return restarting, err
 }
 
 // timers lists the daemon's running timers. FRR 9 renamed threads to events.

@@ -2,6 +2,7 @@ package ospfstate
 
 import (
 	"encoding/binary"
+	"math"
 	"slices"
 	"time"
 
@@ -51,6 +52,18 @@ func (e lsaEntry) header() ospf.Header {
 	return h
 }
 
+// due returns when the LSA ages out, or if it is flushed when it is forgotten.
+func (e lsaEntry) due() time.Duration {
+	h := e.header()
+	if h.Flushed() {
+		return e.since() + flushedFor
+	}
+	if !h.Aged(ospf.MaxAge).Flushed() {
+		return math.MaxInt64 // It has the DoNotAge bit.
+	}
+	return e.since() + time.Duration(ospf.MaxAge-int(h.Age))*time.Second
+}
+
 func (e lsaEntry) size() int {
 	if e == "" {
 		return 0
@@ -65,7 +78,9 @@ type lsdb struct {
 	entries      map[lsaKey]lsaEntry
 	scopes       []scope
 	epoch, swept time.Time
-	changed      func(lsaKey)
+	// due is no later than when a sweep next has work, from the epoch.
+	due     time.Duration
+	changed func(lsaKey)
 	// room is in bytes. refused is when an LSA last found none.
 	room    int
 	refused time.Time
@@ -119,7 +134,7 @@ func (db *lsdb) put(now time.Time, key lsaKey, l ospf.LSA) {
 		db.refused = now
 		return
 	}
-	db.entries[key], db.room = e, db.room-growth
+	db.entries[key], db.room, db.due = e, db.room-growth, min(db.due, e.due())
 	db.changed(key)
 }
 
@@ -130,16 +145,19 @@ func (db *lsdb) overflowed(now time.Time) bool {
 
 // sweep announces the LSAs that have aged out, and forgets those long flushed.
 func (db *lsdb) sweep(now time.Time) {
-	if now.Sub(db.swept) < sweepInterval {
+	at := now.Sub(db.epoch)
+	if at < db.due || now.Sub(db.swept) < sweepInterval {
 		return
 	}
-	db.swept = now
+	db.swept, db.due = now, math.MaxInt64
 	for key, e := range db.entries {
-		switch h, held := e.header(), db.held(now, e); {
-		case h.Flushed() && held > flushedFor:
+		switch due := e.due(); {
+		case at < due:
+			db.due = min(db.due, due)
+		case e.header().Flushed():
 			delete(db.entries, key)
 			db.room += e.size()
-		case !h.Flushed() && h.Aged(int(held/time.Second)).Flushed():
+		default:
 			l, _ := db.get(now, key)
 			db.put(now, key, l)
 		}

@@ -66,7 +66,7 @@ func shadowing(ctx context.Context, routes int) (row, error) {
 	if err := rl.Configure(ctx, x, "enabled", "true"); err != nil {
 		return row{}, err
 	}
-	memory, idle, err := idleUse(ctx, x)
+	memory, idle, err := idleUse(ctx, x, 20*time.Second)
 	return row{
 		fmt.Sprintf("Shadowing %d routes", routes),
 		fmt.Sprintf("%.2f s; then %.1f%% of a core, and %.0f MB at the peak", took.Seconds(), idle, memory),
@@ -74,8 +74,8 @@ func shadowing(ctx context.Context, routes int) (row, error) {
 	}, err
 }
 
-func idleUse(ctx context.Context, m *lab.Machine) (megabytes, percent float64, _ error) {
-	const settle, window = 5 * time.Second, 20 * time.Second
+func idleUse(ctx context.Context, m *lab.Machine, window time.Duration) (megabytes, percent float64, _ error) {
+	const settle = 5 * time.Second
 	errSettle := wait.Sleep(ctx, settle)
 	_, before, errBefore := usage(ctx, m)
 	errSleep := wait.Sleep(ctx, window)
@@ -99,7 +99,8 @@ func crashAtScale(ctx context.Context, o rl.Options, f rl.Fault) (row, error) {
 			return err
 		}
 		if o.OSPF == rl.DualStack {
-			if _, idle, err = idleUse(ctx, n.X); err != nil {
+			// That is long enough for one of the plugin's surveys of the router.
+			if _, idle, err = idleUse(ctx, n.X, 310*time.Second); err != nil {
 				return err
 			}
 		}

@@ -8,6 +8,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
@@ -17,23 +19,30 @@ var wholeRouter = []benchmark{{"cut", cutLink}, {"sessions", manySessions}, {"du
 func cutLink(ctx context.Context) (row, error) {
 	const runs = 3
 	var during, withoutRestart, withoutPillion []int
-	for range runs {
-		for _, lost := range []*[]int{&during, &withoutRestart, &withoutPillion} {
-			if err := inLab(ctx, rl.Options{OSPF: rl.DualStack, BFD: 300 * time.Millisecond, Bypass: true}, func(n *rl.Net) error {
-				if err := n.Ready(ctx, lost == &during); err != nil {
+	measure := func(lost *[]int, pillion, crash bool) func() error {
+		return func() error {
+			return inLab(ctx, rl.Options{OSPF: rl.DualStack, BFD: 300 * time.Millisecond, Bypass: true}, func(n *rl.Net) error {
+				if err := n.Ready(ctx, pillion); err != nil {
 					return err
 				}
 				result, err := n.Measure(ctx, nil, func() (rl.Verdict, error) {
-					if lost == &withoutRestart {
-						return rl.Verdict{}, n.CutSilently(ctx)
+					if crash {
+						return n.CutDuring(ctx, rl.KillFRR, pillion)
 					}
-					return n.CutDuring(ctx, rl.KillFRR, lost == &during)
+					return rl.Verdict{}, n.CutSilently(ctx)
 				})
 				*lost = append(*lost, result.Main.Lost())
 				return err
-			}); err != nil {
-				return row{}, err
-			}
+			})
+		}
+	}
+	for range runs {
+		var g errgroup.Group
+		g.Go(measure(&during, true, true))
+		g.Go(measure(&withoutRestart, false, false))
+		g.Go(measure(&withoutPillion, false, true))
+		if err := g.Wait(); err != nil {
+			return row{}, err
 		}
 	}
 	list := func(lost []int) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(lost), "[]"), " ", ", ") }

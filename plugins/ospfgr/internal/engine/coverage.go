@@ -9,12 +9,15 @@ import (
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/internal/wait"
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/restart"
+	"github.com/pillion-net/pillion/wire/ospf"
 )
 
 const (
 	// Surveys are at least surveyEvery apart, and take up one part in surveyShare of the time at most.
 	surveyEvery = 5 * time.Second
 	surveyShare = 100
+	// pausePerRoute makes that share smaller for a large table, which each survey reads.
+	pausePerRoute = 1500 * time.Microsecond
 	// surveyTimeout leaves room for a daemon that does not answer, which the host then names.
 	surveyTimeout = 25 * time.Second
 )
@@ -24,7 +27,9 @@ func (e *engine) keepSurveying(ctx context.Context) error {
 	for ctx.Err() == nil {
 		began := time.Now()
 		e.survey(ctx)
-		_ = wait.SleepUnless(ctx, max(surveyEvery, surveyShare*time.Since(began)), e.surveyDue)
+		pause := max(surveyEvery, surveyShare*time.Since(began))
+		_ = e.do(ctx, func(time.Time) { pause = max(pause, pausePerRoute*time.Duration(e.protocols[ospf.V2].fib.Shadows)) })
+		_ = wait.SleepUnless(ctx, pause, e.surveyDue)
 	}
 	return nil
 }
