@@ -109,6 +109,7 @@ func (r *relay) heardOwn(p ospf.Packet, self ospf.ID) {
 				r.offered[key] = sequence
 			}
 		}
+	default:
 	}
 }
 
