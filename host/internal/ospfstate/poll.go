@@ -23,7 +23,7 @@ type poller struct {
 
 // poll brings the model up to date, and returns the pause until the next poll.
 func (p *poller) poll(ctx context.Context) time.Duration {
-	if p.release == "" && p.version == ospf.V3 {
+	if p.release == "" {
 		p.release, _ = p.daemon.Version(ctx) // The next question fails too.
 	}
 	status, err := p.daemon.OSPFStatus(ctx)
@@ -43,8 +43,8 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 	}
 	pause := max(steadyPoll, time.Duration(len(status.Neighbors))*pollPerNeighbor)
 	p.update(func(m *model) {
-		m.hasStateFile, m.leaksRouterLSAs = p.hasStateFile, !frr.AtLeast(p.release, 9, 0)
-		m.preparesAlone = frr.PreparesWithoutZebra(p.release)
+		m.hasStateFile, m.leaksRouterLSAs = p.hasStateFile, p.version == ospf.V3 && !frr.AtLeast(p.release, 9, 0)
+		m.preparesAlone = p.release != "" && frr.PreparesWithoutZebra(p.release)
 		m.polled(time.Now(), status)
 		if m.state != daemonRunning {
 			pause = restartPoll
