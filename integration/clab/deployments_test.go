@@ -56,7 +56,16 @@ func replacingOspfd(command string) []string {
 func TestOspfgr(t *testing.T) {
 	ctx, l := deploy(t, "ospfgr")
 	n := restartlab.Attach(l, restartlab.WholeRouter(restartlab.FRR8))
-	must(t, n.Converge(ctx))
+	// within keeps a network that does not come up from taking an emulated machine's hours.
+	within := func(what string, step func(context.Context) error) {
+		t.Helper()
+		ctx, cancel := context.WithTimeout(ctx, time.Minute)
+		defer cancel()
+		must(t, step(ctx))
+		t.Log(what)
+	}
+	must(t, n.AgeBGP(ctx)) // without traffic, which is dear under emulation
+	within("the network has converged", n.Converge)
 	lost := func(what string, lines ...string) int {
 		t.Helper()
 		r, err := n.Measure(ctx, nil, func() (restartlab.Verdict, error) {
@@ -69,7 +78,7 @@ func TestOspfgr(t *testing.T) {
 	}
 
 	for _, command := range []string{"pkill -9 ospfd", "pillion ospfgr restart"} {
-		must(t, restartlab.Await(ctx, n.X, "state/protected", "true"))
+		within("x is protected", n.AwaitProtection)
 		if lost(command, replacingOspfd(command)...) != 0 {
 			t.Errorf("%s lost packets", command)
 		}

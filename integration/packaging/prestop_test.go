@@ -40,7 +40,7 @@ func TestRestartsUnderSystemdLoseNothing(t *testing.T) {
 // The router has OSPFv3, BFD and BGP too. The last restart is the control.
 func TestAWholeRouterUnderSystemdLosesNothing(t *testing.T) {
 	t.Parallel()
-	r := startDesign(t, restartlab.WholeRouter(restartlab.FRR8))
+	r := startDesign(t, restartlab.WholeRouter(restartlab.FRR8), "--sysctl", "net.ipv6.conf.all.disable_ipv6=0", "--sysctl", "net.ipv6.conf.default.disable_ipv6=0")
 	r.sh(install(older))
 	must(t, r.AgeBGP(r.ctx))
 	r.enable()

@@ -24,7 +24,7 @@ var (
 	modules = []string{
 		"veth", "tun", "vrf", "udp_tunnel", "ip6_udp_tunnel", "vxlan", "llc", "stp", "bridge",
 		"sch_ingress", "cls_u32", "act_mirred", "act_gact", "ip_tunnel", "mpls_gso", "mpls_router", "mpls_iptunnel",
-		"crc32c_generic", "libcrc32c", "nfnetlink", "nf_tables",
+		"crc32c_generic", "libcrc32c", "nfnetlink", "nf_tables", "nfnetlink_log", "nft_log",
 		"overlay", "x_tables", "ip_tables", "ip6_tables", // for Docker and containerlab
 	}
 	// omitted is what is deleted from the unpacked packages.
