@@ -17,6 +17,7 @@ import (
 
 // A Flow is a running stream of numbered UDP packets.
 type Flow struct {
+	name    string
 	tx, rx  *net.UDPConn
 	stop    context.CancelFunc
 	sending sync.WaitGroup
@@ -42,7 +43,7 @@ func (c Count) Add(o Count) Count {
 // StartFlow sends rate packets a second from one node to addresses of
 // another, all of one family, taking the addresses in turn.
 func StartFlow(ctx context.Context, from, to *Machine, rate int, addresses ...netip.Addr) (*Flow, error) {
-	f := &Flow{}
+	f := &Flow{name: fmt.Sprintf("%s to %s", from.Spec.Name, addresses[0])}
 	network := "udp4"
 	if addresses[0].Is6() {
 		network = "udp6"
@@ -146,7 +147,7 @@ func (f *Flow) AwaitDelivery(ctx context.Context, n int) error {
 			run++
 		}
 		if run < n {
-			return fmt.Errorf("only the last %d packets arrived, want %d in a row", run, n)
+			return fmt.Errorf("%s: only the last %d packets arrived, want %d in a row", f.name, run, n)
 		}
 		return nil
 	})

@@ -20,6 +20,8 @@ const (
 	connectWithin = 30 * time.Second
 	// linesOutFor is the longest that bgpd is left without its `bfd` lines.
 	linesOutFor = 10 * time.Second
+	// seenToEndWithin is how long a dying daemon may go on after it has stopped answering.
+	seenToEndWithin = 500 * time.Millisecond
 )
 
 // daemons is what a guard knows of FRR's.
@@ -133,7 +135,13 @@ func (g *guard) forget(ctx context.Context, runs map[frr.Name]uint64, inBlock fu
 
 // edit does not give up when ctx ends: half a change of configuration is worse than a late one.
 func (g *guard) edit(ctx context.Context, d *frr.Daemon, change func(context.Context) error) {
-	if err := change(context.WithoutCancel(ctx)); err != nil && g.frr.Runs()[d.Name] == d.Run() {
+	err := change(context.WithoutCancel(ctx))
+	if err == nil {
+		return
+	}
+	select {
+	case <-d.Ended(): // The next run reads the saved lines.
+	case <-time.After(seenToEndWithin):
 		g.log.Warn("cannot enter the `bfd` lines again; compare the running configuration with the saved one", "daemon", d.Name, "error", err)
 	}
 }

@@ -85,7 +85,7 @@ func run(ctx context.Context, rounds, parallel int, only []string, logs string) 
 	for range rounds {
 		for _, r := range rows {
 			for _, c := range r.cells {
-				if slices.ContainsFunc(only, func(word string) bool { return !strings.Contains(c.name, word) }) {
+				if !c.matches(only) {
 					continue
 				}
 				own := r.options
@@ -202,6 +202,10 @@ func judge(rows []*row) (err error) {
 		}
 	}
 	return err
+}
+
+func (c *cell) matches(words []string) bool {
+	return !slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(c.name, word) })
 }
 
 func (c *cell) String() string {

@@ -42,9 +42,11 @@ func runWhole(ctx context.Context, parallel int, only []string, logs string) err
 			o.Root, o.BIRD = root, neighbor == "BIRD"
 			r := &row{release: string(release), network: neighbor, options: o}
 			for _, f := range rl.WholeRouterFaults {
-				r.cells = append(r.cells, &cell{name: fmt.Sprint(release, " ", neighbor, " ", f), fault: f})
+				if c := (&cell{name: fmt.Sprint(release, " ", neighbor, " ", f), fault: f}); c.matches(only) {
+					r.cells = append(r.cells, c)
+				}
 			}
-			if !slices.ContainsFunc(only, func(word string) bool { return !strings.Contains(r.release+" "+neighbor, word) }) {
+			if len(r.cells) > 0 {
 				rows = append(rows, r)
 			}
 		}
@@ -138,11 +140,15 @@ func printWhole(rows []*row) {
 		head += fmt.Sprintf(" %s, beside %s |", r.release, r.network)
 	}
 	fmt.Printf("%s\n|---|%s\n", head, strings.Repeat("---|", len(rows)))
-	for at, f := range rl.WholeRouterFaults {
-		line := fmt.Sprintf("| %s |", f)
+	for _, f := range rl.WholeRouterFaults {
+		var line string
 		for _, r := range rows {
-			line += fmt.Sprintf(" %s |", r.cells[at])
+			if at := slices.IndexFunc(r.cells, func(c *cell) bool { return c.fault == f }); at >= 0 {
+				line += fmt.Sprintf(" %s |", r.cells[at])
+			}
 		}
-		fmt.Println(line)
+		if line != "" {
+			fmt.Printf("| %s |%s\n", f, line)
+		}
 	}
 }

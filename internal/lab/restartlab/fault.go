@@ -38,9 +38,10 @@ const (
 )
 
 // Faults lists those of the plain router, and WholeRouterFaults those of a WholeRouter.
+// KillFRR is last, as Pillion expects a crash loop once a daemon has crashed twice.
 var (
 	Faults            = []Fault{RestartOspfd, RestartFRR, KillOspfd, KillZebraAndOspfd}
-	WholeRouterFaults = []Fault{RestartFRR, KillFRR, KillOspfd, KillOspf6d, KillBfdd, KillBgpd, KillStaticd, KillZebra}
+	WholeRouterFaults = []Fault{RestartFRR, KillOspfd, KillOspf6d, KillBfdd, KillBgpd, KillStaticd, KillZebra, KillFRR}
 )
 
 // Planned reports whether an operator causes the fault.
