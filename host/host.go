@@ -91,7 +91,7 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	// A plugin must not be told that FRR is down because nobody has looked yet.
 	d.BeforeReady(func(context.Context) { <-router.Scanned() })
 
-	a.setupRestart(d, router, bootID)
+	ospfv2 := a.setupRestart(d, router, bootID)
 	hostv1.RegisterLinkServiceServer(d, links.Service{})
 	hostv1.RegisterRibServiceServer(d, rib.Service{FRR: router})
 	hostv1.RegisterTeServiceServer(d, te.Service{FRR: router})
@@ -103,12 +103,12 @@ func (a *agent) setup(d *daemon.Daemon) error {
 	d.Go("multicast", multicast.Run)
 	hostv1.RegisterMulticastServiceServer(d, multicast)
 
-	hostv1.RegisterHostServiceServer(d, infoService{frr: router, frrRunDir: a.frrRunDir, restartCommand: a.restartCommand.Line})
+	hostv1.RegisterHostServiceServer(d, infoService{frr: router, frrRunDir: a.frrRunDir, restartCommand: a.restartCommand.Line, nonStop: ospfv2.KeptReady})
 	return nil
 }
 
-// setupRestart adds the services of a graceful restart.
-func (a *agent) setupRestart(d *daemon.Daemon, router *frr.FRR, bootID string) {
+// setupRestart adds the services of a restart, and returns the Observer of OSPFv2.
+func (a *agent) setupRestart(d *daemon.Daemon, router *frr.FRR, bootID string) *ospfstate.Observer {
 	var hardware retain.Hardware
 	if sonic.Present() {
 		warm := sonic.NewWarmRestart(d.StateDir, d.Log)
@@ -138,4 +138,5 @@ func (a *agent) setupRestart(d *daemon.Daemon, router *frr.FRR, bootID string) {
 	hostv1.RegisterOspfServiceServer(d, state)
 	hostv1.RegisterBfdServiceServer(d, sessions)
 	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present(), BFDProblem: sessions.Problem})
+	return state.Observers[ospf.V2]
 }

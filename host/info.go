@@ -27,6 +27,8 @@ type infoService struct {
 	frr            *frr.FRR
 	frrRunDir      string
 	restartCommand string
+	// nonStop reports whether a plugin keeps the agent ready to stand in.
+	nonStop func() bool
 }
 
 func (s infoService) GetInfo(ctx context.Context, _ *hostv1.GetInfoRequest) (*hostv1.GetInfoResponse, error) {
@@ -120,6 +122,9 @@ func (s infoService) probeOSPF(ctx context.Context, info *hostv1.GetInfoResponse
 		return
 	}
 	addAbility(info, ability)
+	if s.nonStop() {
+		status.Instances = nil // They need no opaque LSAs.
+	}
 	addAbility(info, hostv1.Ability_ABILITY_OSPF_RESTART, ospfstate.RestartObstacles(ospf.V2, status.Instances, frr.StateFile{FRR: s.frr, Daemon: frr.Ospfd}.Known())...)
 
 	if _, on := d.APIAddress(); on {

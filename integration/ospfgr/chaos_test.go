@@ -12,10 +12,10 @@ import (
 // A short run of `make chaos`.
 func TestChaos(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(3) {
+	for seed := range uint64(4) {
 		t.Run(fmt.Sprint(seed+1), func(t *testing.T) {
 			t.Parallel()
-			c, err := rl.StartChaos(t.Context(), false)
+			c, err := rl.StartChaos(t.Context(), false, seed == 3)
 			if err != nil {
 				t.Fatal(err)
 			}

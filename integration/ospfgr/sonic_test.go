@@ -135,11 +135,12 @@ const sonicDatabases = `{
 // restart through a real Redis; the test stands in for fpmsyncd.
 func TestSONiCContainerRestart(t *testing.T) {
 	t.Parallel()
-	for _, pillion := range []bool{true, false} {
-		t.Run(fmt.Sprintf("pillion=%t", pillion), func(t *testing.T) {
+	for _, method := range []string{"graceful", "non-stop", "FRR alone"} {
+		t.Run(method, func(t *testing.T) {
 			t.Parallel()
 			var bgp lab.NodeSpec
-			r := build(t, rl.Options{OSPF: rl.DualStack, Edit: func(t *lab.Topology) {
+			pillion := method != "FRR alone"
+			r := build(t, rl.Options{OSPF: rl.DualStack, NonStop: method == "non-stop", Edit: func(t *lab.Topology) {
 				x := rl.Spec(t, "x")
 				bgp, x.FRR = *x, ""
 			}})

@@ -42,9 +42,10 @@ const (
 	HeaderLen = 20
 	// MaxAge is the age, in seconds, of an LSA that is being flushed.
 	MaxAge = 3600
+	// DoNotAge is the bit of an age that stops it (RFC 1793 §2.2).
+	DoNotAge = 0x8000
 
 	maxAgeDiff = 900
-	doNotAge   = 0x8000 // RFC 1793 §2.2
 )
 
 // A Key names an LSA within its flooding scope.
@@ -94,14 +95,14 @@ func (h Header) appendTo(b []byte) []byte {
 	return be.AppendUint16(b, h.Length)
 }
 
-func (h Header) seconds() int { return min(int(h.Age&^doNotAge), MaxAge) }
+func (h Header) seconds() int { return min(int(h.Age&^DoNotAge), MaxAge) }
 
 // Flushed reports whether this instance withdraws the LSA.
 func (h Header) Flushed() bool { return h.seconds() == MaxAge }
 
 // Aged returns the header as it is some seconds later.
 func (h Header) Aged(seconds int) Header {
-	if h.Age&doNotAge == 0 {
+	if h.Age&DoNotAge == 0 {
 		h.Age = uint16(min(h.seconds()+max(seconds, 0), MaxAge))
 	}
 	return h

@@ -172,7 +172,7 @@ func TestCompare(t *testing.T) {
 
 // No input panics a decoder, and what decodes encodes to the same values.
 func FuzzPacket(f *testing.F) {
-	for _, seed := range [][]byte{updateBroadcast, updateMD5, ackBroadcast, helloBroadcast, updateBroadcast[28:], updateBroadcast[48:]} {
+	for _, seed := range [][]byte{updateBroadcast, updateMD5, ackBroadcast, helloBroadcast, helloBroadcast[24:], updateBroadcast[28:], updateBroadcast[48:]} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
@@ -190,6 +190,19 @@ func FuzzPacket(f *testing.F) {
 		}
 		if d, err := ospf.ParseDescription(b); err == nil {
 			same(d, must(ospf.ParseDescription(d.Body())))
+		}
+		if h, err := ospf.ParseHelloV2(b); err == nil {
+			same(b, h.Body())
+		}
+		if headers, err := ospf.ParseAck(b); err == nil {
+			same(b, ospf.AckBody(headers...))
+		}
+		same(ospf.ParseRequest(b), ospf.ParseRequest(ospf.RequestBody(ospf.ParseRequest(b)...)))
+		if s, err := ospf.ParseSummaryLSA(b); err == nil {
+			same(s, must(ospf.ParseSummaryLSA(s.Body())))
+		}
+		if e, err := ospf.ParseExternalLSA(b); err == nil {
+			same(e, must(ospf.ParseExternalLSA(e.Body())))
 		}
 		if g, err := ospf.ParseGrace(b); err == nil {
 			same(g, must(ospf.ParseGrace(g.Body())))

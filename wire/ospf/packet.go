@@ -136,6 +136,32 @@ func ParseHello(body []byte) (Hello, error) {
 	}, nil
 }
 
+// A HelloV2 is a Hello with the fields that it takes to encode one of OSPFv2.
+type HelloV2 struct {
+	Hello
+	Mask     uint32
+	Priority uint8
+}
+
+// ParseHelloV2 decodes the body of a Hello packet.
+func ParseHelloV2(body []byte) (HelloV2, error) {
+	h, err := ParseHello(body)
+	if err != nil {
+		return HelloV2{}, err
+	}
+	return HelloV2{Hello: h, Mask: be.Uint32(body), Priority: body[7]}, nil
+}
+
+// Body encodes h.
+func (h HelloV2) Body() []byte {
+	b := be.AppendUint16(be.AppendUint32(nil, h.Mask), uint16(h.Interval/time.Second))
+	b = be.AppendUint32(append(b, byte(h.Options), h.Priority), uint32(h.DeadInterval/time.Second))
+	for _, id := range append([]ID{h.Designated, h.Backup}, h.Neighbors...) {
+		b = be.AppendUint32(b, uint32(id))
+	}
+	return b
+}
+
 // A Description is the fixed part of a Database Description packet (RFC 2328 §A.3.3).
 type Description struct {
 	MTU                   uint16
@@ -222,6 +248,14 @@ func ParseAck(body []byte) ([]Header, error) {
 	return headers, nil
 }
 
+// AckBody encodes the body of a Link State Acknowledgment. The same bytes follow the fixed part of a Database Description.
+func AckBody(headers ...Header) (body []byte) {
+	for _, h := range headers {
+		body = h.appendTo(body)
+	}
+	return body
+}
+
 const requestEntryLen = 12
 
 // ParseRequest returns the LSAs that the body of a Link State Request asks for, in either version.
@@ -240,4 +274,12 @@ func FilterRequest(body []byte, keep func(Key) bool) (kept []byte) {
 		}
 	}
 	return kept
+}
+
+// RequestBody encodes the body of a Link State Request.
+func RequestBody(keys ...Key) (body []byte) {
+	for _, k := range keys {
+		body = be.AppendUint32(be.AppendUint32(be.AppendUint32(body, uint32(k.Type)), uint32(k.ID)), uint32(k.AdvertisingRouter))
+	}
+	return body
 }

@@ -34,6 +34,9 @@ func (v Version) AllSPFRouters() netip.Addr {
 	return netip.AddrFrom4([4]byte{224, 0, 0, 5})
 }
 
+// AllDRouters returns the group of the Designated Router and its backup.
+func (v Version) AllDRouters() netip.Addr { return v.AllSPFRouters().Next() }
+
 // A FloodingScope is how far an LSA is flooded.
 type FloodingScope uint8
 

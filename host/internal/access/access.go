@@ -23,7 +23,7 @@ const apiPackage = "pillion.host.v1."
 // needs holds the services that each plugin uses, beside those in open. Its
 // user is pillion-NAME, or whoever --allow names.
 var needs = map[string][]string{
-	"ospfgr": {"OspfService", "OspfRestartService", "FibService", "BfdService", "CoverageService"},
+	"ospfgr": {"OspfService", "OspfRestartService", "FibService", "BfdService", "CoverageService", "RibService"},
 	"cmcast": {"LinkService", "RibService", "MulticastService"},
 	"fspc":   {"OspfService", "TeService"},
 }

@@ -28,7 +28,7 @@ func TestEachUserGetsOnlyItsServices(t *testing.T) {
 		t.Fatal(err)
 	}
 	for id, want := range map[uint32]string{
-		61001: "BfdService CoverageService FibService HostService OspfRestartService OspfService",
+		61001: "BfdService CoverageService FibService HostService OspfRestartService OspfService RibService",
 		61002: "HostService OspfService TeService",
 		61003: "HostService LinkService MulticastService RibService",
 		61004: "HostService RibService",

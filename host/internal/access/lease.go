@@ -48,7 +48,7 @@ func NewRestartLease(runDir string, retaining func() bool, log *slog.Logger) *Re
 	return l
 }
 
-// Guard returns a registrar whose services take unary calls only as the lease allows.
+// Guard returns a registrar whose services take calls only as the lease allows.
 func (l *RestartLease) Guard(r grpc.ServiceRegistrar) grpc.ServiceRegistrar { return guarded{l, r} }
 
 type guarded struct {
@@ -65,6 +65,16 @@ func (g guarded) RegisterService(desc *grpc.ServiceDesc, impl any) {
 			return method.Handler(srv, ctx, decode, func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (any, error) {
 				return admit(ctx, req, info, func(ctx context.Context, req any) (any, error) { return g.lease.call(ctx, req, handler) })
 			})
+		}
+	}
+	wrapped.Streams = slices.Clone(desc.Streams)
+	for i, method := range desc.Streams {
+		wrapped.Streams[i].Handler = func(srv any, stream grpc.ServerStream) error {
+			caller := endpoint.OwnerOf(stream.Context())
+			if err := g.lease.resolveOwner(caller, true).Admit(caller, "graceful restart"); err != nil {
+				return err
+			}
+			return method.Handler(srv, stream)
 		}
 	}
 	g.next.RegisterService(&wrapped, impl)

@@ -48,6 +48,9 @@ func (g *guard) follow(ctx context.Context) {
 		return names
 	}
 	g.sessions.setRestarting(state.Restarting || len(ended(state.Runs)) > 0)
+	if state.Hung != "" {
+		g.sessions.daemonEnded(time.Now(), state.Hung) // When it wakes, it gives its sessions up for a while.
+	}
 	for _, name := range ended(g.runs) {
 		g.sessions.daemonEnded(time.Now(), name)
 		if name == frr.Bfdd {

@@ -127,12 +127,17 @@ func (d *Daemon) OSPFInstances(ctx context.Context) (map[string]Instance, error)
 // SendsGraceLSAs reports whether each instance can, and there is one. OSPFv2 needs opaque LSAs for that.
 func (d *Daemon) SendsGraceLSAs(ctx context.Context) (bool, error) {
 	instances, err := d.OSPFInstances(ctx)
+	return len(instances) > 0 && AllOpaque(instances), err
+}
+
+// AllOpaque reports whether each instance takes opaque LSAs.
+func AllOpaque(instances map[string]Instance) bool {
 	for _, i := range instances {
 		if !i.Opaque {
-			return false, nil
+			return false
 		}
 	}
-	return len(instances) > 0, err
+	return true
 }
 
 // MayFlushWhileRestarting reports whether a release's ospfd may flood its own LSAs

@@ -67,7 +67,7 @@ func OpenBFDWire(handle func(BFDPacket)) (_ *BFDWire, err error) {
 	const diagnostic, flags, yourDiscriminator = udpHeaderLen, udpHeaderLen + 1, udpHeaderLen + 8
 	const stateBits, authenticationBit = 0xc0, 0x04
 	output, input := w.addChain("output", nftables.ChainHookOutput), w.addChain("input", nftables.ChainHookInput)
-	divert := []expr.Any{log, &expr.Verdict{Kind: expr.VerdictDrop}}
+	divert := append([]expr.Any{log}, dropStatement...)
 	w.addRule(output, w.control(w.guarding), transportBits(diagnostic, 0x1f, expr.CmpOpEq, byte(bfd.NeighborSignaledDown)),
 		transportBits(flags, stateBits|authenticationBit, expr.CmpOpEq, byte(bfd.Down)<<6),
 		transportBytes(yourDiscriminator, expr.CmpOpNeq, 0, 0, 0, 0), divert)

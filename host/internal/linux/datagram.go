@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
+	"math"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 
@@ -93,21 +95,49 @@ func (d Datagram) packets(protocol byte) (packets [][]byte) {
 	return packets
 }
 
-// A reassembly joins the fragments that one local sender makes: in order, and
-// of one datagram at a time. ospfd makes some for an LSA that exceeds the MTU.
-type reassembly struct{ partial Datagram }
-
-// add returns the datagram that f completes.
-func (r *reassembly) add(f fragment) (Datagram, bool) {
-	switch {
-	case f.whole():
-		return f.Datagram, true
-	case f.offset == 0:
-		r.partial = f.Datagram
-		r.partial.Payload, r.partial.fragmentLen = bytes.Clone(f.Payload), len(f.Payload)
-	case f.id == r.partial.id && f.Index == r.partial.Index && f.offset == len(r.partial.Payload):
-		r.partial.Payload = append(r.partial.Payload, f.Payload...)
-		return r.partial, !f.more
+// Within returns an IPv4 datagram that is sent in fragments if it exceeds an MTU.
+func (d Datagram) Within(mtu int) Datagram {
+	if room := mtu - ipHeaderLen; len(d.Payload) > room && room >= 8 {
+		d.id, d.fragmentLen = uint16(1+rand.IntN(math.MaxUint16)), room&^7 //nolint:gosec // It need only differ from the last.
 	}
-	return Datagram{}, false
+	return d
+}
+
+// maxPartial bounds the datagrams that a reassembly holds parts of.
+const maxPartial = 64
+
+// A reassembly joins fragments that come in order, of one datagram at a time from
+// each sender on each link. OSPF has some for an LSA that exceeds the MTU.
+type reassembly struct{ partial map[fragmentSender]Datagram }
+
+type fragmentSender struct {
+	index  int
+	source netip.Addr
+}
+
+// add returns the datagram that f completes. lost reports a fragment that is of no use.
+func (r *reassembly) add(f fragment) (_ Datagram, whole, lost bool) {
+	if f.whole() {
+		return f.Datagram, true, false
+	}
+	from := fragmentSender{f.Index, f.Source}
+	d, begun := r.partial[from]
+	delete(r.partial, from)
+	switch {
+	case f.offset == 0:
+		d, lost = f.Datagram, begun
+		d.Payload, d.fragmentLen = bytes.Clone(f.Payload), len(f.Payload)
+	case begun && f.id == d.id && f.offset == len(d.Payload):
+		d.Payload = append(d.Payload, f.Payload...)
+	default:
+		return Datagram{}, false, true
+	}
+	if !f.more {
+		return d, true, false
+	}
+	if r.partial == nil || len(r.partial) >= maxPartial {
+		r.partial, lost = map[fragmentSender]Datagram{}, len(r.partial) > 0
+	}
+	r.partial[from] = d
+	return Datagram{}, false, lost
 }

@@ -24,7 +24,7 @@ func TestFragments(t *testing.T) {
 			if !ok || len(packet) > 1500 {
 				t.Fatalf("%x", packet)
 			}
-			if d, done := r.add(f); done {
+			if d, done, _ := r.add(f); done {
 				whole = append(whole, d)
 			}
 		}
@@ -36,6 +36,23 @@ func TestFragments(t *testing.T) {
 	}
 	if got := append(join(packets[0], packets[2]), join(packets[1:]...)...); len(got) > 0 {
 		t.Errorf("with a fragment lost: %v", got)
+	}
+}
+
+// Two senders' fragments may be mixed, and a datagram for a link is cut to its MTU.
+func TestFragmentsOfTwoSenders(t *testing.T) {
+	var parts [2][][]byte
+	for at, source := range []string{"10.0.0.1", "10.0.0.2"} {
+		d := Datagram{Source: netip.MustParseAddr(source), Destination: netip.MustParseAddr("224.0.0.5"), Payload: bytes.Repeat([]byte(source), 200)}
+		parts[at] = d.Within(1001).packets(protocolOSPF)
+	}
+	var r reassembly
+	for at, packet := range [][]byte{parts[0][0], parts[1][0], parts[0][1], parts[1][1]} {
+		f, _ := parseIPv4(packet)
+		d, whole, lost := r.add(f)
+		if len(packet) > 1001 || lost || whole != (at >= 2) || whole && !bytes.Equal(d.Payload, bytes.Repeat([]byte(f.Source.String()), 200)) {
+			t.Errorf("fragment %d of %d bytes: whole %t, lost %t", at, len(packet), whole, lost)
+		}
 	}
 }
 

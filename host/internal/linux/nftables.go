@@ -21,6 +21,8 @@ const firstLogGroup = 3623
 type filterTable struct {
 	conn  *nftables.Conn
 	table *nftables.Table
+	// priority is that of the chains to come.
+	priority nftables.ChainPriority
 	// err is from the queueing.
 	err error
 
@@ -31,7 +33,8 @@ type filterTable struct {
 func openFilterTable(name string, family nftables.TableFamily) (*filterTable, error) {
 	table := &nftables.Table{Name: name, Family: family}
 	conn, err := openOwnedTable(table)
-	return &filterTable{conn: conn, table: table}, err
+	// Before connection tracking joins fragments into more than can be sent again.
+	return &filterTable{conn: conn, table: table, priority: *nftables.ChainPriorityConntrackDefrag - 1}, err
 }
 
 // addSet adds one whose elements are leased.
@@ -43,9 +46,7 @@ func (t *filterTable) addSet(name string, key nftables.SetDatatype) *nftables.Se
 
 func (t *filterTable) addChain(name string, hook *nftables.ChainHook) *nftables.Chain {
 	return t.conn.AddChain(&nftables.Chain{
-		Table: t.table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook,
-		// Before connection tracking joins fragments into more than can be sent again.
-		Priority: nftables.ChainPriorityRef(*nftables.ChainPriorityConntrackDefrag - 1),
+		Table: t.table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityRef(t.priority),
 	})
 }
 

@@ -38,7 +38,7 @@ func OpenOSPFFilter(v ospf.Version) (*OSPFFilter, error) {
 		filterTable: table, chain: table.addChain("output", nftables.ChainHookOutput),
 		muted: table.addSet("muted", nftables.TypeIFIndex), diverted: table.addSet("diverted", nftables.TypeIFIndex),
 	}
-	f.drop(f.muted, mutes...)
+	f.addRule(f.chain, othersPackets(protocolOSPF), inSet(expr.MetaKeyOIF, f.muted), mutes, dropStatement)
 	if err := f.commit(); err != nil {
 		f.Close()
 		return nil, err
@@ -62,20 +62,22 @@ func startsAdjacency(ospfOffset uint32) []expr.Any {
 	}
 }
 
-// drop queues a rule for the daemon's packets on some interfaces.
-func (f *OSPFFilter) drop(on *nftables.Set, more ...expr.Any) {
-	f.addRule(f.chain, othersPackets(protocolOSPF), inSet(expr.MetaKeyOIF, on), more, []expr.Any{&expr.Verdict{Kind: expr.VerdictDrop}})
-}
+// dropStatement ends a rule.
+var dropStatement = []expr.Any{&expr.Verdict{Kind: expr.VerdictDrop}}
 
 // Divert has handle called for each diverted packet, in order, on a goroutine of
 // the filter's. handle must not keep the payload. It needs nfnetlink_log; without
 // it, or before this call, no interface is diverted.
 func (f *OSPFFilter) Divert(handle func(Datagram)) error {
+	return f.divertOSPF(f.chain, f.diverted, handle)
+}
+
+func (t *filterTable) divertOSPF(output *nftables.Chain, on *nftables.Set, handle func(Datagram)) error {
 	var fragments reassembly
-	log, err := f.listen(func(p loggedPacket) {
+	log, err := t.listen(func(p loggedPacket) {
 		if part, ok := parseIP(p.packet); ok {
 			part.Index, part.Outgoing = p.index, true
-			if d, whole := fragments.add(part); whole {
+			if d, whole, _ := fragments.add(part); whole {
 				handle(d)
 			}
 		}
@@ -83,18 +85,57 @@ func (f *OSPFFilter) Divert(handle func(Datagram)) error {
 	if err != nil {
 		return err
 	}
-	f.drop(f.diverted, log)
-	return f.commit()
+	t.addRule(output, othersPackets(protocolOSPF), inSet(expr.MetaKeyOIF, on), []expr.Any{log}, dropStatement)
+	return t.commit()
 }
 
 // Set mutes and diverts these interfaces, and no others, for the length of a lease.
 func (f *OSPFFilter) Set(muted, diverted []int, lease time.Duration) error {
-	for set, indexes := range map[*nftables.Set][]int{f.muted: muted, f.diverted: diverted} {
-		keys := make([][]byte, len(indexes))
-		for i, index := range indexes {
-			keys[i] = native.AppendUint32(nil, uint32(index))
-		}
-		f.fill(set, keys, lease)
+	f.fill(f.muted, indexKeys(muted), lease)
+	f.fill(f.diverted, indexKeys(diverted), lease)
+	return f.commit()
+}
+
+func indexKeys(indexes []int) [][]byte {
+	keys := make([][]byte, len(indexes))
+	for i, index := range indexes {
+		keys[i] = native.AppendUint32(nil, uint32(index))
 	}
+	return keys
+}
+
+// An OSPFFence cuts this machine's OSPFv2 daemon off from some interfaces. It drops what
+// comes in there, and hands what would go out to this process. An OSPFWire still reads
+// the former, and its packets pass either way. Like an OSPFFilter, it cannot be left behind.
+type OSPFFence struct {
+	*filterTable
+	fenced *nftables.Set
+}
+
+// metaSlaveIndex is NFT_META_SDIF. For a packet in a VRF it has the interface, and NFT_META_IIF has the VRF.
+const metaSlaveIndex expr.MetaKey = 33
+
+// OpenOSPFFence fences nothing yet. handle is as for OSPFFilter.Divert, and it needs what that does.
+func OpenOSPFFence(handle func(Datagram)) (*OSPFFence, error) {
+	table, err := openFilterTable("pillion_fence", nftables.TableFamilyIPv4)
+	if err != nil {
+		return nil, err
+	}
+	f := &OSPFFence{filterTable: table, fenced: table.addSet("fenced", nftables.TypeIFIndex)}
+	f.priority-- // An OSPFFilter must not relay what is fenced.
+	input := f.addChain("input", nftables.ChainHookInput)
+	for _, key := range []expr.MetaKey{expr.MetaKeyIIF, metaSlaveIndex} {
+		f.addRule(input, othersPackets(protocolOSPF), inSet(key, f.fenced), dropStatement)
+	}
+	if err := f.divertOSPF(f.addChain("output", nftables.ChainHookOutput), f.fenced, handle); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+// Set fences these interfaces, and no others, for the length of a lease.
+func (f *OSPFFence) Set(indexes []int, lease time.Duration) error {
+	f.fill(f.fenced, indexKeys(indexes), lease)
 	return f.commit()
 }

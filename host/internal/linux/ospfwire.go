@@ -17,6 +17,7 @@ type OSPFWire struct {
 	version     ospf.Version
 	tap, sender *socket
 	buffer      []byte
+	fragments   reassembly
 }
 
 // tapFilters take OSPF, and of IPv6 also each fragment of it.
@@ -101,8 +102,8 @@ func (w *OSPFWire) Listen(ready func() (more bool)) {
 
 // Drain hands waiting packets to handle, which must not keep their payload. It
 // does not wait, and stops early under a flood. missed reports packets that it
-// could not deliver: fragments, and those that overran the socket. Calls must
-// not overlap.
+// could not deliver: IPv6's fragments, those out of order, and what overran the
+// socket. Calls must not overlap.
 func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 	_ = w.tap.do(func(fd int) error {
 		for range 4096 {
@@ -116,12 +117,16 @@ func (w *OSPFWire) Drain(handle func(Datagram)) (more, missed bool) {
 				continue
 			}
 			d, ok := parseIP(w.buffer[:n])
-			if !ok || !d.whole() {
+			if !ok {
 				missed = true
 				continue
 			}
 			d.Index, d.Outgoing = link.Ifindex, link.Pkttype == unix.PACKET_OUTGOING
-			handle(d.Datagram)
+			datagram, whole, lost := w.fragments.add(d)
+			missed = missed || lost
+			if whole {
+				handle(datagram)
+			}
 		}
 		if stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil && stats.Drops > 0 {
 			missed = true
@@ -145,10 +150,23 @@ func (w *OSPFWire) Send(d Datagram) error {
 
 // LinkUp reports whether an interface exists, is up and has a carrier.
 func (w *OSPFWire) LinkUp(name string) bool {
+	answer, err := w.askLink(name, unix.SIOCGIFFLAGS)
+	return err == nil && answer.Uint16()&unix.IFF_RUNNING != 0
+}
+
+// MTU returns an interface's, or 0.
+func (w *OSPFWire) MTU(name string) int {
+	answer, err := w.askLink(name, unix.SIOCGIFMTU)
+	if err != nil {
+		return 0
+	}
+	return int(answer.Uint32())
+}
+
+func (w *OSPFWire) askLink(name string, question uint) (*unix.Ifreq, error) {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
-		return false
+		return nil, err
 	}
-	err = w.sender.do(func(fd int) error { return unix.IoctlIfreq(fd, unix.SIOCGIFFLAGS, request) })
-	return err == nil && request.Uint16()&unix.IFF_RUNNING != 0
+	return request, w.sender.do(func(fd int) error { return unix.IoctlIfreq(fd, question, request) })
 }

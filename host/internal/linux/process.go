@@ -1,7 +1,7 @@
 // Package linux holds the kernel mechanisms behind the OSPF, BFD and FIB services:
 // process watching, the capture, filtering and injection of packets, and routes. Each object
 // has one owner among those services, and its methods block on the kernel. [Routes.Watch],
-// [OSPFFilter.Divert] and [OpenBFDWire] start a goroutine.
+// [OSPFFilter.Divert], [OpenOSPFFence] and [OpenBFDWire] start a goroutine.
 package linux
 
 import (

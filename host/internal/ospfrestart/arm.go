@@ -24,6 +24,8 @@ type arming struct {
 	end   time.Time
 	limit time.Duration
 	run   uint64
+	// nonStop is set if the neighbours are not to learn of the restart.
+	nonStop bool
 	// cancelled asks for a deadline in the past.
 	cancelled bool
 	// filterSet lets Arm return. The filter calls it once it diverts the prepared ospfd's packets, or has failed to.
@@ -44,7 +46,7 @@ func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.
 	}
 	ctx, filterSet := context.WithTimeout(ctx, filterWait)
 	defer filterSet()
-	err := s.set(&arming{end: time.Now().Add(remaining), limit: limit, run: req.GetRun(), filterSet: filterSet})
+	err := s.set(&arming{end: time.Now().Add(remaining), limit: limit, run: req.GetRun(), nonStop: req.GetNonStop(), filterSet: filterSet})
 	// The caller may stop the daemons as soon as this returns. After a crash there is nothing to wait for.
 	if d, _ := s.frr.Daemon(s.daemon); err == nil && d != nil && d.Run() == req.GetRun() {
 		select {
@@ -57,8 +59,12 @@ func (s *Service) Arm(ctx context.Context, req *hostv1.OspfArmRequest) (*hostv1.
 
 // Disarm is that call of the host API.
 func (s *Service) Disarm(context.Context, *hostv1.OspfDisarmRequest) (*hostv1.OspfDisarmResponse, error) {
+	return &hostv1.OspfDisarmResponse{}, s.disarm()
+}
+
+func (s *Service) disarm() error {
 	_, run, _ := s.ospfd()
-	return &hostv1.OspfDisarmResponse{}, s.set(&arming{end: time.Now().Add(maxGrace), run: run, cancelled: true})
+	return s.set(&arming{end: time.Now().Add(maxGrace), run: run, cancelled: true})
 }
 
 func (s *Service) set(a *arming) error {

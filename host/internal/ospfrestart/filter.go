@@ -141,11 +141,11 @@ func (f *filter) guard(ctx context.Context, d *frr.Daemon) error {
 			l = loading{}
 		case prepared:
 			loaded = d.Run()
-		case !mutedSince.IsZero() && l.poll(ctx, d, wanted) && time.Since(mutedSince) >= f.observer.GraceDelay():
+		case !mutedSince.IsZero() && l.poll(ctx, d, wanted) && (a.nonStop || time.Since(mutedSince) >= f.observer.GraceDelay()):
 			loaded = d.Run()
 		}
 		speaks := d != nil && d.Run() == loaded
-		f.observer.SetRelay(prepared || d == nil) // Its last packets may arrive after its end.
+		f.observer.SetRelay(prepared || d == nil, a.nonStop) // Its last packets may arrive after its end.
 		switch {
 		case !speaks && !a.active():
 			return nil
@@ -203,13 +203,13 @@ type loading struct {
 
 // poll reports whether d has its configuration, and has acted on it. Its own word on
 // opaque LSAs counts, since a release that enables them by default has no line for them.
-func (l *loading) poll(ctx context.Context, d *frr.Daemon, wanted frr.ConfigLines) bool {
+func (l *loading) poll(ctx context.Context, d *frr.Daemon, wanted ospfstate.Configuration) bool {
 	config, err := d.OSPFConfig(ctx)
 	if err != nil || !config.HasInstance {
 		return false
 	}
 	opaque, err := d.SendsGraceLSAs(ctx)
-	if err != nil || !l.done(time.Now(), config.Lines, opaque, wanted) {
+	if err != nil || !l.done(time.Now(), config.Lines, opaque || wanted.WithoutOpaque, wanted.Lines) {
 		return false
 	}
 	// With no adjacency, ospfd is still in restarting mode when that is due.

@@ -58,3 +58,11 @@ func (s *Server) Disarm(ctx context.Context, req *hostv1.OspfDisarmRequest) (*ho
 func (s *Server) SetHelperPolicy(ctx context.Context, req *hostv1.OspfSetHelperPolicyRequest) (*hostv1.OspfSetHelperPolicyResponse, error) {
 	return serve(ctx, s, req, (*Service).SetHelperPolicy)
 }
+
+// KeepReady implements hostv1.OspfRestartServiceServer.
+func (s *Server) KeepReady(ctx context.Context, req *hostv1.OspfKeepReadyRequest) (*hostv1.OspfKeepReadyResponse, error) {
+	return s.Services[ospf.V2].KeepReady(ctx, req)
+}
+
+// StandIn implements hostv1.OspfRestartServiceServer.
+func (s *Server) StandIn(stream standInStream) error { return s.Services[ospf.V2].StandIn(stream) }

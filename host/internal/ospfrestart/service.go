@@ -1,8 +1,8 @@
 // Package ospfrestart is the host API's OspfRestartService: the steps of a
-// graceful restart that touch ospfd, its state file or the wire. The comments say ospfd for ospf6d too.
+// graceful or non-stop restart that touch ospfd, its state file or the wire. The comments say ospfd for ospf6d too.
 //
 // Each gRPC call has its own goroutine, and may block on ospfd's vty or the disk. [Service.Run]
-// keeps the state file current, and runs the filter on a second goroutine.
+// keeps the state file current, and runs the filter on a second goroutine. A call of StandIn has three more.
 package ospfrestart
 
 import (
@@ -43,8 +43,9 @@ type Service struct {
 	routesMissing func() bool
 	log           *slog.Logger
 
-	filter    *filter
-	externals externals
+	filter     *filter
+	externals  externals
+	fenceTrial fenceTrial
 
 	helperMu  sync.Mutex
 	originals statefile.File[frr.HelperLines]

@@ -2,6 +2,7 @@ package ospfstate
 
 import (
 	"encoding/binary"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -20,6 +21,8 @@ const (
 	maxLSDBBytes, entryBytes = 256 << 20, 96
 	// incompleteFor is LSRefreshTime, within which every LSA is flooded again.
 	incompleteFor = 30 * time.Minute
+	// maxJournal is as many changes as there can be LSAs.
+	maxJournal = maxLSDBBytes / entryBytes
 )
 
 // A scope is where an LSA is flooded.
@@ -45,6 +48,14 @@ func newEntry(since time.Duration, l ospf.LSA) lsaEntry {
 
 func (e lsaEntry) since() time.Duration {
 	return time.Duration(binary.BigEndian.Uint64([]byte(e[:sinceLen])))
+}
+
+// bytes returns the LSA as it arrived, or nil for no entry.
+func (e lsaEntry) bytes() []byte {
+	if e == "" {
+		return nil
+	}
+	return []byte(e[sinceLen:])
 }
 
 func (e lsaEntry) header() ospf.Header {
@@ -84,6 +95,15 @@ type lsdb struct {
 	// room is in bytes. refused is when an LSA last found none.
 	room    int
 	refused time.Time
+	// journal has the changes of content that ospfd's routes may not show yet. It is kept while journaling is set.
+	journal    []change
+	journaling bool
+}
+
+type change struct {
+	at     time.Time
+	key    lsaKey
+	before lsaEntry
 }
 
 func newLSDB(v ospf.Version, changed func(lsaKey)) *lsdb {
@@ -118,13 +138,53 @@ func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 		return
 	}
 	key := db.keyOf(l)
-	if old, ok := db.get(now, key); ok && l.Compare(old.Header) <= 0 {
-		reused := old.Flushed() && !l.Flushed() && db.held(now, db.entries[key]) > reusableAfter
-		if !reused {
-			return
+	old, known := db.get(now, key)
+	e, order := db.entries[key], l.Compare(old.Header)
+	reused := old.Flushed() && !l.Flushed() && known && db.held(now, e) > reusableAfter
+	switch {
+	case !known || order > 0 || reused:
+		if db.journaling && !(known && l.SameContent(old)) && len(db.journal) < maxJournal {
+			db.journal = append(db.journal, change{now, key, e})
 		}
+		db.put(now, key, l.LSA)
+	case order == 0 && db.journaling && !old.Flushed():
+		// It counts as recent for as long as it is retransmitted.
+		db.entries[key] = newEntry(e.since()+db.held(now, e).Truncate(time.Second), old)
+	}
+}
+
+// installOld takes an LSA that the network has had for long. It does not count as recent, nor as a change.
+func (db *lsdb) installOld(now time.Time, l frr.ScopedLSA) {
+	key := db.keyOf(l)
+	if old, known := db.get(now, key); known && l.Compare(old.Header) <= 0 || db.version.Scope(l.Header) == ospf.LinkScope {
+		return
+	}
+	if !l.Flushed() && l.Age&ospf.DoNotAge == 0 {
+		now, l.Age = now.Add(-time.Duration(l.Age)*time.Second), 0
 	}
 	db.put(now, key, l.LSA)
+}
+
+func (db *lsdb) remove(key lsaKey) {
+	db.room += db.entries[key].size()
+	delete(db.entries, key)
+	db.changed(key)
+}
+
+// forgetChanges drops those before a time from the journal.
+func (db *lsdb) forgetChanges(before time.Time) {
+	if at := slices.IndexFunc(db.journal, func(c change) bool { return !c.at.Before(before) }); at < 0 {
+		db.journal = nil
+	} else if at > 0 {
+		db.journal = slices.Clone(db.journal[at:])
+	}
+}
+
+// clone returns a copy for reading.
+func (db *lsdb) clone() *lsdb {
+	c := *db
+	c.entries = maps.Clone(db.entries)
+	return &c
 }
 
 func (db *lsdb) put(now time.Time, key lsaKey, l ospf.LSA) {

@@ -16,10 +16,14 @@ const (
 	forgetAfter = time.Minute
 	// abandonAfter is when a restart cannot be going on any more.
 	abandonAfter = 31 * time.Minute
+	// lastWordsFor is how long after ospfd's end a stand-in may begin.
+	lastWordsFor = 10 * time.Second
 
-	neighborDown = hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_DOWN
-	pointToPoint = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_POINT_TO_POINT
-	virtualLink  = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_VIRTUAL
+	neighborDown   = hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_DOWN
+	neighborTwoWay = hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_TWO_WAY
+	neighborFull   = hostv1.OspfNeighborState_OSPF_NEIGHBOR_STATE_FULL
+	pointToPoint   = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_POINT_TO_POINT
+	virtualLink    = hostv1.OspfNetworkType_OSPF_NETWORK_TYPE_VIRTUAL
 )
 
 // A model is the picture of OSPF on this router. It does no I/O.
@@ -46,8 +50,8 @@ type model struct {
 	secrets   [][]byte
 	// trailerSequence is the high word of the highest sequence number that ospf6d has sent, or nil.
 	trailerSequence *uint32
-	// lines are of the last ospfd that ran normally.
-	lines frr.ConfigLines
+	// configuration is of the last ospfd that ran normally.
+	configuration Configuration
 
 	// relay is nil unless ospfd's packets are diverted. relayErr is why they could not be.
 	relay    *relay
@@ -57,6 +61,24 @@ type model struct {
 	completeLSDB bool
 	// needDump and needConfig are set when the wire alone was not enough.
 	needDump, needConfig bool
+
+	// The rest is for a stand-in, for which the agent is kept ready until readyUntil.
+	readyUntil time.Time
+	fenceErr   error
+	census     census
+	// lastAnswer is when ospfd last answered a poll.
+	lastAnswer time.Time
+	hung       bool
+	// lastWords is kept for a moment after ospfd's end, and standIn is nil unless one is at work.
+	lastWords *Snapshot
+	standIn   *StandIn
+}
+
+// A Configuration is what a new ospfd must have read before it speaks.
+type Configuration struct {
+	Lines frr.ConfigLines
+	// WithoutOpaque is set if an instance does not take opaque LSAs.
+	WithoutOpaque bool
 }
 
 type segmentID struct {
@@ -87,6 +109,8 @@ type neighbor struct {
 	frr.Neighbor
 	listed    time.Time // by ospfd, last
 	heard     time.Time // its last Hello
+	hello     []byte    // the body of that
+	number    uint64    // its last cryptographic sequence number
 	listsUs   bool
 	graceAck  ospf.Header // zero if none
 	ackedWhen time.Time
@@ -124,12 +148,16 @@ func (m *model) started(run uint64) {
 
 // ended empties the LSDB, so that it shows what the next ospfd learns.
 func (m *model) ended(orderly bool) {
+	if m.state == daemonRunning && m.standIn == nil {
+		m.lastWords = m.snapshot(time.Now(), m.lsdb)
+	}
+	m.census, m.hung = census{}, false
 	m.setState(daemonDown)
 	m.lastExit = &hostv1.OspfDaemonExit{Run: m.run, Orderly: orderly, Flushed: m.flushed}
 	m.pollErr, m.completeLSDB = nil, false
 	if last := m.relay; last != nil {
 		m.relay = newRelay()
-		m.relay.prepared = last.prepared
+		m.relay.prepared, m.relay.nonStop = last.prepared, last.nonStop
 	}
 	m.lsdb = newLSDB(m.version, m.lsdb.changed)
 	for _, last := range m.lastSent {
@@ -159,6 +187,7 @@ func (m *model) learnLinks(status frr.OSPFStatus) (added []int) {
 
 func (m *model) polled(now time.Time, status frr.OSPFStatus) {
 	m.pollErr = nil
+	m.answered(now)
 	switch {
 	case len(status.Instances) == 0:
 		if m.state == daemonRunning {
@@ -200,6 +229,9 @@ func (m *model) polled(now time.Time, status frr.OSPFStatus) {
 // age applies the passing of time, and reads the state of the links.
 func (m *model) age(now time.Time, linkUp func(name string) bool) {
 	m.lsdb.sweep(now)
+	if m.lastWords != nil && now.Sub(m.lastWords.taken) > lastWordsFor {
+		m.lastWords = nil
+	}
 	settled := m.state == daemonRunning && now.Sub(m.stateSince) > forgetAfter
 	for id, s := range m.segments {
 		s.linkUp = s.Type == virtualLink || linkUp(s.name)

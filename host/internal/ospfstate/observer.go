@@ -4,7 +4,7 @@
 // in ospfd's name; the keys never leave it. The comments say ospfd for ospf6d too.
 //
 // One lock guards the model. [Observer.Run] polls ospfd, and blocks on its vty without that
-// lock. A second goroutine reads the wire, and each watcher's stream has its own.
+// lock. A second goroutine reads the wire, a third times ospfd's Hellos, and each watcher's stream has its own.
 package ospfstate
 
 import (
@@ -99,6 +99,9 @@ func (o *Observer) Run(ctx context.Context) error {
 			return o.drain()
 		})
 	})
+	if o.version == ospf.V2 {
+		listener.Go(func() { o.watchHellos(ctx) })
+	}
 
 	for ctx.Err() == nil {
 		d, changed := o.frr.Daemon(o.daemon)
@@ -208,7 +211,7 @@ func (o *Observer) Daemon() (state hostv1.OspfDaemonState, run uint64, next frr.
 
 // LastRunning returns the indexes of the interfaces on which ospfd has had neighbours
 // lately, and the configuration with which it last ran normally.
-func (o *Observer) LastRunning() (indexes []int, lines frr.ConfigLines) {
+func (o *Observer) LastRunning() (indexes []int, _ Configuration) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, s := range o.model.segments {
@@ -217,7 +220,7 @@ func (o *Observer) LastRunning() (indexes []int, lines frr.ConfigLines) {
 		}
 	}
 	slices.Sort(indexes)
-	return slices.Compact(indexes), o.model.lines
+	return slices.Compact(indexes), o.model.configuration
 }
 
 // Links returns the indexes of the interfaces that run OSPF, or have.

@@ -16,6 +16,7 @@ type poller struct {
 	*Observer
 	daemon               *frr.Daemon
 	configured, dumped   time.Time
+	nextCensus           time.Time
 	hasAPI, hasStateFile bool
 	// release is FRR's version.
 	release string
@@ -29,6 +30,10 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 	status, err := p.daemon.OSPFStatus(ctx)
 	if err == nil && len(status.Instances) > 0 {
 		err = p.readRest(ctx, status)
+	}
+	var incomplete bool
+	if err == nil && len(status.Instances) > 0 {
+		incomplete, err = p.complete(ctx, status)
 	}
 	if err != nil {
 		// A dying ospfd stops answering a moment before it is seen to end.
@@ -46,7 +51,7 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 		m.hasStateFile, m.leaksRouterLSAs = p.hasStateFile, p.version == ospf.V3 && !frr.AtLeast(p.release, 9, 0)
 		m.preparesAlone = p.release != "" && frr.PreparesWithoutZebra(p.release)
 		m.polled(time.Now(), status)
-		if m.state != daemonRunning {
+		if m.state != daemonRunning || incomplete {
 			pause = restartPoll
 		}
 	})
@@ -73,7 +78,7 @@ func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
 		p.model.needConfig = false
 	}
 	if needDump = p.model.needDump && (status.Restarting || time.Since(p.dumped) > dumpPause); needDump {
-		p.model.needDump = false
+		p.model.needDump, p.model.census.current = false, false
 	}
 	p.mu.Unlock()
 
@@ -86,7 +91,7 @@ func (p *poller) readRest(ctx context.Context, status frr.OSPFStatus) error {
 		p.update(func(m *model) {
 			m.setSecrets(config.Secrets)
 			if !status.Restarting {
-				m.lines = config.Lines
+				m.configuration = Configuration{Lines: config.Lines, WithoutOpaque: !frr.AllOpaque(status.Instances)}
 			}
 		})
 	}

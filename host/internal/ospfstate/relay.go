@@ -26,7 +26,8 @@ const (
 // LSAs. It withholds three kinds of flush, and passes everything else as it is:
 //
 //   - That of an external LSA of a prepared ospfd. It may outlive a daemon whose
-//     routes it redistributes, if only by a millisecond.
+//     routes it redistributes, if only by a millisecond. Before a non-stop restart,
+//     the first copy of any other flush is withheld too.
 //   - That of a pre-restart LSA. FRR 10.7 sets each one that it gets back from a
 //     helper to MaxAge and floods it, against RFC 3623 §2(1). ospf6d does that to its
 //     summaries when an adjacency takes over 5 s.
@@ -40,6 +41,10 @@ const (
 // reorders the requests of an old ospf6d (see postponeRouterLSAs).
 type relay struct {
 	prepared bool
+	// nonStop is set if ospfd does not know that it is prepared, and so flushes all of its LSAs when it stops.
+	// delayed has the flushes that it has sent once on an interface.
+	nonStop bool
+	delayed map[delayedFlush]struct{}
 	// offered has the sequence number of each of its own LSAs that ospfd has sent or
 	// described. Neighbours may hold those, or wait for them, so their flush passes.
 	offered map[relayKey]ospf.Sequence
@@ -56,6 +61,12 @@ type relay struct {
 	initial map[destination]linux.Datagram
 	// due has the packets to send again.
 	due []linux.Datagram
+}
+
+type delayedFlush struct {
+	index int
+	ospf.Key
+	ospf.Sequence
 }
 
 type destination struct {
@@ -79,6 +90,7 @@ func newRelay() *relay {
 	return &relay{
 		offered: map[relayKey]ospf.Sequence{}, returned: map[relayKey]ospf.Sequence{}, withheld: map[relayKey]struct{}{},
 		loading: map[ospf.ID]time.Time{}, describing: map[ospf.ID]bool{}, initial: map[destination]linux.Datagram{},
+		delayed: map[delayedFlush]struct{}{},
 	}
 }
 
@@ -199,6 +211,12 @@ func (m *model) withholds(now time.Time, index int, area ospf.ID, h ospf.Header)
 	if r.prepared && h.Flushed() && isExternal(h.Type) {
 		return true
 	}
+	if r.prepared && r.nonStop && h.Flushed() {
+		flush := delayedFlush{index, h.Key, h.Sequence}
+		_, repeated := r.delayed[flush]
+		r.delayed[flush] = struct{}{}
+		return !repeated
+	}
 	if m.state == daemonDown {
 		return false // The last ospfd's packet says nothing of the next one.
 	}
@@ -301,13 +319,13 @@ func (m *model) anyHelperLoading(now time.Time) bool {
 
 // SetRelay readies Relay for an ospfd that is prepared, or that starts in restarting
 // mode. The relay lasts until EndRelay.
-func (o *Observer) SetRelay(prepared bool) {
+func (o *Observer) SetRelay(prepared, nonStop bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.model.relay == nil {
 		o.model.relay = newRelay()
 	}
-	o.model.relay.prepared = prepared
+	o.model.relay.prepared, o.model.relay.nonStop = prepared, nonStop
 }
 
 // EndRelay undoes SetRelay.
@@ -350,6 +368,10 @@ func relayObstacle(err error) *hostv1.Finding {
 		Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Optional: true,
 		Problem: "this release of FRR may flush its own LSAs when ospfd restarts, which loses the traffic through this router for 5 s or more, " +
 			"and pillion-host cannot keep those floods off the wire: " + err.Error(),
-		Remedy: "use Linux 5.12 or later, run `modprobe -a nf_tables nft_log nfnetlink_log`, and leave the nftables table pillion_ospf to pillion-host",
+		Remedy: kernelRemedy("pillion_ospf"),
 	}
+}
+
+func kernelRemedy(table string) string {
+	return "use Linux 5.12 or later, run `modprobe -a nf_tables nft_log nfnetlink_log`, and leave the nftables table " + table + " to pillion-host"
 }

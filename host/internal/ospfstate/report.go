@@ -19,13 +19,28 @@ import (
 func (m *model) report(now time.Time) *hostv1.OspfRouter {
 	r := &hostv1.OspfRouter{
 		Version: hostv1.OspfVersion(m.version), State: m.state, Run: m.run, LastExit: m.lastExit, CompleteLsdb: m.completeLSDB, Obstacles: m.obstacles(now),
+		StandIn: m.readiness(now),
 	}
-	for _, s := range slices.SortedFunc(maps.Values(m.segments), func(a, b *segment) int {
-		return cmp.Or(cmp.Compare(a.name, b.name), a.address.Compare(b.address))
-	}) {
+	for _, s := range m.sortedSegments() {
 		r.Interfaces = append(r.Interfaces, m.reportSegment(now, s))
 	}
 	return r
+}
+
+func (m *model) sortedSegments() []*segment {
+	return slices.SortedFunc(maps.Values(m.segments), func(a, b *segment) int {
+		return cmp.Or(cmp.Compare(a.name, b.name), a.address.Compare(b.address))
+	})
+}
+
+func (s *segment) sortedNeighbors() []*neighbor {
+	return slices.SortedFunc(maps.Values(s.neighbors), func(a, b *neighbor) int {
+		return cmp.Or(cmp.Compare(a.RouterID, b.RouterID), a.Address.Compare(b.Address))
+	})
+}
+
+func (s *segment) hostID() *hostv1.OspfInterfaceId {
+	return &hostv1.OspfInterfaceId{Name: s.name, Address: uint32(ospf.IDFromAddr(s.address)), LinkLocal: hostapi.LinkLocal(s.address)}
 }
 
 func (m *model) obstacles(now time.Time) []*hostv1.Finding {
@@ -72,14 +87,15 @@ func Unanswered(v ospf.Version, err error) *hostv1.Finding {
 	}
 }
 
+const stateFileRemedy = "use FRR 8.4 or later, with its state in /run/frr or /var/lib/frr"
+
 // RestartObstacles lists what keeps a configured OSPF daemon from restarting gracefully.
 func RestartObstacles(v ospf.Version, instances map[string]frr.Instance, hasStateFile bool) (found []*hostv1.Finding) {
 	add := func(problem, remedy string) {
 		found = append(found, &hostv1.Finding{Ability: hostv1.Ability_ABILITY_OSPF_RESTART, Problem: problem, Remedy: remedy})
 	}
 	if !hasStateFile {
-		add(fmt.Sprintf("%v, so a new %s cannot be told to restart gracefully", frr.ErrNoStateFile, frr.OSPFDaemon(v)),
-			"use FRR 8.4 or later, with its state in /run/frr or /var/lib/frr")
+		add(fmt.Sprintf("%v, so a new %s cannot be told to restart gracefully", frr.ErrNoStateFile, frr.OSPFDaemon(v)), stateFileRemedy)
 	}
 	for _, vrf := range slices.Sorted(maps.Keys(instances)) {
 		if instances[vrf].Opaque {
@@ -97,8 +113,7 @@ func RestartObstacles(v ospf.Version, instances map[string]frr.Instance, hasStat
 
 func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
 	i := &hostv1.OspfInterface{
-		Id:  &hostv1.OspfInterfaceId{Name: s.name, Address: uint32(ospf.IDFromAddr(s.address)), LinkLocal: hostapi.LinkLocal(s.address)},
-		Vrf: s.VRF, RouterId: uint32(s.routerID), Area: uint32(s.area),
+		Id: s.hostID(), Vrf: s.VRF, RouterId: uint32(s.routerID), Area: uint32(s.area),
 		NetworkType: s.Type, Index: uint32(s.Index), LinkUp: s.linkUp,
 		DeadInterval: durationpb.New(s.Dead), RetransmitInterval: durationpb.New(s.Retransmit),
 	}
@@ -112,9 +127,7 @@ func (m *model) reportSegment(now time.Time, s *segment) *hostv1.OspfInterface {
 	if s.grace.Length > 0 {
 		i.GraceLsa = s.grace.Bytes()
 	}
-	for _, n := range slices.SortedFunc(maps.Values(s.neighbors), func(a, b *neighbor) int {
-		return cmp.Or(cmp.Compare(a.RouterID, b.RouterID), a.Address.Compare(b.Address))
-	}) {
+	for _, n := range s.sortedNeighbors() {
 		i.Neighbors = append(i.Neighbors, n.report(now, s.Dead))
 	}
 	return i

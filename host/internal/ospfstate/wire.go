@@ -2,6 +2,7 @@ package ospfstate
 
 import (
 	"bytes"
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -25,7 +26,10 @@ type lastSent struct {
 	heard   time.Time
 	options ospf.Options // of its Hellos
 	// hello is the body of its last Hello, up to the list of neighbours.
-	hello []byte
+	hello         []byte
+	helloAt       time.Time
+	helloInterval time.Duration
+	helloUnicast  bool
 	// routerIDs are the last two router IDs that it gave. A starting ospfd may send
 	// a Hello under zebra's choice of ID before it has read its own, and for a
 	// moment a neighbour on a LAN then lists it by that.
@@ -88,6 +92,10 @@ func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 		}
 		return false
 	}
+	n.number = p.Sequence()
+	if m.standIn != nil {
+		m.standIn.heard(d, p)
+	}
 	if m.relay != nil {
 		m.relay.heard(now, p, s.Retransmit)
 		m.relay.heardOwn(p, s.routerID)
@@ -102,7 +110,7 @@ func (m *model) receive(now time.Time, d linux.Datagram) (changed bool) {
 		last, _ := m.lastSentOn(s)
 		listsUs := slices.ContainsFunc(hello.Neighbors, func(id ospf.ID) bool { return slices.Contains(last.routerIDs[:], id) })
 		changed = listsUs != n.listsUs || now.Sub(n.heard) > s.Dead
-		n.listsUs, n.heard = listsUs, now
+		n.listsUs, n.heard, n.hello = listsUs, now, p.Body
 		return changed
 	case ospf.PacketDescription:
 		description, _ := m.version.ParseDescription(p.Body)
@@ -179,14 +187,20 @@ func (m *model) sender(d linux.Datagram, p ospf.Packet) (*segment, *neighbor) {
 // authentic accepts a packet that is authenticated as ospfd's own are there.
 func (m *model) authentic(s *segment, p ospf.Packet) bool {
 	last, _ := m.lastSentOn(s)
-	if last == nil || last.packet.Auth.Type != p.Auth.Type || last.packet.Instance != p.Instance {
+	// A secret that was not found is nil, which must not pass for FRR's empty one.
+	return last != nil && m.signedLike(p, last.packet, last.secret) && (last.keyed || slices.ContainsFunc(m.secrets, p.Verify))
+}
+
+// signedLike reports whether p has the authentication of a packet that secret signed.
+func (m *model) signedLike(p, like ospf.Packet, secret []byte) bool {
+	if like.Auth.Type != p.Auth.Type || like.Instance != p.Instance {
 		return false
 	}
 	switch p.Auth.Type {
 	case ospf.AuthSimple:
-		return p.Auth == last.packet.Auth
+		return p.Auth == like.Auth
 	case ospf.AuthCryptographic:
-		return last.keyed && p.Verify(last.secret) || slices.ContainsFunc(m.secrets, p.Verify)
+		return p.Verify(secret) || slices.ContainsFunc(m.secrets, p.Verify)
 	default:
 		return true
 	}
@@ -202,7 +216,7 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bo
 	vrf, known := m.links[d.Index]
 	if !known || p.RouterID != m.instances[vrf].RouterID {
 		// Another router's, bridged or forwarded here, or ours before the first poll.
-		m.needDump = m.needDump || !known && p.Type == ospf.PacketUpdate
+		m.needDump = m.needDump || !known && p.Type == ospf.PacketUpdate && m.mayBeNewLink(p)
 		return false
 	}
 	if last == nil {
@@ -227,6 +241,8 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bo
 	case ospf.PacketHello:
 		if hello, err := m.version.ParseHello(p.Body); err == nil {
 			last.options, last.hello = hello.Options, p.Body[:len(p.Body)-4*len(hello.Neighbors)]
+			last.helloAt, last.helloUnicast = now, !d.Destination.IsMulticast()
+			last.helloInterval = cmp.Or(hello.Interval, hello.DeadInterval/2) // With 0, there are at least two in a dead interval.
 		}
 		return changed
 	case ospf.PacketUpdate:
@@ -242,6 +258,17 @@ func (m *model) sent(now time.Time, d linux.Datagram, p ospf.Packet) (changed bo
 	default:
 	}
 	return true
+}
+
+// mayBeNewLink judges a packet that leaves by an interface on which OSPF is not known to run.
+// The wire also shows those of a VLAN, bond or bridge on the interface beneath it.
+func (m *model) mayBeNewLink(p ospf.Packet) bool {
+	for id := range m.segments {
+		if id.address == p.Source {
+			return false
+		}
+	}
+	return len(m.instances) == 0 || m.isSelf(p.RouterID)
 }
 
 func (m *model) sentGrace(now time.Time, d linux.Datagram, last *lastSent, l ospf.LSA) {

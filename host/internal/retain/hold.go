@@ -35,6 +35,8 @@ type holdState struct {
 	phase phase
 	// holds has the end of each OSPF daemon's hold. The phase is holding while there is one.
 	holds map[frr.Name]time.Time
+	// hung is the OSPF daemon whose hold is for a hang, or "". If it wakes, it is treated as its own successor.
+	hung frr.Name
 	// until is the end of the last hold, and so of the draining.
 	until time.Time
 	// awaited has the other daemons that have ended, and have yet to converge again.
@@ -138,6 +140,9 @@ func (m *mirror) release(name frr.Name, awaitOthers bool) {
 		return
 	}
 	delete(m.holds, name)
+	if m.hung == name {
+		m.hung = ""
+	}
 	stillHolding := len(m.holds) > 0
 	keepOthers := awaitOthers || stillHolding
 	if len(m.orphans) > 0 {
@@ -187,7 +192,7 @@ func (m *mirror) expire(now time.Time) {
 	// wait has how long each daemon's orphans are kept, unless that is indefinitely.
 	wait := map[frr.Name]time.Duration{}
 	for name := range m.orphans {
-		if m.beforeHold[name] == m.current[name] && m.beforeHold[frr.Zebra] == m.current[frr.Zebra] && m.current[name] != 0 {
+		if m.beforeHold[name] == m.current[name] && m.beforeHold[frr.Zebra] == m.current[frr.Zebra] && m.current[name] != 0 && name != m.hung {
 			wait[name] = withdrawalWait
 		} else if m.phase == draining && m.hasConverged(now, name) {
 			wait[name] = 0

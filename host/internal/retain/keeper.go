@@ -195,6 +195,8 @@ type State struct {
 	Retaining, Restarting bool
 	// MissingOSPF is set while a shadow stands in for a route of OSPF's.
 	MissingOSPF bool
+	// Hung is an OSPF daemon that is held as if it had ended, or "".
+	Hung frr.Name
 	// AwaitsBGP is set from bgpd's end in a restart until the next bgpd has converged.
 	AwaitsBGP bool
 	// Runs are those that Restarting takes into account.
@@ -210,7 +212,7 @@ func (k *Keeper) StateChanged() <-chan struct{} { return k.stateChanged }
 func (k *Keeper) publish() {
 	var s State
 	if m := k.mirror; m != nil {
-		s = State{Retaining: true, Restarting: m.phase != following, MissingOSPF: m.orphans[frr.Ospfd] > 0, Runs: m.current}
+		s = State{Retaining: true, Restarting: m.phase != following, MissingOSPF: m.orphans[frr.Ospfd] > 0, Runs: m.current, Hung: m.hung}
 		s.AwaitsBGP = m.awaited[frr.Bgpd] && (m.current[frr.Bgpd] == 0 || m.current[frr.Bgpd] != m.convergedBGP)
 	}
 	if !reflect.DeepEqual(s, k.State()) {

@@ -51,6 +51,9 @@ func (k *Keeper) Hold(ctx context.Context, req *hostv1.FibHoldRequest) (*hostv1.
 			return errors.New("no routes are retained")
 		}
 		k.mirror.hold(daemon, time.Now().Add(length))
+		if req.GetHung() {
+			k.mirror.hung = daemon
+		}
 		if err := k.renew(k.mirror); err != nil || k.hardware == nil {
 			return err
 		}

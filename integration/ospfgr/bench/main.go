@@ -48,17 +48,26 @@ var tenfold = []benchmark{
 	{"stubs10", crash(rl.Options{Externals: 200, MoreNeighbors: 998, PerStubArea: 20, Hello: 10})},
 }
 
+var nonStopRestarts = []benchmark{
+	{"routes", crash(rl.Options{NonStop: true, Externals: 100_000, Hello: 1, Auth: rl.MD5})},
+	{"neighbours", crash(rl.Options{NonStop: true, Externals: 200, MoreNeighbors: 98, Hello: 1})},
+	{"cut", cutLink(rl.Options{NonStop: true, Right: rl.PointToPoint}, rl.KillOspfd, "ospfd is dead; dead interval 4 s")},
+}
+
 func main() {
 	runs := flag.Int("runs", 100, "crashes to time")
 	only := flag.String("only", "", "comma-separated names of the benchmarks to run")
 	large := flag.Bool("large", false, "run the largest crashes instead")
 	whole := flag.Bool("whole-router", false, "run those with IPv6 and BFD instead")
+	nonStop := flag.Bool("non-stop", false, "run those of non-stop restarts instead")
 	flag.Parse()
 	benchmarks := usual(*runs)
 	if *large {
 		benchmarks = tenfold
 	} else if *whole {
 		benchmarks = wholeRouter
+	} else if *nonStop {
+		benchmarks = nonStopRestarts
 	}
 	longrun.Main(func(ctx context.Context) error { return measure(ctx, benchmarks, *only) })
 }

@@ -92,7 +92,7 @@ func crashAtScale(ctx context.Context, o rl.Options, f rl.Fault) (row, error) {
 	err := inLab(ctx, o, func(n *rl.Net) (err error) {
 		crash := func(pillion bool) (rl.Result, error) {
 			return n.Measure(ctx, nil, func() (rl.Verdict, error) {
-				return n.Inflict(ctx, f, time.Duration(o.Hello)*rl.Downtime, pillion)
+				return n.InflictInChurn(ctx, f, time.Duration(o.Hello)*rl.Downtime, pillion)
 			})
 		}
 		if err := n.Ready(ctx, true, "restart-interval", "600"); err != nil {

@@ -13,21 +13,30 @@ import (
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
-var wholeRouter = []benchmark{{"cut", cutLink}, {"sessions", manySessions}, {"dual", bothFamilies}}
+var wholeRouter = []benchmark{
+	{"cut", cutLink(rl.Options{OSPF: rl.DualStack, BFD: 300 * time.Millisecond}, rl.KillFRR, "all of FRR is dead; BFD at 300 ms x 3")},
+	{"sessions", manySessions},
+	{"dual", bothFamilies},
+}
 
-// cutLink cuts a link while FRR is away, with a second path around the router.
-func cutLink(ctx context.Context) (row, error) {
+// cutLink cuts a link during a fault, with a second path around the router.
+func cutLink(o rl.Options, f rl.Fault, while string) func(context.Context) (row, error) {
+	o.Bypass = true
+	return func(ctx context.Context) (row, error) { return measureCut(ctx, o, f, while) }
+}
+
+func measureCut(ctx context.Context, o rl.Options, f rl.Fault, while string) (row, error) {
 	const runs = 3
 	var during, withoutRestart, withoutPillion []int
 	measure := func(lost *[]int, pillion, crash bool) func() error {
 		return func() error {
-			return inLab(ctx, rl.Options{OSPF: rl.DualStack, BFD: 300 * time.Millisecond, Bypass: true}, func(n *rl.Net) error {
+			return inLab(ctx, o, func(n *rl.Net) error {
 				if err := n.Ready(ctx, pillion); err != nil {
 					return err
 				}
 				result, err := n.Measure(ctx, nil, func() (rl.Verdict, error) {
 					if crash {
-						return n.CutDuring(ctx, rl.KillFRR, pillion)
+						return n.CutDuring(ctx, f, pillion)
 					}
 					return rl.Verdict{}, n.CutSilently(ctx)
 				})
@@ -47,7 +56,7 @@ func cutLink(ctx context.Context) (row, error) {
 	}
 	list := func(lost []int) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(lost), "[]"), " ", ", ") }
 	return row{
-		fmt.Sprintf("A link is cut silently while all of FRR is dead; BFD at 300 ms x 3, %d runs", runs), list(during) + " of the main stream lost",
+		fmt.Sprintf("A link is cut silently while %s, %d runs", while, runs), list(during) + " of the main stream lost",
 		fmt.Sprintf("FRR alone: %s lost by the cut alone; %s by the crash and the cut", list(withoutRestart), list(withoutPillion)),
 	}, nil
 }

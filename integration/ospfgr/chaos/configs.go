@@ -17,7 +17,7 @@ import (
 )
 
 // playConfigs runs the scenarios of count seeds, and keeps the logs of those that fail in a directory, if one is given.
-func playConfigs(ctx context.Context, first, count uint64, labs int, logs string) error {
+func playConfigs(ctx context.Context, first, count uint64, labs int, logs string, nonStop bool) error {
 	var mu sync.Mutex
 	var passed, lossless, less, alike, failed int
 	var g errgroup.Group
@@ -27,7 +27,7 @@ func playConfigs(ctx context.Context, first, count uint64, labs int, logs string
 		g.Go(func() error {
 			ctx, cancel := context.WithTimeout(ctx, 10*time.Minute)
 			defer cancel()
-			s := rl.Generate(seed)
+			s := rl.Generate(seed, nonStop)
 			o, err := s.Run(ctx, os.Stderr)
 			mu.Lock()
 			defer mu.Unlock()

@@ -20,9 +20,10 @@ func main() {
 	labs := flag.Int("labs", 10, "labs at a time")
 	logs := flag.String("logs", "", "directory for the logs of configurations that fail")
 	clock := flag.Bool("clock", false, "only step the wall clock, inside the QEMU guest")
+	nonStop := flag.Bool("non-stop", false, "restart non-stop, beside neighbours that do not help")
 	flag.Parse()
 	inflict := func(ctx context.Context) error {
-		return longrun.InflictFaults(ctx, *seed, *faults, *labs, func(ctx context.Context) (*rl.Chaos, error) { return rl.StartChaos(ctx, *clock) })
+		return longrun.InflictFaults(ctx, *seed, *faults, *labs, func(ctx context.Context) (*rl.Chaos, error) { return rl.StartChaos(ctx, *clock, *nonStop) })
 	}
 	longrun.Main(func(ctx context.Context) (err error) {
 		if *clock {
@@ -32,7 +33,7 @@ func main() {
 			err = inflict(ctx)
 		}
 		if *configs > 0 {
-			err = errors.Join(err, playConfigs(ctx, *seed, *configs, *labs, *logs))
+			err = errors.Join(err, playConfigs(ctx, *seed, *configs, *labs, *logs, *nonStop))
 		}
 		return err
 	})

@@ -66,17 +66,18 @@ func main() {
 	only := flag.String("only", "", "run just the cells whose names hold each of these words")
 	logs := flag.String("logs", "", "directory for the logs of labs that lost a packet with Pillion")
 	whole := flag.Bool("whole-router", false, "measure the dual-stack router with BFD and BGP instead")
+	nonStop := flag.Bool("non-stop", false, "measure non-stop restarts instead, beside neighbours that do not help")
 	flag.Parse()
 	longrun.Main(func(ctx context.Context) error {
 		if *whole {
 			return runWhole(ctx, *parallel, strings.Fields(*only), *logs)
 		}
-		return run(ctx, *rounds, *parallel, strings.Fields(*only), *logs)
+		return run(ctx, *rounds, *parallel, strings.Fields(*only), *logs, *nonStop)
 	})
 }
 
-func run(ctx context.Context, rounds, parallel int, only []string, logs string) error {
-	rows, err := plan(ctx)
+func run(ctx context.Context, rounds, parallel int, only []string, logs string, nonStop bool) error {
+	rows, err := plan(ctx, nonStop)
 	if err != nil {
 		return err
 	}
@@ -88,9 +89,12 @@ func run(ctx context.Context, rounds, parallel int, only []string, logs string) 
 				if !c.matches(only) {
 					continue
 				}
-				own := r.options
-				own.OwnRestart = true
-				for _, o := range []rl.Options{r.options, own} {
+				labs := []rl.Options{r.options}
+				if own := r.options; !nonStop { // Otherwise no neighbour would help.
+					own.OwnRestart = true
+					labs = append(labs, own)
+				}
+				for _, o := range labs {
 					// Labs that all start at once starve each other.
 					if wait.Sleep(ctx, time.Second) == nil {
 						g.Go(func() error { return c.measure(ctx, o, logs) })
@@ -104,20 +108,25 @@ func run(ctx context.Context, rounds, parallel int, only []string, logs string) 
 	return errors.Join(err, ctx.Err(), judge(rows))
 }
 
-func plan(ctx context.Context) (rows []*row, _ error) {
-	for _, release := range slices.Backward(rl.Releases) {
+// plan has every authentication on every network. For non-stop restarts, which have more faults, the networks take turns with them.
+func plan(ctx context.Context, nonStop bool) (rows []*row, _ error) {
+	auths, faults := []rl.Auth{rl.NoAuth, rl.MD5, rl.KeyChain, rl.Password}, rl.Faults
+	if nonStop {
+		faults = rl.NonStopFaults
+	}
+	for age, release := range slices.Backward(rl.Releases) {
 		root, err := release.Root(ctx, os.Stderr)
 		if err != nil {
 			return nil, err
 		}
-		for _, auth := range []rl.Auth{rl.NoAuth, rl.MD5, rl.KeyChain, rl.Password} {
-			for _, network := range networks {
+		for turn, auth := range auths {
+			for at, network := range networks {
 				r := &row{release: string(release), network: network.name, options: network.Options}
-				r.options.Root, r.options.Auth = root, auth
-				if !release.Supports(r.options) {
+				r.options.Root, r.options.Auth, r.options.NonStop = root, auth, nonStop
+				if !release.Supports(r.options) || nonStop && (r.options.Areas == rl.VirtualLink || turn != authTurn(release, r.options, auths, age+at)) {
 					continue
 				}
-				for _, f := range rl.Faults {
+				for _, f := range faults {
 					r.cells = append(r.cells, &cell{name: fmt.Sprint(r.release, " ", r.network, " ", auth, " ", f), fault: f})
 				}
 				rows = append(rows, r)
@@ -125,6 +134,15 @@ func plan(ctx context.Context) (rows []*row, _ error) {
 		}
 	}
 	return rows, nil
+}
+
+// authTurn returns the first authentication from a position on that a release supports on a network.
+func authTurn(release rl.Release, o rl.Options, auths []rl.Auth, from int) int {
+	for ; ; from++ {
+		if o.Auth = auths[from%len(auths)]; release.Supports(o) {
+			return from % len(auths)
+		}
+	}
 }
 
 // measure runs one lab of a round. A lab that fails is counted, and the matrix goes on.
@@ -178,7 +196,7 @@ func (c *cell) withPillion(ctx context.Context, n *rl.Net) ([]int, error) {
 
 func (c *cell) repeat(ctx context.Context, n *rl.Net, pillion bool, runs int) (lost []int, _ error) {
 	for range runs {
-		result, err := n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.Inflict(ctx, c.fault, rl.Downtime, pillion) })
+		result, err := n.Measure(ctx, nil, func() (rl.Verdict, error) { return n.InflictInChurn(ctx, c.fault, rl.Downtime, pillion) })
 		if err != nil {
 			return lost, err
 		}
@@ -209,7 +227,10 @@ func (c *cell) matches(words []string) bool {
 }
 
 func (c *cell) String() string {
-	text := fmt.Sprintf("**%s** / %s / %s", span(c.with), span(c.alone), span(c.own))
+	text := fmt.Sprintf("**%s** / %s", span(c.with), span(c.alone))
+	if len(c.own) > 0 {
+		text += " / " + span(c.own)
+	}
 	if c.failures > 0 {
 		text += fmt.Sprintf(" (%d labs failed)", c.failures)
 	}
@@ -234,8 +255,11 @@ func figure(lost int) string {
 }
 
 func printTable(rows []*row) {
-	fmt.Println("| FRR | Network | Authentication | Restart ospfd | Restart FRR | Kill ospfd | Kill zebra and ospfd |")
-	fmt.Println("|---|---|---|---|---|---|---|")
+	head := "| FRR | Network | Authentication |"
+	for _, c := range rows[0].cells {
+		head += fmt.Sprintf(" %s |", c.fault)
+	}
+	fmt.Printf("%s\n|%s\n", head, strings.Repeat("---|", 3+len(rows[0].cells)))
 	var with, alone, own []int
 	for _, r := range rows {
 		line, measured := fmt.Sprintf("| %s | %s | %s |", r.release, r.network, r.options.Auth), false
@@ -247,8 +271,11 @@ func printTable(rows []*row) {
 			fmt.Println(line)
 		}
 	}
-	fmt.Printf("\nRuns that lost no packet: %s with Pillion, %s with FRR alone, and %s with FRR's own graceful restart.\n",
-		lossless(with), lossless(alone), lossless(own))
+	fmt.Printf("\nRuns that lost no packet: %s with Pillion, %s with FRR alone", lossless(with), lossless(alone))
+	if len(own) > 0 {
+		fmt.Printf(", and %s with FRR's own graceful restart", lossless(own))
+	}
+	fmt.Println(".")
 }
 
 func lossless(counts []int) string {

@@ -5,20 +5,32 @@ package main
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
 	"github.com/pillion-net/pillion/integration/internal/longrun"
+	"github.com/pillion-net/pillion/internal/lab"
 	rl "github.com/pillion-net/pillion/internal/lab/restartlab"
 )
 
-func main() { longrun.Main(longrun.InRestartGuest(crash)) }
+var nonStop = flag.Bool("non-stop", false, "restart non-stop, on FRR 10")
+
+func main() {
+	flag.Parse()
+	if *nonStop {
+		longrun.Main(longrun.InGuest(crash, "ospfgr", "nftables"))
+	} else {
+		longrun.Main(longrun.InRestartGuest(crash))
+	}
+}
 
 func crash(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 4*time.Minute)
 	defer cancel()
-	n, err := rl.StartNet(ctx, rl.Options{VRF: true})
+	n, err := rl.StartNet(ctx, rl.Options{VRF: true, NonStop: *nonStop, Edit: addMgmtd})
 	if err != nil {
 		return err
 	}
@@ -39,4 +51,13 @@ func crash(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// addMgmtd is for the guest that has FRR 10.
+func addMgmtd(t *lab.Topology) {
+	for at, node := range t.Nodes {
+		if *nonStop && node.FRR != "" {
+			t.Nodes[at].Daemons = slices.Insert(node.Daemons, 0, lab.Mgmtd)
+		}
+	}
 }

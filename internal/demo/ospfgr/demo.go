@@ -26,7 +26,7 @@ const demoLimit = 8 * time.Minute
 // Demo returns `pillion demo ospfgr`.
 func Demo(env *cli.Env) *cobra.Command {
 	var release string
-	var whole bool
+	var whole, nonStop bool
 	demo := &cobra.Command{
 		Use:   "ospfgr",
 		Short: "Kill ospfd under traffic, with Pillion and two ways without (needs root and FRR; a minute)",
@@ -40,6 +40,7 @@ func Demo(env *cli.Env) *cobra.Command {
 			if whole {
 				show = story{restartlab.WholeRouter(restartlab.Release(release)), restartlab.KillFRR, "all of FRR"}
 			}
+			show.options.NonStop = nonStop
 			var err error
 			if show.options.Root, err = restartlab.Release(release).Root(cmd.Context(), cmd.ErrOrStderr()); err != nil {
 				return err
@@ -58,6 +59,7 @@ func Demo(env *cli.Env) *cobra.Command {
 	}
 	demo.Flags().StringVar(&release, "frr", "", "download and run this `release` of FRR, 10.3 or newest, in place of the installed one")
 	demo.Flags().BoolVar(&whole, "whole-router", false, "run OSPFv3, BFD and BGP too, and kill every daemon (four minutes)")
+	demo.Flags().BoolVar(&nonStop, "non-stop", false, "restart non-stop, where no router has a line for graceful restart or opaque LSAs")
 	return demo
 }
 
@@ -122,6 +124,9 @@ func runDemo(ctx context.Context, out io.Writer, with *demoSide, controls ...*de
 	fmt.Fprint(out, "Three copies of this network, of unmodified FRR routers. In one, x also runs Pillion;\n"+
 		"in another, it has FRR's own graceful restart (GR) on.\n\n"+
 		"    h1 -- r1 -- x -- r3 -- h2        1,000 packets a second, to 200 external routes\n\n")
+	if with.options.NonStop {
+		fmt.Fprint(out, "r1 and r3 have neither `capability opaque` nor a helper line. With Pillion, neither may leave Full.\n\n")
+	}
 	progress := cli.NewProgress(out)
 	defer progress.Done()
 
@@ -213,6 +218,12 @@ var phaseTexts = map[string]string{
 	"settling":  "graceful restart has ended; waiting for ospfd's routes",
 }
 
+var nonStopPhaseTexts = map[string]string{
+	"away":      "standing in for ospfd; shadow routes forward",
+	"resyncing": "ospfd is back; Pillion plays its neighbours",
+	"settling":  "ospfd is Full, unseen by r1 and r3; waiting for its routes",
+}
+
 // showPhases follows the restart over gNMI.
 func showPhases(ctx context.Context, progress *cli.Progress, s *demoSide) error {
 	cmd := s.net.X.Command(ctx, "pillion", "watch", "/ospfgr/state/phase")
@@ -225,6 +236,9 @@ func showPhases(ctx context.Context, progress *cli.Progress, s *demoSide) error 
 	}
 	for lines := bufio.NewScanner(out); lines.Scan(); {
 		for phase, text := range phaseTexts {
+			if s.options.NonStop {
+				text = nonStopPhaseTexts[phase]
+			}
 			if strings.HasSuffix(lines.Text(), phase) {
 				progress.Event("%-13s %s", s.name, text)
 			}

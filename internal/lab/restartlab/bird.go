@@ -38,6 +38,7 @@ protocol device {}
 	}
 	for _, f := range o.families() {
 		version, authentication, x := "v2", birdAuthentication[o.Auth], "10.0.12.2"
+		help := map[bool]string{false: "aware", true: "off"}[o.NonStop && f.name == "ipv4"]
 		if f.name == "ipv6" {
 			version, authentication, x = "v3", birdTrailer[o.Auth], map[bool]string{false: IPv6(x), true: linkLocal[x] + "%eth2"}[o.LinkLocalBGP]
 		}
@@ -47,14 +48,14 @@ protocol device {}
 			conf += fmt.Sprintf(`protocol ospf %s {
 	router id %s;
 	debug { events };
-	graceful restart aware;
+	graceful restart %s;
 	area %d {
 		stub %s;
 		interface "eth1" { stub; };
-		interface "%s" { type ptp; hello %d; dead %d; wait %[7]d; %s %s };
+		interface "%s" { type ptp; hello %d; dead %d; wait %[8]d; %s %s };
 	};
 }
-`, version, r.id, r.area, map[bool]string{true: "no", false: "yes"}[r.area == 0], r.port, o.Hello, 4*o.Hello, bfd, authentication)
+`, version, r.id, help, r.area, map[bool]string{true: "no", false: "yes"}[r.area == 0], r.port, o.Hello, 4*o.Hello, bfd, authentication)
 		}
 		if o.BGP && name == "r1" {
 			conf += fmt.Sprintf(`protocol static { %s; route %s via %s; }

@@ -33,10 +33,10 @@ type Chaos struct {
 }
 
 // StartChaos builds and converges the plain network, and starts Pillion on x. The caller closes it.
-func StartChaos(ctx context.Context, stepClock bool) (_ *Chaos, err error) {
+func StartChaos(ctx context.Context, stepClock, nonStop bool) (_ *Chaos, err error) {
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
-	n, err := StartNet(ctx, Options{})
+	n, err := StartNet(ctx, Options{NonStop: nonStop})
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +56,7 @@ func StartChaos(ctx context.Context, stepClock bool) (_ *Chaos, err error) {
 	if _, err := n.X.Shell(ctx, "mkdir -p /var/lib/pillion", "mount -t tmpfs -o size=256k lab /var/lib/pillion"); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(StartPillion(ctx, n.X, "restart-interval", "40"), n.AwaitProtection(ctx)); err != nil {
+	if err := errors.Join(StartPillion(ctx, n.X, n.options.settings("restart-interval", "40")...), n.AwaitProtection(ctx)); err != nil {
 		return nil, err
 	}
 	c.level, err = c.X.Resources(ctx, "host", "ospfgr")
@@ -140,7 +140,11 @@ func (c *Chaos) Inflict(ctx context.Context, seed uint64) (summary string, err e
 	ctx, cancel := context.WithTimeout(ctx, chaosLimit)
 	defer cancel()
 	random, all := rand.New(rand.NewPCG(seed, 0)), c.disturbances()
-	fault, d := Faults[random.IntN(len(Faults))], all[random.IntN(len(all))]
+	faults := Faults
+	if c.options.NonStop {
+		faults = NonStopFaults
+	}
+	fault, d := faults[random.IntN(len(faults))], all[random.IntN(len(all))]
 	// The restart takes some 15 s, so some moments are after its end.
 	at, lasts := time.Duration(random.IntN(18_000))*time.Millisecond, time.Duration(500+random.IntN(6000))*time.Millisecond
 	summary = fmt.Sprintf("%s; after %v, %s for %v", fault, at, d.name, lasts)
@@ -276,6 +280,11 @@ func (c *Chaos) check(ctx context.Context) error {
 	}
 	if tables, err := c.X.Run(ctx, "nft", "list", "tables"); err != nil || strings.Contains(tables, "pillion") {
 		return errors.Join(fmt.Errorf("x has the nftables %s", tables), err)
+	}
+	if c.options.NonStop {
+		if err := c.CompareLSDBs(ctx); err != nil {
+			return err
+		}
 	}
 	now, err := c.X.Resources(ctx, "host", "ospfgr")
 	for name, was := range c.level {

@@ -35,12 +35,16 @@ const (
 	KillBgpd          Fault = "kill-bgpd"
 	KillStaticd       Fault = "kill-staticd"
 	KillZebra         Fault = "kill-zebra"
+	// FreezeOspfd stops ospfd for the downtime, and lets it go on. DumpOspfd then kills it, as at the end of a core dump.
+	FreezeOspfd Fault = "freeze-ospfd"
+	DumpOspfd   Fault = "freeze-and-kill-ospfd"
 )
 
-// Faults lists those of the plain router, and WholeRouterFaults those of a WholeRouter.
+// Faults lists those of the plain router, NonStopFaults those of one with Options.NonStop, and WholeRouterFaults those of a WholeRouter.
 // KillFRR is last, as Pillion expects a crash loop once a daemon has crashed twice.
 var (
 	Faults            = []Fault{RestartOspfd, RestartFRR, KillOspfd, KillZebraAndOspfd}
+	NonStopFaults     = append(slices.Clone(Faults), FreezeOspfd, DumpOspfd)
 	WholeRouterFaults = []Fault{RestartFRR, KillOspfd, KillOspf6d, KillBfdd, KillBgpd, KillStaticd, KillZebra, KillFRR}
 )
 
@@ -56,8 +60,15 @@ func (n *Net) WriteRestartScript(f Fault, downtime time.Duration) error {
 	all := n.X.AllFRR()
 	stop, start, signal := slices.Clone(all), all, syscall.SIGKILL
 	slices.Reverse(stop)
+	var lines []string
 	switch f {
 	case RestartFRR, KillFRR:
+	case FreezeOspfd, DumpOspfd:
+		lines = []string{"kill -STOP $(cat /run/frr/ospfd.pid)", fmt.Sprintf("sleep %.1f", downtime.Seconds())}
+		if f == FreezeOspfd {
+			return n.X.WriteFile(restartScript, strings.Join(append(lines, "kill -CONT $(cat /run/frr/ospfd.pid)"), "\n")+"\n")
+		}
+		stop, start, downtime = []lab.Daemon{lab.Ospfd}, []lab.Daemon{lab.Ospfd}, time.Second
 	case KillZebraAndOspfd:
 		stop = []lab.Daemon{lab.Zebra, lab.Ospfd}
 	case KillZebra:
@@ -76,7 +87,6 @@ func (n *Net) WriteRestartScript(f Fault, downtime time.Duration) error {
 		return fmt.Sprintf(`pids=$(for d in %s; do cat /run/frr/$d.pid; done); [ -z "$pids" ] || kill -%d $pids`+"\n"+
 			`for pid in $pids; do while [ -d /proc/$pid ]; do sleep 0.05; done; done`, strings.Join(daemons, " "), signal)
 	}
-	var lines []string
 	survivors := slices.DeleteFunc(slices.Clone(start), func(d lab.Daemon) bool { return slices.Contains(stop, d) })
 	if at := slices.Index(stop, lab.Bgpd); at >= 0 && f.Planned() {
 		lines, stop = []string{end(signal, lab.Bgpd)}, slices.Delete(stop, at, at+1) // as the pre-stop hook does
@@ -109,6 +119,7 @@ func (n *Net) ospfDaemons() []lab.Daemon {
 // A Verdict is the JSON output of `pillion ospfgr restart` and `wait`.
 type Verdict struct {
 	Kind       string  `json:"kind"`
+	Method     string  `json:"method"`
 	ExitReason string  `json:"exit_reason"`
 	Detail     string  `json:"detail"`
 	Seconds    float64 `json:"seconds"`
@@ -176,7 +187,8 @@ func (r Result) Lost() int { return r.Main.Lost() + r.Others.Lost() }
 var ErrNoRecovery = errors.New("the traffic does not come back")
 
 // Measure counts the packets lost from before event until the network is at
-// rest again. started, if not nil, is given the running traffic first.
+// rest again. started, if not nil, is given the running traffic first. After a non-stop
+// restart that completed, it fails if a neighbour left Full or the LSDBs differ.
 func (n *Net) Measure(ctx context.Context, started func(Traffic), event func() (Verdict, error)) (r Result, err error) {
 	t, err := n.StartTraffic(ctx)
 	if err != nil {
@@ -189,6 +201,12 @@ func (n *Net) Measure(ctx context.Context, started func(Traffic), event func() (
 	if started != nil {
 		started(t)
 	}
+	var resets int
+	if n.options.NonStop {
+		if resets, err = n.Resets(ctx); err != nil {
+			return r, err
+		}
+	}
 	if r.Verdict, err = event(); err != nil {
 		return r, err
 	}
@@ -198,13 +216,16 @@ func (n *Net) Measure(ctx context.Context, started func(Traffic), event func() (
 	if err := n.AwaitRest(ctx); err != nil {
 		return r, err
 	}
-	return r, t.AwaitDelivery(ctx)
+	if r.Verdict.Method == "non-stop" && r.Verdict.ExitReason == "completed" {
+		err = n.checkHidden(ctx, resets)
+	}
+	return r, errors.Join(err, t.AwaitDelivery(ctx))
 }
 
 // Ready converges the network and, if asked, has Pillion protect x.
 func (n *Net) Ready(ctx context.Context, pillion bool, settings ...string) error {
 	if pillion {
-		if err := StartPillion(ctx, n.X, settings...); err != nil {
+		if err := StartPillion(ctx, n.X, n.options.settings(settings...)...); err != nil {
 			return err
 		}
 	}

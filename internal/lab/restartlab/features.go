@@ -194,7 +194,7 @@ var Features = []Feature{
 		// FRR 8.4 crashes by itself over the TE link of an unnumbered interface.
 		fits: func(s Scenario) bool { return s.Release != FRR8 || s.Options.Left != Unnumbered },
 		config: onX("interface eth2", " link-params", "  enable", "  metric 10", " exit-link-params", "exit",
-			"router ospf", " mpls-te on", " mpls-te router-address "+X, " router-info area", "exit"),
+			"router ospf", " "+opaqueLine, " mpls-te on", " mpls-te router-address "+X, " router-info area", "exit"),
 	},
 	{Name: "max-metric-on-startup", Finding: "other metrics", config: inOSPF("max-metric router-lsa on-startup 5"), fits: allFRR, group: "max-metric"},
 	{Name: "rip", Finding: "RIP runs", daemons: runs("ripd", "x"), config: onX("router rip", " network eth3", "exit")},
@@ -223,7 +223,7 @@ var Features = []Feature{
 // with no restart and no Pillion.
 func announcesExternals(s Scenario) bool { return s.Release != Newest || s.Options.Areas != NSSA }
 
-func plainNeighbors(s Scenario) bool { return s.Neighbors == Never }
+func plainNeighbors(s Scenario) bool { return s.Neighbors == Never && !s.Options.NonStop }
 
 // apply adds the feature to a topology.
 func (f Feature) apply(t *lab.Topology) {

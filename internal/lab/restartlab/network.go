@@ -26,6 +26,8 @@ type Net struct {
 	// FRR is where its daemons run: X, unless a test has moved them.
 	FRR     *lab.Machine
 	options Options
+	// churned counts the externals that InflictInChurn has added.
+	churned int
 }
 
 // StartNet builds the network. The caller closes it.
@@ -46,7 +48,7 @@ func Attach(l *lab.Lab, o Options) *Net {
 // `router ospf` after the interfaces, and returns it. A new ospfd then speaks
 // before it takes opaque LSAs, unless Pillion mutes it.
 func (n *Net) Write() (string, error) {
-	conf := strings.Replace(n.FRR.Spec.FRR, preamble(X)+"\n", "", 1)
+	conf := strings.Replace(n.FRR.Spec.FRR, n.options.preamble(X)+"\n", "", 1)
 	return conf, n.FRR.WriteFile("/etc/frr/frr.conf", conf)
 }
 

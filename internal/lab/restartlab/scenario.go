@@ -36,8 +36,8 @@ type Scenario struct {
 	Downtime time.Duration
 }
 
-// Generate returns the scenario of a seed. One in three has a feature that is not covered.
-func Generate(seed uint64) Scenario {
+// Generate returns the scenario of a seed, for a graceful or a non-stop restart. One in three has a feature that is not covered.
+func Generate(seed uint64, nonStop bool) Scenario {
 	r := rand.New(rand.NewPCG(seed, 0)) //nolint:gosec // It must repeat.
 	s := Scenario{
 		Release: pick(r, Releases...), X: pick(r, Early, Late), Neighbors: pick(r, Never, Never, Early, Late),
@@ -53,8 +53,17 @@ func Generate(seed uint64) Scenario {
 		s.Options.Auth = NoAuth
 	}
 
+	if s.Options.NonStop = nonStop; nonStop {
+		s.Neighbors, s.Fault = Never, pick(r, NonStopFaults...)
+	}
+
 	covered, uncovered := 1+r.IntN(5), r.IntN(3)/2
-	for _, at := range r.Perm(len(Features)) {
+	// The features that bring other daemons' faults come first in every second scenario.
+	order, favour := r.Perm(len(Features)), r.IntN(2)
+	slices.SortStableFunc(order, func(a, b int) int {
+		return favour * (min(len(Features[b].faults), 1) - min(len(Features[a].faults), 1))
+	})
+	for _, at := range order {
 		f, wanted := Features[at], &covered
 		if f.Finding != "" {
 			wanted = &uncovered
@@ -68,6 +77,9 @@ func Generate(seed uint64) Scenario {
 	}
 	if s.Fault == KillZebraAndOspfd && s.Release == FRR8 && s.Options.OSPF == DualStack {
 		s.Fault = KillFRR // To ospf6d that is a crash of zebra alone, which this release cannot be prepared for.
+	}
+	if s.Fault == FreezeOspfd || s.Fault == DumpOspfd {
+		s.Downtime = Downtime // A second is no hang.
 	}
 	return s
 }
@@ -91,6 +103,9 @@ func (s Scenario) String() string {
 	words := []string{"FRR " + string(s.Release), string(o.Left), string(o.Right), string(o.Areas), "auth " + string(o.Auth)}
 	if o.BIRD {
 		words = append(words, "BIRD")
+	}
+	if o.NonStop {
+		words = append(words, "non-stop")
 	}
 	for _, f := range s.Features {
 		words = append(words, "+"+f.Name)
@@ -218,7 +233,7 @@ func (s Scenario) ready(ctx context.Context, n *Net) error {
 func (s Scenario) startPillion(ctx context.Context, n *Net, now Start) (err error) {
 	for node, when := range map[string]Start{"x": s.X, "r1": s.Neighbors, "r3": s.Neighbors} {
 		if when == now && n.Node(node).Spec.FRR != "" {
-			err = errors.Join(err, StartPillion(ctx, n.Node(node)))
+			err = errors.Join(err, StartPillion(ctx, n.Node(node), s.Options.settings()...))
 		}
 	}
 	return err

@@ -116,6 +116,8 @@ type Options struct {
 	// OwnRestart turns on FRR's own graceful restart on x, and has zebra keep
 	// the routes: what a user would choose instead of Pillion.
 	OwnRestart bool
+	// NonStop leaves `capability opaque` and the helper lines out of every router's OSPFv2, and has x restart non-stop.
+	NonStop bool
 	// Flows is traffic beside the usual.
 	Flows []Flow
 	// Edit, if set, has the last word.
@@ -165,14 +167,14 @@ func (r *router) join(iface, area string, more ...string) {
 
 // preamble opens a router's configuration. Without it ospfd can form an adjacency
 // before it reads these lines, and FRR 8.4 then may crash.
-func preamble(id string) string {
-	return "router ospf\n ospf router-id " + id + "\n capability opaque\nexit"
+func (o Options) preamble(id string) string {
+	return strings.Join(o.withoutHelp("router ospf", "ospf router-id "+id, opaqueLine), "\n ") + "\nexit"
 }
 
 func (r *router) spec(o Options) lab.NodeSpec {
 	conf, daemons := []string{"ip router-id " + r.id}, []lab.Daemon{lab.Staticd}
 	if o.OSPF != OnlyOSPFv3 {
-		conf = append(conf, preamble(r.id))
+		conf = append(conf, o.preamble(r.id))
 	}
 	if o.Auth == KeyChain {
 		conf = append(conf, "key chain lab", " key 3", "  key-string a-lab-secret", "  cryptographic-algorithm hmac-sha-256", " exit", "exit")
@@ -181,7 +183,7 @@ func (r *router) spec(o Options) lab.NodeSpec {
 	if o.OSPF != OnlyOSPFv3 {
 		conf, daemons = append(append(conf, r.lines...), "router ospf"), append(daemons, lab.Ospfd)
 		for _, line := range slices.Concat(
-			[]string{"ospf router-id " + r.id, "capability opaque", "log-adjacency-changes detail"}, r.ospf, o.Lines[r.name],
+			o.withoutHelp(append([]string{"ospf router-id " + r.id, opaqueLine, "log-adjacency-changes detail"}, r.ospf...)...), o.Lines[r.name],
 		) {
 			conf = append(conf, " "+line)
 		}
@@ -281,7 +283,7 @@ func (s side) build(t *lab.Topology, o Options) {
 	t.Links = append(t.Links, link)
 }
 
-const helperLine = "graceful-restart helper enable"
+const opaqueLine, helperLine = "capability opaque", "graceful-restart helper enable"
 
 // Topology describes the network.
 func Topology(o Options) lab.Topology {

@@ -14,6 +14,9 @@ import (
 	"github.com/pillion-net/pillion/internal/cli"
 )
 
+// nonStop is the method that is not RFC 3623's.
+const nonStop = "non-stop"
+
 var (
 	labels = map[ospfgrv1.Severity]string{
 		ospfgrv1.Severity_SEVERITY_UNSPECIFIED: "ok",
@@ -114,13 +117,22 @@ func headline(r *ospfgrv1.CheckResponse) string {
 			caveat, condition = fmt.Sprintf(", with %d of %d neighbours unverified", unverified, len(neighbors(r))), " if they help"
 		}
 	}
+	outcome := "graceful"
+	if r.GetMethod() == nonStop {
+		outcome = nonStop
+		if len(r.GetOspfv3Neighbors()) > 0 {
+			outcome += " in OSPFv2, and graceful in OSPFv3"
+		}
+	}
 	switch {
+	case !r.GetProtected() && r.GetMethod() == nonStop:
+		return "Not protected" + caveat + ". The method would be non-stop."
 	case !r.GetProtected():
 		return "Not protected" + caveat + "."
 	case r.GetUnplanned():
-		return "Protected" + caveat + ": a planned restart or a crash would be graceful" + condition + "."
+		return "Protected" + caveat + ": a planned restart or a crash would be " + outcome + condition + "."
 	}
-	return "Protected" + caveat + ": a planned restart would be graceful" + condition + ". To cover crashes too:\n" +
+	return "Protected" + caveat + ": a planned restart would be " + outcome + condition + ". To cover crashes too:\n" +
 		"  pillion set /ospfgr/config/restart-support planned-and-unplanned"
 }
 

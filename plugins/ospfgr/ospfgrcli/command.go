@@ -45,8 +45,12 @@ func prepare(c call, t *timeline) error {
 		return cli.PrintJSON(c.Out, r)
 	}
 	printFindings(c.Out, r.GetFindings())
-	_, err = fmt.Fprintf(c.Out, "Prepared: %d neighbours acknowledged. Restart the routing daemons by %s, or run `pillion ospfgr abort`.\n",
-		r.GetNeighbors(), r.GetGraceEnd().AsTime().Local().Format(time.TimeOnly))
+	state := fmt.Sprintf("%d neighbours acknowledged", r.GetNeighbors())
+	if r.GetMethod() == nonStop {
+		state = "the restart will be non-stop"
+	}
+	_, err = fmt.Fprintf(c.Out, "Prepared: %s. Restart the routing daemons by %s, or run `pillion ospfgr abort`.\n",
+		state, r.GetGraceEnd().AsTime().Local().Format(time.TimeOnly))
 	return err
 }
 

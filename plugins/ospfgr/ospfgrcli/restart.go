@@ -110,11 +110,14 @@ func (t *timeline) conclude(c call, id uint64) error {
 	case v == nil:
 		_, err = fmt.Fprintln(c.Out, "There has been no restart.")
 	default:
-		headline := "Not graceful"
+		headline, success := "Not graceful", "Graceful"
+		if v.GetMethod() == nonStop {
+			headline, success = "Fell back to a normal restart", "Non-stop"
+		}
 		if v.GetExitReason() == "completed" {
-			headline = "Graceful"
+			headline = success
 			if slices.ContainsFunc(v.GetFindings(), isNotCovered) {
-				headline = "Graceful for OSPF; some traffic was not covered"
+				headline += " for OSPF; some traffic was not covered"
 			}
 		}
 		printFindings(c.Out, v.GetFindings())

@@ -88,8 +88,10 @@ func (x *FibRetainRequest) GetCrashHold() *durationpb.Duration {
 type FibHoldRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// At most 1900 s.
-	Duration      *durationpb.Duration `protobuf:"bytes,1,opt,name=duration,proto3" json:"duration,omitempty"`
-	Version       OspfVersion          `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
+	Duration *durationpb.Duration `protobuf:"bytes,1,opt,name=duration,proto3" json:"duration,omitempty"`
+	Version  OspfVersion          `protobuf:"varint,2,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
+	// The daemon hangs. If it wakes and withdraws routes, their shadows stay as if it had ended.
+	Hung          bool `protobuf:"varint,3,opt,name=hung,proto3" json:"hung,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -136,6 +138,13 @@ func (x *FibHoldRequest) GetVersion() OspfVersion {
 		return x.Version
 	}
 	return OspfVersion_OSPF_VERSION_V2
+}
+
+func (x *FibHoldRequest) GetHung() bool {
+	if x != nil {
+		return x.Hung
+	}
+	return false
 }
 
 type FibReleaseRequest struct {
@@ -367,10 +376,11 @@ const file_pillion_host_v1_fib_proto_rawDesc = "" +
 	"\x05lease\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x05lease\x126\n" +
 	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x128\n" +
 	"\n" +
-	"crash_hold\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\tcrashHold\"\x7f\n" +
+	"crash_hold\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\tcrashHold\"\x93\x01\n" +
 	"\x0eFibHoldRequest\x125\n" +
 	"\bduration\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\bduration\x126\n" +
-	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x7f\n" +
+	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x12\x12\n" +
+	"\x04hung\x18\x03 \x01(\bR\x04hung\"\x7f\n" +
 	"\x11FibReleaseRequest\x122\n" +
 	"\x15await_other_protocols\x18\x01 \x01(\bR\x13awaitOtherProtocols\x126\n" +
 	"\aversion\x18\x02 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x98\x02\n" +

@@ -519,7 +519,9 @@ type OspfRouter struct {
 	Version OspfVersion `protobuf:"varint,9,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
 	// The daemon that installs routes has crashed, and this one can be prepared
 	// without it. Supervisors answer that crash by restarting every daemon.
-	StopExpected  bool `protobuf:"varint,10,opt,name=stop_expected,json=stopExpected,proto3" json:"stop_expected,omitempty"`
+	StopExpected bool `protobuf:"varint,10,opt,name=stop_expected,json=stopExpected,proto3" json:"stop_expected,omitempty"`
+	// Set while a client keeps the agent ready to stand in.
+	StandIn       *OspfStandInReadiness `protobuf:"bytes,11,opt,name=stand_in,json=standIn,proto3" json:"stand_in,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -624,6 +626,76 @@ func (x *OspfRouter) GetStopExpected() bool {
 	return false
 }
 
+func (x *OspfRouter) GetStandIn() *OspfStandInReadiness {
+	if x != nil {
+		return x.StandIn
+	}
+	return nil
+}
+
+type OspfStandInReadiness struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What would make StandIn fail. An optional one only casts doubt.
+	Obstacles []*Finding `protobuf:"bytes,1,rep,name=obstacles,proto3" json:"obstacles,omitempty"`
+	// The agent is still reading the daemon's LSDB, and StandIn would fail.
+	Loading bool `protobuf:"varint,2,opt,name=loading,proto3" json:"loading,omitempty"`
+	// The daemon runs, but answers no question, and its Hellos are overdue.
+	Hung          bool `protobuf:"varint,3,opt,name=hung,proto3" json:"hung,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfStandInReadiness) Reset() {
+	*x = OspfStandInReadiness{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfStandInReadiness) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfStandInReadiness) ProtoMessage() {}
+
+func (x *OspfStandInReadiness) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfStandInReadiness.ProtoReflect.Descriptor instead.
+func (*OspfStandInReadiness) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *OspfStandInReadiness) GetObstacles() []*Finding {
+	if x != nil {
+		return x.Obstacles
+	}
+	return nil
+}
+
+func (x *OspfStandInReadiness) GetLoading() bool {
+	if x != nil {
+		return x.Loading
+	}
+	return false
+}
+
+func (x *OspfStandInReadiness) GetHung() bool {
+	if x != nil {
+		return x.Hung
+	}
+	return false
+}
+
 type OspfDaemonExit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Run   uint64                 `protobuf:"varint,1,opt,name=run,proto3" json:"run,omitempty"`
@@ -637,7 +709,7 @@ type OspfDaemonExit struct {
 
 func (x *OspfDaemonExit) Reset() {
 	*x = OspfDaemonExit{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[4]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -649,7 +721,7 @@ func (x *OspfDaemonExit) String() string {
 func (*OspfDaemonExit) ProtoMessage() {}
 
 func (x *OspfDaemonExit) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[4]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -662,7 +734,7 @@ func (x *OspfDaemonExit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfDaemonExit.ProtoReflect.Descriptor instead.
 func (*OspfDaemonExit) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{4}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *OspfDaemonExit) GetRun() uint64 {
@@ -698,7 +770,7 @@ type OspfInterfaceId struct {
 
 func (x *OspfInterfaceId) Reset() {
 	*x = OspfInterfaceId{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[5]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -710,7 +782,7 @@ func (x *OspfInterfaceId) String() string {
 func (*OspfInterfaceId) ProtoMessage() {}
 
 func (x *OspfInterfaceId) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[5]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -723,7 +795,7 @@ func (x *OspfInterfaceId) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfInterfaceId.ProtoReflect.Descriptor instead.
 func (*OspfInterfaceId) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{5}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *OspfInterfaceId) GetName() string {
@@ -776,7 +848,7 @@ type OspfInterface struct {
 
 func (x *OspfInterface) Reset() {
 	*x = OspfInterface{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[6]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -788,7 +860,7 @@ func (x *OspfInterface) String() string {
 func (*OspfInterface) ProtoMessage() {}
 
 func (x *OspfInterface) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[6]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -801,7 +873,7 @@ func (x *OspfInterface) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfInterface.ProtoReflect.Descriptor instead.
 func (*OspfInterface) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{6}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *OspfInterface) GetId() *OspfInterfaceId {
@@ -930,7 +1002,7 @@ type OspfNeighbor struct {
 
 func (x *OspfNeighbor) Reset() {
 	*x = OspfNeighbor{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[7]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -942,7 +1014,7 @@ func (x *OspfNeighbor) String() string {
 func (*OspfNeighbor) ProtoMessage() {}
 
 func (x *OspfNeighbor) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[7]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -955,7 +1027,7 @@ func (x *OspfNeighbor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfNeighbor.ProtoReflect.Descriptor instead.
 func (*OspfNeighbor) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{7}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *OspfNeighbor) GetRouterId() uint32 {
@@ -1046,7 +1118,7 @@ type OspfPrepareRequest struct {
 
 func (x *OspfPrepareRequest) Reset() {
 	*x = OspfPrepareRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[8]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1058,7 +1130,7 @@ func (x *OspfPrepareRequest) String() string {
 func (*OspfPrepareRequest) ProtoMessage() {}
 
 func (x *OspfPrepareRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[8]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1071,7 +1143,7 @@ func (x *OspfPrepareRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfPrepareRequest.ProtoReflect.Descriptor instead.
 func (*OspfPrepareRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{8}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *OspfPrepareRequest) GetGracePeriod() *durationpb.Duration {
@@ -1096,7 +1168,7 @@ type OspfPrepareResponse struct {
 
 func (x *OspfPrepareResponse) Reset() {
 	*x = OspfPrepareResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[9]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1108,7 +1180,7 @@ func (x *OspfPrepareResponse) String() string {
 func (*OspfPrepareResponse) ProtoMessage() {}
 
 func (x *OspfPrepareResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[9]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1121,7 +1193,7 @@ func (x *OspfPrepareResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfPrepareResponse.ProtoReflect.Descriptor instead.
 func (*OspfPrepareResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{9}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{10}
 }
 
 type OspfSendGraceRequest struct {
@@ -1135,7 +1207,7 @@ type OspfSendGraceRequest struct {
 
 func (x *OspfSendGraceRequest) Reset() {
 	*x = OspfSendGraceRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[10]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1147,7 +1219,7 @@ func (x *OspfSendGraceRequest) String() string {
 func (*OspfSendGraceRequest) ProtoMessage() {}
 
 func (x *OspfSendGraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[10]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1160,7 +1232,7 @@ func (x *OspfSendGraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfSendGraceRequest.ProtoReflect.Descriptor instead.
 func (*OspfSendGraceRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{10}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *OspfSendGraceRequest) GetItems() []*OspfSendGraceRequest_Item {
@@ -1185,7 +1257,7 @@ type OspfSendGraceResponse struct {
 
 func (x *OspfSendGraceResponse) Reset() {
 	*x = OspfSendGraceResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[11]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1197,7 +1269,7 @@ func (x *OspfSendGraceResponse) String() string {
 func (*OspfSendGraceResponse) ProtoMessage() {}
 
 func (x *OspfSendGraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[11]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1210,7 +1282,7 @@ func (x *OspfSendGraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfSendGraceResponse.ProtoReflect.Descriptor instead.
 func (*OspfSendGraceResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{11}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{12}
 }
 
 type OspfArmRequest struct {
@@ -1220,15 +1292,17 @@ type OspfArmRequest struct {
 	// The longest that the daemon may stay in restarting mode once it has started.
 	ResyncLimit *durationpb.Duration `protobuf:"bytes,2,opt,name=resync_limit,json=resyncLimit,proto3" json:"resync_limit,omitempty"`
 	// The run that is ending or has ended. Arming stops at the next one.
-	Run           uint64      `protobuf:"varint,3,opt,name=run,proto3" json:"run,omitempty"`
-	Version       OspfVersion `protobuf:"varint,4,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
+	Run     uint64      `protobuf:"varint,3,opt,name=run,proto3" json:"run,omitempty"`
+	Version OspfVersion `protobuf:"varint,4,opt,name=version,proto3,enum=pillion.host.v1.OspfVersion" json:"version,omitempty"`
+	// That run has not been prepared, so the agent is to withhold the flushes with which it stops.
+	NonStop       bool `protobuf:"varint,5,opt,name=non_stop,json=nonStop,proto3" json:"non_stop,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *OspfArmRequest) Reset() {
 	*x = OspfArmRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[12]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1240,7 +1314,7 @@ func (x *OspfArmRequest) String() string {
 func (*OspfArmRequest) ProtoMessage() {}
 
 func (x *OspfArmRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[12]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1253,7 +1327,7 @@ func (x *OspfArmRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfArmRequest.ProtoReflect.Descriptor instead.
 func (*OspfArmRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{12}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *OspfArmRequest) GetRemaining() *durationpb.Duration {
@@ -1284,6 +1358,13 @@ func (x *OspfArmRequest) GetVersion() OspfVersion {
 	return OspfVersion_OSPF_VERSION_V2
 }
 
+func (x *OspfArmRequest) GetNonStop() bool {
+	if x != nil {
+		return x.NonStop
+	}
+	return false
+}
+
 type OspfArmResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1292,7 +1373,7 @@ type OspfArmResponse struct {
 
 func (x *OspfArmResponse) Reset() {
 	*x = OspfArmResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[13]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1304,7 +1385,7 @@ func (x *OspfArmResponse) String() string {
 func (*OspfArmResponse) ProtoMessage() {}
 
 func (x *OspfArmResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[13]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1317,7 +1398,7 @@ func (x *OspfArmResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfArmResponse.ProtoReflect.Descriptor instead.
 func (*OspfArmResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{13}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{14}
 }
 
 type OspfDisarmRequest struct {
@@ -1329,7 +1410,7 @@ type OspfDisarmRequest struct {
 
 func (x *OspfDisarmRequest) Reset() {
 	*x = OspfDisarmRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[14]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1341,7 +1422,7 @@ func (x *OspfDisarmRequest) String() string {
 func (*OspfDisarmRequest) ProtoMessage() {}
 
 func (x *OspfDisarmRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[14]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1354,7 +1435,7 @@ func (x *OspfDisarmRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfDisarmRequest.ProtoReflect.Descriptor instead.
 func (*OspfDisarmRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{14}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *OspfDisarmRequest) GetVersion() OspfVersion {
@@ -1372,7 +1453,7 @@ type OspfDisarmResponse struct {
 
 func (x *OspfDisarmResponse) Reset() {
 	*x = OspfDisarmResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[15]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1384,7 +1465,7 @@ func (x *OspfDisarmResponse) String() string {
 func (*OspfDisarmResponse) ProtoMessage() {}
 
 func (x *OspfDisarmResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[15]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1397,7 +1478,7 @@ func (x *OspfDisarmResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfDisarmResponse.ProtoReflect.Descriptor instead.
 func (*OspfDisarmResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{15}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{16}
 }
 
 type OspfSetHelperPolicyRequest struct {
@@ -1411,7 +1492,7 @@ type OspfSetHelperPolicyRequest struct {
 
 func (x *OspfSetHelperPolicyRequest) Reset() {
 	*x = OspfSetHelperPolicyRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1423,7 +1504,7 @@ func (x *OspfSetHelperPolicyRequest) String() string {
 func (*OspfSetHelperPolicyRequest) ProtoMessage() {}
 
 func (x *OspfSetHelperPolicyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[16]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1436,7 +1517,7 @@ func (x *OspfSetHelperPolicyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfSetHelperPolicyRequest.ProtoReflect.Descriptor instead.
 func (*OspfSetHelperPolicyRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{16}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *OspfSetHelperPolicyRequest) GetPolicy() *OspfHelperPolicy {
@@ -1468,7 +1549,7 @@ type OspfHelperPolicy struct {
 
 func (x *OspfHelperPolicy) Reset() {
 	*x = OspfHelperPolicy{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1480,7 +1561,7 @@ func (x *OspfHelperPolicy) String() string {
 func (*OspfHelperPolicy) ProtoMessage() {}
 
 func (x *OspfHelperPolicy) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[17]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1493,7 +1574,7 @@ func (x *OspfHelperPolicy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfHelperPolicy.ProtoReflect.Descriptor instead.
 func (*OspfHelperPolicy) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{17}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *OspfHelperPolicy) GetEveryone() bool {
@@ -1539,7 +1620,7 @@ type OspfSetHelperPolicyResponse struct {
 
 func (x *OspfSetHelperPolicyResponse) Reset() {
 	*x = OspfSetHelperPolicyResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1551,7 +1632,7 @@ func (x *OspfSetHelperPolicyResponse) String() string {
 func (*OspfSetHelperPolicyResponse) ProtoMessage() {}
 
 func (x *OspfSetHelperPolicyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[18]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1564,7 +1645,7 @@ func (x *OspfSetHelperPolicyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfSetHelperPolicyResponse.ProtoReflect.Descriptor instead.
 func (*OspfSetHelperPolicyResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{18}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{19}
 }
 
 type RunRestartCommandRequest struct {
@@ -1575,7 +1656,7 @@ type RunRestartCommandRequest struct {
 
 func (x *RunRestartCommandRequest) Reset() {
 	*x = RunRestartCommandRequest{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[19]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1587,7 +1668,7 @@ func (x *RunRestartCommandRequest) String() string {
 func (*RunRestartCommandRequest) ProtoMessage() {}
 
 func (x *RunRestartCommandRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[19]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1600,7 +1681,7 @@ func (x *RunRestartCommandRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RunRestartCommandRequest.ProtoReflect.Descriptor instead.
 func (*RunRestartCommandRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{19}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{20}
 }
 
 type RunRestartCommandResponse struct {
@@ -1611,7 +1692,7 @@ type RunRestartCommandResponse struct {
 
 func (x *RunRestartCommandResponse) Reset() {
 	*x = RunRestartCommandResponse{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[20]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1623,7 +1704,7 @@ func (x *RunRestartCommandResponse) String() string {
 func (*RunRestartCommandResponse) ProtoMessage() {}
 
 func (x *RunRestartCommandResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[20]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1636,7 +1717,662 @@ func (x *RunRestartCommandResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RunRestartCommandResponse.ProtoReflect.Descriptor instead.
 func (*RunRestartCommandResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{20}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{21}
+}
+
+type OspfKeepReadyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most a minute.
+	Lease         *durationpb.Duration `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfKeepReadyRequest) Reset() {
+	*x = OspfKeepReadyRequest{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfKeepReadyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfKeepReadyRequest) ProtoMessage() {}
+
+func (x *OspfKeepReadyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfKeepReadyRequest.ProtoReflect.Descriptor instead.
+func (*OspfKeepReadyRequest) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *OspfKeepReadyRequest) GetLease() *durationpb.Duration {
+	if x != nil {
+		return x.Lease
+	}
+	return nil
+}
+
+type OspfKeepReadyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfKeepReadyResponse) Reset() {
+	*x = OspfKeepReadyResponse{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfKeepReadyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfKeepReadyResponse) ProtoMessage() {}
+
+func (x *OspfKeepReadyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfKeepReadyResponse.ProtoReflect.Descriptor instead.
+func (*OspfKeepReadyResponse) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{23}
+}
+
+type OspfStandInRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The run of the daemon that has just ended, or hangs. Read from the first request only.
+	Run     uint64        `protobuf:"varint,1,opt,name=run,proto3" json:"run,omitempty"`
+	Packets []*OspfPacket `protobuf:"bytes,2,rep,name=packets,proto3" json:"packets,omitempty"`
+	// Lift the fence after those packets, and end the call.
+	StepAside     bool `protobuf:"varint,3,opt,name=step_aside,json=stepAside,proto3" json:"step_aside,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfStandInRequest) Reset() {
+	*x = OspfStandInRequest{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfStandInRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfStandInRequest) ProtoMessage() {}
+
+func (x *OspfStandInRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfStandInRequest.ProtoReflect.Descriptor instead.
+func (*OspfStandInRequest) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *OspfStandInRequest) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+func (x *OspfStandInRequest) GetPackets() []*OspfPacket {
+	if x != nil {
+		return x.Packets
+	}
+	return nil
+}
+
+func (x *OspfStandInRequest) GetStepAside() bool {
+	if x != nil {
+		return x.StepAside
+	}
+	return false
+}
+
+// Apply the fields in the order of their numbers.
+type OspfStandInResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In the first message only: those with neighbours in 2-Way or Full.
+	Interfaces []*OspfFencedInterface `protobuf:"bytes,1,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
+	Lsas       []*OspfStoredLsa       `protobuf:"bytes,2,rep,name=lsas,proto3" json:"lsas,omitempty"`
+	// The LSDB is complete, and the fence is up.
+	Synced bool `protobuf:"varint,3,opt,name=synced,proto3" json:"synced,omitempty"`
+	// Set in the first message, and after each change.
+	Daemon *OspfFencedDaemon `protobuf:"bytes,4,opt,name=daemon,proto3" json:"daemon,omitempty"`
+	// A slow reader loses some, as on a link.
+	Packets       []*OspfPacket `protobuf:"bytes,5,rep,name=packets,proto3" json:"packets,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfStandInResponse) Reset() {
+	*x = OspfStandInResponse{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfStandInResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfStandInResponse) ProtoMessage() {}
+
+func (x *OspfStandInResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfStandInResponse.ProtoReflect.Descriptor instead.
+func (*OspfStandInResponse) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *OspfStandInResponse) GetInterfaces() []*OspfFencedInterface {
+	if x != nil {
+		return x.Interfaces
+	}
+	return nil
+}
+
+func (x *OspfStandInResponse) GetLsas() []*OspfStoredLsa {
+	if x != nil {
+		return x.Lsas
+	}
+	return nil
+}
+
+func (x *OspfStandInResponse) GetSynced() bool {
+	if x != nil {
+		return x.Synced
+	}
+	return false
+}
+
+func (x *OspfStandInResponse) GetDaemon() *OspfFencedDaemon {
+	if x != nil {
+		return x.Daemon
+	}
+	return nil
+}
+
+func (x *OspfStandInResponse) GetPackets() []*OspfPacket {
+	if x != nil {
+		return x.Packets
+	}
+	return nil
+}
+
+type OspfFencedDaemon struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// 0 while none runs.
+	Run uint64 `protobuf:"varint,1,opt,name=run,proto3" json:"run,omitempty"`
+	// It answers, and has its configuration. No packet of its comes before that.
+	Ready         bool `protobuf:"varint,2,opt,name=ready,proto3" json:"ready,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfFencedDaemon) Reset() {
+	*x = OspfFencedDaemon{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfFencedDaemon) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfFencedDaemon) ProtoMessage() {}
+
+func (x *OspfFencedDaemon) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfFencedDaemon.ProtoReflect.Descriptor instead.
+func (*OspfFencedDaemon) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *OspfFencedDaemon) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+func (x *OspfFencedDaemon) GetReady() bool {
+	if x != nil {
+		return x.Ready
+	}
+	return false
+}
+
+type OspfFencedInterface struct {
+	state              protoimpl.MessageState `protogen:"open.v1"`
+	Id                 *OspfInterfaceId       `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Vrf                string                 `protobuf:"bytes,2,opt,name=vrf,proto3" json:"vrf,omitempty"`
+	RouterId           uint32                 `protobuf:"fixed32,3,opt,name=router_id,json=routerId,proto3" json:"router_id,omitempty"`
+	Area               uint32                 `protobuf:"fixed32,4,opt,name=area,proto3" json:"area,omitempty"`
+	NetworkType        OspfNetworkType        `protobuf:"varint,5,opt,name=network_type,json=networkType,proto3,enum=pillion.host.v1.OspfNetworkType" json:"network_type,omitempty"`
+	Index              uint32                 `protobuf:"varint,6,opt,name=index,proto3" json:"index,omitempty"`
+	Mtu                uint32                 `protobuf:"varint,7,opt,name=mtu,proto3" json:"mtu,omitempty"`
+	RetransmitInterval *durationpb.Duration   `protobuf:"bytes,8,opt,name=retransmit_interval,json=retransmitInterval,proto3" json:"retransmit_interval,omitempty"`
+	// The body of the daemon's last Hello.
+	Hello []byte `protobuf:"bytes,9,opt,name=hello,proto3" json:"hello,omitempty"`
+	// That Hello went to one neighbour, not to AllSPFRouters.
+	UnicastHellos bool                  `protobuf:"varint,10,opt,name=unicast_hellos,json=unicastHellos,proto3" json:"unicast_hellos,omitempty"`
+	Neighbors     []*OspfFencedNeighbor `protobuf:"bytes,11,rep,name=neighbors,proto3" json:"neighbors,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfFencedInterface) Reset() {
+	*x = OspfFencedInterface{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfFencedInterface) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfFencedInterface) ProtoMessage() {}
+
+func (x *OspfFencedInterface) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfFencedInterface.ProtoReflect.Descriptor instead.
+func (*OspfFencedInterface) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *OspfFencedInterface) GetId() *OspfInterfaceId {
+	if x != nil {
+		return x.Id
+	}
+	return nil
+}
+
+func (x *OspfFencedInterface) GetVrf() string {
+	if x != nil {
+		return x.Vrf
+	}
+	return ""
+}
+
+func (x *OspfFencedInterface) GetRouterId() uint32 {
+	if x != nil {
+		return x.RouterId
+	}
+	return 0
+}
+
+func (x *OspfFencedInterface) GetArea() uint32 {
+	if x != nil {
+		return x.Area
+	}
+	return 0
+}
+
+func (x *OspfFencedInterface) GetNetworkType() OspfNetworkType {
+	if x != nil {
+		return x.NetworkType
+	}
+	return OspfNetworkType_OSPF_NETWORK_TYPE_UNSPECIFIED
+}
+
+func (x *OspfFencedInterface) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *OspfFencedInterface) GetMtu() uint32 {
+	if x != nil {
+		return x.Mtu
+	}
+	return 0
+}
+
+func (x *OspfFencedInterface) GetRetransmitInterval() *durationpb.Duration {
+	if x != nil {
+		return x.RetransmitInterval
+	}
+	return nil
+}
+
+func (x *OspfFencedInterface) GetHello() []byte {
+	if x != nil {
+		return x.Hello
+	}
+	return nil
+}
+
+func (x *OspfFencedInterface) GetUnicastHellos() bool {
+	if x != nil {
+		return x.UnicastHellos
+	}
+	return false
+}
+
+func (x *OspfFencedInterface) GetNeighbors() []*OspfFencedNeighbor {
+	if x != nil {
+		return x.Neighbors
+	}
+	return nil
+}
+
+type OspfFencedNeighbor struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	RouterId uint32                 `protobuf:"fixed32,1,opt,name=router_id,json=routerId,proto3" json:"router_id,omitempty"`
+	Address  uint32                 `protobuf:"fixed32,2,opt,name=address,proto3" json:"address,omitempty"`
+	// It is Full, rather than in 2-Way.
+	Adjacent bool `protobuf:"varint,3,opt,name=adjacent,proto3" json:"adjacent,omitempty"`
+	// Those of its Database Descriptions.
+	Options uint32 `protobuf:"varint,4,opt,name=options,proto3" json:"options,omitempty"`
+	// The body of its last Hello, and how long ago that came.
+	Hello         []byte               `protobuf:"bytes,5,opt,name=hello,proto3" json:"hello,omitempty"`
+	HelloAge      *durationpb.Duration `protobuf:"bytes,6,opt,name=hello_age,json=helloAge,proto3" json:"hello_age,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfFencedNeighbor) Reset() {
+	*x = OspfFencedNeighbor{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfFencedNeighbor) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfFencedNeighbor) ProtoMessage() {}
+
+func (x *OspfFencedNeighbor) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfFencedNeighbor.ProtoReflect.Descriptor instead.
+func (*OspfFencedNeighbor) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *OspfFencedNeighbor) GetRouterId() uint32 {
+	if x != nil {
+		return x.RouterId
+	}
+	return 0
+}
+
+func (x *OspfFencedNeighbor) GetAddress() uint32 {
+	if x != nil {
+		return x.Address
+	}
+	return 0
+}
+
+func (x *OspfFencedNeighbor) GetAdjacent() bool {
+	if x != nil {
+		return x.Adjacent
+	}
+	return false
+}
+
+func (x *OspfFencedNeighbor) GetOptions() uint32 {
+	if x != nil {
+		return x.Options
+	}
+	return 0
+}
+
+func (x *OspfFencedNeighbor) GetHello() []byte {
+	if x != nil {
+		return x.Hello
+	}
+	return nil
+}
+
+func (x *OspfFencedNeighbor) GetHelloAge() *durationpb.Duration {
+	if x != nil {
+		return x.HelloAge
+	}
+	return nil
+}
+
+type OspfStoredLsa struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// An opaque LSA may have only its header, if it has not been flooded since the agent started.
+	Lsa *OspfLsa `protobuf:"bytes,1,opt,name=lsa,proto3" json:"lsa,omitempty"`
+	// A neighbour may have yet to acknowledge it.
+	Recent bool `protobuf:"varint,2,opt,name=recent,proto3" json:"recent,omitempty"`
+	// Its content changed so lately that the routes may not show it. before is the
+	// instance that they do show, or empty if there was none.
+	Changed       bool   `protobuf:"varint,3,opt,name=changed,proto3" json:"changed,omitempty"`
+	Before        []byte `protobuf:"bytes,4,opt,name=before,proto3" json:"before,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfStoredLsa) Reset() {
+	*x = OspfStoredLsa{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfStoredLsa) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfStoredLsa) ProtoMessage() {}
+
+func (x *OspfStoredLsa) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfStoredLsa.ProtoReflect.Descriptor instead.
+func (*OspfStoredLsa) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *OspfStoredLsa) GetLsa() *OspfLsa {
+	if x != nil {
+		return x.Lsa
+	}
+	return nil
+}
+
+func (x *OspfStoredLsa) GetRecent() bool {
+	if x != nil {
+		return x.Recent
+	}
+	return false
+}
+
+func (x *OspfStoredLsa) GetChanged() bool {
+	if x != nil {
+		return x.Changed
+	}
+	return false
+}
+
+func (x *OspfStoredLsa) GetBefore() []byte {
+	if x != nil {
+		return x.Before
+	}
+	return nil
+}
+
+// An OspfPacket is one that crosses an interface of a StandIn call.
+type OspfPacket struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It is from or to the daemon, rather than the network.
+	DaemonSide bool `protobuf:"varint,1,opt,name=daemon_side,json=daemonSide,proto3" json:"daemon_side,omitempty"`
+	// The position in OspfStandInResponse.interfaces.
+	Interface uint32 `protobuf:"varint,2,opt,name=interface,proto3" json:"interface,omitempty"`
+	// The address at the network's end: the neighbour that sends the packet, or in whose name
+	// it is sent, or else the destination.
+	Address uint32 `protobuf:"fixed32,3,opt,name=address,proto3" json:"address,omitempty"`
+	Type    uint32 `protobuf:"varint,4,opt,name=type,proto3" json:"type,omitempty"`
+	// What follows the OSPF header.
+	Body []byte `protobuf:"bytes,5,opt,name=body,proto3" json:"body,omitempty"`
+	// For a packet from the daemon: how far its cryptographic sequence number is ahead of the
+	// last one that the neighbours got. Absent with other authentication.
+	Lead          *int64 `protobuf:"zigzag64,6,opt,name=lead,proto3,oneof" json:"lead,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OspfPacket) Reset() {
+	*x = OspfPacket{}
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OspfPacket) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OspfPacket) ProtoMessage() {}
+
+func (x *OspfPacket) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OspfPacket.ProtoReflect.Descriptor instead.
+func (*OspfPacket) Descriptor() ([]byte, []int) {
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *OspfPacket) GetDaemonSide() bool {
+	if x != nil {
+		return x.DaemonSide
+	}
+	return false
+}
+
+func (x *OspfPacket) GetInterface() uint32 {
+	if x != nil {
+		return x.Interface
+	}
+	return 0
+}
+
+func (x *OspfPacket) GetAddress() uint32 {
+	if x != nil {
+		return x.Address
+	}
+	return 0
+}
+
+func (x *OspfPacket) GetType() uint32 {
+	if x != nil {
+		return x.Type
+	}
+	return 0
+}
+
+func (x *OspfPacket) GetBody() []byte {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+func (x *OspfPacket) GetLead() int64 {
+	if x != nil && x.Lead != nil {
+		return *x.Lead
+	}
+	return 0
 }
 
 type OspfSendGraceRequest_Item struct {
@@ -1653,7 +2389,7 @@ type OspfSendGraceRequest_Item struct {
 
 func (x *OspfSendGraceRequest_Item) Reset() {
 	*x = OspfSendGraceRequest_Item{}
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[21]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1665,7 +2401,7 @@ func (x *OspfSendGraceRequest_Item) String() string {
 func (*OspfSendGraceRequest_Item) ProtoMessage() {}
 
 func (x *OspfSendGraceRequest_Item) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_host_v1_ospf_proto_msgTypes[21]
+	mi := &file_pillion_host_v1_ospf_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1678,7 +2414,7 @@ func (x *OspfSendGraceRequest_Item) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OspfSendGraceRequest_Item.ProtoReflect.Descriptor instead.
 func (*OspfSendGraceRequest_Item) Descriptor() ([]byte, []int) {
-	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{10, 0}
+	return file_pillion_host_v1_ospf_proto_rawDescGZIP(), []int{11, 0}
 }
 
 func (x *OspfSendGraceRequest_Item) GetInterface() *OspfInterfaceId {
@@ -1725,7 +2461,7 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\aOspfLsa\x12\x10\n" +
 	"\x03vrf\x18\x01 \x01(\tR\x03vrf\x12\x12\n" +
 	"\x04area\x18\x02 \x01(\rR\x04area\x12\x10\n" +
-	"\x03lsa\x18\x03 \x01(\fR\x03lsa\"\xc0\x03\n" +
+	"\x03lsa\x18\x03 \x01(\fR\x03lsa\"\x82\x04\n" +
 	"\n" +
 	"OspfRouter\x126\n" +
 	"\x05state\x18\x01 \x01(\x0e2 .pillion.host.v1.OspfDaemonStateR\x05state\x12\x10\n" +
@@ -1740,7 +2476,12 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\tobstacles\x18\b \x03(\v2\x18.pillion.host.v1.FindingR\tobstacles\x126\n" +
 	"\aversion\x18\t \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x12#\n" +
 	"\rstop_expected\x18\n" +
-	" \x01(\bR\fstopExpected\"V\n" +
+	" \x01(\bR\fstopExpected\x12@\n" +
+	"\bstand_in\x18\v \x01(\v2%.pillion.host.v1.OspfStandInReadinessR\astandIn\"|\n" +
+	"\x14OspfStandInReadiness\x126\n" +
+	"\tobstacles\x18\x01 \x03(\v2\x18.pillion.host.v1.FindingR\tobstacles\x12\x18\n" +
+	"\aloading\x18\x02 \x01(\bR\aloading\x12\x12\n" +
+	"\x04hung\x18\x03 \x01(\bR\x04hung\"V\n" +
 	"\x0eOspfDaemonExit\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x04R\x03run\x12\x18\n" +
 	"\aorderly\x18\x02 \x01(\bR\aorderly\x12\x18\n" +
@@ -1793,12 +2534,13 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x03lsa\x18\x02 \x01(\fR\x03lsa\x12 \n" +
 	"\vdestination\x18\x03 \x01(\aR\vdestination\x124\n" +
 	"\x16link_local_destination\x18\x04 \x01(\fR\x14linkLocalDestination\"\x17\n" +
-	"\x15OspfSendGraceResponse\"\xd1\x01\n" +
+	"\x15OspfSendGraceResponse\"\xec\x01\n" +
 	"\x0eOspfArmRequest\x127\n" +
 	"\tremaining\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\tremaining\x12<\n" +
 	"\fresync_limit\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\vresyncLimit\x12\x10\n" +
 	"\x03run\x18\x03 \x01(\x04R\x03run\x126\n" +
-	"\aversion\x18\x04 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x11\n" +
+	"\aversion\x18\x04 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\x12\x19\n" +
+	"\bnon_stop\x18\x05 \x01(\bR\anonStop\"\x11\n" +
 	"\x0fOspfArmResponse\"K\n" +
 	"\x11OspfDisarmRequest\x126\n" +
 	"\aversion\x18\x01 \x01(\x0e2\x1c.pillion.host.v1.OspfVersionR\aversion\"\x14\n" +
@@ -1814,7 +2556,61 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x0elongest_period\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\rlongestPeriod\"\x1d\n" +
 	"\x1bOspfSetHelperPolicyResponse\"\x1a\n" +
 	"\x18RunRestartCommandRequest\"\x1b\n" +
-	"\x19RunRestartCommandResponse*7\n" +
+	"\x19RunRestartCommandResponse\"G\n" +
+	"\x14OspfKeepReadyRequest\x12/\n" +
+	"\x05lease\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x05lease\"\x17\n" +
+	"\x15OspfKeepReadyResponse\"|\n" +
+	"\x12OspfStandInRequest\x12\x10\n" +
+	"\x03run\x18\x01 \x01(\x04R\x03run\x125\n" +
+	"\apackets\x18\x02 \x03(\v2\x1b.pillion.host.v1.OspfPacketR\apackets\x12\x1d\n" +
+	"\n" +
+	"step_aside\x18\x03 \x01(\bR\tstepAside\"\x99\x02\n" +
+	"\x13OspfStandInResponse\x12D\n" +
+	"\n" +
+	"interfaces\x18\x01 \x03(\v2$.pillion.host.v1.OspfFencedInterfaceR\n" +
+	"interfaces\x122\n" +
+	"\x04lsas\x18\x02 \x03(\v2\x1e.pillion.host.v1.OspfStoredLsaR\x04lsas\x12\x16\n" +
+	"\x06synced\x18\x03 \x01(\bR\x06synced\x129\n" +
+	"\x06daemon\x18\x04 \x01(\v2!.pillion.host.v1.OspfFencedDaemonR\x06daemon\x125\n" +
+	"\apackets\x18\x05 \x03(\v2\x1b.pillion.host.v1.OspfPacketR\apackets\":\n" +
+	"\x10OspfFencedDaemon\x12\x10\n" +
+	"\x03run\x18\x01 \x01(\x04R\x03run\x12\x14\n" +
+	"\x05ready\x18\x02 \x01(\bR\x05ready\"\xc3\x03\n" +
+	"\x13OspfFencedInterface\x120\n" +
+	"\x02id\x18\x01 \x01(\v2 .pillion.host.v1.OspfInterfaceIdR\x02id\x12\x10\n" +
+	"\x03vrf\x18\x02 \x01(\tR\x03vrf\x12\x1b\n" +
+	"\trouter_id\x18\x03 \x01(\aR\brouterId\x12\x12\n" +
+	"\x04area\x18\x04 \x01(\aR\x04area\x12C\n" +
+	"\fnetwork_type\x18\x05 \x01(\x0e2 .pillion.host.v1.OspfNetworkTypeR\vnetworkType\x12\x14\n" +
+	"\x05index\x18\x06 \x01(\rR\x05index\x12\x10\n" +
+	"\x03mtu\x18\a \x01(\rR\x03mtu\x12J\n" +
+	"\x13retransmit_interval\x18\b \x01(\v2\x19.google.protobuf.DurationR\x12retransmitInterval\x12\x14\n" +
+	"\x05hello\x18\t \x01(\fR\x05hello\x12%\n" +
+	"\x0eunicast_hellos\x18\n" +
+	" \x01(\bR\runicastHellos\x12A\n" +
+	"\tneighbors\x18\v \x03(\v2#.pillion.host.v1.OspfFencedNeighborR\tneighbors\"\xcf\x01\n" +
+	"\x12OspfFencedNeighbor\x12\x1b\n" +
+	"\trouter_id\x18\x01 \x01(\aR\brouterId\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\aR\aaddress\x12\x1a\n" +
+	"\badjacent\x18\x03 \x01(\bR\badjacent\x12\x18\n" +
+	"\aoptions\x18\x04 \x01(\rR\aoptions\x12\x14\n" +
+	"\x05hello\x18\x05 \x01(\fR\x05hello\x126\n" +
+	"\thello_age\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\bhelloAge\"\x85\x01\n" +
+	"\rOspfStoredLsa\x12*\n" +
+	"\x03lsa\x18\x01 \x01(\v2\x18.pillion.host.v1.OspfLsaR\x03lsa\x12\x16\n" +
+	"\x06recent\x18\x02 \x01(\bR\x06recent\x12\x18\n" +
+	"\achanged\x18\x03 \x01(\bR\achanged\x12\x16\n" +
+	"\x06before\x18\x04 \x01(\fR\x06before\"\xaf\x01\n" +
+	"\n" +
+	"OspfPacket\x12\x1f\n" +
+	"\vdaemon_side\x18\x01 \x01(\bR\n" +
+	"daemonSide\x12\x1c\n" +
+	"\tinterface\x18\x02 \x01(\rR\tinterface\x12\x18\n" +
+	"\aaddress\x18\x03 \x01(\aR\aaddress\x12\x12\n" +
+	"\x04type\x18\x04 \x01(\rR\x04type\x12\x12\n" +
+	"\x04body\x18\x05 \x01(\fR\x04body\x12\x17\n" +
+	"\x04lead\x18\x06 \x01(\x12H\x00R\x04lead\x88\x01\x01B\a\n" +
+	"\x05_lead*7\n" +
 	"\vOspfVersion\x12\x13\n" +
 	"\x0fOSPF_VERSION_V2\x10\x00\x12\x13\n" +
 	"\x0fOSPF_VERSION_V3\x10\x01*\xb1\x01\n" +
@@ -1847,14 +2643,16 @@ const file_pillion_host_v1_ospf_proto_rawDesc = "" +
 	"\x13OSPF_HELLO_OMITS_US\x10\x02\x12\x15\n" +
 	"\x11OSPF_HELLO_SILENT\x10\x032d\n" +
 	"\vOspfService\x12U\n" +
-	"\x05Watch\x12!.pillion.host.v1.OspfWatchRequest\x1a\".pillion.host.v1.OspfWatchResponse\"\x03\x90\x02\x010\x012\xbd\x04\n" +
+	"\x05Watch\x12!.pillion.host.v1.OspfWatchRequest\x1a\".pillion.host.v1.OspfWatchResponse\"\x03\x90\x02\x010\x012\xf3\x05\n" +
 	"\x12OspfRestartService\x12T\n" +
 	"\aPrepare\x12#.pillion.host.v1.OspfPrepareRequest\x1a$.pillion.host.v1.OspfPrepareResponse\x12Z\n" +
 	"\tSendGrace\x12%.pillion.host.v1.OspfSendGraceRequest\x1a&.pillion.host.v1.OspfSendGraceResponse\x12H\n" +
 	"\x03Arm\x12\x1f.pillion.host.v1.OspfArmRequest\x1a .pillion.host.v1.OspfArmResponse\x12Q\n" +
 	"\x06Disarm\x12\".pillion.host.v1.OspfDisarmRequest\x1a#.pillion.host.v1.OspfDisarmResponse\x12l\n" +
 	"\x0fSetHelperPolicy\x12+.pillion.host.v1.OspfSetHelperPolicyRequest\x1a,.pillion.host.v1.OspfSetHelperPolicyResponse\x12j\n" +
-	"\x11RunRestartCommand\x12).pillion.host.v1.RunRestartCommandRequest\x1a*.pillion.host.v1.RunRestartCommandResponseB9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
+	"\x11RunRestartCommand\x12).pillion.host.v1.RunRestartCommandRequest\x1a*.pillion.host.v1.RunRestartCommandResponse\x12Z\n" +
+	"\tKeepReady\x12%.pillion.host.v1.OspfKeepReadyRequest\x1a&.pillion.host.v1.OspfKeepReadyResponse\x12X\n" +
+	"\aStandIn\x12#.pillion.host.v1.OspfStandInRequest\x1a$.pillion.host.v1.OspfStandInResponse(\x010\x01B9Z7github.com/pillion-net/pillion/gen/proto/host/v1;hostv1b\x06proto3"
 
 var (
 	file_pillion_host_v1_ospf_proto_rawDescOnce sync.Once
@@ -1869,7 +2667,7 @@ func file_pillion_host_v1_ospf_proto_rawDescGZIP() []byte {
 }
 
 var file_pillion_host_v1_ospf_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
-var file_pillion_host_v1_ospf_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_pillion_host_v1_ospf_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_pillion_host_v1_ospf_proto_goTypes = []any{
 	(OspfVersion)(0),                    // 0: pillion.host.v1.OspfVersion
 	(OspfDaemonState)(0),                // 1: pillion.host.v1.OspfDaemonState
@@ -1880,75 +2678,103 @@ var file_pillion_host_v1_ospf_proto_goTypes = []any{
 	(*OspfWatchResponse)(nil),           // 6: pillion.host.v1.OspfWatchResponse
 	(*OspfLsa)(nil),                     // 7: pillion.host.v1.OspfLsa
 	(*OspfRouter)(nil),                  // 8: pillion.host.v1.OspfRouter
-	(*OspfDaemonExit)(nil),              // 9: pillion.host.v1.OspfDaemonExit
-	(*OspfInterfaceId)(nil),             // 10: pillion.host.v1.OspfInterfaceId
-	(*OspfInterface)(nil),               // 11: pillion.host.v1.OspfInterface
-	(*OspfNeighbor)(nil),                // 12: pillion.host.v1.OspfNeighbor
-	(*OspfPrepareRequest)(nil),          // 13: pillion.host.v1.OspfPrepareRequest
-	(*OspfPrepareResponse)(nil),         // 14: pillion.host.v1.OspfPrepareResponse
-	(*OspfSendGraceRequest)(nil),        // 15: pillion.host.v1.OspfSendGraceRequest
-	(*OspfSendGraceResponse)(nil),       // 16: pillion.host.v1.OspfSendGraceResponse
-	(*OspfArmRequest)(nil),              // 17: pillion.host.v1.OspfArmRequest
-	(*OspfArmResponse)(nil),             // 18: pillion.host.v1.OspfArmResponse
-	(*OspfDisarmRequest)(nil),           // 19: pillion.host.v1.OspfDisarmRequest
-	(*OspfDisarmResponse)(nil),          // 20: pillion.host.v1.OspfDisarmResponse
-	(*OspfSetHelperPolicyRequest)(nil),  // 21: pillion.host.v1.OspfSetHelperPolicyRequest
-	(*OspfHelperPolicy)(nil),            // 22: pillion.host.v1.OspfHelperPolicy
-	(*OspfSetHelperPolicyResponse)(nil), // 23: pillion.host.v1.OspfSetHelperPolicyResponse
-	(*RunRestartCommandRequest)(nil),    // 24: pillion.host.v1.RunRestartCommandRequest
-	(*RunRestartCommandResponse)(nil),   // 25: pillion.host.v1.RunRestartCommandResponse
-	(*OspfSendGraceRequest_Item)(nil),   // 26: pillion.host.v1.OspfSendGraceRequest.Item
-	(*Finding)(nil),                     // 27: pillion.host.v1.Finding
-	(*durationpb.Duration)(nil),         // 28: google.protobuf.Duration
+	(*OspfStandInReadiness)(nil),        // 9: pillion.host.v1.OspfStandInReadiness
+	(*OspfDaemonExit)(nil),              // 10: pillion.host.v1.OspfDaemonExit
+	(*OspfInterfaceId)(nil),             // 11: pillion.host.v1.OspfInterfaceId
+	(*OspfInterface)(nil),               // 12: pillion.host.v1.OspfInterface
+	(*OspfNeighbor)(nil),                // 13: pillion.host.v1.OspfNeighbor
+	(*OspfPrepareRequest)(nil),          // 14: pillion.host.v1.OspfPrepareRequest
+	(*OspfPrepareResponse)(nil),         // 15: pillion.host.v1.OspfPrepareResponse
+	(*OspfSendGraceRequest)(nil),        // 16: pillion.host.v1.OspfSendGraceRequest
+	(*OspfSendGraceResponse)(nil),       // 17: pillion.host.v1.OspfSendGraceResponse
+	(*OspfArmRequest)(nil),              // 18: pillion.host.v1.OspfArmRequest
+	(*OspfArmResponse)(nil),             // 19: pillion.host.v1.OspfArmResponse
+	(*OspfDisarmRequest)(nil),           // 20: pillion.host.v1.OspfDisarmRequest
+	(*OspfDisarmResponse)(nil),          // 21: pillion.host.v1.OspfDisarmResponse
+	(*OspfSetHelperPolicyRequest)(nil),  // 22: pillion.host.v1.OspfSetHelperPolicyRequest
+	(*OspfHelperPolicy)(nil),            // 23: pillion.host.v1.OspfHelperPolicy
+	(*OspfSetHelperPolicyResponse)(nil), // 24: pillion.host.v1.OspfSetHelperPolicyResponse
+	(*RunRestartCommandRequest)(nil),    // 25: pillion.host.v1.RunRestartCommandRequest
+	(*RunRestartCommandResponse)(nil),   // 26: pillion.host.v1.RunRestartCommandResponse
+	(*OspfKeepReadyRequest)(nil),        // 27: pillion.host.v1.OspfKeepReadyRequest
+	(*OspfKeepReadyResponse)(nil),       // 28: pillion.host.v1.OspfKeepReadyResponse
+	(*OspfStandInRequest)(nil),          // 29: pillion.host.v1.OspfStandInRequest
+	(*OspfStandInResponse)(nil),         // 30: pillion.host.v1.OspfStandInResponse
+	(*OspfFencedDaemon)(nil),            // 31: pillion.host.v1.OspfFencedDaemon
+	(*OspfFencedInterface)(nil),         // 32: pillion.host.v1.OspfFencedInterface
+	(*OspfFencedNeighbor)(nil),          // 33: pillion.host.v1.OspfFencedNeighbor
+	(*OspfStoredLsa)(nil),               // 34: pillion.host.v1.OspfStoredLsa
+	(*OspfPacket)(nil),                  // 35: pillion.host.v1.OspfPacket
+	(*OspfSendGraceRequest_Item)(nil),   // 36: pillion.host.v1.OspfSendGraceRequest.Item
+	(*Finding)(nil),                     // 37: pillion.host.v1.Finding
+	(*durationpb.Duration)(nil),         // 38: google.protobuf.Duration
 }
 var file_pillion_host_v1_ospf_proto_depIdxs = []int32{
 	0,  // 0: pillion.host.v1.OspfWatchRequest.version:type_name -> pillion.host.v1.OspfVersion
 	7,  // 1: pillion.host.v1.OspfWatchResponse.lsas:type_name -> pillion.host.v1.OspfLsa
 	8,  // 2: pillion.host.v1.OspfWatchResponse.router:type_name -> pillion.host.v1.OspfRouter
 	1,  // 3: pillion.host.v1.OspfRouter.state:type_name -> pillion.host.v1.OspfDaemonState
-	9,  // 4: pillion.host.v1.OspfRouter.last_exit:type_name -> pillion.host.v1.OspfDaemonExit
-	11, // 5: pillion.host.v1.OspfRouter.interfaces:type_name -> pillion.host.v1.OspfInterface
-	27, // 6: pillion.host.v1.OspfRouter.obstacles:type_name -> pillion.host.v1.Finding
+	10, // 4: pillion.host.v1.OspfRouter.last_exit:type_name -> pillion.host.v1.OspfDaemonExit
+	12, // 5: pillion.host.v1.OspfRouter.interfaces:type_name -> pillion.host.v1.OspfInterface
+	37, // 6: pillion.host.v1.OspfRouter.obstacles:type_name -> pillion.host.v1.Finding
 	0,  // 7: pillion.host.v1.OspfRouter.version:type_name -> pillion.host.v1.OspfVersion
-	10, // 8: pillion.host.v1.OspfInterface.id:type_name -> pillion.host.v1.OspfInterfaceId
-	2,  // 9: pillion.host.v1.OspfInterface.network_type:type_name -> pillion.host.v1.OspfNetworkType
-	28, // 10: pillion.host.v1.OspfInterface.dead_interval:type_name -> google.protobuf.Duration
-	28, // 11: pillion.host.v1.OspfInterface.retransmit_interval:type_name -> google.protobuf.Duration
-	28, // 12: pillion.host.v1.OspfInterface.lockout:type_name -> google.protobuf.Duration
-	12, // 13: pillion.host.v1.OspfInterface.neighbors:type_name -> pillion.host.v1.OspfNeighbor
-	3,  // 14: pillion.host.v1.OspfNeighbor.state:type_name -> pillion.host.v1.OspfNeighborState
-	4,  // 15: pillion.host.v1.OspfNeighbor.hello:type_name -> pillion.host.v1.OspfHello
-	28, // 16: pillion.host.v1.OspfPrepareRequest.grace_period:type_name -> google.protobuf.Duration
-	0,  // 17: pillion.host.v1.OspfPrepareRequest.version:type_name -> pillion.host.v1.OspfVersion
-	26, // 18: pillion.host.v1.OspfSendGraceRequest.items:type_name -> pillion.host.v1.OspfSendGraceRequest.Item
-	0,  // 19: pillion.host.v1.OspfSendGraceRequest.version:type_name -> pillion.host.v1.OspfVersion
-	28, // 20: pillion.host.v1.OspfArmRequest.remaining:type_name -> google.protobuf.Duration
-	28, // 21: pillion.host.v1.OspfArmRequest.resync_limit:type_name -> google.protobuf.Duration
-	0,  // 22: pillion.host.v1.OspfArmRequest.version:type_name -> pillion.host.v1.OspfVersion
-	0,  // 23: pillion.host.v1.OspfDisarmRequest.version:type_name -> pillion.host.v1.OspfVersion
-	22, // 24: pillion.host.v1.OspfSetHelperPolicyRequest.policy:type_name -> pillion.host.v1.OspfHelperPolicy
-	0,  // 25: pillion.host.v1.OspfSetHelperPolicyRequest.version:type_name -> pillion.host.v1.OspfVersion
-	28, // 26: pillion.host.v1.OspfHelperPolicy.longest_period:type_name -> google.protobuf.Duration
-	10, // 27: pillion.host.v1.OspfSendGraceRequest.Item.interface:type_name -> pillion.host.v1.OspfInterfaceId
-	5,  // 28: pillion.host.v1.OspfService.Watch:input_type -> pillion.host.v1.OspfWatchRequest
-	13, // 29: pillion.host.v1.OspfRestartService.Prepare:input_type -> pillion.host.v1.OspfPrepareRequest
-	15, // 30: pillion.host.v1.OspfRestartService.SendGrace:input_type -> pillion.host.v1.OspfSendGraceRequest
-	17, // 31: pillion.host.v1.OspfRestartService.Arm:input_type -> pillion.host.v1.OspfArmRequest
-	19, // 32: pillion.host.v1.OspfRestartService.Disarm:input_type -> pillion.host.v1.OspfDisarmRequest
-	21, // 33: pillion.host.v1.OspfRestartService.SetHelperPolicy:input_type -> pillion.host.v1.OspfSetHelperPolicyRequest
-	24, // 34: pillion.host.v1.OspfRestartService.RunRestartCommand:input_type -> pillion.host.v1.RunRestartCommandRequest
-	6,  // 35: pillion.host.v1.OspfService.Watch:output_type -> pillion.host.v1.OspfWatchResponse
-	14, // 36: pillion.host.v1.OspfRestartService.Prepare:output_type -> pillion.host.v1.OspfPrepareResponse
-	16, // 37: pillion.host.v1.OspfRestartService.SendGrace:output_type -> pillion.host.v1.OspfSendGraceResponse
-	18, // 38: pillion.host.v1.OspfRestartService.Arm:output_type -> pillion.host.v1.OspfArmResponse
-	20, // 39: pillion.host.v1.OspfRestartService.Disarm:output_type -> pillion.host.v1.OspfDisarmResponse
-	23, // 40: pillion.host.v1.OspfRestartService.SetHelperPolicy:output_type -> pillion.host.v1.OspfSetHelperPolicyResponse
-	25, // 41: pillion.host.v1.OspfRestartService.RunRestartCommand:output_type -> pillion.host.v1.RunRestartCommandResponse
-	35, // [35:42] is the sub-list for method output_type
-	28, // [28:35] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	9,  // 8: pillion.host.v1.OspfRouter.stand_in:type_name -> pillion.host.v1.OspfStandInReadiness
+	37, // 9: pillion.host.v1.OspfStandInReadiness.obstacles:type_name -> pillion.host.v1.Finding
+	11, // 10: pillion.host.v1.OspfInterface.id:type_name -> pillion.host.v1.OspfInterfaceId
+	2,  // 11: pillion.host.v1.OspfInterface.network_type:type_name -> pillion.host.v1.OspfNetworkType
+	38, // 12: pillion.host.v1.OspfInterface.dead_interval:type_name -> google.protobuf.Duration
+	38, // 13: pillion.host.v1.OspfInterface.retransmit_interval:type_name -> google.protobuf.Duration
+	38, // 14: pillion.host.v1.OspfInterface.lockout:type_name -> google.protobuf.Duration
+	13, // 15: pillion.host.v1.OspfInterface.neighbors:type_name -> pillion.host.v1.OspfNeighbor
+	3,  // 16: pillion.host.v1.OspfNeighbor.state:type_name -> pillion.host.v1.OspfNeighborState
+	4,  // 17: pillion.host.v1.OspfNeighbor.hello:type_name -> pillion.host.v1.OspfHello
+	38, // 18: pillion.host.v1.OspfPrepareRequest.grace_period:type_name -> google.protobuf.Duration
+	0,  // 19: pillion.host.v1.OspfPrepareRequest.version:type_name -> pillion.host.v1.OspfVersion
+	36, // 20: pillion.host.v1.OspfSendGraceRequest.items:type_name -> pillion.host.v1.OspfSendGraceRequest.Item
+	0,  // 21: pillion.host.v1.OspfSendGraceRequest.version:type_name -> pillion.host.v1.OspfVersion
+	38, // 22: pillion.host.v1.OspfArmRequest.remaining:type_name -> google.protobuf.Duration
+	38, // 23: pillion.host.v1.OspfArmRequest.resync_limit:type_name -> google.protobuf.Duration
+	0,  // 24: pillion.host.v1.OspfArmRequest.version:type_name -> pillion.host.v1.OspfVersion
+	0,  // 25: pillion.host.v1.OspfDisarmRequest.version:type_name -> pillion.host.v1.OspfVersion
+	23, // 26: pillion.host.v1.OspfSetHelperPolicyRequest.policy:type_name -> pillion.host.v1.OspfHelperPolicy
+	0,  // 27: pillion.host.v1.OspfSetHelperPolicyRequest.version:type_name -> pillion.host.v1.OspfVersion
+	38, // 28: pillion.host.v1.OspfHelperPolicy.longest_period:type_name -> google.protobuf.Duration
+	38, // 29: pillion.host.v1.OspfKeepReadyRequest.lease:type_name -> google.protobuf.Duration
+	35, // 30: pillion.host.v1.OspfStandInRequest.packets:type_name -> pillion.host.v1.OspfPacket
+	32, // 31: pillion.host.v1.OspfStandInResponse.interfaces:type_name -> pillion.host.v1.OspfFencedInterface
+	34, // 32: pillion.host.v1.OspfStandInResponse.lsas:type_name -> pillion.host.v1.OspfStoredLsa
+	31, // 33: pillion.host.v1.OspfStandInResponse.daemon:type_name -> pillion.host.v1.OspfFencedDaemon
+	35, // 34: pillion.host.v1.OspfStandInResponse.packets:type_name -> pillion.host.v1.OspfPacket
+	11, // 35: pillion.host.v1.OspfFencedInterface.id:type_name -> pillion.host.v1.OspfInterfaceId
+	2,  // 36: pillion.host.v1.OspfFencedInterface.network_type:type_name -> pillion.host.v1.OspfNetworkType
+	38, // 37: pillion.host.v1.OspfFencedInterface.retransmit_interval:type_name -> google.protobuf.Duration
+	33, // 38: pillion.host.v1.OspfFencedInterface.neighbors:type_name -> pillion.host.v1.OspfFencedNeighbor
+	38, // 39: pillion.host.v1.OspfFencedNeighbor.hello_age:type_name -> google.protobuf.Duration
+	7,  // 40: pillion.host.v1.OspfStoredLsa.lsa:type_name -> pillion.host.v1.OspfLsa
+	11, // 41: pillion.host.v1.OspfSendGraceRequest.Item.interface:type_name -> pillion.host.v1.OspfInterfaceId
+	5,  // 42: pillion.host.v1.OspfService.Watch:input_type -> pillion.host.v1.OspfWatchRequest
+	14, // 43: pillion.host.v1.OspfRestartService.Prepare:input_type -> pillion.host.v1.OspfPrepareRequest
+	16, // 44: pillion.host.v1.OspfRestartService.SendGrace:input_type -> pillion.host.v1.OspfSendGraceRequest
+	18, // 45: pillion.host.v1.OspfRestartService.Arm:input_type -> pillion.host.v1.OspfArmRequest
+	20, // 46: pillion.host.v1.OspfRestartService.Disarm:input_type -> pillion.host.v1.OspfDisarmRequest
+	22, // 47: pillion.host.v1.OspfRestartService.SetHelperPolicy:input_type -> pillion.host.v1.OspfSetHelperPolicyRequest
+	25, // 48: pillion.host.v1.OspfRestartService.RunRestartCommand:input_type -> pillion.host.v1.RunRestartCommandRequest
+	27, // 49: pillion.host.v1.OspfRestartService.KeepReady:input_type -> pillion.host.v1.OspfKeepReadyRequest
+	29, // 50: pillion.host.v1.OspfRestartService.StandIn:input_type -> pillion.host.v1.OspfStandInRequest
+	6,  // 51: pillion.host.v1.OspfService.Watch:output_type -> pillion.host.v1.OspfWatchResponse
+	15, // 52: pillion.host.v1.OspfRestartService.Prepare:output_type -> pillion.host.v1.OspfPrepareResponse
+	17, // 53: pillion.host.v1.OspfRestartService.SendGrace:output_type -> pillion.host.v1.OspfSendGraceResponse
+	19, // 54: pillion.host.v1.OspfRestartService.Arm:output_type -> pillion.host.v1.OspfArmResponse
+	21, // 55: pillion.host.v1.OspfRestartService.Disarm:output_type -> pillion.host.v1.OspfDisarmResponse
+	24, // 56: pillion.host.v1.OspfRestartService.SetHelperPolicy:output_type -> pillion.host.v1.OspfSetHelperPolicyResponse
+	26, // 57: pillion.host.v1.OspfRestartService.RunRestartCommand:output_type -> pillion.host.v1.RunRestartCommandResponse
+	28, // 58: pillion.host.v1.OspfRestartService.KeepReady:output_type -> pillion.host.v1.OspfKeepReadyResponse
+	30, // 59: pillion.host.v1.OspfRestartService.StandIn:output_type -> pillion.host.v1.OspfStandInResponse
+	51, // [51:60] is the sub-list for method output_type
+	42, // [42:51] is the sub-list for method input_type
+	42, // [42:42] is the sub-list for extension type_name
+	42, // [42:42] is the sub-list for extension extendee
+	0,  // [0:42] is the sub-list for field type_name
 }
 
 func init() { file_pillion_host_v1_ospf_proto_init() }
@@ -1957,13 +2783,14 @@ func file_pillion_host_v1_ospf_proto_init() {
 		return
 	}
 	file_pillion_host_v1_host_proto_init()
+	file_pillion_host_v1_ospf_proto_msgTypes[30].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_host_v1_ospf_proto_rawDesc), len(file_pillion_host_v1_ospf_proto_rawDesc)),
 			NumEnums:      5,
-			NumMessages:   22,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -143,13 +143,15 @@ const (
 	OspfRestartService_Disarm_FullMethodName            = "/pillion.host.v1.OspfRestartService/Disarm"
 	OspfRestartService_SetHelperPolicy_FullMethodName   = "/pillion.host.v1.OspfRestartService/SetHelperPolicy"
 	OspfRestartService_RunRestartCommand_FullMethodName = "/pillion.host.v1.OspfRestartService/RunRestartCommand"
+	OspfRestartService_KeepReady_FullMethodName         = "/pillion.host.v1.OspfRestartService/KeepReady"
+	OspfRestartService_StandIn_FullMethodName           = "/pillion.host.v1.OspfRestartService/StandIn"
 )
 
 // OspfRestartServiceClient is the client API for OspfRestartService service.
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623, RFC 5187).
+// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623, RFC 5187), and of a non-stop one.
 type OspfRestartServiceClient interface {
 	// Prepare has the running daemon send grace-LSAs, and keep its LSAs when it
 	// is stopped. A daemon that is already prepared sends nothing.
@@ -169,6 +171,15 @@ type OspfRestartServiceClient interface {
 	// RunRestartCommand runs the command that the agent was started with, and
 	// returns when it ends. The command outlives a cancelled call.
 	RunRestartCommand(ctx context.Context, in *RunRestartCommandRequest, opts ...grpc.CallOption) (*RunRestartCommandResponse, error)
+	// KeepReady has the agent keep OSPFv2's whole LSDB and watch for a hang, for the length of a lease.
+	KeepReady(ctx context.Context, in *OspfKeepReadyRequest, opts ...grpc.CallOption) (*OspfKeepReadyResponse, error)
+	// StandIn fences OSPFv2's daemon, and each next one, off from the network. The caller then
+	// speaks to the neighbours as the daemon, and to the daemon as the neighbours. The agent
+	// checks and adds the authentication. It first sends the interfaces, then the LSDB, then packets.
+	//
+	// The caller must send a message at least every 3 s. Unless its last one has step_aside,
+	// the end of the call resets the adjacencies and undoes Arm.
+	StandIn(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[OspfStandInRequest, OspfStandInResponse], error)
 }
 
 type ospfRestartServiceClient struct {
@@ -239,11 +250,34 @@ func (c *ospfRestartServiceClient) RunRestartCommand(ctx context.Context, in *Ru
 	return out, nil
 }
 
+func (c *ospfRestartServiceClient) KeepReady(ctx context.Context, in *OspfKeepReadyRequest, opts ...grpc.CallOption) (*OspfKeepReadyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(OspfKeepReadyResponse)
+	err := c.cc.Invoke(ctx, OspfRestartService_KeepReady_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *ospfRestartServiceClient) StandIn(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[OspfStandInRequest, OspfStandInResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &OspfRestartService_ServiceDesc.Streams[0], OspfRestartService_StandIn_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[OspfStandInRequest, OspfStandInResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type OspfRestartService_StandInClient = grpc.BidiStreamingClient[OspfStandInRequest, OspfStandInResponse]
+
 // OspfRestartServiceServer is the server API for OspfRestartService service.
 // All implementations must embed UnimplementedOspfRestartServiceServer
 // for forward compatibility.
 //
-// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623, RFC 5187).
+// OspfRestartService holds the mechanisms of a graceful restart (RFC 3623, RFC 5187), and of a non-stop one.
 type OspfRestartServiceServer interface {
 	// Prepare has the running daemon send grace-LSAs, and keep its LSAs when it
 	// is stopped. A daemon that is already prepared sends nothing.
@@ -263,6 +297,15 @@ type OspfRestartServiceServer interface {
 	// RunRestartCommand runs the command that the agent was started with, and
 	// returns when it ends. The command outlives a cancelled call.
 	RunRestartCommand(context.Context, *RunRestartCommandRequest) (*RunRestartCommandResponse, error)
+	// KeepReady has the agent keep OSPFv2's whole LSDB and watch for a hang, for the length of a lease.
+	KeepReady(context.Context, *OspfKeepReadyRequest) (*OspfKeepReadyResponse, error)
+	// StandIn fences OSPFv2's daemon, and each next one, off from the network. The caller then
+	// speaks to the neighbours as the daemon, and to the daemon as the neighbours. The agent
+	// checks and adds the authentication. It first sends the interfaces, then the LSDB, then packets.
+	//
+	// The caller must send a message at least every 3 s. Unless its last one has step_aside,
+	// the end of the call resets the adjacencies and undoes Arm.
+	StandIn(grpc.BidiStreamingServer[OspfStandInRequest, OspfStandInResponse]) error
 	mustEmbedUnimplementedOspfRestartServiceServer()
 }
 
@@ -290,6 +333,12 @@ func (UnimplementedOspfRestartServiceServer) SetHelperPolicy(context.Context, *O
 }
 func (UnimplementedOspfRestartServiceServer) RunRestartCommand(context.Context, *RunRestartCommandRequest) (*RunRestartCommandResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method RunRestartCommand not implemented")
+}
+func (UnimplementedOspfRestartServiceServer) KeepReady(context.Context, *OspfKeepReadyRequest) (*OspfKeepReadyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method KeepReady not implemented")
+}
+func (UnimplementedOspfRestartServiceServer) StandIn(grpc.BidiStreamingServer[OspfStandInRequest, OspfStandInResponse]) error {
+	return status.Error(codes.Unimplemented, "method StandIn not implemented")
 }
 func (UnimplementedOspfRestartServiceServer) mustEmbedUnimplementedOspfRestartServiceServer() {}
 func (UnimplementedOspfRestartServiceServer) testEmbeddedByValue()                            {}
@@ -420,6 +469,31 @@ func _OspfRestartService_RunRestartCommand_Handler(srv interface{}, ctx context.
 	return interceptor(ctx, in, info, handler)
 }
 
+func _OspfRestartService_KeepReady_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(OspfKeepReadyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OspfRestartServiceServer).KeepReady(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: OspfRestartService_KeepReady_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OspfRestartServiceServer).KeepReady(ctx, req.(*OspfKeepReadyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _OspfRestartService_StandIn_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(OspfRestartServiceServer).StandIn(&grpc.GenericServerStream[OspfStandInRequest, OspfStandInResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type OspfRestartService_StandInServer = grpc.BidiStreamingServer[OspfStandInRequest, OspfStandInResponse]
+
 // OspfRestartService_ServiceDesc is the grpc.ServiceDesc for OspfRestartService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -451,7 +525,18 @@ var OspfRestartService_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "RunRestartCommand",
 			Handler:    _OspfRestartService_RunRestartCommand_Handler,
 		},
+		{
+			MethodName: "KeepReady",
+			Handler:    _OspfRestartService_KeepReady_Handler,
+		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "StandIn",
+			Handler:       _OspfRestartService_StandIn_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+	},
 	Metadata: "pillion/host/v1/ospf.proto",
 }

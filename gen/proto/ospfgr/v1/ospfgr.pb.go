@@ -233,8 +233,10 @@ type CheckResponse struct {
 	// A crash is covered too, if protected is true.
 	Unplanned       bool             `protobuf:"varint,4,opt,name=unplanned,proto3" json:"unplanned,omitempty"`
 	Ospfv3Neighbors []*NeighborCheck `protobuf:"bytes,5,rep,name=ospfv3_neighbors,json=ospfv3Neighbors,proto3" json:"ospfv3_neighbors,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// How OSPFv2 would restart: "graceful-restart" or "non-stop".
+	Method        string `protobuf:"bytes,6,opt,name=method,proto3" json:"method,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CheckResponse) Reset() {
@@ -302,6 +304,13 @@ func (x *CheckResponse) GetOspfv3Neighbors() []*NeighborCheck {
 	return nil
 }
 
+func (x *CheckResponse) GetMethod() string {
+	if x != nil {
+		return x.Method
+	}
+	return ""
+}
+
 type NeighborCheck struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	RouterId  string                 `protobuf:"bytes,1,opt,name=router_id,json=routerId,proto3" json:"router_id,omitempty"`
@@ -310,7 +319,7 @@ type NeighborCheck struct {
 	// As in RFC 2328, such as "Full".
 	State    string     `protobuf:"bytes,4,opt,name=state,proto3" json:"state,omitempty"`
 	Findings []*Finding `protobuf:"bytes,5,rep,name=findings,proto3" json:"findings,omitempty"`
-	// Unspecified unless the neighbour is Full.
+	// Unspecified unless the neighbour is Full, and its help would be needed.
 	Help          Help `protobuf:"varint,6,opt,name=help,proto3,enum=pillion.ospfgr.v1.Help" json:"help,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -592,7 +601,9 @@ type PrepareResponse struct {
 	// The number of neighbours that acknowledged, once for each version of OSPF.
 	Neighbors uint32 `protobuf:"varint,3,opt,name=neighbors,proto3" json:"neighbors,omitempty"`
 	// What Check found when the restart began.
-	Findings      []*Finding `protobuf:"bytes,4,rep,name=findings,proto3" json:"findings,omitempty"`
+	Findings []*Finding `protobuf:"bytes,4,rep,name=findings,proto3" json:"findings,omitempty"`
+	// As in CheckResponse.
+	Method        string `protobuf:"bytes,5,opt,name=method,proto3" json:"method,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -653,6 +664,13 @@ func (x *PrepareResponse) GetFindings() []*Finding {
 		return x.Findings
 	}
 	return nil
+}
+
+func (x *PrepareResponse) GetMethod() string {
+	if x != nil {
+		return x.Method
+	}
+	return ""
 }
 
 type RestartRequest struct {
@@ -941,7 +959,9 @@ type Verdict struct {
 	// What Check found when the restart began.
 	Findings []*Finding `protobuf:"bytes,11,rep,name=findings,proto3" json:"findings,omitempty"`
 	// Each version of OSPF that restarted. The first that did not complete gives exit_reason.
-	Protocols     []*ProtocolVerdict `protobuf:"bytes,12,rep,name=protocols,proto3" json:"protocols,omitempty"`
+	Protocols []*ProtocolVerdict `protobuf:"bytes,12,rep,name=protocols,proto3" json:"protocols,omitempty"`
+	// As in CheckResponse.
+	Method        string `protobuf:"bytes,13,opt,name=method,proto3" json:"method,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1060,6 +1080,13 @@ func (x *Verdict) GetProtocols() []*ProtocolVerdict {
 	return nil
 }
 
+func (x *Verdict) GetMethod() string {
+	if x != nil {
+		return x.Method
+	}
+	return ""
+}
+
 type ProtocolVerdict struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "OSPFv2" or "OSPFv3".
@@ -1126,13 +1153,14 @@ var File_pillion_ospfgr_v1_ospfgr_proto protoreflect.FileDescriptor
 const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\n" +
 	"\x1epillion/ospfgr/v1/ospfgr.proto\x12\x11pillion.ospfgr.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x0e\n" +
-	"\fCheckRequest\"\x90\x02\n" +
+	"\fCheckRequest\"\xa8\x02\n" +
 	"\rCheckResponse\x12\x1c\n" +
 	"\tprotected\x18\x01 \x01(\bR\tprotected\x126\n" +
 	"\bfindings\x18\x02 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12>\n" +
 	"\tneighbors\x18\x03 \x03(\v2 .pillion.ospfgr.v1.NeighborCheckR\tneighbors\x12\x1c\n" +
 	"\tunplanned\x18\x04 \x01(\bR\tunplanned\x12K\n" +
-	"\x10ospfv3_neighbors\x18\x05 \x03(\v2 .pillion.ospfgr.v1.NeighborCheckR\x0fospfv3Neighbors\"\xdf\x01\n" +
+	"\x10ospfv3_neighbors\x18\x05 \x03(\v2 .pillion.ospfgr.v1.NeighborCheckR\x0fospfv3Neighbors\x12\x16\n" +
+	"\x06method\x18\x06 \x01(\tR\x06method\"\xdf\x01\n" +
 	"\rNeighborCheck\x12\x1b\n" +
 	"\trouter_id\x18\x01 \x01(\tR\brouterId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x1c\n" +
@@ -1149,12 +1177,13 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\bneighbor\x18\x06 \x01(\tR\bneighbor\"\x0e\n" +
 	"\fProbeRequest\"\x0f\n" +
 	"\rProbeResponse\"\x10\n" +
-	"\x0ePrepareRequest\"\xb0\x01\n" +
+	"\x0ePrepareRequest\"\xc8\x01\n" +
 	"\x0fPrepareResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x127\n" +
 	"\tgrace_end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bgraceEnd\x12\x1c\n" +
 	"\tneighbors\x18\x03 \x01(\rR\tneighbors\x126\n" +
-	"\bfindings\x18\x04 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\"\x10\n" +
+	"\bfindings\x18\x04 \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12\x16\n" +
+	"\x06method\x18\x05 \x01(\tR\x06method\"\x10\n" +
 	"\x0eRestartRequest\"!\n" +
 	"\x0fRestartResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\"\x0e\n" +
@@ -1167,7 +1196,7 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\tR\x04text\x12\x1d\n" +
 	"\n" +
 	"current_id\x18\x03 \x01(\x04R\tcurrentId\x12.\n" +
-	"\x04last\x18\x04 \x01(\v2\x1a.pillion.ospfgr.v1.VerdictR\x04last\"\xca\x03\n" +
+	"\x04last\x18\x04 \x01(\v2\x1a.pillion.ospfgr.v1.VerdictR\x04last\"\xe2\x03\n" +
 	"\aVerdict\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x1f\n" +
@@ -1182,7 +1211,8 @@ const file_pillion_ospfgr_v1_ospfgr_proto_rawDesc = "" +
 	"\froutes_added\x18\n" +
 	" \x01(\rR\vroutesAdded\x126\n" +
 	"\bfindings\x18\v \x03(\v2\x1a.pillion.ospfgr.v1.FindingR\bfindings\x12@\n" +
-	"\tprotocols\x18\f \x03(\v2\".pillion.ospfgr.v1.ProtocolVerdictR\tprotocols\"f\n" +
+	"\tprotocols\x18\f \x03(\v2\".pillion.ospfgr.v1.ProtocolVerdictR\tprotocols\x12\x16\n" +
+	"\x06method\x18\r \x01(\tR\x06method\"f\n" +
 	"\x0fProtocolVerdict\x12\x1a\n" +
 	"\bprotocol\x18\x01 \x01(\tR\bprotocol\x12\x1f\n" +
 	"\vexit_reason\x18\x02 \x01(\tR\n" +

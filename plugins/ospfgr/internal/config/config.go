@@ -26,6 +26,7 @@ func Parse(root *model.Root) (Config, error) {
 		Restart: restart.Config{
 			Enabled: in.GetEnabled(), Support: restart.Support(in.GetRestartSupport().String()),
 			Interval: time.Duration(in.GetRestartInterval()) * time.Second, Strict: in.GetRestartStrictLsaChecking(),
+			NonStop: in.GetNonStop(),
 		},
 		Helper: helper.Policy{
 			Strict: in.GetHelperStrictLsaChecking(), Longest: time.Duration(in.GetHelperLongestInterval()) * time.Second,

@@ -20,6 +20,8 @@ const (
 	// fibLease outlasts a restart of the plugin, so that the shadows need not be made again.
 	fibLease    = 10 * time.Second
 	hostTimeout = 15 * time.Second
+	// readyLease outlasts a call that keeps the engine from renewing it.
+	readyLease = 2 * hostTimeout
 )
 
 // perform carries out the restarters' actions.
@@ -57,8 +59,8 @@ func endsRestart(a restart.Action, err error) bool {
 	return false
 }
 
-func (e *engine) performOne(ctx context.Context, p *protocol, action restart.Action) (err error) {
-	ctx, cancel := context.WithTimeout(ctx, hostTimeout)
+func (e *engine) performOne(life context.Context, p *protocol, action restart.Action) (err error) {
+	ctx, cancel := context.WithTimeout(life, hostTimeout)
 	defer cancel()
 	if e.restarts.Retaining() {
 		// An action may wait for a busy routing daemon for longer than the shadows' lease lasts.
@@ -74,14 +76,21 @@ func (e *engine) performOne(ctx context.Context, p *protocol, action restart.Act
 		_, err = e.host.Prepare(ctx, &hostv1.OspfPrepareRequest{Version: version, GracePeriod: durationpb.New(a.Period)})
 	case restart.Arm:
 		_, err = e.host.Arm(ctx, &hostv1.OspfArmRequest{
-			Version: version, Remaining: until(a.Until), ResyncLimit: durationpb.New(a.ResyncLimit), Run: uint64(a.Run),
+			Version: version, Remaining: until(a.Until), ResyncLimit: durationpb.New(a.ResyncLimit), Run: uint64(a.Run), NonStop: a.NonStop,
 		})
 	case restart.Disarm:
 		_, err = e.host.Disarm(ctx, &hostv1.OspfDisarmRequest{Version: version})
 	case restart.Hold:
-		err = p.setFIB(e.fibs.Hold(ctx, &hostv1.FibHoldRequest{Version: version, Duration: until(a.Until)}))
+		err = p.setFIB(e.fibs.Hold(ctx, &hostv1.FibHoldRequest{Version: version, Duration: until(a.Until), Hung: a.Hung}))
 	case restart.Release:
 		err = p.setFIB(e.fibs.Release(ctx, &hostv1.FibReleaseRequest{Version: version, AwaitOtherProtocols: a.AwaitOtherProtocols}))
+	case restart.BeginStandIn:
+		p.standIn = e.beginStandIn(life, a.Run)
+	case restart.StopStandIn:
+		if p.standIn != nil {
+			p.standIn.stop <- a.Reason // It has room for one.
+			p.standIn = nil
+		}
 	case restart.Save:
 		e.save()
 	case restart.Note:

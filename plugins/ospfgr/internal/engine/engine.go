@@ -3,12 +3,14 @@
 //
 // The goroutine in run owns the machines. The host watches, the coverage survey, gRPC calls and
 // configuration changes reach them through do, which waits for that goroutine. It blocks only
-// to store the record and to call the host agent, for up to hostTimeout in each call.
+// to store the record and to call the host agent, for up to hostTimeout in each call. A stand-in has
+// a goroutine of its own.
 package engine
 
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc/status"
@@ -36,6 +38,7 @@ type engine struct {
 	metrics metrics
 	// surveyDue wakes keepSurveying, and surveying is held during a survey.
 	surveyDue, surveying chan struct{}
+	standIns             sync.WaitGroup
 
 	// The rest belongs to the goroutine in run.
 	config   *config.Config // nil until the stored one is applied
@@ -48,6 +51,7 @@ type engine struct {
 }
 
 func (e *engine) run(ctx context.Context) error {
+	defer e.standIns.Wait()
 	var ticked time.Time
 	for {
 		pause := idleTick
@@ -59,6 +63,7 @@ func (e *engine) run(ctx context.Context) error {
 			ticked = time.Now()
 			for _, p := range e.protocols {
 				e.renewFIB(ctx, p)
+				e.keepReady(ctx, p)
 			}
 			e.step(ctx)
 		}
@@ -100,6 +105,7 @@ func (e *engine) step(ctx context.Context) {
 		if p.fibKnown {
 			p.restarter.SetRouter(p.router)
 		}
+		e.followStandIn(p)
 	}
 	e.restarts.Step(time.Now())
 	e.perform(ctx)

@@ -30,6 +30,8 @@ type protocol struct {
 	fib       restart.FIB
 	// fibKnown is false until this connection's host has reported its routes.
 	fibKnown bool
+	// standIn is the last one, until it has ended.
+	standIn *standIn
 }
 
 func (p *protocol) hostVersion() hostv1.OspfVersion { return hostv1.OspfVersion(p.version) }

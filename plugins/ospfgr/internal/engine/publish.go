@@ -82,6 +82,7 @@ func (e *engine) encodeState(now time.Time, record restart.Ledger, progress *res
 		ShadowRoutes: new(uint32(fib.Shadows)), HeldRoutes: new(uint32(held)), HeldBfdSessions: new(e.bfd.GetHeld()),
 		UnverifiedNeighbors: new(e.countUnverified()),
 		GracefulRestarts:    &record.Graceful, Fallbacks: &record.Fallback,
+		Method: enum[model.E_PillionOspfgr_Method](string(e.method())),
 	}
 	if !findings.Protected() {
 		s.UnprotectedReason = new(findings[0].String())
@@ -100,8 +101,13 @@ func (e *engine) encodeState(now time.Time, record restart.Ledger, progress *res
 	return s
 }
 
+func (e *engine) method() restart.Method { return e.protocols[ospf.V2].restarter.Method() }
+
 func (e *engine) countUnverified() (count uint32) {
 	for _, p := range e.protocols {
+		if p.restarter.Method() == restart.NonStop {
+			continue
+		}
 		for _, n := range p.router.Neighbors(router.Full) {
 			if p.restarter.Help(n.ID) == restart.Unverified {
 				count++
@@ -138,7 +144,7 @@ func encodeLastRestart(v *restart.Verdict) *lastRestartNode {
 		return &lastRestartNode{ExitReason: model.PillionOspfgr_Ospfgr_LastRestart_State_ExitReason_none}
 	}
 	return &lastRestartNode{
-		Id: new(v.ID), Planned: new(v.Kind == restart.Planned),
+		Id: new(v.ID), Planned: new(v.Kind == restart.Planned), Method: enum[model.E_PillionOspfgr_Method](string(v.Method())),
 		Started: new(v.Started.UTC().Format(time.RFC3339)), Duration: new(uint32(max(v.Duration.Milliseconds(), 0))),
 		ExitReason: enum[model.E_PillionOspfgr_Ospfgr_LastRestart_State_ExitReason](string(v.Reason)), Detail: new(v.Detail),
 		RoutesRetained: new(uint32(v.Routes.Retained)), RoutesChanged: new(uint32(v.Routes.Changed)),

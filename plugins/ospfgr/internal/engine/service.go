@@ -120,18 +120,20 @@ func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1
 			about[f.Neighbor] = append(about[f.Neighbor], f)
 		}
 		r.Protected, r.Findings = findings.Protected(), encodeFindings(about[router.NeighborID{}])
+		r.Method = string(s.method())
 		r.Unplanned = s.config != nil && s.config.Restart.Allows(restart.Unplanned)
 		r.Neighbors, r.Ospfv3Neighbors = s.protocols[ospf.V2].checkNeighbors(about), s.protocols[ospf.V3].checkNeighbors(about)
 	})
 }
 
 func (p *protocol) checkNeighbors(about map[router.NeighborID]restart.Findings) (checks []*ospfgrv1.NeighborCheck) {
+	needsHelp := p.restarter.Method() == restart.Graceful
 	for i, n := range p.router.Neighbors(router.AnyState) {
 		check := &ospfgrv1.NeighborCheck{
 			RouterId: n.ID.RouterID.String(), Address: n.ID.Address.String(), Interface: i.ID.Name,
 			State: n.State.String(), Findings: encodeFindings(about[n.ID]),
 		}
-		if n.State == router.Full {
+		if n.State == router.Full && needsHelp {
 			check.Help = helpCodes[p.restarter.Help(n.ID)]
 		}
 		checks = append(checks, check)
@@ -160,7 +162,7 @@ func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospf
 		if a == nil || a.ID != r.GetId() || own.Current == nil {
 			return true, errors.New(own.Last.Detail)
 		}
-		r.GraceEnd, r.Neighbors = timestamppb.New(a.Deadline), uint32(a.Helpers)
+		r.GraceEnd, r.Neighbors, r.Method = timestamppb.New(a.Deadline), uint32(a.Helpers), string(a.Method())
 		r.Findings = encodeFindings(slices.Concat(a.Findings, unprepared(a.Parts)))
 		return a.Phase != restart.Preparing, nil
 	})
@@ -284,7 +286,7 @@ func (e *engine) event(text string) *ospfgrv1.FollowResponse {
 	}
 	if v := record.Last; v != nil {
 		r.Last = &ospfgrv1.Verdict{
-			Id: v.ID, Kind: string(v.Kind), ExitReason: string(v.Reason), Detail: v.Detail,
+			Id: v.ID, Kind: string(v.Kind), Method: string(v.Method()), ExitReason: string(v.Reason), Detail: v.Detail,
 			Started: timestamppb.New(v.Started), Seconds: v.Duration.Round(time.Millisecond).Seconds(),
 			RoutesRetained: uint32(v.Routes.Retained), RoutesChanged: uint32(v.Routes.Changed),
 			RoutesRemoved: uint32(v.Routes.Removed), RoutesAdded: uint32(v.Routes.Added),

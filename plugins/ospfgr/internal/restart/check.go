@@ -3,6 +3,7 @@ package restart
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/plugins/ospfgr/internal/router"
@@ -53,13 +54,21 @@ func (m *Machine) Check(now time.Time) (fs Findings) {
 	case !m.fib.Synced:
 		fs.add(Transient, whole, "", "routes are not yet retained")
 	}
-	if now.Sub(r.LSDB.Changed) < stableFor {
+	nonStop := m.Method() == NonStop
+	if now.Sub(r.LSDB.Changed) < stableFor && !nonStop {
 		fs.add(Transient, whole, "", "the topology has just changed")
 	}
 	if m.config.Allows(Unplanned) && len(m.recentCrashes(now))+1 >= crashLoopCount {
 		fs.add(Doubt, whole, "find out why it crashes", "the OSPF daemon is close to a crash loop; its next crash will not be graceful")
 	}
-	return append(fs, m.checkRunning(r, takeBaseline(r))...)
+	if !nonStop {
+		return append(fs, m.checkRunning(r, takeBaseline(r))...)
+	}
+	fs = append(fs, m.checkNonStop(r, takeBaseline(r))...)
+	if now.Sub(r.LSDB.LinksChanged) < routesFollowWithin {
+		fs = append(fs, Finding{Severity: Transient, Problem: "the topology has just changed", WaitOnly: true})
+	}
+	return fs
 }
 
 func obstacles(r *router.Router) (fs Findings) {
@@ -73,9 +82,13 @@ func obstacles(r *router.Router) (fs Findings) {
 	return fs
 }
 
-// checkRunning is the part of a check that holds for a crash too.
+// checkRunning is the part of a graceful restart's check that holds for a crash too.
 func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
-	fs := append(obstacles(r), m.checkHelp(r.Version, b.Helpers)...)
+	return slices.Concat(obstacles(r), m.checkHelp(r.Version, b.Helpers), checkAdjacencies(r, b, m.checkHelper), m.adviseOnNonStop(r))
+}
+
+// checkAdjacencies is for either method. more adds the method's own findings about a Full neighbour.
+func checkAdjacencies(r *router.Router, b Baseline, more func(router.Interface, router.Neighbor) Findings) (fs Findings) {
 	if len(b.Helpers) == 0 {
 		fs.add(Transient, router.NeighborID{}, "see why in `"+r.Version.NeighborsCommand()+"`", "no neighbour is Full")
 	}
@@ -90,7 +103,7 @@ func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 	}
 	for i, n := range r.Neighbors(router.ExStart) {
 		if n.State == router.Full {
-			fs = append(fs, m.checkHelper(i, n, listed[n.ID], otherLAN[i.ID])...)
+			fs = slices.Concat(fs, more(i, n), checkAdjacency(r, i, n, listed[n.ID], otherLAN[i.ID]))
 		} else {
 			fs.add(Transient, n.ID, "if this lasts, compare the two MTUs", "the adjacency is in %s, and would change the topology by coming up", n.State)
 		}
@@ -98,7 +111,7 @@ func (m *Machine) checkRunning(r *router.Router, b Baseline) Findings {
 	return fs
 }
 
-func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *router.Adjacency, otherLAN bool) (fs Findings) {
+func (m *Machine) checkHelper(i router.Interface, n router.Neighbor) (fs Findings) {
 	if o := m.router.Version.HelperObstacle(n); o != nil {
 		fs.add(Blocking, n.ID, o.Remedy, "%s", o.Problem)
 	}
@@ -106,25 +119,28 @@ func (m *Machine) checkHelper(i router.Interface, n router.Neighbor, listed *rou
 		fs.add(Warning, n.ID, "pillion set /ospfgr/config/restart-interval SECONDS",
 			"restart-interval is no longer than the dead interval of %v, which a new daemon may wait out before it forms the adjacency", i.Dead)
 	}
+	if need := i.Lockout + i.Dead; i.Lockout > 0 && need >= m.config.Interval {
+		fs.add(Blocking, n.ID, fmt.Sprintf("pillion set /ospfgr/config/restart-interval %d", min((2*need)/time.Second, 1800)),
+			"it would reject a new daemon's packets for %v, as the cryptographic sequence number is ahead of the clock", i.Lockout)
+	}
+	if n.Retransmissions > 0 {
+		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)
+	}
+	return fs
+}
+
+func checkAdjacency(r *router.Router, i router.Interface, n router.Neighbor, listed *router.Adjacency, otherLAN bool) (fs Findings) {
 	if i.SendProblem != "" {
 		fs.add(Transient, n.ID, "if this outlasts a Hello interval, check the interface's authentication", "%s", i.SendProblem)
 	} else if n.Hello != router.ListsUs {
 		fs.add(Transient, n.ID, "", "no Hello of its that lists this router has been read yet")
 	}
-	if need := i.Lockout + i.Dead; i.Lockout > 0 && need >= m.config.Interval {
-		fs.add(Blocking, n.ID, fmt.Sprintf("pillion set /ospfgr/config/restart-interval %d", min((2*need)/time.Second, 1800)),
-			"it would reject a new daemon's packets for %v, as the cryptographic sequence number is ahead of the clock", i.Lockout)
-	}
-
 	if listed != nil {
-		if why := m.router.Version.Contradiction(m.router.LSDB, *listed); why != "" {
+		if why := r.Version.Contradiction(r.LSDB, *listed); why != "" {
 			fs.add(Transient, n.ID, "", "%s yet", why)
 		}
 	} else if !otherLAN {
 		fs.add(Transient, n.ID, "", "this router's LSAs do not list the adjacency yet")
-	}
-	if n.Retransmissions > 0 {
-		fs.add(Warning, n.ID, "", "it has yet to acknowledge %d LSAs", n.Retransmissions)
 	}
 	return fs
 }

@@ -32,4 +32,18 @@
 //	any        the host no longer holds the routes              idle       host-failure
 //	any        the configuration no longer allows the restart   idle       aborted
 //	any        the machine has rebooted                         idle       rebooted
+//
+// A non-stop restart sends no grace-LSA, so Prepare leads straight to Prepared. From Away until the
+// stand-in has stepped aside, nonstop.go makes these transitions in place of those for Away, Resyncing and Settling:
+//
+//	idle       the daemon hangs (also from Prepared)            Away
+//	Away       a new daemon runs, or the one that hung wakes    Resyncing
+//	Away       the host cannot stand in, and neighbours help    Away       (a graceful restart from here)
+//	Resyncing  it is Full with the stand-in, and routes         Settling   completed
+//	Resyncing  it forms no adjacency with the stand-in          idle       timed-out
+//	Settling   the routes have settled, and it steps aside      idle
+//	any        the daemon crashes                               Away
+//	any        the daemon shuts down, or crashes too often      idle       shut-down, crash-loop
+//	any        the stand-in gives up, or a link goes down       idle       topology-changed
+//	any        the host ends it, or the plugin restarts         idle       host-failure
 package restart

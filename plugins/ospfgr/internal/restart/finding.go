@@ -46,6 +46,8 @@ type Finding struct {
 	// Traffic, if set, is lost in Faults even though OSPF restarts gracefully.
 	Traffic string  `json:"traffic,omitempty"`
 	Faults  []Fault `json:"faults,omitempty"`
+	// WaitOnly marks a Transient finding that a planned restart waits for, but in the end goes ahead in spite of.
+	WaitOnly bool `json:"-"`
 }
 
 func (f Finding) String() string {

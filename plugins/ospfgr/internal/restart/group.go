@@ -140,7 +140,7 @@ func (g *Group) begin(patient bool, refuses, call func(*Machine) error) error {
 	versions := g.InUse()
 	for at, v := range versions {
 		var refusal RefusalError
-		if errors.As(refuses(g.machines[v]), &refusal) && (at == 0 || patient && refusal.Severity == Transient) {
+		if errors.As(refuses(g.machines[v]), &refusal) && (at == 0 && !refusal.WaitOnly || patient && refusal.Severity == Transient) {
 			return RefusalError{g.label(v, Findings{refusal.Finding})[0]}
 		}
 	}
@@ -224,10 +224,14 @@ func (g *Group) Progress() (p *Progress) {
 		if slices.Index(order, a.Phase) < slices.Index(order, p.Phase) {
 			p.Phase = a.Phase
 		}
+		p.NonStop = p.NonStop || a.NonStop
 		if a.Deadline.Before(p.Deadline) {
 			p.Deadline = a.Deadline
 		}
-		p.Helpers, p.Findings = p.Helpers+len(a.Baseline.Helpers), g.merge(p.Findings, ospf.Version(v), a.Findings)
+		if !a.NonStop {
+			p.Helpers += len(a.Baseline.Helpers)
+		}
+		p.Findings = g.merge(p.Findings, ospf.Version(v), a.Findings)
 	}
 	return p
 }
@@ -242,6 +246,7 @@ func (g *Group) Account(version ospf.Version, f Finished) {
 	open := g.ledger.Open
 	open.Parts = append(open.Parts, Part{Version: version, Reason: v.Reason, Detail: v.Detail})
 	open.Findings, open.Duration = g.merge(open.Findings, version, v.Findings), max(open.Duration, v.Started.Add(v.Duration).Sub(open.Started))
+	open.NonStop = open.NonStop || v.NonStop
 	if f.held {
 		open.Routes = v.Routes
 	}

@@ -35,6 +35,13 @@ func (m *Machine) stepIdle(now time.Time) {
 		}
 	}
 
+	newHang := r.StandIn.Hung && !m.sawHang
+	m.sawHang = r.StandIn.Hung
+	if s := m.lastRun; newHang && s != nil && s.nonStop && len(s.baseline.Adjacencies) > 0 && m.config.Allows(Unplanned) {
+		m.daemonHung(now, s)
+		return
+	}
+
 	ribDied := m.rib.run != 0 && r.RIBRun != m.rib.run
 	if m.rib.run != r.RIBRun {
 		m.rib.run, m.rib.back = r.RIBRun, now
@@ -42,10 +49,10 @@ func (m *Machine) stepIdle(now time.Time) {
 	switch outage := !m.rib.until.IsZero(); {
 	case !outage && ribDied && r.StopExpected && m.mayAnticipateStop():
 		m.note("the daemon that installs routes has crashed; preparing for the restart of the others")
-		m.prepare(now, Unplanned, m.lastRun.baseline, m.lastRun.findings)
+		m.prepare(now, Unplanned, m.lastRun)
 	case !outage && ribDied && r.Daemon == router.Running && m.config.Allows(Unplanned):
 		m.rib.until = now.Add(m.config.Interval)
-		m.do(Hold{m.rib.until})
+		m.do(Hold{Until: m.rib.until})
 		m.note("the daemon that installs routes has ended; holding its routes")
 	case !outage && m.fib.HoldEnd.Sub(now) > orphanedHold && len(m.actions) == 0:
 		// The Release, or the record of the restart, was lost.
@@ -69,11 +76,22 @@ func (m *Machine) mayAnticipateStop() bool {
 // classifyExit counts an unannounced end of the daemon, and returns why no
 // graceful restart may follow it, or "".
 func (m *Machine) classifyExit(now time.Time, run router.Run) (Reason, string) {
+	if reason, detail := m.deliberateStop(run); reason != "" {
+		return reason, detail
+	}
+	return m.countCrash(now)
+}
+
+func (m *Machine) deliberateStop(run router.Run) (Reason, string) {
 	if exit := m.router.LastExit; exit.Run == run && exit.Flushed {
 		return ShutDown, "the OSPF daemon flushed its LSAs before it ended"
 	} else if exit.Run == run && exit.Orderly {
 		return ShutDown, "the OSPF daemon was stopped without `pillion ospfgr prepare`"
 	}
+	return "", ""
+}
+
+func (m *Machine) countCrash(now time.Time) (Reason, string) {
 	m.record.Crashes = append(m.recentCrashes(now), now)
 	if n := len(m.record.Crashes); n >= crashLoopCount {
 		m.record.Crashes = m.record.Crashes[n-crashLoopCount:]

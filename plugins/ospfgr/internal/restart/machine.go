@@ -33,6 +33,17 @@ type Machine struct {
 	missing int
 	rib     ribOutage
 
+	// The next are for a non-stop restart, which does not outlast the plugin.
+	readyProblem string
+	standIn      StandInState
+	// began is set once this plugin has begun the restart's stand-in.
+	began bool
+	// hung is set while the restart is about a daemon that hangs, and sawHang from then until the host reports otherwise.
+	hung, sawHang bool
+	mayAskForHelp bool
+	// released is set once the routes are, while the stand-in has yet to step aside.
+	released bool
+
 	actions []Action
 }
 
@@ -41,6 +52,8 @@ type lastRun struct {
 	run      router.Run
 	baseline Baseline
 	findings Findings
+	// nonStop is its method. graceful says whether the neighbours could be asked for help.
+	nonStop, graceful bool
 }
 
 // New returns a machine that goes on from a stored record, which may be empty.
@@ -116,9 +129,18 @@ func (m *Machine) Step(now time.Time) {
 	m.stepFlood(now)
 
 	if r := m.router; r.Daemon == router.Running {
-		m.lastRun = &lastRun{run: r.Run, baseline: takeBaseline(r)}
-		m.lastRun.findings = m.checkRunning(r, m.lastRun.baseline)
+		m.lastRun = m.takeLastRun(r)
 	}
+}
+
+func (m *Machine) takeLastRun(r *router.Router) *lastRun {
+	s := &lastRun{run: r.Run, baseline: takeBaseline(r), nonStop: m.canStandIn()}
+	s.findings = m.checkRunning(r, s.baseline)
+	_, blocked := s.findings.First(Blocking)
+	if s.graceful = !blocked; s.nonStop {
+		s.findings = m.checkNonStop(r, s.baseline)
+	}
+	return s
 }
 
 func (m *Machine) stepFlood(now time.Time) {
@@ -176,7 +198,7 @@ func (m *Machine) refusal(findings Findings) error {
 
 func (m *Machine) arm() {
 	a := m.record.Current
-	m.do(Arm{Until: a.Deadline, ResyncLimit: a.Baseline.ResyncLimit, Run: a.Run})
+	m.do(Arm{Until: a.Deadline, ResyncLimit: a.Baseline.ResyncLimit, Run: a.Run, NonStop: a.NonStop})
 }
 
 // Account completes a verdict with the fate of the routes, which SetFIB must

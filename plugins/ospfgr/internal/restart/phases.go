@@ -1,6 +1,7 @@
 package restart
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -33,18 +34,28 @@ func (m *Machine) refusesRestart(now time.Time) error {
 // Prepare begins a planned restart (RFC 3623 §2.1), or joins one whose daemon
 // still runs. Its error is a RefusalError.
 func (m *Machine) Prepare(now time.Time) error {
-	if err := m.refusesRestart(now); err != nil || m.record.Current != nil {
+	var refusal RefusalError
+	if err := m.refusesRestart(now); errors.As(err, &refusal) && !refusal.WaitOnly || m.record.Current != nil {
 		return err
 	}
-	m.prepare(now, Planned, takeBaseline(m.router), m.Check(now))
+	s := m.takeLastRun(m.router)
+	s.findings = m.Check(now)
+	m.prepare(now, Planned, s)
 	return nil
 }
 
-func (m *Machine) prepare(now time.Time, kind Kind, b Baseline, findings Findings) {
-	a := m.begin(now, kind, Preparing, m.router.Run, b)
-	a.Findings = findings.MostSevere()
+func (m *Machine) prepare(now time.Time, kind Kind, s *lastRun) {
+	a := m.begin(now, kind, Preparing, m.router.Run, s.baseline)
+	a.Findings, a.NonStop = s.findings.MostSevere(), s.nonStop
+	if a.NonStop {
+		a.Phase, m.flood, m.mayAskForHelp = Prepared, nil, s.graceful
+		m.do(Hold{Until: a.Deadline}, Save{})
+		m.arm()
+		m.notePrepared(now, a)
+		return
+	}
 	m.flood = supplement(now, a, m.router)
-	m.do(Hold{a.Deadline}, Save{}, PrepareDaemon{Period: m.config.Interval, MayFail: kind == Unplanned})
+	m.do(Hold{Until: a.Deadline}, Save{}, PrepareDaemon{Period: m.config.Interval, MayFail: kind == Unplanned})
 	m.arm()
 	m.note("asking %d neighbours for a grace period of %v", len(a.Baseline.Helpers), m.config.Interval)
 }
@@ -69,15 +80,21 @@ func (m *Machine) daemonEnded(now time.Time, s *lastRun) {
 	if reason != "" {
 		m.rib.until = time.Time{}
 		m.do(Release{})
-		m.conclude(Verdict{ID: m.record.nextID(), Kind: Unplanned, Started: now, Reason: reason, Detail: detail}, false)
+		m.conclude(Verdict{ID: m.record.nextID(), Kind: Unplanned, NonStop: s.nonStop, Started: now, Reason: reason, Detail: detail}, false)
 		return
 	}
 	a := m.begin(now, Unplanned, Away, s.run, s.baseline)
-	a.Findings = s.findings.MostSevere()
-	m.flood = announce(now, a)
+	a.Findings, a.NonStop = s.findings.MostSevere(), s.nonStop
+	remedy := fmt.Sprintf("asking %d neighbours for a grace period of", len(a.Baseline.Helpers))
+	if a.NonStop {
+		remedy = "standing in for up to"
+		m.beginStandIn(a, s.graceful)
+	} else {
+		m.flood = announce(now, a)
+	}
 	m.arm()
-	m.do(Hold{a.Deadline}, Save{})
-	m.note("the OSPF daemon died; asking %d neighbours for a grace period of %v", len(a.Baseline.Helpers), m.config.Interval)
+	m.do(Hold{Until: a.Deadline}, Save{})
+	m.note("the OSPF daemon died; %s %v", remedy, m.config.Interval)
 }
 
 // resume picks a restart up after the plugin or the host has restarted.
@@ -86,6 +103,9 @@ func (m *Machine) resume(now time.Time, a *Attempt) {
 	case a.BootID != m.router.BootID:
 		// Nothing was retained, so neighbours must stop forwarding here.
 		m.fallBack(now, Rebooted, "the machine rebooted")
+		return
+	case m.standingIn() && !m.began:
+		m.giveUp(now, HostFailure, "the plugin restarted while it stood in")
 		return
 	case m.fib.HoldEnd.IsZero():
 		return // stepAttempt ends it.
@@ -97,7 +117,7 @@ func (m *Machine) resume(now time.Time, a *Attempt) {
 		m.arm()
 	}
 	switch {
-	case m.flood != nil:
+	case m.flood != nil || a.NonStop:
 	case a.Phase == Preparing && !m.router.Ended(a.Run):
 		m.fallBack(now, Aborted, "the plugin restarted before the neighbours had acknowledged")
 	case a.Phase == Away && m.router.Daemon == router.Down && len(m.router.Interfaces) > 0:
@@ -106,7 +126,9 @@ func (m *Machine) resume(now time.Time, a *Attempt) {
 }
 
 func (m *Machine) stepWithoutHost(now time.Time) {
-	if a := m.record.Current; a != nil && now.After(a.Deadline) {
+	if m.standingIn() && m.standIn.HostFailed {
+		m.giveUp(now, HostFailure, m.standIn.Reason)
+	} else if a := m.record.Current; a != nil && now.After(a.Deadline) {
 		m.fallBack(now, TimedOut, "the grace period ended while the host agent could not be reached")
 	}
 }
@@ -116,12 +138,16 @@ func (m *Machine) stepAttempt(now time.Time, a *Attempt) {
 	switch {
 	case !now.Before(a.Deadline) || m.fib.HoldEnd.IsZero() && a.Deadline.Sub(now) < time.Second:
 		m.expire(now, a) // RFC 3623 §2.2(3)
-	case m.fib.HoldEnd.IsZero():
+	case m.released && !m.standingIn():
+		m.finish(now)
+	case m.fib.HoldEnd.IsZero() && !m.released:
 		m.fallBack(now, HostFailure, "the host no longer holds the routes")
 	case !m.config.Allows(a.Kind):
 		m.fallBack(now, Aborted, "the configuration no longer allows it")
 	case a.AwaitsStop():
 		m.stepPrepared(now, a)
+	case m.standingIn():
+		m.stepNonStop(now, a)
 	case a.Phase == Settling:
 		m.stepSettling(now, a)
 	default:
@@ -143,13 +169,25 @@ func (m *Machine) expire(now time.Time, a *Attempt) {
 func (m *Machine) stepPreparing(now time.Time) {
 	if a := m.record.Current; a != nil && a.Phase == Preparing && len(m.flood.waiting) == 0 {
 		m.enter(now, Prepared)
-		m.note("prepared: the routing daemons may be stopped, and must be back within %v", a.Deadline.Sub(now).Round(time.Second))
+		m.notePrepared(now, a)
 	}
+}
+
+func (m *Machine) notePrepared(now time.Time, a *Attempt) {
+	m.note("prepared: the routing daemons may be stopped, and must be back within %v", a.Deadline.Sub(now).Round(time.Second))
 }
 
 // stepPrepared waits for the daemon of a planned restart to stop.
 func (m *Machine) stepPrepared(now time.Time, a *Attempt) {
 	r := m.router
+	if a.NonStop && r.StandIn.Hung && !r.Ended(a.Run) {
+		m.hung, m.sawHang = true, true
+		m.enter(now, Away)
+		m.beginStandIn(a, false)
+		m.do(Hold{Until: a.Deadline, Hung: true})
+		m.note("the OSPF daemon hangs; standing in")
+		return
+	}
 	if !r.Ended(a.Run) {
 		if waiting := m.unacknowledged(); a.Phase == Preparing && now.Sub(m.since) > ackTimeout {
 			m.unanswered(now)
@@ -165,6 +203,12 @@ func (m *Machine) stepPrepared(now time.Time, a *Attempt) {
 		return
 	}
 	m.lastRun = nil
+	if a.NonStop {
+		m.beginStandIn(a, m.mayAskForHelp)
+		m.enter(now, Away)
+		m.note("the OSPF daemon has stopped; standing in")
+		return
+	}
 	m.enter(now, Away)
 	m.note("the OSPF daemon has stopped")
 	// A change of topology since the preparation has ended a strict helper's
@@ -241,16 +285,7 @@ func (m *Machine) stepSettling(now time.Time, a *Attempt) {
 		m.do(Save{})
 		m.note("%s: %s", a.Reason, why)
 	}
-	if r.Daemon != router.Running || m.fib.MissingOSPF != m.missing {
-		m.since, m.missing = now, m.fib.MissingOSPF
-	}
-	wait := settleFor
-	// A neighbour that gave up help and is Full again brings its routes back too, in LSAs that may be held back.
-	recovered := a.Reason == TopologyChanged && len(a.Baseline.awaited(r)) == 0
-	if (a.Reason == Completed || a.Resynchronised || recovered) && m.missing > 0 {
-		wait = missingRoutesFor + time.Duration(m.missing)*routeTime
-	}
-	if now.Sub(m.since) >= wait {
+	if m.routesSettled(now, a) {
 		if a.Reason == Completed {
 			m.helped(now, a)
 		}
@@ -259,11 +294,27 @@ func (m *Machine) stepSettling(now time.Time, a *Attempt) {
 	}
 }
 
+// routesSettled reports whether the daemon has installed all the routes that it is going to.
+func (m *Machine) routesSettled(now time.Time, a *Attempt) bool {
+	r := m.router
+	if r.Daemon != router.Running || m.fib.MissingOSPF != m.missing {
+		m.since, m.missing = now, m.fib.MissingOSPF
+	}
+	wait := settleFor
+	// A neighbour that gave up help and is Full again brings its routes back too, in LSAs that may be held back.
+	// A stand-in that has stepped aside early has seen a change, and a missing route may be gone for good.
+	recovered := a.Reason == TopologyChanged && len(a.Baseline.awaited(r)) == 0
+	if (a.Reason == Completed || a.Resynchronised || recovered) && m.missing > 0 && m.standIn.Reason == "" {
+		wait = missingRoutesFor + time.Duration(m.missing)*routeTime
+	}
+	return now.Sub(m.since) >= wait
+}
+
 // TopologyChange takes an LSA whose content changed. With no daemon to follow
 // it, the retained routes may now be wrong. A strict helper should end the
 // restart then (RFC 3623 §3.2(3)), but FRR's overlooks its own withdrawals.
 func (m *Machine) TopologyChange(now time.Time, c router.Change) {
-	if a := m.record.Current; a != nil && a.Phase == Away && c.WhileDown && m.config.Strict {
+	if a := m.record.Current; a != nil && a.Phase == Away && c.WhileDown && m.config.Strict && !a.NonStop {
 		m.fallBack(now, TopologyChanged, fmt.Sprintf("the %s changed", c.Key))
 	}
 }
@@ -283,6 +334,7 @@ func (m *Machine) begin(now time.Time, kind Kind, phase Phase, run router.Run, b
 		Phase:   phase, Deadline: now.Add(m.config.Interval), BootID: m.router.BootID, Run: run, Baseline: b,
 	}
 	m.rib.until, m.since = time.Time{}, now
+	m.standIn, m.began, m.hung, m.released = StandInState{}, false, false, false
 	clear(m.helping)
 	return m.record.Current
 }
@@ -296,7 +348,7 @@ func (m *Machine) enter(now time.Time, p Phase) {
 // install its routes before the stale routes go; without one they go at once.
 func (m *Machine) exit(now time.Time, reason Reason, detail string) {
 	a := m.record.Current
-	if a.Phase != Resyncing || m.router == nil {
+	if a.Phase != Resyncing || m.router == nil || a.NonStop && reason != Completed {
 		m.fallBack(now, reason, detail)
 		return
 	}
@@ -316,13 +368,18 @@ func (m *Machine) fallBack(now time.Time, reason Reason, detail string) {
 	if a.Reason == "" {
 		a.Reason, a.Detail, a.Duration = reason, detail, now.Sub(a.Started)
 	}
+	if m.standingIn() {
+		m.do(StopStandIn{detail})
+	}
 	m.do(Disarm{}, Release{})
 	m.finish(now)
 }
 
 func (m *Machine) finish(now time.Time) {
 	a := m.record.Current
-	m.flood = withdraw(now, a)
+	if !a.NonStop {
+		m.flood = withdraw(now, a)
+	}
 	if m.lastRun != nil && m.router != nil && m.router.Ended(m.lastRun.run) && a.Phase != Settling {
 		m.lastRun = nil // The end of that run has had its restart, and must not begin another.
 	}

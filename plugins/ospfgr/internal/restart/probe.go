@@ -38,6 +38,9 @@ func (m *Machine) refusesProbe(now time.Time) error {
 	if m.record.Current != nil {
 		return RefusalError{Finding{Severity: Blocking, Problem: "a restart is in progress", Remedy: "pillion ospfgr wait"}}
 	}
+	if m.Method() == NonStop {
+		return nil
+	}
 	return m.refusal(m.Check(now))
 }
 
@@ -48,6 +51,10 @@ func (m *Machine) Probe(now time.Time) error {
 	}
 	if err := m.refusesProbe(now); err != nil {
 		return err
+	}
+	if m.Method() == NonStop {
+		m.probeErr = nil
+		return nil // No neighbour's help is needed.
 	}
 	r, kind := m.router, Planned
 	if m.config.Allows(Unplanned) {

@@ -42,6 +42,8 @@ type sim struct {
 	// gaps is what a survey finds, unless the host is too slow for one.
 	gaps       Findings
 	unsurveyed bool
+	// standIn is nil unless one is at work.
+	standIn *StandInState
 }
 
 func newSim(t testing.TB) *sim { return joinSim(t, NewGroup(GroupRecord{}), ospf.V2) }
@@ -152,6 +154,9 @@ func (s *sim) step() {
 	s.m.Configure(s.c)
 	s.m.SetFIB(s.fib)
 	s.m.SetRouter(&r)
+	if s.standIn != nil {
+		s.m.SetStandIn(*s.standIn)
+	}
 	s.g.Step(s.now)
 	if runs, _ := s.g.Surveyable(); !s.unsurveyed {
 		s.g.SetCoverage(Coverage{Of: runs, Findings: s.gaps})
@@ -172,6 +177,10 @@ func (s *sim) perform() {
 			s.fib.HoldEnd, s.fib.MissingOSPF = time.Time{}, 0
 		case Arm:
 			s.armed = &a
+		case BeginStandIn:
+			s.standIn = &StandInState{}
+		case StopStandIn:
+			s.standIn = nil
 		case Disarm:
 			s.armed = nil
 		case Save:

@@ -25,6 +25,8 @@ type Config struct {
 	Interval time.Duration
 	// Strict ends a restart when an LSA changes while the daemon is away.
 	Strict bool
+	// NonStop has OSPFv2 restart behind a stand-in, where it can.
+	NonStop bool
 }
 
 // Allows reports whether restarts of a kind are to be graceful.
@@ -99,6 +101,7 @@ type Routes struct {
 type Verdict struct {
 	ID      uint64    `json:"id"`
 	Kind    Kind      `json:"kind"`
+	NonStop bool      `json:"non_stop,omitempty"`
 	Started time.Time `json:"started"`
 	// Duration runs to the exit from graceful restart.
 	Duration time.Duration `json:"duration_ns"`
@@ -164,7 +167,15 @@ type (
 	// Send sends grace-LSAs in the daemon's name.
 	Send []Packet
 	// Hold keeps the routes until a time.
-	Hold struct{ Until time.Time }
+	Hold struct {
+		Until time.Time
+		// Hung keeps them even from a daemon that wakes and withdraws them.
+		Hung bool
+	}
+	// BeginStandIn begins one for a run of the daemon. The owner is then to call SetStandIn before each Step.
+	BeginStandIn struct{ Run router.Run }
+	// StopStandIn has it step aside if it can, and otherwise reset the adjacencies.
+	StopStandIn struct{ Reason string }
 	// Release lets go of the retained routes.
 	Release struct{ AwaitOtherProtocols bool }
 	// Arm has the run after Run begin in restarting mode.
@@ -172,6 +183,8 @@ type (
 		Until       time.Time
 		ResyncLimit time.Duration
 		Run         router.Run
+		// NonStop has that run's flushes withheld, as it is not prepared.
+		NonStop bool
 	}
 	// Disarm undoes Arm.
 	Disarm struct{}
@@ -198,6 +211,8 @@ type Packet struct {
 func (PrepareDaemon) action() {}
 func (Send) action()          {}
 func (Hold) action()          {}
+func (BeginStandIn) action()  {}
+func (StopStandIn) action()   {}
 func (Release) action()       {}
 func (Arm) action()           {}
 func (Disarm) action()        {}

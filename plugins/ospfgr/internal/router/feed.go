@@ -9,8 +9,8 @@ import (
 	"github.com/pillion-net/pillion/wire/ospf"
 )
 
-// defaultVRF is the VRF for which the host may have every LSA.
-const defaultVRF = "default"
+// DefaultVRF is the name of the global routing table. Only for that one may the host have every LSA.
+const DefaultVRF = "default"
 
 // A Change is an LSA whose content changed, or that was not seen before. While a
 // daemon resynchronises, all that it learns is one.
@@ -56,6 +56,9 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 		scope := Scope{VRF: raw.GetVrf(), Area: ospf.ID(raw.GetArea())}
 		if c, changed := f.install(now, scope, l, m.GetRouter()); changed && !f.loading {
 			f.router.LSDB.Changed = now
+			if c.Class == ClassLinks {
+				f.router.LSDB.LinksChanged = now
+			}
 			changes = append(changes, c)
 		}
 	}
@@ -76,7 +79,7 @@ func (f *Feed) Apply(now time.Time, m *hostv1.OspfWatchResponse) (r *Router, cha
 // install takes an LSA that came with the state next, which is nil if that is unchanged.
 func (f *Feed) install(now time.Time, s Scope, l ospf.LSA, next *hostv1.OspfRouter) (_ Change, changed bool) {
 	class := f.Version.TopologyTypes()[l.Type]
-	complete := f.complete && s.VRF == defaultVRF && class != ClassNSSA
+	complete := f.complete && s.VRF == DefaultVRF && class != ClassNSSA
 	comparison := f.router.LSDB.Install(s, l, complete)
 	switch {
 	case f.router.Daemon != Down && f.router.Daemon != Starting:
@@ -96,14 +99,22 @@ func decodeRouter(p *hostv1.OspfRouter, lsdb *LSDB) Router {
 		LastExit:     Exit{Run: Run(exit.GetRun()), Orderly: exit.GetOrderly(), Flushed: exit.GetFlushed()},
 		Version:      lsdb.version, LSDB: lsdb,
 	}
-	for _, o := range p.GetObstacles() {
-		r.Obstacles = append(r.Obstacles, Obstacle{Problem: o.GetProblem(), Remedy: o.GetRemedy(), Partial: o.GetOptional()})
+	r.Obstacles = decodeObstacles(p.GetObstacles())
+	if s := p.GetStandIn(); s != nil {
+		r.StandIn = Readiness{Whole: !s.GetLoading(), Hung: s.GetHung(), Obstacles: decodeObstacles(s.GetObstacles())}
 	}
 	for _, i := range p.GetInterfaces() {
 		r.Interfaces = append(r.Interfaces, decodeInterface(i))
 	}
 	slices.SortFunc(r.Interfaces, func(a, b Interface) int { return a.ID.compare(b.ID) })
 	return r
+}
+
+func decodeObstacles(findings []*hostv1.Finding) (obstacles []Obstacle) {
+	for _, f := range findings {
+		obstacles = append(obstacles, Obstacle{Problem: f.GetProblem(), Remedy: f.GetRemedy(), Partial: f.GetOptional()})
+	}
+	return obstacles
 }
 
 func decodeInterface(p *hostv1.OspfInterface) Interface {

@@ -28,8 +28,8 @@ type linksLSA struct {
 // An LSDB has the router- and network-LSAs whole, and of the others, which may
 // be very many, only enough to tell a change from a refresh.
 type LSDB struct {
-	// Changed is when an LSA's content last changed.
-	Changed time.Time
+	// Changed is when an LSA's content last changed, and LinksChanged when a router- or network-LSA's did.
+	Changed, LinksChanged time.Time
 
 	version Version
 	links   map[lsaKey]linksLSA

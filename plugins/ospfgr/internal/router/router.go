@@ -47,7 +47,17 @@ type Router struct {
 	BootID       string
 	Interfaces   []Interface
 	Obstacles    []Obstacle
+	StandIn      Readiness
 	LSDB         *LSDB
+}
+
+// Readiness is the host's for a non-stop restart. It is zero unless the host is kept ready.
+type Readiness struct {
+	// Whole is set once the host has read the daemon's whole LSDB.
+	Whole bool
+	// Hung is set while the daemon answers nothing, and its Hellos are overdue.
+	Hung      bool
+	Obstacles []Obstacle
 }
 
 // An Obstacle is something that the host says stops a graceful restart.
