@@ -137,6 +137,6 @@ func (a *agent) setupRestart(d *daemon.Daemon, router *frr.FRR, bootID string) *
 	hostv1.RegisterFibServiceServer(leased, keeper)
 	hostv1.RegisterOspfServiceServer(d, state)
 	hostv1.RegisterBfdServiceServer(d, sessions)
-	hostv1.RegisterCoverageServiceServer(d, coverage.Service{FRR: router, SONiC: sonic.Present(), BFDProblem: sessions.Problem})
+	hostv1.RegisterCoverageServiceServer(d, &coverage.Service{FRR: router, SONiC: sonic.Present(), BFDProblem: sessions.Problem, RouteChanges: keeper.RouteChanges})
 	return state.Observers[ospf.V2]
 }

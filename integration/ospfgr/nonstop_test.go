@@ -3,7 +3,9 @@
 package ospfgr
 
 import (
+	"bytes"
 	"fmt"
+	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -41,8 +43,12 @@ func (r rig) standIn() {
 
 // fenced reports whether any interface is.
 func (r rig) fenced() bool {
-	set, _ := r.X.Run(r.ctx, "nft", "list", "set", "ip", "pillion_fence", "fenced")
-	return strings.Contains(set, "eth1")
+	var set []byte
+	r.must(r.X.InNetwork(func() error {
+		set, _ = exec.CommandContext(r.ctx, "nft", "list set ip pillion_fence fenced").Output() // It fails if the table is gone.
+		return nil
+	}))
+	return bytes.Contains(set, []byte("eth1"))
 }
 
 // Each network has two faults, under an external that is added every second.

@@ -2,6 +2,7 @@ package coverage
 
 import (
 	"errors"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -32,9 +33,26 @@ type kernel struct {
 // leastShadowMetric has the distance 255 in its top byte, as a shadow's does.
 const leastShadowMetric = 0xFF000000
 
-func readKernel(ofInterest []netip.Prefix) (k kernel, err error) {
+// A routeReading is what readRoutes found after so many changes of the routes. Reading 200,000 routes takes over a second.
+type routeReading struct {
+	kernel
+	changes uint64
+	wanted  map[netip.Prefix]bool
+}
+
+func (v *Service) readKernel(ofInterest []netip.Prefix, periodic bool) (k kernel, err error) {
+	now := &routeReading{changes: v.RouteChanges(), wanted: make(map[netip.Prefix]bool, len(ofInterest))}
+	for _, prefix := range ofInterest {
+		now.wanted[prefix] = true
+	}
+	if last := v.lastRoutes.Load(); periodic && last != nil && now.changes != 0 && last.changes == now.changes && maps.Equal(last.wanted, now.wanted) {
+		now = last
+	} else if err = now.readRoutes(now.wanted); err == nil {
+		v.lastRoutes.Store(now)
+	}
+	k = now.kernel
 	k.forwarding = map[string]bool{"ip": isOn("ipv4/ip_forward"), "ipv6": isOn("ipv6/conf/all/forwarding")}
-	err = errors.Join(k.readRoutes(ofInterest), k.readOtherTables(), k.readRouterID())
+	err = errors.Join(err, k.readOtherTables(), k.readRouterID())
 	return k, err
 }
 
@@ -43,16 +61,12 @@ func isOn(sysctl string) bool {
 	return strings.TrimSpace(string(text)) == "1"
 }
 
-func (k *kernel) readRoutes(ofInterest []netip.Prefix) error {
+func (k *kernel) readRoutes(wanted map[netip.Prefix]bool) error {
 	routes, err := linux.OpenRoutes()
 	if err != nil {
 		return err
 	}
 	defer routes.Close()
-	wanted := make(map[netip.Prefix]bool, len(ofInterest))
-	for _, prefix := range ofInterest {
-		wanted[prefix] = true
-	}
 	k.owners = map[netip.Prefix]frr.Name{}
 	// The kernel lists the routes of a prefix together, from the best.
 	var lastOfFRR linux.RouteKey

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	hostv1 "github.com/pillion-net/pillion/gen/proto/host/v1"
 	"github.com/pillion-net/pillion/host/internal/frr"
@@ -26,11 +27,15 @@ type Service struct {
 	SONiC bool
 	// BFDProblem returns why the agent could not hold a BFD session, or nil.
 	BFDProblem func() error
+	// RouteChanges is the Keeper's.
+	RouteChanges func() uint64
+
+	lastRoutes atomic.Pointer[routeReading]
 }
 
 // Survey implements hostv1.CoverageServiceServer.
-func (s Service) Survey(ctx context.Context, _ *hostv1.SurveyRequest) (*hostv1.SurveyResponse, error) {
-	router := s.read(ctx)
+func (v *Service) Survey(ctx context.Context, req *hostv1.SurveyRequest) (*hostv1.SurveyResponse, error) {
+	router := v.read(ctx, req.GetPeriodic())
 	return &hostv1.SurveyResponse{Gaps: router.gaps(), LoneCrashes: router.loneCrashNotes()}, nil
 }
 

@@ -48,7 +48,7 @@ func (s *snapshot) failed(what string, err error) {
 	}
 }
 
-func (v Service) read(ctx context.Context) *snapshot {
+func (v *Service) read(ctx context.Context, periodic bool) *snapshot {
 	s := &snapshot{sonic: v.SONiC, runs: v.FRR.Runs(), bfdProblem: v.BFDProblem(), instances: map[frr.Name]map[string]frr.Instance{}}
 	s.failed("one of FRR's daemons", v.FRR.Problem())
 	v.readRunning(ctx, s)
@@ -75,7 +75,7 @@ func (v Service) read(ctx context.Context) *snapshot {
 	for _, hop := range s.nextHops {
 		ofInterest = append(append(ofInterest, hop.Covering()...), defaultRoute(hop))
 	}
-	s.kernel, err = readKernel(ofInterest)
+	s.kernel, err = v.readKernel(ofInterest, periodic)
 	s.failed("the kernel's state", err)
 	return s
 }
@@ -86,7 +86,7 @@ func (s *snapshot) zebraIsYounger(name frr.Name) bool {
 }
 
 // readProtocols asks each daemon that Pillion restarts gracefully about its state.
-func (v Service) readProtocols(ctx context.Context, s *snapshot) {
+func (v *Service) readProtocols(ctx context.Context, s *snapshot) {
 	for _, name := range []frr.Name{frr.Ospfd, frr.Ospf6d, frr.Bgpd, frr.Bfdd} {
 		d, _ := v.FRR.Daemon(name)
 		if d == nil {
@@ -110,7 +110,7 @@ func (v Service) readProtocols(ctx context.Context, s *snapshot) {
 }
 
 // readRunning asks all daemons at once, so that several that hang cost one timeout.
-func (v Service) readRunning(ctx context.Context, s *snapshot) {
+func (v *Service) readRunning(ctx context.Context, s *snapshot) {
 	names := slices.Sorted(maps.Keys(s.runs))
 	texts, errs := make([][]byte, len(names)), make([]error, len(names))
 	var asking sync.WaitGroup
@@ -130,7 +130,7 @@ func (v Service) readRunning(ctx context.Context, s *snapshot) {
 }
 
 // readCalculated returns the prefixes that ospfd reaches through another router.
-func (v Service) readCalculated(ctx context.Context) (prefixes []netip.Prefix, _ error) {
+func (v *Service) readCalculated(ctx context.Context) (prefixes []netip.Prefix, _ error) {
 	var byVRF map[string]map[string]json.RawMessage
 	out, err := v.FRR.Show(ctx, frr.Ospfd, "show ip ospf vrf all route json")
 	if err = cmp.Or(err, json.Unmarshal(out, &byVRF)); err != nil {

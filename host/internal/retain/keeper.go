@@ -58,6 +58,7 @@ type Keeper struct {
 	convergedBGP atomic.Uint64
 	state        atomic.Pointer[State]
 	stateChanged chan struct{}
+	routeChanges atomic.Uint64
 
 	routes         *linux.Routes
 	mirror         *mirror // nil while there are no shadows
@@ -206,6 +207,14 @@ type State struct {
 // State returns the present one. Any goroutine may call it.
 func (k *Keeper) State() State { return *k.state.Load() }
 
+// RouteChanges returns a number that grows when the kernel's routes may have changed. It is 0 while the Keeper does not follow them.
+func (k *Keeper) RouteChanges() uint64 {
+	if !k.State().Retaining {
+		return 0
+	}
+	return k.routeChanges.Load()
+}
+
 // StateChanged is signalled after each change of the State. It is for one goroutine.
 func (k *Keeper) StateChanged() <-chan struct{} { return k.stateChanged }
 
@@ -233,6 +242,7 @@ func (k *Keeper) start(ctx context.Context, m *mirror) error {
 		return err
 	}
 	k.mirror, k.events, k.stopEvents = m, events, cancel
+	k.routeChanges.Add(1)
 	k.visibility.Store(m.visibility)
 	k.publish()
 	first, cancelFirst := context.WithTimeout(ctx, time.Second)
@@ -301,6 +311,7 @@ func (k *Keeper) watchFRR(ctx context.Context) {
 }
 
 func (k *Keeper) follow(events linux.RouteEvents) {
+	k.routeChanges.Add(1)
 	now := time.Now()
 	k.mirror.observe(now, k.frr.Runs())
 	for _, c := range events.Changes {

@@ -72,7 +72,9 @@ func (Fault) EnumDescriptor() ([]byte, []int) {
 }
 
 type SurveyRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The agent need not read the kernel's routes again, if it has heard of no change since the last survey.
+	Periodic      bool `protobuf:"varint,1,opt,name=periodic,proto3" json:"periodic,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -105,6 +107,13 @@ func (x *SurveyRequest) ProtoReflect() protoreflect.Message {
 // Deprecated: Use SurveyRequest.ProtoReflect.Descriptor instead.
 func (*SurveyRequest) Descriptor() ([]byte, []int) {
 	return file_pillion_host_v1_coverage_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *SurveyRequest) GetPeriodic() bool {
+	if x != nil {
+		return x.Periodic
+	}
+	return false
 }
 
 type SurveyResponse struct {
@@ -236,8 +245,9 @@ var File_pillion_host_v1_coverage_proto protoreflect.FileDescriptor
 
 const file_pillion_host_v1_coverage_proto_rawDesc = "" +
 	"\n" +
-	"\x1epillion/host/v1/coverage.proto\x12\x0fpillion.host.v1\"\x0f\n" +
-	"\rSurveyRequest\"s\n" +
+	"\x1epillion/host/v1/coverage.proto\x12\x0fpillion.host.v1\"+\n" +
+	"\rSurveyRequest\x12\x1a\n" +
+	"\bperiodic\x18\x01 \x01(\bR\bperiodic\"s\n" +
 	"\x0eSurveyResponse\x12(\n" +
 	"\x04gaps\x18\x01 \x03(\v2\x14.pillion.host.v1.GapR\x04gaps\x127\n" +
 	"\flone_crashes\x18\x02 \x03(\v2\x14.pillion.host.v1.GapR\vloneCrashes\"\x81\x01\n" +

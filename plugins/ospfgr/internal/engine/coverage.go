@@ -16,7 +16,7 @@ const (
 	// Surveys are at least surveyEvery apart, and take up one part in surveyShare of the time at most.
 	surveyEvery = 5 * time.Second
 	surveyShare = 100
-	// pausePerRoute makes that share smaller for a large table, which each survey reads.
+	// pausePerRoute makes that share smaller for a large table, which a survey reads if it has changed.
 	pausePerRoute = 1500 * time.Microsecond
 	// surveyTimeout leaves room for a daemon that does not answer, which the host then names.
 	surveyTimeout = 25 * time.Second
@@ -26,7 +26,7 @@ const (
 func (e *engine) keepSurveying(ctx context.Context) error {
 	for ctx.Err() == nil {
 		began := time.Now()
-		e.survey(ctx)
+		e.survey(ctx, &hostv1.SurveyRequest{Periodic: true})
 		pause := max(surveyEvery, surveyShare*time.Since(began))
 		_ = e.do(ctx, func(time.Time) { pause = max(pause, pausePerRoute*time.Duration(e.protocols[ospf.V2].fib.Shadows)) })
 		_ = wait.SleepUnless(ctx, pause, e.surveyDue)
@@ -35,7 +35,7 @@ func (e *engine) keepSurveying(ctx context.Context) error {
 }
 
 // survey asks the host what a restart would not cover. If ctx ends first, the last survey stands.
-func (e *engine) survey(ctx context.Context) {
+func (e *engine) survey(ctx context.Context, request *hostv1.SurveyRequest) {
 	if wait.Acquire(ctx, e.surveying) != nil {
 		return
 	}
@@ -47,7 +47,7 @@ func (e *engine) survey(ctx context.Context) {
 	}
 	call, cancel := context.WithTimeout(ctx, surveyTimeout)
 	defer cancel()
-	r, err := hostv1.NewCoverageServiceClient(e.plugin.Host()).Survey(call, &hostv1.SurveyRequest{})
+	r, err := hostv1.NewCoverageServiceClient(e.plugin.Host()).Survey(call, request)
 	if deadline, limited := ctx.Deadline(); ctx.Err() != nil || limited && !time.Now().Before(deadline) {
 		return
 	}

@@ -112,7 +112,7 @@ func (s service) awaitsStop(id uint64) bool {
 }
 
 func (s service) Check(ctx context.Context, _ *ospfgrv1.CheckRequest) (*ospfgrv1.CheckResponse, error) {
-	s.survey(ctx)
+	s.survey(ctx, &hostv1.SurveyRequest{})
 	r := &ospfgrv1.CheckResponse{}
 	return r, s.do(ctx, func(now time.Time) {
 		findings, about := s.restarts.Check(now), map[router.NeighborID]restart.Findings{}
@@ -149,7 +149,7 @@ func (s service) Probe(ctx context.Context, _ *ospfgrv1.ProbeRequest) (*ospfgrv1
 
 func (s service) Prepare(ctx context.Context, _ *ospfgrv1.PrepareRequest) (*ospfgrv1.PrepareResponse, error) {
 	surveying, cancel := context.WithTimeout(ctx, freshSurveyTimeout)
-	s.survey(surveying)
+	s.survey(surveying, &hostv1.SurveyRequest{})
 	cancel()
 	r := &ospfgrv1.PrepareResponse{}
 	var first ospf.Version

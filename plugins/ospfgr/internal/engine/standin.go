@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -65,7 +66,7 @@ func (e *engine) followStandIn(p *protocol) {
 	p.standIn.progress.Store(int32(p.restarter.DaemonProgress()))
 	p.restarter.SetStandIn(state)
 	if state.Phase == nonstop.SteppedAside {
-		e.reportOf(p, strings.TrimSuffix("stepped aside: "+state.Reason, ": "))
+		e.reportOf(p, strings.TrimSuffix("stepped aside: "+cmp.Or(state.Reason, state.Changes), ": "))
 	}
 	if state.Phase >= nonstop.SteppedAside || state.HostFailed {
 		p.standIn = nil
@@ -84,7 +85,7 @@ func (e *engine) beginStandIn(life context.Context, run router.Run) *standIn {
 		if err != nil {
 			state.HostFailed, state.Reason = true, "the host agent did not stand in: "+status.Convert(err).Message()
 		} else {
-			state.Phase, state.Reason = s.machine.Phase(), s.machine.Reason()
+			state.Phase, state.Reason, state.Changes = s.machine.Phase(), s.machine.Reason(), s.machine.Changes()
 		}
 		s.state.Store(&state)
 	})

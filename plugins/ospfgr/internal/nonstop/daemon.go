@@ -93,7 +93,7 @@ func (m *Machine) SetDaemon(now time.Time, run router.Run, ready bool) {
 // takeBack makes the machine responsible again for what it has left to the daemon.
 func (m *Machine) takeBack() {
 	m.db.logAll()
-	m.relay = relay{held: map[key]ospf.LSA{}}
+	m.relay = relay{held: map[key]ospf.Header{}}
 }
 
 // synchronise ends any adjacency that the daemon has, all at one moment, and begins each anew.
@@ -400,6 +400,7 @@ func (m *Machine) updateFromDaemon(l *link, p Packet) {
 		k, own := l.keyOf(lsa.Key), lsa.AdvertisingRouter == l.RouterID
 		_, requested := m.requested[k]
 		delete(m.requested, k)
+		delete(m.held, k) // Its last word counts, even if that is a less recent instance: FRR 10.7 flushes an LSA, and then originates the same again.
 		order := m.db.compare(m.now, k, lsa.Header)
 		switch {
 		case isGate(lsa.Key), own && version.IsGrace(lsa.Key):

@@ -311,6 +311,10 @@ func (r *modelRouter) receiveUpdate(p *port, body []byte) {
 		case !known && l.Flushed() && isGate(l.Key) && !requested:
 		case !known || order > 0:
 			r.flood(l, p)
+			if l.AdvertisingRouter == r.id && r.restartingUntil.IsZero() && !l.Flushed() { // RFC 2328 §13.4
+				r.flood(ospf.NewLSA(ospf.Header{Key: l.Key, Sequence: l.Sequence + 1}, l.Body), nil)
+				r.originate()
+			}
 		case requested:
 			r.setState(p, exStart) // BadLSReq
 			return

@@ -2,6 +2,7 @@ package nonstop
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -11,7 +12,8 @@ import (
 
 // This file is the last phase. The daemon is Full, and floods for itself through the machine. The machine
 // holds back those of its own LSAs that differ from the network's, as a starting daemon has passing opinions.
-// It acknowledges none of them, so the daemon goes on retransmitting any that it means.
+// It acknowledges none of them, so the daemon goes on retransmitting any that it still means, and those
+// reach the network after the machine has stepped aside.
 
 const (
 	// settleOwnFor is how long after the routes are back the daemon's own LSAs may still change. It covers FRR's delayed ABR task.
@@ -25,7 +27,7 @@ type relay struct {
 	// deferred has the neighbours' Updates from the phase Draining.
 	deferred []deferredUpdate
 	// held has the daemon's last instance of each of its own LSAs that the network has not been given.
-	held     map[key]ospf.LSA
+	held     map[key]ospf.Header
 	progress Progress
 	// routesBack is when the progress reached that, and challenged when stale LSAs were last challenged.
 	routesBack, challenged time.Time
@@ -76,16 +78,12 @@ func (m *Machine) holdOwn(k key, lsa ospf.LSA, order int) (passes bool) {
 		return false
 	}
 	m.daemonHas(k, lsa.Header)
-	if last, has := m.held[k]; has && last.Compare(lsa.Header) > 0 {
-		return false
-	}
 	if m.phase == Relaying && (known && sameMeaning(lsa, stored) || lsa.Flushed() && (!known || stored.Flushed())) {
-		delete(m.held, k)
 		m.described[k] = struct{}{}
 		m.install(k, lsa, nil)
 		return true
 	}
-	m.held[k] = decode(lsa.Bytes()) // Its packet need not be kept.
+	m.held[k] = lsa.Header
 	return false
 }
 
@@ -100,17 +98,20 @@ func (m *Machine) stepRelay() {
 	if m.now.Sub(m.challenged) < challengeTime || len(m.held) > 0 && m.now.Sub(m.routesBack) < settleOwnFor {
 		return
 	}
-	keys := slices.SortedFunc(maps.Keys(m.held), func(a, b key) int { return cmp.Or(cmp.Compare(a.Type, b.Type), cmp.Compare(a.ID, b.ID)) })
-	for _, n := range m.adjacent {
-		var lsas []ospf.LSA
-		for _, k := range keys {
-			if n.takes(k) {
-				lsas = append(lsas, m.held[k])
-			}
-		}
-		m.sendUpdates(n, lsas)
-	}
 	m.stepAside()
+}
+
+// Changes describes how the router's own LSAs differ from those before the restart, once the machine has stepped aside. It is empty if they do not.
+func (m *Machine) Changes() string {
+	keys := slices.SortedFunc(maps.Keys(m.held), func(a, b key) int { return cmp.Or(cmp.Compare(a.Type, b.Type), cmp.Compare(a.ID, b.ID)) })
+	if len(keys) == 0 {
+		return ""
+	}
+	first := "has changed"
+	if m.held[keys[0]].Flushed() {
+		first = "is withdrawn"
+	}
+	return fmt.Sprintf("the %s %s, and %d more of the router's own LSAs differ", keys[0].Key, first, len(keys)-1)
 }
 
 // challenge finds the routes that the router no longer redistributes. After restarting mode, FRR leaves

@@ -208,6 +208,12 @@ func (w *world) start() {
 	}
 }
 
+// killPillion loses what the machine has sent, and the host agent has not passed on.
+func (w *world) killPillion() {
+	w.flying = slices.DeleteFunc(w.flying, func(p inFlight) bool { return p.played })
+	w.liftFence(false)
+}
+
 // liftFence ends the stand-in. With reset, the neighbours are told.
 func (w *world) liftFence(reset bool) {
 	if w.machine == nil {
@@ -412,7 +418,7 @@ func simulate(seed uint64, sabotage func(*Machine, []Packet)) (w *world, _ error
 			w.at(w.within(back+3*time.Second), w.harm)
 		}
 		if w.IntN(3) == 0 { // The host agent dies, and its fence with it.
-			w.at(back-time.Second/2+w.within(2*time.Second), func() { w.liftFence(false) })
+			w.at(back-Tick+w.within([]time.Duration{time.Second / 2, 2 * time.Second}[w.IntN(2)]), w.killPillion)
 		}
 	}
 	err := w.runFor(back + 5*time.Second)

@@ -39,6 +39,8 @@ type StandInState struct {
 	Phase nonstop.Phase
 	// Reason is why it gave up, or stepped aside early.
 	Reason string
+	// Changes is as for nonstop.Machine.
+	Changes string
 	// HostFailed is set if the host ended it. In the phase Loading, it never began.
 	HostFailed bool
 }

@@ -316,6 +316,15 @@ func (m *Machine) routesSettled(now time.Time, a *Attempt) bool {
 func (m *Machine) TopologyChange(now time.Time, c router.Change) {
 	if a := m.record.Current; a != nil && a.Phase == Away && c.WhileDown && m.config.Strict && !a.NonStop {
 		m.fallBack(now, TopologyChanged, fmt.Sprintf("the %s changed", c.Key))
+		m.flushFirst(now)
+	}
+}
+
+// flushFirst is for a restart that ends outside Step. The flush of the grace-LSAs must come before the Release that takes the BFD
+// sessions down: an FRR helper that loses its session first leaves the link in its router-LSA.
+func (m *Machine) flushFirst(now time.Time) {
+	if m.router != nil {
+		m.stepFlood(now)
 	}
 }
 
@@ -325,6 +334,7 @@ func (m *Machine) Abort(now time.Time, reason Reason, detail string) bool {
 		return false
 	}
 	m.exit(now, reason, detail)
+	m.flushFirst(now)
 	return true
 }
 
