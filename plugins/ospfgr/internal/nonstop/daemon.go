@@ -411,7 +411,7 @@ func (m *Machine) updateFromDaemon(l *link, p Packet) {
 				continue
 			}
 		case order > 0 && k.scope != noScope && m.phase != Draining:
-			m.install(k, lsa, nil)
+			m.install(k, lsa, 0)
 		case (order > 0 || k.scope == noScope) && m.phase != Relaying:
 			continue // The daemon will retransmit it.
 		}

@@ -13,6 +13,8 @@ const (
 	firstRetransmit = 1500 * time.Millisecond
 	// window is how many bytes are sent before the receiver must show that it has read them, or windowWait has passed.
 	window, windowWait = 32 << 10, time.Second
+	// One part in unackedShare of a large LSDB may await acknowledgment, which is mostly delayed by a second.
+	leastUnacked, unackedShare = 4096, 4
 )
 
 // A flooding gets the LSAs of the log to one receiver, reliably (RFC 2328 §13.3, §13.6).
@@ -31,7 +33,8 @@ type flooding struct {
 // A sentLSA keeps its own instance, as a newer one in the lsdb may not be the machine's to flood.
 type sentLSA struct {
 	entry
-	due time.Time
+	// due is from the lsdb's epoch.
+	due time.Duration
 }
 
 func newFlooding(from int) flooding { return flooding{next: from, unacked: map[key]sentLSA{}} }
@@ -58,13 +61,13 @@ func (f *flooding) take(now time.Time, db *lsdb, retransmit time.Duration, wante
 	send := func(k key, e entry, again time.Duration) {
 		l := db.aged(now, e)
 		l.Header = l.Aged(1) // InfTransDelay
-		lsas, f.unacked[k] = append(lsas, l), sentLSA{e, now.Add(again)}
-		f.unread, f.last, f.sent = f.unread+len(e.wire), k, now
+		lsas, f.unacked[k] = append(lsas, l), sentLSA{e, now.Add(again).Sub(db.epoch)}
+		f.unread, f.last, f.sent = f.unread+int(l.Length), k, now
 		if f.due.After(now.Add(again)) {
 			f.due = now.Add(again)
 		}
 	}
-	for ; f.next < len(db.log) && f.unread < window; f.next++ {
+	for ; f.next < len(db.log) && f.unread < window && len(f.unacked) < max(leastUnacked, len(db.entries)/unackedShare); f.next++ {
 		k := db.log[f.next]
 		if e := db.entries[k]; int(e.logged) == f.next && wanted(k, e) {
 			send(k, e, firstRetransmit)
@@ -76,10 +79,10 @@ func (f *flooding) take(now time.Time, db *lsdb, retransmit time.Duration, wante
 	var overdue []key
 	f.due = now.Add(retransmit)
 	for k, sent := range f.unacked {
-		if !sent.due.After(now) {
+		if due := db.epoch.Add(sent.due); !due.After(now) {
 			overdue = append(overdue, k)
-		} else if sent.due.Before(f.due) {
-			f.due = sent.due
+		} else if due.Before(f.due) {
+			f.due = due
 		}
 	}
 	slices.SortFunc(overdue, func(a, b key) int { return cmp.Compare(f.unacked[a].logged, f.unacked[b].logged) })

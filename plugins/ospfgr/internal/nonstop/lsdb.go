@@ -1,7 +1,6 @@
 package nonstop
 
 import (
-	"bytes"
 	"slices"
 	"time"
 
@@ -24,18 +23,23 @@ type key struct {
 	ospf.Key
 }
 
-// An entry is small, since there may be one for each route.
+// An entry is small and has no pointer, since there may be one for each route.
 type entry struct {
-	// wire is the LSA as it arrived, so many seconds after the lsdb's epoch.
-	wire    []byte
-	arrived int32
+	// offset is where the lsdb's pages have the LSA as it arrived, so many seconds after the epoch.
+	offset, arrived int32
 	// logged is its last position in the log, or unlogged.
 	logged int32
-	// from has it already, and may be nil.
-	from *neighbor
+	// from is the number of a neighbour that has it already, or 0.
+	from int32
 }
 
-const unlogged = -1
+const (
+	unlogged = -1
+	// pageSize is above that of any LSA.
+	pageSize = 1 << 17
+	// maxPages bounds the instances that one stand-in takes, as none is freed before its end.
+	maxPages = 256 << 20 / pageSize
+)
 
 // An lsdb has the most recent instance of each LSA that the network has, flushed ones included.
 //
@@ -45,6 +49,7 @@ type lsdb struct {
 	epoch   time.Time
 	scopes  []scopeID
 	entries map[key]entry
+	pages   [][]byte
 	log     []key
 	settled int
 	// unlogged has the LSAs that the machine has not taken it upon itself to flood.
@@ -70,17 +75,29 @@ func (db *lsdb) addScope(s router.Scope, external bool) scope {
 	return db.findScope(s, external)
 }
 
-// decode is for an LSA that has been parsed before.
-func decode(wire []byte) ospf.LSA {
-	h, _ := ospf.ParseHeader(wire)
-	return ospf.LSA{Header: h, Body: wire[ospf.HeaderLen:]}
+// aged returns an entry's LSA with its present age.
+func (db *lsdb) aged(now time.Time, e entry) ospf.LSA {
+	wire := db.pages[e.offset/pageSize][e.offset%pageSize:]
+	h, _ := ospf.ParseHeader(wire) // store encoded it.
+	return ospf.LSA{Header: h.Aged(int(now.Sub(db.epoch)/time.Second) - int(e.arrived)), Body: wire[ospf.HeaderLen:h.Length:h.Length]}
 }
 
-func (db *lsdb) aged(now time.Time, e entry) ospf.LSA {
-	l := decode(e.wire)
-	l.Header = l.Aged(int(now.Sub(db.epoch)/time.Second) - int(e.arrived))
-	return l
+// store returns an entry for an LSA that arrives now.
+func (db *lsdb) store(now time.Time, l ospf.LSA) entry {
+	l.Length = uint16(ospf.HeaderLen + len(l.Body))
+	if len(db.pages) == 0 || len(db.pages[len(db.pages)-1])+int(l.Length) > pageSize {
+		db.pages = append(db.pages, nil)
+	}
+	last := len(db.pages) - 1
+	e := entry{offset: int32(last*pageSize + len(db.pages[last])), arrived: int32(now.Sub(db.epoch) / time.Second), logged: unlogged}
+	if last > 0 && db.pages[last] == nil {
+		db.pages[last] = make([]byte, 0, pageSize) // Only the first grows, for a small LSDB.
+	}
+	db.pages[last] = append(db.pages[last], l.Bytes()...)
+	return e
 }
+
+func (db *lsdb) full() bool { return len(db.pages) > maxPages }
 
 // get returns an LSA with its present age.
 func (db *lsdb) get(now time.Time, k key) (_ ospf.LSA, known bool) {
@@ -100,10 +117,10 @@ func (db *lsdb) compare(now time.Time, k key, h ospf.Header) int {
 	return h.Compare(stored.Header)
 }
 
-func (db *lsdb) load(k key, wire []byte, recent bool) {
-	db.put(db.epoch, k, bytes.Clone(wire), nil)
+func (db *lsdb) load(k key, l ospf.LSA, recent bool) {
+	db.put(db.epoch, k, l, 0)
 	switch {
-	case len(wire) == ospf.HeaderLen && isOpaque(k.Type):
+	case l.Length == 0:
 		db.bodiless[k] = struct{}{}
 	case recent:
 		db.unlogged = append(db.unlogged, k)
@@ -117,10 +134,12 @@ func (db *lsdb) finishLoading() {
 	db.logAll()
 }
 
-func (db *lsdb) put(now time.Time, k key, wire []byte, from *neighbor) {
-	db.entries[k] = entry{wire: wire, arrived: int32(now.Sub(db.epoch) / time.Second), logged: unlogged, from: from}
+func (db *lsdb) put(now time.Time, k key, l ospf.LSA, from int32) {
+	e := db.store(now, l)
+	e.from = from
+	db.entries[k] = e
 	delete(db.bodiless, k)
-	db.noteExpiry(now, decode(wire).Header)
+	db.noteExpiry(now, l.Header)
 }
 
 func (db *lsdb) noteExpiry(now time.Time, h ospf.Header) {

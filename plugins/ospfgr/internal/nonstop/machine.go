@@ -53,6 +53,7 @@ func New(now time.Time, replaced router.Run, interfaces []Interface) (*Machine, 
 			l.neighbors, l.hello.Neighbors = append(l.neighbors, n), append(l.hello.Neighbors, n.RouterID)
 			if n.Adjacent {
 				m.adjacent = append(m.adjacent, n)
+				n.number = int32(len(m.adjacent))
 			}
 		}
 		m.links = append(m.links, l)
@@ -77,9 +78,11 @@ func (m *Machine) Load(stored StoredLSA) {
 		return // No neighbour is in that area.
 	}
 	k := key{s, h.Key}
-	m.db.load(k, stored.LSA, stored.Recent)
-	if stored.Changed {
-		m.rule.before[k] = stored.Before
+	m.db.load(k, ospf.LSA{Header: h, Body: stored.LSA[ospf.HeaderLen:]}, stored.Recent)
+	if before, err := ospf.ParseLSA(stored.Before); err == nil {
+		m.rule.before[k] = new(m.db.store(m.now, before))
+	} else if stored.Changed {
+		m.rule.before[k] = nil
 	}
 }
 

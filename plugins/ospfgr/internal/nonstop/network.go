@@ -32,6 +32,9 @@ func (m *Machine) sendHello(l *link) {
 }
 
 func (m *Machine) stepNetwork() {
+	if m.db.full() {
+		m.Stop("the neighbours have flooded more than a stand-in keeps")
+	}
 	for _, l := range m.links {
 		for _, n := range l.neighbors {
 			if m.now.Sub(n.Heard) > l.hello.DeadInterval {
@@ -40,7 +43,7 @@ func (m *Machine) stepNetwork() {
 		}
 	}
 	for _, n := range m.adjacent {
-		lsas := n.flooding.take(m.now, m.db, n.link.Retransmit, func(k key, e entry) bool { return e.from != n && n.takes(k) })
+		lsas := n.flooding.take(m.now, m.db, n.link.Retransmit, func(k key, e entry) bool { return e.from != n.number && n.takes(k) })
 		m.sendUpdates(n, lsas)
 	}
 	m.requestBodies()
@@ -148,7 +151,7 @@ func (m *Machine) updateFromNeighbor(n *neighbor, body []byte) {
 			if stored, known := m.db.get(m.now, k); l.AdvertisingRouter == n.link.RouterID && !l.SameContent(stored) && !bodiless && (known || !l.Flushed()) {
 				m.stopf("%s has another instance of this router's %s", n, l.Key)
 			}
-			m.install(k, l, n)
+			m.install(k, l, n.number)
 		case order < 0:
 			if stored, _ := m.db.get(m.now, k); !bodiless {
 				newer = append(newer, stored)
@@ -175,11 +178,11 @@ func (m *Machine) updateFromNeighbor(n *neighbor, body []byte) {
 }
 
 // install stores a more recent instance that the network has, or is to get. From Draining on, flooding it is the daemon's job.
-func (m *Machine) install(k key, l ospf.LSA, from *neighbor) {
+func (m *Machine) install(k key, l ospf.LSA, from int32) {
 	if stored, known := m.db.get(m.now, k); known && !l.SameContent(stored) || !known && !l.Flushed() {
 		m.rule.changed(k.Key)
 	}
-	m.db.put(m.now, k, l.Bytes(), from)
+	m.db.put(m.now, k, l, from)
 	if m.phase < Draining {
 		m.db.append(k)
 	} else {

@@ -80,7 +80,7 @@ func (m *Machine) holdOwn(k key, lsa ospf.LSA, order int) (passes bool) {
 	m.daemonHas(k, lsa.Header)
 	if m.phase == Relaying && (known && sameMeaning(lsa, stored) || lsa.Flushed() && (!known || stored.Flushed())) {
 		m.described[k] = struct{}{}
-		m.install(k, lsa, nil)
+		m.install(k, lsa, 0)
 		return true
 	}
 	m.held[k] = lsa.Header

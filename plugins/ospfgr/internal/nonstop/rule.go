@@ -23,8 +23,8 @@ const judgeEvery, judgeEachLSA = Tick, 2 * time.Microsecond
 
 type rule struct {
 	instances []*instance
-	// before has what the retained routes show of the LSAs that had just changed. It is dropped after Loading.
-	before map[key][]byte
+	// before has what the retained routes show of the LSAs that had just changed, or nil for a new one. It is dropped after Loading.
+	before map[key]*entry
 	// due is set after a change, and topologyChanged after one of an LSA that is not external.
 	due, topologyChanged bool
 	notBefore            time.Time
@@ -43,7 +43,7 @@ type instance struct {
 }
 
 func newRule(links []*link) rule {
-	r := rule{before: map[key][]byte{}, covers: map[Network]*[]Gateway{}}
+	r := rule{before: map[key]*entry{}, covers: map[Network]*[]Gateway{}}
 	for _, l := range links {
 		at := slices.IndexFunc(r.instances, func(i *instance) bool { return i.vrf == l.VRF })
 		if at < 0 {
@@ -73,14 +73,14 @@ func (r *rule) begin(now time.Time, db *lsdb) {
 }
 
 // lsdb returns the instance's LSAs, with some replaced by others or by none.
-func (i *instance) lsdb(now time.Time, db *lsdb, replaced map[key][]byte) spf.LSDB {
+func (i *instance) lsdb(now time.Time, db *lsdb, replaced map[key]*entry) spf.LSDB {
 	return func(yield func(ospf.ID, ospf.LSA) bool) {
 		for k, e := range db.entries {
-			if wire, has := replaced[k]; has {
-				e.wire = wire
-			}
-			if len(e.wire) < ospf.HeaderLen || db.scopes[k.scope].VRF != i.vrf {
+			other, has := replaced[k]
+			if has && other == nil || db.scopes[k.scope].VRF != i.vrf {
 				continue
+			} else if has {
+				e = *other
 			}
 			if l := db.aged(now, e); !l.Flushed() && !yield(db.scopes[k.scope].Area, l) {
 				return

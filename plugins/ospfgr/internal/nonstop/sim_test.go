@@ -293,7 +293,7 @@ func (w *world) instances(id ospf.ID) map[ospf.Key]instanceID {
 	}
 	if id == x && w.machine != nil {
 		for _, e := range w.machine.db.entries {
-			add(decode(e.wire).Header)
+			add(w.machine.db.aged(w.machine.db.epoch, e).Header)
 		}
 	} else if w.routers[id] != nil {
 		for _, l := range w.routers[id].lsdb {

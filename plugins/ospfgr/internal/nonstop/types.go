@@ -68,7 +68,7 @@ type Neighbor struct {
 // A StoredLSA is one of the last daemon's database.
 type StoredLSA struct {
 	router.Scope
-	// LSA may be just the header of an opaque LSA.
+	// LSA may be just the header of an opaque LSA, with a length of 0.
 	LSA []byte
 	// Recent is set if a neighbour may lack it.
 	Recent bool
@@ -119,8 +119,10 @@ type link struct {
 // A neighbor is a Neighbor at work.
 type neighbor struct {
 	Neighbor
-	link  *link
-	hello ospf.HelloV2
+	link *link
+	// number counts the adjacent neighbours from 1.
+	number int32
+	hello  ospf.HelloV2
 	// flooding goes to the neighbour itself.
 	flooding flooding
 
