@@ -97,7 +97,7 @@ func TestNonStopIsSuggested(t *testing.T) {
 // no opaque LSA, whose body FRR does not show. The router-LSAs exceed the MTU. One of x's static routes goes while ospfd is away, and another comes.
 func TestNonStopOnALateStart(t *testing.T) {
 	t.Parallel()
-	for _, release := range []rl.Release{rl.FRR8, rl.FRR10} {
+	for _, release := range []rl.Release{rl.FRR8, rl.Newest} {
 		t.Run(string(release), func(t *testing.T) {
 			t.Parallel()
 			opaque := []string{"capability opaque"}
@@ -132,6 +132,27 @@ func TestNonStopOnALateStart(t *testing.T) {
 			if routes := r.shell("r1", "ip route"); strings.Contains(routes, "192.169.0.0") || !strings.Contains(routes, "192.170.0.0") {
 				t.Errorf("r1 has the wrong static routes of x's:\n%s", routes[strings.Index(routes, "192."):])
 			}
+		})
+	}
+}
+
+// x translates r1's NSSA-LSAs and summarises its own external, both of which a new ospfd does only after some
+// seconds. One of its areas has no neighbour, so FRR by itself would stay in restarting mode.
+func TestNonStopAtABorder(t *testing.T) {
+	t.Parallel()
+	for _, release := range []rl.Release{rl.FRR8, rl.FRR10} {
+		t.Run(string(release), func(t *testing.T) {
+			t.Parallel()
+			r := protectNonStop(t, release, rl.Options{
+				Areas: rl.NSSA, Flows: []rl.Flow{{From: "h2", To: "h1", Address: "192.0.2.1"}, {From: "h2", To: "h3", Address: "10.2.0.2"}},
+				Lines: map[string][]string{"r1": {"redistribute static"}, "x": {"summary-address 192.168.0.0/16"}},
+				Edit: func(t *lab.Topology) {
+					rl.Spec(t, "x").FRR += "interface eth3\n ip ospf area 9\n ip ospf passive\n ip ospf network point-to-point\nexit\n"
+					rl.Spec(t, "r1").FRR += "ip route 192.0.2.0/24 10.1.0.2\n"
+					rl.Spec(t, "h1").Setup = append(rl.Spec(t, "h1").Setup, "ip route add local 192.0.2.0/24 dev lo")
+				},
+			}, "restart-interval", "40")
+			r.hidden(r.churning(rl.KillOspfd))
 		})
 	}
 }

@@ -18,7 +18,8 @@ func Eventually(ctx context.Context, check func() error) error {
 		if err == nil {
 			return nil
 		}
-		if last == nil || ctx.Err() == nil {
+		// A call with the same deadline may fail before ctx has ended.
+		if deadline, limited := ctx.Deadline(); last == nil || ctx.Err() == nil && (!limited || time.Now().Before(deadline)) {
 			last = err
 		}
 		if err := wait.Sleep(ctx, pause); err != nil {

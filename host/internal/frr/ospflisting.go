@@ -2,6 +2,7 @@ package frr
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -24,16 +25,23 @@ var listedTypes = map[string]ospf.LSType{
 // ListLSAs calls each for the LSAs of ospfd's instance in a VRF. They have no body, options or
 // length. It leaves out the link-local ones, whose link FRR does not name.
 func (d *Daemon) ListLSAs(ctx context.Context, vrf string, each func(ScopedLSA)) error {
-	out, err := d.vty.run(ctx, "show ip ospf vrf "+vrf+" database")
-	if err != nil {
-		return err
-	}
-	return parseListing(out, vrf, each)
+	p := listingParser{lsa: ScopedLSA{VRF: vrf}, each: each}
+	end, err := d.vty.runInParts(ctx, p.parse, "show ip ospf vrf "+vrf+" database")
+	p.parse(end)
+	return cmp.Or(err, p.err)
 }
 
-func parseListing(text []byte, vrf string, each func(ScopedLSA)) error {
+type listingParser struct {
+	// lsa has the type and the area of the last heading.
+	lsa  ScopedLSA
+	each func(ScopedLSA)
+	err  error
+}
+
+// parse takes whole lines.
+func (p *listingParser) parse(text []byte) {
 	const idWidth = 15 // No space follows an ID that fills it.
-	l := ScopedLSA{VRF: vrf}
+	l := &p.lsa
 	for raw := range bytes.Lines(text) {
 		line := strings.TrimSpace(string(raw))
 		if raw[0] < '0' || raw[0] > '9' {
@@ -45,19 +53,20 @@ func parseListing(text []byte, vrf string, each func(ScopedLSA)) error {
 		at := min(idWidth, len(line))
 		words := append(strings.Fields(line[:at]), strings.Fields(line[at:])...)
 		if len(words) < 5 || l.Type == 0 {
-			return fmt.Errorf("this FRR's listing of the LSDB has the line %q", line)
+			p.err = fmt.Errorf("this FRR's listing of the LSDB has the line %q", line)
+			return
 		}
 		var f fields
 		l.ID, l.AdvertisingRouter, l.Age = f.id(words[0]), f.id(words[1]), uint16(f.number(words[2], 10, 16))
 		l.Sequence, l.Checksum = ospf.Sequence(f.number(words[3], 16, 32)), uint16(f.number(words[4], 16, 16))
 		if f.err != nil {
-			return fmt.Errorf("this FRR's listing of the LSDB has the line %q: %w", line, f.err)
+			p.err = fmt.Errorf("this FRR's listing of the LSDB has the line %q: %w", line, f.err)
+			return
 		}
 		if l.Type != ospf.TypeOpaqueLink {
-			each(l)
+			p.each(*l)
 		}
 	}
-	return nil
 }
 
 // parseHeading reads a line such as "Summary Link States (Area 0.0.0.1 [Stub])".

@@ -1,6 +1,7 @@
 package frr
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -28,6 +29,15 @@ Opaque-Type/Id  ADV Router      Age  Seq#       CkSum
 Link ID         ADV Router      Age  Seq#       CkSum  Route
 192.168.100.100192.168.200.200 3600 0x80000001 0xabcd E2 192.168.100.100/32 [0x0]
 `
+
+// parseListing gives the parser a line at a time.
+func parseListing(text []byte, vrf string, each func(ScopedLSA)) error {
+	p := listingParser{lsa: ScopedLSA{VRF: vrf}, each: each}
+	for line := range bytes.Lines(text) {
+		p.parse(line)
+	}
+	return p.err
+}
 
 func TestListing(t *testing.T) {
 	var got []string

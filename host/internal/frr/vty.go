@@ -17,6 +17,7 @@ import (
 const (
 	vtyTimeout  = 10 * time.Second
 	maxVtyReply = 256 << 20
+	partSize    = 64 << 10
 )
 
 // A CommandError is a daemon's refusal of a command.
@@ -48,7 +49,12 @@ func dialVty(ctx context.Context, path string) (*net.UnixConn, error) {
 // run runs commands in order, with no other caller's between them, and returns
 // the output of the last. After any failure the next call gets a new session,
 // so none is left in configuration mode.
-func (v *vty) run(ctx context.Context, commands ...string) (out []byte, err error) {
+func (v *vty) run(ctx context.Context, commands ...string) ([]byte, error) {
+	return v.runInParts(ctx, nil, commands...)
+}
+
+// runInParts is run for a long output. Unless part is nil, it gets all of that but the end, some whole lines at a time.
+func (v *vty) runInParts(ctx context.Context, part func([]byte), commands ...string) (out []byte, err error) {
 	if i := slices.IndexFunc(commands, func(c string) bool { return strings.ContainsFunc(c, unicode.IsControl) }); i >= 0 {
 		return nil, fmt.Errorf("the command %q holds a control character", commands[i])
 	}
@@ -73,7 +79,7 @@ func (v *vty) run(ctx context.Context, commands ...string) (out []byte, err erro
 		}
 	}()
 	for _, command := range commands {
-		if out, err = exchange(conn, command); err != nil {
+		if out, err = exchange(conn, command, part); err != nil {
 			if ctx.Err() != nil {
 				err = fmt.Errorf("no answer to %q on %s: %w", command, v.path, ctx.Err())
 			}
@@ -95,7 +101,7 @@ func (v *vty) connect(ctx context.Context) error {
 	return nil
 }
 
-func exchange(conn net.Conn, command string) ([]byte, error) {
+func exchange(conn net.Conn, command string, part func([]byte)) ([]byte, error) {
 	if _, err := conn.Write(append([]byte(command), 0)); err != nil {
 		return nil, err
 	}
@@ -109,6 +115,10 @@ func exchange(conn net.Conn, command string) ([]byte, error) {
 		reply = reply[:len(reply)+n]
 		end := len(reply) - 4
 		if end < 0 || !bytes.Equal(reply[end:end+3], []byte{0, 0, 0}) {
+			if lines := bytes.LastIndexByte(reply, '\n') + 1; part != nil && len(reply) > partSize && lines > 0 {
+				part(reply[:lines])
+				reply = append(reply[:0], reply[lines:]...)
+			}
 			continue
 		}
 		if reply[end+3] != 0 {

@@ -25,7 +25,7 @@ const (
 	// resetPause is the time between the Hellos that reset the adjacencies, of which a link may lose one.
 	resetPause, resetHellos = 20 * time.Millisecond, 3
 	// packetBatchBytes keeps a message well under gRPC's limit.
-	packetBatchBytes = 256 << 10
+	packetBatchBytes = 64 << 10
 )
 
 type standInStream = grpc.BidiStreamingServer[hostv1.OspfStandInRequest, hostv1.OspfStandInResponse]

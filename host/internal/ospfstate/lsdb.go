@@ -101,7 +101,7 @@ type lsdb struct {
 }
 
 type change struct {
-	at     time.Time
+	at     time.Duration // from the epoch
 	key    lsaKey
 	before lsaEntry
 }
@@ -144,7 +144,7 @@ func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 	switch {
 	case !known || order > 0 || reused:
 		if db.journaling && !(known && l.SameContent(old)) && len(db.journal) < maxJournal {
-			db.journal = append(db.journal, change{now, key, e})
+			db.journal = append(db.journal, change{now.Sub(db.epoch), key, e})
 		}
 		db.put(now, key, l.LSA)
 	case order == 0 && db.journaling && !old.Flushed():
@@ -173,10 +173,10 @@ func (db *lsdb) remove(key lsaKey) {
 
 // forgetChanges drops those before a time from the journal.
 func (db *lsdb) forgetChanges(before time.Time) {
-	if at := slices.IndexFunc(db.journal, func(c change) bool { return !c.at.Before(before) }); at < 0 {
+	if at := slices.IndexFunc(db.journal, func(c change) bool { return c.at >= before.Sub(db.epoch) }); at < 0 {
 		db.journal = nil
 	} else if at > 0 {
-		db.journal = slices.Clone(db.journal[at:])
+		db.journal = db.journal[at:]
 	}
 }
 

@@ -97,8 +97,6 @@ type segment struct {
 	graceSeen      time.Time
 	// sentAlone is set if the last grace-LSA was sent with no ospfd running.
 	sentAlone bool
-	// routerLSA is the router's own in this area when ospfd last ended, or zero.
-	routerLSA ospf.LSA
 	neighbors map[neighborID]*neighbor
 }
 
@@ -154,15 +152,6 @@ func (m *model) ended(orderly bool) {
 		m.lastWords = m.snapshot(time.Now(), m.lsdb)
 	}
 	m.census, m.hung = census{}, false
-	for _, s := range m.segments {
-		key := ospf.Key{Type: ospf.TypeRouter, AdvertisingRouter: s.routerID}
-		if m.version == ospf.V2 {
-			key.ID = s.routerID
-		}
-		if at := slices.Index(m.lsdb.scopes, scope{s.VRF, s.area}); at >= 0 {
-			s.routerLSA, _ = m.lsdb.get(time.Now(), lsaKey{uint32(at), key})
-		}
-	}
 	m.setState(daemonDown)
 	m.lastExit = &hostv1.OspfDaemonExit{Run: m.run, Orderly: orderly, Flushed: m.flushed}
 	m.pollErr, m.completeLSDB = nil, false

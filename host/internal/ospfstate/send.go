@@ -25,7 +25,7 @@ func (o *Observer) SendGrace(items []*hostv1.OspfSendGraceRequest_Item) error {
 	for _, item := range items {
 		datagrams, err := o.model.graceDatagrams(time.Now(), item)
 		for _, d := range datagrams {
-			err = errors.Join(err, o.wire.Send(d.Within(o.wire.MTU(item.GetInterface().GetName()))))
+			err = errors.Join(err, o.wire.Send(d))
 		}
 		if err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", item.GetInterface().GetName(), err))
@@ -93,12 +93,6 @@ func (m *model) graceDatagrams(now time.Time, item *hostv1.OspfSendGraceRequest_
 		}
 	}
 	packets = append(packets, ospf.Packet{Type: ospf.PacketUpdate, Body: ospf.UpdateBody(lsa)})
-	// The restart has fallen back with no ospfd to say so. The old router-LSA goes too, as in an orderly stop:
-	// once the next ospfd is Full, it would draw traffic to a link that has failed meanwhile.
-	if old := s.routerLSA; lsa.Flushed() && s.sentAlone && m.state == daemonDown && old.Length > 0 {
-		old.Age = ospf.MaxAge
-		packets = append(packets, ospf.Packet{Type: ospf.PacketUpdate, Body: ospf.UpdateBody(old)})
-	}
 
 	datagrams := make([]linux.Datagram, len(packets))
 	for i, content := range packets {

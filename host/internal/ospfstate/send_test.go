@@ -40,28 +40,3 @@ func TestGraceDelayLastsUntilTheAcknowledgment(t *testing.T) {
 		t.Errorf("%v after it", got)
 	}
 }
-
-// The old router-LSA is flushed with a grace-LSA that the agent sent, and not with one from before ospfd's end, after which help may be asked for again.
-func TestFallbackFlushesTheRouterLSA(t *testing.T) {
-	l, own := newLink(t), ospf.NewLSA(ospf.Header{Key: ospf.Key{Type: ospf.TypeRouter, ID: us, AdvertisingRouter: us}}, ospf.RouterLSA{}.Body())
-	grace := ospf.UpdateBody(lsaOf(us, ospf.TypeOpaqueLink, 5, 1))
-	item := &hostv1.OspfSendGraceRequest_Item{
-		Interface: &hostv1.OspfInterfaceId{Name: "eth1", Address: uint32(ospf.IDFromAddr(ours))},
-		Lsa:       lsaOf(us, ospf.TypeOpaqueLink, 5, ospf.MaxAge).Bytes(),
-	}
-	l.carry(us, ours, "key", 1e9+22, ospf.PacketUpdate, ospf.UpdateBody(own))
-	l.carry(us, ours, "key", 1e9+23, ospf.PacketUpdate, grace)
-	l.ended(false)
-	if datagrams, err := l.graceDatagrams(epoch, item); err != nil || len(datagrams) != 1 {
-		t.Errorf("%d packets for ospfd's own grace-LSA: %v", len(datagrams), err)
-	}
-	l.carry(us, ours, "key", 1e9+30, ospf.PacketUpdate, grace)
-	datagrams, err := l.graceDatagrams(epoch, item)
-	if err != nil || len(datagrams) != 2 {
-		t.Fatalf("%d packets for the agent's: %v", len(datagrams), err)
-	}
-	p, _ := ospf.ParsePacket(datagrams[1].Payload)
-	if lsas, _ := ospf.ParseUpdate(p.Body); len(lsas) != 1 || lsas[0].Key != own.Key || !lsas[0].Flushed() {
-		t.Errorf("the second packet has %+v", lsas)
-	}
-}

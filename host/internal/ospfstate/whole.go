@@ -2,6 +2,7 @@ package ospfstate
 
 import (
 	"context"
+	"hash/maphash"
 	"maps"
 	"slices"
 	"time"
@@ -66,21 +67,24 @@ func (m *model) compare(now time.Time, c *census, l frr.ScopedLSA) lsaKey {
 func (p *poller) takeCensus(ctx context.Context, vrfs []string) error {
 	began := time.Now()
 	c := census{current: true, taken: began, unread: map[lsaKey]ospf.Header{}, unreadable: map[lsaKey]ospf.Header{}, opaque: map[lsaKey]ospf.Header{}}
-	listed := map[lsaKey]struct{}{}
+	// A hash of each key takes a quarter of the memory.
+	var listed []uint64
+	seed := maphash.MakeSeed()
 	for _, vrf := range vrfs {
 		err := p.daemon.ListLSAs(ctx, vrf, func(l frr.ScopedLSA) {
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			listed[p.model.compare(began, &c, l)] = struct{}{}
+			listed = append(listed, maphash.Comparable(seed, p.model.compare(began, &c, l)))
 		})
 		if err != nil {
 			return err
 		}
 	}
 	p.nextCensus = time.Now().Add(max(dumpPause, listShare*time.Since(began)))
+	slices.Sort(listed)
 	p.update(func(m *model) {
 		for key, e := range m.lsdb.entries {
-			if _, has := listed[key]; !has && !e.header().Flushed() && m.lsdb.held(began, e) > backlog {
+			if _, has := slices.BinarySearch(listed, maphash.Comparable(seed, key)); !has && !e.header().Flushed() && m.lsdb.held(began, e) > backlog {
 				m.lsdb.remove(key) // The wire missed its flush, or ospfd refused it.
 			}
 		}

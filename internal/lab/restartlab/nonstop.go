@@ -70,13 +70,16 @@ var (
 )
 
 // instances returns the LSAs of a router's that are not flushed. BIRD's are those of its first OSPF instance.
-func instances(ctx context.Context, m *lab.Machine) (_ map[string]bool, err error) {
+func (n *Net) instances(ctx context.Context, m *lab.Machine) (_ map[string]bool, err error) {
 	listed, out := listedByFRR, ""
 	if isBIRD(m.Spec) {
 		listed = listedByBIRD
 		out, err = m.Shell(ctx, "birdc -s /run/bird.ctl show ospf lsadb ospf1")
 	} else {
 		out, err = m.Ask(ctx, lab.Ospfd, "show ip ospf vrf all database")
+	}
+	if n.options.Areas == NSSA && m.Spec.Name == "r1" {
+		out, _, _ = strings.Cut(out, "AS External Link States") // FRR keeps one for each of its NSSA-LSAs, and floods none.
 	}
 	found := map[string]bool{}
 	for _, match := range listed.FindAllStringSubmatch(out, -1) {
@@ -91,15 +94,16 @@ func instances(ctx context.Context, m *lab.Machine) (_ map[string]bool, err erro
 	return found, err
 }
 
-// CompareLSDBs returns an error unless x has each LSA of its neighbours', and they have each of x's: in one area all of them, and otherwise one.
+// CompareLSDBs returns an error unless x has each LSA of its neighbours'. In one area, each of them must have all of
+// x's. Otherwise one of them must have each that is not x's own, which may be in an area without neighbours.
 func (n *Net) CompareLSDBs(ctx context.Context) error {
-	own, err := instances(ctx, n.FRR)
+	own, err := n.instances(ctx, n.FRR)
 	if err != nil {
 		return err
 	}
 	unmatched := maps.Clone(own)
 	for _, m := range n.neighbors() {
-		theirs, err := instances(ctx, m)
+		theirs, err := n.instances(ctx, m)
 		if err != nil {
 			return err
 		}
@@ -113,7 +117,9 @@ func (n *Net) CompareLSDBs(ctx context.Context) error {
 		}
 	}
 	for lsa := range unmatched {
-		return fmt.Errorf("x has the LSA %s, and no neighbour does", lsa)
+		if !strings.Contains(lsa, "from "+X+",") {
+			return fmt.Errorf("x has the LSA %s, and no neighbour does", lsa)
+		}
 	}
 	return nil
 }

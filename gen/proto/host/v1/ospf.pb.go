@@ -2213,7 +2213,7 @@ func (x *OspfFencedNeighbor) GetHelloAge() *durationpb.Duration {
 
 type OspfStoredLsa struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// An opaque LSA may have only its header, if it has not been flooded since the agent started.
+	// An opaque LSA may have only its header, with a length of 0, if it has not been flooded since the agent started.
 	Lsa *OspfLsa `protobuf:"bytes,1,opt,name=lsa,proto3" json:"lsa,omitempty"`
 	// A neighbour may have yet to acknowledge it.
 	Recent bool `protobuf:"varint,2,opt,name=recent,proto3" json:"recent,omitempty"`

@@ -157,8 +157,7 @@ type OspfRestartServiceClient interface {
 	// is stopped. A daemon that is already prepared sends nothing.
 	Prepare(ctx context.Context, in *OspfPrepareRequest, opts ...grpc.CallOption) (*OspfPrepareResponse, error)
 	// SendGrace sends this router's grace-LSAs, once, in the daemon's name and
-	// with its authentication. It takes no other LSA. While no daemon runs,
-	// the flush of a grace-LSA that it sent takes the old router-LSA with it.
+	// with its authentication. It takes no other LSA.
 	SendGrace(ctx context.Context, in *OspfSendGraceRequest, opts ...grpc.CallOption) (*OspfSendGraceResponse, error)
 	// Arm has the daemon's next run begin in restarting mode. It ends by itself
 	// with the grace period.
@@ -284,8 +283,7 @@ type OspfRestartServiceServer interface {
 	// is stopped. A daemon that is already prepared sends nothing.
 	Prepare(context.Context, *OspfPrepareRequest) (*OspfPrepareResponse, error)
 	// SendGrace sends this router's grace-LSAs, once, in the daemon's name and
-	// with its authentication. It takes no other LSA. While no daemon runs,
-	// the flush of a grace-LSA that it sent takes the old router-LSA with it.
+	// with its authentication. It takes no other LSA.
 	SendGrace(context.Context, *OspfSendGraceRequest) (*OspfSendGraceResponse, error)
 	// Arm has the daemon's next run begin in restarting mode. It ends by itself
 	// with the grace period.

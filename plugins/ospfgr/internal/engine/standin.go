@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
+	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -25,7 +27,9 @@ const (
 	// heartbeat is the longest pause between two messages of a stand-in to the host.
 	heartbeat = 500 * time.Millisecond
 	// messageBytes keeps a message well under gRPC's limit.
-	messageBytes = 256 << 10
+	messageBytes = 64 << 10
+	// gcPercent is low, as a stand-in's LSDB is most of the heap, and has no pointer for a collection to follow.
+	gcPercent = 20
 )
 
 type standInStream = grpc.BidiStreamingClient[hostv1.OspfStandInRequest, hostv1.OspfStandInResponse]
@@ -78,6 +82,9 @@ func (e *engine) beginStandIn(life context.Context, run router.Run) *standIn {
 	s := &standIn{host: e.host, rib: hostv1.NewRibServiceClient(e.plugin.Host()), stop: make(chan string, 1)}
 	s.state.Store(&restart.StandInState{})
 	e.standIns.Go(func() {
+		if os.Getenv("GOGC") == "" {
+			defer debug.SetGCPercent(debug.SetGCPercent(gcPercent))
+		}
 		ctx, cancel := context.WithCancel(life)
 		defer cancel() // Unless the machine has stepped aside, the host then resets the adjacencies.
 		err := s.run(ctx, run)

@@ -35,8 +35,8 @@ type daemon struct {
 	pushers []*neighbor
 	// requested has the LSAs that the daemon has described and the network lacks, each with who asks for it.
 	requested map[key]*neighbor
-	// described has the daemon's own LSAs that it had before it was given any.
-	described   map[key]struct{}
+	// confirmed has the router's own LSAs that the daemon has originated, or had before it was given any.
+	confirmed   map[key]struct{}
 	nextRequest time.Time
 	nextAsk     time.Time
 }
@@ -93,12 +93,12 @@ func (m *Machine) SetDaemon(now time.Time, run router.Run, ready bool) {
 // takeBack makes the machine responsible again for what it has left to the daemon.
 func (m *Machine) takeBack() {
 	m.db.logAll()
-	m.relay = relay{held: map[key]ospf.Header{}}
+	m.relay = relay{held: map[key]struct{}{}}
 }
 
 // synchronise ends any adjacency that the daemon has, all at one moment, and begins each anew.
 func (m *Machine) synchronise() {
-	m.phase, m.requested, m.described = Synchronising, map[key]*neighbor{}, map[key]struct{}{}
+	m.phase, m.requested, m.confirmed = Synchronising, map[key]*neighbor{}, map[key]struct{}{}
 	// The daemon may still have the last gate, even that of another stand-in.
 	m.gateSequence = max(m.gateSequence+1, ospf.Sequence(m.now.Unix()>>1&0x3fffffff))
 	for _, l := range m.links {
@@ -166,7 +166,7 @@ func (m *Machine) stepDaemon() {
 	if m.phase == Synchronising && m.mayDrain() {
 		m.phase = Draining
 	}
-	if m.phase == Draining && pushed && !slices.ContainsFunc(m.adjacent, func(n *neighbor) bool { return !n.flooding.drained(m.db) }) {
+	if m.phase == Draining && pushed && m.neighborsDrained() {
 		m.openGate()
 	}
 }
@@ -384,7 +384,7 @@ func (m *Machine) noteDescribed(n *neighbor, body []byte) {
 	for _, h := range version.Described(body) {
 		k, own := n.link.keyOf(h.Key), h.AdvertisingRouter == n.link.RouterID
 		if own {
-			m.described[k] = struct{}{}
+			m.confirmed[k] = struct{}{}
 		}
 		if k.scope != noScope && !h.Flushed() && !(own && listsLinks(h.Type)) && m.db.compare(m.now, k, h) > 0 {
 			m.requested[k] = n
@@ -402,8 +402,12 @@ func (m *Machine) updateFromDaemon(l *link, p Packet) {
 		delete(m.requested, k)
 		delete(m.held, k) // Its last word counts, even if that is a less recent instance: FRR 10.7 flushes an LSA, and then originates the same again.
 		order := m.db.compare(m.now, k, lsa.Header)
+		if own && m.phase == Relaying && order >= 0 && !lsa.Flushed() {
+			m.confirmed[k] = struct{}{}
+			delete(m.stale, k)
+		}
 		switch {
-		case isGate(lsa.Key), own && version.IsGrace(lsa.Key):
+		case isMadeUp(lsa.Key), own && version.IsGrace(lsa.Key):
 			acknowledged = append(acknowledged, lsa.Header) // Neither is for the network.
 			continue
 		case own && order != 0 && !(requested && order > 0 && m.phase == Synchronising) && k.scope != noScope:

@@ -14,7 +14,7 @@ const (
 	// window is how many bytes are sent before the receiver must show that it has read them, or windowWait has passed.
 	window, windowWait = 32 << 10, time.Second
 	// One part in unackedShare of a large LSDB may await acknowledgment, which is mostly delayed by a second.
-	leastUnacked, unackedShare = 4096, 4
+	leastUnacked, unackedShare = 4096, 8
 )
 
 // A flooding gets the LSAs of the log to one receiver, reliably (RFC 2328 §13.3, §13.6).

@@ -308,7 +308,7 @@ func (r *modelRouter) receiveUpdate(p *port, body []byte) {
 		_, requested := p.requests[l.Key]
 		_, implied := p.unacked[l.Key]
 		switch order := l.Compare(stored.Header); {
-		case !known && l.Flushed() && isGate(l.Key) && !requested:
+		case !known && l.Flushed() && isMadeUp(l.Key) && !requested:
 		case !known || order > 0:
 			r.flood(l, p)
 			if l.AdvertisingRouter == r.id && r.restartingUntil.IsZero() && !l.Flushed() { // RFC 2328 §13.4

@@ -49,6 +49,10 @@ func (m *Machine) stepNetwork() {
 	m.requestBodies()
 }
 
+func (m *Machine) neighborsDrained() bool {
+	return !slices.ContainsFunc(m.adjacent, func(n *neighbor) bool { return !n.flooding.drained(m.db) })
+}
+
 func (m *Machine) sendUpdates(n *neighbor, lsas []ospf.LSA) {
 	for _, body := range updates(lsas, n.link.room()) {
 		m.sendTo(n, ospf.PacketUpdate, body)

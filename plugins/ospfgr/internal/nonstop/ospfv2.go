@@ -67,15 +67,23 @@ func (n *neighbor) takes(k key) bool {
 	return k.scope != noScope && (k.scope == n.link.area || k.scope == n.link.external) && (!isOpaque(k.Type) || n.Options&ospf.OptionOpaque != 0)
 }
 
-// gateKey is that of a summary of the IPv4 dummy address (RFC 7600), from a router ID that none has.
-var gateKey = ospf.Key{Type: ospf.TypeSummary, ID: 192<<24 | 8}
+// dummy is the IPv4 dummy address (RFC 7600). It is the router ID of the LSAs that the machine makes up, which are for the daemon alone.
+const dummy ospf.ID = 192<<24 | 8
 
-func isGate(k ospf.Key) bool { return k == gateKey }
+func isMadeUp(k ospf.Key) bool { return k.AdvertisingRouter == dummy }
 
 // gate returns the LSA that holds the daemon's adjacencies in Loading. The machine describes it, and
 // at last sends it flushed. That answers the request of each adjacency in the area (RFC 2328 §13.3(1b)).
 func gate(sequence ospf.Sequence, age uint16) ospf.LSA {
-	return ospf.NewLSA(ospf.Header{Key: gateKey, Age: age, Sequence: sequence}, ospf.SummaryLSA{Mask: math.MaxUint32, Metric: ospf.LSInfinity}.Body())
+	h := ospf.Header{Key: ospf.Key{Type: ospf.TypeSummary, ID: dummy, AdvertisingRouter: dummy}, Age: age, Sequence: sequence}
+	return ospf.NewLSA(h, ospf.SummaryLSA{Mask: math.MaxUint32, Metric: ospf.LSInfinity}.Body())
+}
+
+// contradiction returns an LSA that ends restarting mode (RFC 3623 §2.2(2)), and then ages out. FRR
+// would otherwise wait for its old router-LSA in an area that has no neighbour to give it one.
+func contradiction(sequence ospf.Sequence, self ospf.ID) ospf.LSA {
+	h := ospf.Header{Key: routerKey(dummy), Age: ospf.MaxAge - 2, Sequence: sequence}
+	return ospf.NewLSA(h, ospf.RouterLSA{Links: []ospf.Link{{Type: ospf.LinkPointToPoint, ID: self, Metric: math.MaxUint16}}}.Body())
 }
 
 // sameMeaning is SameContent, whatever the order of the links and routers.

@@ -1,10 +1,9 @@
 package nonstop
 
 import (
-	"cmp"
 	"fmt"
+	"iter"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -12,25 +11,32 @@ import (
 
 // This file is the last phase. The daemon is Full, and floods for itself through the machine. The machine
 // holds back those of its own LSAs that differ from the network's, as a starting daemon has passing opinions.
-// It acknowledges none of them, so the daemon goes on retransmitting any that it still means, and those
-// reach the network after the machine has stepped aside.
+// It acknowledges none of them, so the daemon goes on retransmitting any that it still means.
 
 const (
 	// settleOwnFor is how long after the routes are back the daemon's own LSAs may still change. It covers FRR's delayed ABR task.
 	settleOwnFor = 8 * time.Second
-	// challengeTime is how long the daemon has to answer a challenge. It is above MinLSArrival.
-	challengeTime = 1200 * time.Millisecond
+	// answerWithin is how long the daemon has to answer challenge, and then verify. It is above MinLSArrival.
+	answerWithin = 1200 * time.Millisecond
+	// exitWithin is how long after the gate has opened the daemon has to leave restarting mode by itself.
+	exitWithin = 2 * time.Second
 )
 
 // relay is the part of a Machine for that phase.
 type relay struct {
 	// deferred has the neighbours' Updates from the phase Draining.
 	deferred []deferredUpdate
-	// held has the daemon's last instance of each of its own LSAs that the network has not been given.
-	held     map[key]ospf.Header
+	// held has the daemon's own LSAs whose last instance the network has not been given.
+	held     map[key]struct{}
 	progress Progress
-	// routesBack is when the progress reached that, and challenged when stale LSAs were last challenged.
-	routesBack, challenged time.Time
+	// stale has what findStale found, less what the daemon has originated since.
+	stale map[key]struct{}
+	// These are the times of the phase's steps, in order.
+	opened, routesBack, challenged, verified time.Time
+	// changes counts the daemon's own LSAs that have passed with other content.
+	changes      int
+	lastChange   ospf.Key
+	contradicted bool
 }
 
 type deferredUpdate struct {
@@ -47,7 +53,7 @@ func (m *Machine) SetProgress(p Progress) {
 
 // openGate makes all of an area's adjacencies Full at once, so that the daemon never routes by some of them.
 func (m *Machine) openGate() {
-	m.phase, m.mayBeFull = Relaying, true
+	m.phase, m.mayBeFull, m.opened = Relaying, true, m.now
 	opened := map[scope]bool{}
 	for _, n := range m.adjacent {
 		if !opened[n.link.area] {
@@ -78,58 +84,95 @@ func (m *Machine) holdOwn(k key, lsa ospf.LSA, order int) (passes bool) {
 		return false
 	}
 	m.daemonHas(k, lsa.Header)
-	if m.phase == Relaying && (known && sameMeaning(lsa, stored) || lsa.Flushed() && (!known || stored.Flushed())) {
-		m.described[k] = struct{}{}
-		m.install(k, lsa, 0)
-		return true
+	unchanged := known && sameMeaning(lsa, stored) || lsa.Flushed() && (!known || stored.Flushed())
+	if m.phase != Relaying || !unchanged && m.verified.IsZero() {
+		m.held[k] = struct{}{}
+		return false
 	}
-	m.held[k] = lsa.Header
-	return false
+	m.install(k, lsa, 0)
+	if !unchanged {
+		m.db.append(k)
+		m.changes, m.lastChange = m.changes+1, k.Key
+	}
+	return true
 }
 
 func (m *Machine) stepRelay() {
-	if m.phase != Relaying || m.progress < RoutesBack {
-		return
-	}
-	if m.routesBack.IsZero() {
-		m.routesBack = m.now
+	switch {
+	case m.phase != Relaying:
+	case m.progress == Frozen && !m.contradicted && m.now.Sub(m.opened) > exitWithin:
+		m.contradicted = true
+		for _, i := range m.rule.instances {
+			if n := m.source(key{scope: i.links[0].area}); n != nil {
+				m.play(n, ospf.PacketUpdate, ospf.UpdateBody(contradiction(m.gateSequence, i.self)))
+			}
+		}
+	case m.progress < RoutesBack:
+	case m.routesBack.IsZero():
+		m.routesBack, m.stale = m.now, m.findStale()
+	case len(m.held)+len(m.stale) == 0 && m.challenged.IsZero():
+		m.stepAside()
+	case m.now.Sub(m.routesBack) < settleOwnFor:
+	case m.challenged.IsZero():
 		m.challenge()
+	case m.now.Sub(m.challenged) < answerWithin:
+	case m.verified.IsZero():
+		m.verify()
+	case m.now.Sub(m.verified) >= answerWithin && m.neighborsDrained():
+		m.stepAside()
 	}
-	if m.now.Sub(m.challenged) < challengeTime || len(m.held) > 0 && m.now.Sub(m.routesBack) < settleOwnFor {
-		return
-	}
-	m.stepAside()
 }
 
-// Changes describes how the router's own LSAs differ from those before the restart, once the machine has stepped aside. It is empty if they do not.
+// Changes describes how the router's own LSAs have changed since the last daemon's, or is empty.
 func (m *Machine) Changes() string {
-	keys := slices.SortedFunc(maps.Keys(m.held), func(a, b key) int { return cmp.Or(cmp.Compare(a.Type, b.Type), cmp.Compare(a.ID, b.ID)) })
-	if len(keys) == 0 {
+	if m.changes == 0 {
 		return ""
 	}
-	first := "has changed"
-	if m.held[keys[0]].Flushed() {
-		first = "is withdrawn"
-	}
-	return fmt.Sprintf("the %s %s, and %d more of the router's own LSAs differ", keys[0].Key, first, len(keys)-1)
+	return fmt.Sprintf("%d of the router's own LSAs have changed or gone, such as the %s", m.changes, m.lastChange)
 }
 
-// challenge finds the routes that the router no longer redistributes. After restarting mode, FRR leaves
-// their LSAs in place. Given a more recent instance, it either originates the next or flushes it (RFC 2328 §13.4).
-func (m *Machine) challenge() {
-	stale := map[*neighbor][]ospf.LSA{}
+// findStale returns the router's own LSAs that this daemon has not originated.
+func (m *Machine) findStale() map[key]struct{} {
+	stale := map[key]struct{}{}
 	for k, e := range m.db.entries {
-		_, confirmed := m.described[k]
-		_, held := m.held[k]
-		if confirmed || held || !isExternal(k.Type) || k.AdvertisingRouter != m.rule.selfIn(m.db, k.scope) {
-			continue
-		}
-		if l, n := m.db.aged(m.now, e), m.source(k); n != nil && !l.Flushed() && l.Sequence < ospf.MaxSequence-1 {
-			l.Sequence, l.Age = l.Sequence+1, 0
-			stale[n], m.challenged = append(stale[n], ospf.NewLSA(l.Header, l.Body)), m.now
+		_, confirmed := m.confirmed[k]
+		if !confirmed && k.AdvertisingRouter == m.rule.selfIn(m.db, k.scope) && !m.db.aged(m.now, e).Flushed() {
+			stale[k] = struct{}{}
 		}
 	}
-	for n, lsas := range stale {
+	return stale
+}
+
+// challenge is for the routes that the router no longer redistributes. After restarting mode, FRR leaves
+// their LSAs in place. Given a more recent instance, it either originates the next or flushes it (RFC 2328 §13.4).
+func (m *Machine) challenge() {
+	m.challenged = m.now
+	m.playOwn(maps.Keys(m.stale), func(l ospf.LSA) (ospf.LSA, bool) {
+		l.Sequence, l.Age = l.Sequence+1, 0
+		return ospf.NewLSA(l.Header, l.Body), isExternal(l.Type) && l.Sequence < ospf.MaxSequence
+	})
+}
+
+// verify has the daemon send its present instance of each LSA in doubt, by giving it the network's (RFC 2328
+// §13(8)). The machine floods the answers. FRR 10.7 would not send a flush to the neighbour that gave it the LSA.
+func (m *Machine) verify() {
+	m.verified = m.now
+	for _, keys := range []iter.Seq[key]{maps.Keys(m.stale), maps.Keys(m.held)} {
+		m.playOwn(keys, func(l ospf.LSA) (ospf.LSA, bool) { return l, true })
+	}
+}
+
+// playOwn gives the daemon what edit makes of the network's instances of some LSAs, where it makes anything.
+func (m *Machine) playOwn(keys iter.Seq[key], edit func(ospf.LSA) (ospf.LSA, bool)) {
+	bySource := map[*neighbor][]ospf.LSA{}
+	for k := range keys {
+		if l, known := m.db.get(m.now, k); known && m.source(k) != nil {
+			if l, wanted := edit(l); wanted {
+				bySource[m.source(k)] = append(bySource[m.source(k)], l)
+			}
+		}
+	}
+	for n, lsas := range bySource {
 		for _, body := range updates(lsas, playedRoom) {
 			m.play(n, ospf.PacketUpdate, body)
 		}

@@ -177,7 +177,7 @@ func (w *world) standIn(last *modelRouter) {
 		if before.Length > 0 {
 			stored.Before = before.Bytes()
 		}
-		if !isGate(k) {
+		if !isMadeUp(k) {
 			m.Load(stored)
 		}
 	}
@@ -287,7 +287,7 @@ type instanceID struct {
 func (w *world) instances(id ospf.ID) map[ospf.Key]instanceID {
 	found := map[ospf.Key]instanceID{}
 	add := func(h ospf.Header) {
-		if !h.Flushed() {
+		if !h.Flushed() && !isMadeUp(h.Key) { // The model does not age them out.
 			found[h.Key] = instanceID{h.Sequence, h.Checksum}
 		}
 	}
