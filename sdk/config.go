@@ -30,9 +30,9 @@ func OnConfig[R ygot.GoStruct, C any](p *Plugin, parse func(R) (C, error), apply
 	if _, isRoot := p.generated.Root.(R); !isRoot || p.prepare != nil {
 		panic(fmt.Sprintf("sdk.OnConfig must be called once, with a parse function that takes %T", p.generated.Root))
 	}
-	p.prepare = func(text []byte) (func(context.Context) error, error) {
+	p.prepare = func(effective *tree.Node) (func(context.Context) error, error) {
 		root := reflect.New(reflect.TypeOf(p.generated.Root).Elem()).Interface().(R)
-		if err := p.generated.Unmarshal(text, root); err != nil {
+		if err := p.model.Fill(root, effective, p.generated.Unmarshal); err != nil {
 			return nil, err
 		}
 		config, err := parse(root)
@@ -50,9 +50,9 @@ func Invalid(path, format string, args ...any) error {
 }
 
 // prepareConfig accepts any configuration on behalf of a plugin that takes none.
-func (p *Plugin) prepareConfig(text []byte) (func(context.Context) error, error) {
+func (p *Plugin) prepareConfig(effective *tree.Node) (func(context.Context) error, error) {
 	if p.prepare == nil {
 		return func(context.Context) error { return nil }, nil
 	}
-	return p.prepare(text)
+	return p.prepare(effective)
 }

@@ -106,7 +106,7 @@ func TestGetErrors(t *testing.T) {
 		{"/widget", "type: 9", codes.InvalidArgument, "data type"},
 		{"/widget", "encoding: ASCII", codes.Unimplemented, "JSON JSON_IETF PROTO"},
 		{"/widget", `use_models {name: "openconfig-bgp"}`, codes.Unimplemented, "openconfig-bgp"},
-		{"/widget", `extension {depth {level: 1}}`, codes.Unimplemented, "extensions"},
+		{"/widget", `extension {history {}}`, codes.Unimplemented, "extensions"},
 	} {
 		req := message(new(gnmi.GetRequest), tc.request)
 		req.Path = []*gnmi.Path{path(tc.path)}

@@ -61,7 +61,7 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 func Caller(ctx context.Context) string { return daemon.CallerOf(ctx).String() }
 
 func (spec Spec) daemon() daemon.Spec {
-	return daemon.Spec{Name: spec.Name, Summary: spec.Summary, Remote: true, Flags: spec.Flags, Setup: spec.setup}
+	return daemon.Spec{Name: spec.Name, Summary: spec.Summary, Remote: true, Relayed: true, Flags: spec.Flags, Setup: spec.setup}
 }
 
 func (spec Spec) setup(d *daemon.Daemon) error {
@@ -78,7 +78,7 @@ func (spec Spec) setup(d *daemon.Daemon) error {
 	}
 	model := tree.Model{Model: compiled}
 	data := store.NewData(model)
-	config, err := store.OpenConfig(filepath.Join(d.StateDir, spec.Name+".config.json"), data, d)
+	config, err := store.OpenConfig(data, d)
 	if err != nil {
 		return err
 	}
@@ -108,6 +108,9 @@ func (spec Spec) setup(d *daemon.Daemon) error {
 	if err := spec.Setup(p); err != nil {
 		return err
 	}
-	d.BeforeReady(func(ctx context.Context) { config.Start(ctx, p.prepareConfig) })
+	d.BeforeReady(func(ctx context.Context) {
+		config.Start(ctx, p.prepareConfig)
+		d.Go("commits", config.Enforce)
+	})
 	return nil
 }

@@ -176,7 +176,7 @@ func TestSetEnforcesTheModel(t *testing.T) {
 		`update {path {} val {uint_val: 1}}`:                             codes.InvalidArgument,
 		`update {` + hello + ` val {proto_bytes: "x"}}`:                  codes.Unimplemented,
 		`union_replace {` + hello + ` val {uint_val: 1}}`:                codes.Unimplemented,
-		`delete {} extension {commit {id: "x" commit {}}}`:               codes.Unimplemented,
+		`delete {} extension {master_arbitration {}}`:                    codes.Unimplemented,
 		`delete {element: "widget" element: "no" element: "such-thing"}`: codes.InvalidArgument,
 	} {
 		expectError(t, c.try(message(new(gnmi.SetRequest), request)), code, "")

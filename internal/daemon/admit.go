@@ -11,6 +11,8 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/descriptorpb"
+
+	"github.com/pillion-net/pillion/internal/endpoint"
 )
 
 type principalKind string
@@ -79,16 +81,24 @@ func (d *Daemon) Admit(grant Grant) { d.grant = grant }
 
 // MayWrite reports whether the caller may make every call. It may be used at any time.
 func (d *Daemon) MayWrite(c Caller) bool {
+	if c.via != nil && (!c.via.write || !d.MayWrite(c.via.gateway)) {
+		return false
+	}
 	if c.Process != nil && (c.Process.Uid == 0 || int(c.Process.Uid) == os.Geteuid()) {
 		return true
 	}
-	return d.settings.writers.Match(c)
+	return d.settings.writers.Match(c) || d.vouchedFor(c)
+}
+
+// mayRead reports whether the caller may make the calls that change nothing.
+func (d *Daemon) mayRead(c Caller) bool {
+	return d.MayWrite(Caller{Process: c.Process, Chain: c.Chain}) || d.settings.readers.Match(c) || d.vouchedFor(c)
 }
 
 // admit returns nil if the caller may make the call, and otherwise logs the refusal.
 func (d *Daemon) admit(c Caller, method string) error {
 	code, reason := codes.Unauthenticated, error(nil)
-	if len(c.Chain) > 0 {
+	if len(c.Chain) > 0 && c.via == nil {
 		// A connection can outlive its certificate, or the trust in its authority.
 		reason = d.certificates.verify(c.Chain)
 	}
@@ -103,7 +113,8 @@ func (d *Daemon) admit(c Caller, method string) error {
 }
 
 func (d *Daemon) authorize(c Caller, method string) error {
-	if d.MayWrite(c) || readOnly(method) && d.settings.readers.Match(c) {
+	// Only its plugin knows whether a forwarded call changes anything.
+	if d.MayWrite(c) || (readOnly(method) || d.forwards(method)) && d.mayRead(c) {
 		return nil
 	}
 	if d.grant != nil {
@@ -113,7 +124,11 @@ func (d *Daemon) authorize(c Caller, method string) error {
 	if readOnly(method) {
 		flag = "--allow-read"
 	}
-	return fmt.Errorf("to allow it, start pillion-%s with %s %s", d.name, flag, c.Principal())
+	name := d.name
+	if c.via != nil && !c.via.write && !readOnly(method) {
+		name = endpoint.Gateway
+	}
+	return fmt.Errorf("to allow it, start pillion-%s with %s %s", name, flag, c.Principal())
 }
 
 // readOnly reports whether a method changes nothing. A method of Pillion's own
@@ -123,6 +138,8 @@ func readOnly(method string) bool {
 	switch service {
 	case "gnmi.gNMI":
 		return name == "Capabilities" || name == "Get" || name == "Subscribe"
+	case "gnoi.healthz.Healthz":
+		return name == "Get"
 	case "grpc.health.v1.Health", "grpc.reflection.v1.ServerReflection", "grpc.reflection.v1alpha.ServerReflection":
 		return true
 	}

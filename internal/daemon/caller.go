@@ -26,10 +26,15 @@ type Caller struct {
 	// Chain is what a remote caller presented, its own certificate first.
 	Chain   []*x509.Certificate
 	Address net.Addr
+
+	via *relay
 }
 
 // CallerOf returns the caller of the gRPC call that ctx belongs to.
 func CallerOf(ctx context.Context) Caller {
+	if caller, ok := ctx.Value(callerKey{}).(Caller); ok {
+		return caller
+	}
 	if p, ok := peer.FromContext(ctx); ok {
 		if info, ok := p.AuthInfo.(authInfo); ok {
 			return info.caller
@@ -41,6 +46,8 @@ func CallerOf(ctx context.Context) Caller {
 // String names the caller for the log, in the words of --allow-read.
 func (c Caller) String() string {
 	switch {
+	case c.via != nil:
+		return Caller{Process: c.Process, Chain: c.Chain, Address: c.Address}.String() + " via " + c.via.gateway.String()
 	case c.Process != nil:
 		return fmt.Sprintf("%s (pid %d)", c.Principal(), c.Process.Pid)
 	case len(c.Chain) > 0:

@@ -23,6 +23,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/pillion-net/pillion/internal/terminal"
 	"github.com/pillion-net/pillion/internal/version"
 )
 
@@ -34,6 +35,8 @@ type Spec struct {
 	Summary string
 	// Remote offers --listen, for gRPC over TCP, and --allow-write.
 	Remote bool
+	// Relayed takes calls from the gateway as those of its callers; see [OnBehalfOf].
+	Relayed bool
 	// Flags, if set, adds the daemon's own flags.
 	Flags func(*pflag.FlagSet)
 	// Setup registers services and tasks. It runs once the flags are parsed, the
@@ -55,6 +58,10 @@ type Daemon struct {
 	certificates *certificates // nil without TLS
 	services     []service
 	grant        Grant // nil unless Admit was called
+	relayed      bool
+	methods      map[string]bool    // those registered; fixed before any call
+	forward      grpc.StreamHandler // nil unless Forward was called
+	gather       func(context.Context) prometheus.Gatherer
 	beforeReady  func(context.Context)
 	cleanups     []func()
 	probes       []probe
@@ -85,7 +92,7 @@ func Main(spec Spec) {
 	if err == nil {
 		os.Exit(0)
 	}
-	fmt.Fprintf(os.Stderr, "pillion-%s: %v\n", spec.Name, err)
+	fmt.Fprintf(os.Stderr, "pillion-%s: %v\n", spec.Name, terminal.Error(err))
 	if errors.As(err, new(usageError)) {
 		fmt.Fprintf(os.Stderr, "Run 'pillion-%s --help' for the flags.\n", spec.Name)
 		os.Exit(2)
@@ -103,7 +110,7 @@ func Run(ctx context.Context, spec Spec, args []string, logs io.Writer) error {
 	}
 	d := &Daemon{
 		Log: s.logger(logs), RunDir: s.runDir, StateDir: s.stateDir, Started: time.Now(),
-		name: spec.Name, settings: s, running: make(chan struct{}), ended: make(chan struct{}),
+		name: spec.Name, relayed: spec.Relayed, settings: s, running: make(chan struct{}), ended: make(chan struct{}),
 	}
 	defer close(d.ended)
 	d.Health = newHealth(spec.Name, d.Log)
@@ -177,3 +184,8 @@ func (d *Daemon) AfterStop(cleanup func()) { d.cleanups = append(d.cleanups, cle
 func (d *Daemon) RegisterService(desc *grpc.ServiceDesc, impl any) {
 	d.services = append(d.services, service{desc, impl})
 }
+
+// Forward sets the handler of every method that is not registered. Those who may only read reach it too.
+func (d *Daemon) Forward(handler grpc.StreamHandler) { d.forward = handler }
+
+func (d *Daemon) forwards(method string) bool { return d.forward != nil && !d.methods[method] }

@@ -70,7 +70,7 @@ func parseFlags(spec Spec, args []string) (settings, error) {
 	case flags.NArg() > 0:
 		return s, fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	}
-	if port, known := endpoint.Ports[spec.Name]; known && s.listen != "" {
+	if port := endpoint.Port(spec.Name); port != 0 && s.listen != "" {
 		if _, _, err := net.SplitHostPort(s.listen); err != nil {
 			s.listen = net.JoinHostPort(strings.Trim(s.listen, "[]"), strconv.Itoa(int(port)))
 		}

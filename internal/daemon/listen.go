@@ -24,7 +24,16 @@ func (d *Daemon) lock() error {
 	if err := d.lockFile(d.RunDir, 0o755, d.name+".pid", "--run-dir"); err != nil {
 		return err
 	}
-	return d.lockFile(d.StateDir, 0o750, d.name+".lock", "--state-dir")
+	if err := d.lockFile(d.StateDir, 0o750, d.name+".lock", "--state-dir"); err != nil {
+		return err
+	}
+	// Only for what pillion says of a stopped daemon, so a failure need not stop this one.
+	if dir, err := filepath.Abs(d.StateDir); err == nil {
+		link := endpoint.StateLink(d.RunDir, d.name)
+		_ = os.Remove(link)
+		_ = os.Symlink(dir, link)
+	}
+	return nil
 }
 
 // checkLink refuses a socket's path that is a link to a running daemon's. That

@@ -47,22 +47,30 @@ func (d *Daemon) CommonMetrics() promauto.Factory {
 	return promauto.With(prometheus.WrapRegistererWith(prometheus.Labels{"daemon": d.name}, d.Metrics))
 }
 
+// GatherWith has the daemon serve what gather returns for the caller of a context, in place of its own metrics.
+func (d *Daemon) GatherWith(gather func(context.Context) prometheus.Gatherer) { d.gather = gather }
+
 type connKey struct{}
 
 // serveMetrics serves the metrics over HTTP, to those who may read.
 func (d *Daemon) serveMetrics(l *listeners) {
-	metrics := promhttp.HandlerFor(d.Metrics, promhttp.HandlerOpts{})
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET "+metricsPath, func(w http.ResponseWriter, r *http.Request) {
-		caller, err := identify(r.Context().Value(connKey{}).(net.Conn))
+		ctx := r.Context()
+		caller, err := identify(ctx.Value(connKey{}).(net.Conn))
 		if err == nil {
-			err = d.admit(caller, metricsPath)
+			ctx, err = d.enter(ctx, caller, r.Header.Values(OnBehalfOf), metricsPath)
 		}
 		if err != nil {
 			http.Error(w, status.Convert(err).Message(), http.StatusForbidden)
 			return
 		}
-		metrics.ServeHTTP(w, r)
+		if d.gather == nil {
+			promhttp.HandlerFor(d.Metrics, promhttp.HandlerOpts{}).ServeHTTP(w, r)
+			return
+		}
+		// In an upgrade, two daemons may disagree on a metric's help. That must not cost the other metrics.
+		promhttp.HandlerFor(d.gather(ctx), promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}).ServeHTTP(w, r)
 	})
 	server := &http.Server{
 		Handler:      mux,

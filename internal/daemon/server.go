@@ -10,8 +10,10 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	_ "google.golang.org/grpc/encoding/gzip" // clients may compress; MaxRequest bounds what that expands to
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
@@ -30,10 +32,10 @@ const (
 
 // serve answers on the listeners until the daemon stops.
 func (d *Daemon) serve(l *listeners) {
-	methods := map[string]bool{}
-	server := grpc.NewServer(
+	d.methods = map[string]bool{}
+	options := []grpc.ServerOption{
 		grpc.InTapHandle(func(ctx context.Context, info *tap.Info) (context.Context, error) {
-			if !methods[info.FullMethodName] { // gRPC refuses it unread.
+			if !d.methods[info.FullMethodName] { // gRPC refuses it unread, or leaves the reading to the handler.
 				return ctx, nil
 			}
 			return ctx, d.admitAtHeaders(CallerOf(ctx), info.FullMethodName)
@@ -46,11 +48,15 @@ func (d *Daemon) serve(l *listeners) {
 		grpc.MaxConcurrentStreams(maxCalls),
 		grpc.StaticConnWindowSize(endpoint.Window),
 		grpc.StaticStreamWindowSize(endpoint.Window),
-		grpc.ConnectionTimeout(20*time.Second),
+		grpc.ConnectionTimeout(20 * time.Second),
 		// Find collectors that vanished, and tolerate those that probe often.
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: time.Minute}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
-	)
+	}
+	if d.forward != nil {
+		options = append(options, grpc.UnknownServiceHandler(d.forward))
+	}
+	server := grpc.NewServer(options...)
 	for _, s := range d.services {
 		server.RegisterService(s.desc, s.impl)
 	}
@@ -58,7 +64,7 @@ func (d *Daemon) serve(l *listeners) {
 	reflection.Register(server)
 	for name, service := range server.GetServiceInfo() {
 		for _, method := range service.Methods {
-			methods["/"+name+"/"+method.Name] = true
+			d.methods["/"+name+"/"+method.Name] = true
 		}
 	}
 
@@ -123,11 +129,16 @@ func (s streamWithContext) Context() context.Context { return s.ctx }
 
 // call admits, runs, counts and logs one call. The handler's context also ends when the daemon stops.
 func (d *Daemon) call(ctx context.Context, method string, handler func(context.Context) error) (err error) {
-	defer func() { d.calls.WithLabelValues(method, status.Code(err).String()).Inc() }()
-	caller := CallerOf(ctx)
-	if err := d.admit(caller, method); err != nil {
+	label := method
+	if d.forwards(method) {
+		label = "forwarded" // a client may make up any name
+	}
+	defer func() { d.calls.WithLabelValues(label, status.Code(err).String()).Inc() }()
+	ctx, err = d.enter(ctx, CallerOf(ctx), metadata.ValueFromIncomingContext(ctx, OnBehalfOf), method)
+	if err != nil {
 		return err
 	}
+	caller := CallerOf(ctx)
 	stopping := func() error { return status.Errorf(codes.Unavailable, "pillion-%s is stopping", d.name) }
 	if d.ctx.Err() != nil {
 		return stopping()

@@ -1,12 +1,14 @@
 // Package endpoint tells the daemons and their clients where each daemon listens,
-// and connects to local sockets. Any goroutine may call it, and nothing blocks.
+// and connects to local sockets. Any goroutine may call it. Only [Metrics] waits for a daemon.
 package endpoint
 
 import (
 	"context"
 	"net"
+	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"google.golang.org/grpc"
@@ -26,6 +28,15 @@ const (
 // Host is the host agent's name among the daemons.
 const Host = "host"
 
+// Gateway is the gateway's name among the daemons.
+const Gateway = "gateway"
+
+// GatewayPort is the gateway's TCP port, which IANA has assigned to gNMI.
+const GatewayPort = 9339
+
+// PluginKey is the gRPC metadata that has the gateway pass a call to one plugin.
+const PluginKey = "pillion-plugin"
+
 // MaxMessage bounds a gRPC message, in bytes. A Get of a large tree is one message.
 const MaxMessage = 256 << 20
 
@@ -36,11 +47,49 @@ const Window = 1 << 20
 // Ports holds the TCP port of each of Pillion's own plugins, used where an address names none.
 var Ports = map[string]uint16{"ospfgr": 9361, "cmcast": 9362, "fspc": 9363}
 
+// Port returns a daemon's usual TCP port, or 0.
+func Port(name string) uint16 {
+	if name == Gateway {
+		return GatewayPort
+	}
+	return Ports[name]
+}
+
+// Plugins returns the plugins that have a socket in a directory. Calls will say if the directory is at fault.
+func Plugins(runDir string) (names []string) {
+	files, _ := os.ReadDir(runDir)
+	for _, f := range files {
+		if name, ok := strings.CutSuffix(f.Name(), ".sock"); ok && name != Host && name != Gateway {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // Socket returns the path of a daemon's gRPC socket.
 func Socket(runDir, name string) string { return filepath.Join(runDir, name+".sock") }
 
 // MetricsSocket returns the path of the socket on which a daemon serves its metrics over HTTP.
 func MetricsSocket(runDir, name string) string { return filepath.Join(runDir, name+".metrics") }
+
+// SharedDir returns the directory that leads to every daemon's socket. That is a daemon's own
+// run directory, unless it has one to itself within the shared one, as the package lays it out.
+func SharedDir(runDir, self string) string {
+	parent := filepath.Dir(filepath.Clean(runDir))
+	if link, err := os.Readlink(Socket(parent, self)); err == nil && link == Socket(filepath.Base(runDir), self) {
+		return parent
+	}
+	return runDir
+}
+
+// StateLink returns the path of the link that a daemon leaves to its state directory. It outlasts the daemon.
+func StateLink(runDir, name string) string { return filepath.Join(runDir, name+".state") }
+
+// ConfigVersion is the format of a plugin's stored configuration.
+const ConfigVersion = 1
+
+// ConfigFile returns the path of a plugin's stored configuration.
+func ConfigFile(stateDir, name string) string { return filepath.Join(stateDir, name+".config.json") }
 
 // Dial returns a connection to a local daemon. The daemon need not be running:
 // the connection is made on first use, and made again within 200 ms of the

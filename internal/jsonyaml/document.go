@@ -174,6 +174,15 @@ func (b *valueCounter) count(at Place, depth int) error {
 	return nil
 }
 
+// CheckSize returns the error that [ParseJSON] would for valid JSON with too many values. It parses only what may have.
+func CheckSize(text []byte) error {
+	if bytes.Count(text, []byte(","))+bytes.Count(text, []byte("["))+bytes.Count(text, []byte("{")) < maxValues {
+		return nil
+	}
+	_, err := ParseJSON(text)
+	return err
+}
+
 // jsonParser builds the values of a text that is known to be valid.
 type jsonParser struct {
 	valueCounter

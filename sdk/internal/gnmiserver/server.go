@@ -55,7 +55,8 @@ func (s *Server) Capabilities(context.Context, *gnmi.CapabilityRequest) (*gnmi.C
 
 // Get implements §3.3.
 func (s *Server) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse, error) {
-	if err := s.checkOptions(req.GetEncoding(), req.GetUseModels(), req.GetExtension()); err != nil {
+	depth, err := s.checkOptions(req.GetEncoding(), req.GetUseModels(), req.GetExtension())
+	if err != nil {
 		return nil, err
 	}
 	snapshot, now := s.Data.Snapshot(), time.Now().UnixNano()
@@ -87,7 +88,7 @@ func (s *Server) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetRespon
 		}
 		n := &gnmi.Notification{Timestamp: now, Prefix: replyPrefix(req.GetPrefix(), path)}
 		for _, pattern := range patterns {
-			n.Update = append(n.Update, s.read(snapshot, pattern, keep, req.GetEncoding())...)
+			n.Update = append(n.Update, s.read(snapshot, pattern, keep, depth, req.GetEncoding())...)
 		}
 		if len(n.Update) == 0 {
 			return nil, status.Errorf(codes.NotFound, "%s: there is no such data", patterns[0])
@@ -102,13 +103,16 @@ func (s *Server) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetRespon
 }
 
 // read returns an update for each node that the pattern selects, or in PROTO for each leaf in those.
-func (s *Server) read(snapshot store.Snapshot, pattern tree.Path, keep func(*schema.Node) bool, encoding gnmi.Encoding) (updates []*gnmi.Update) {
+func (s *Server) read(snapshot store.Snapshot, pattern tree.Path, keep func(*schema.Node) bool, depth depth, encoding gnmi.Encoding) (updates []*gnmi.Update) {
 	for path, n := range s.Model.Matches(pattern, pattern.Fixed(), snapshot.At(pattern.Fixed())) {
 		if keep != nil {
 			n = tree.Filter(s.Model.At(path), n, keep)
 		}
 		if n == nil {
 			continue
+		}
+		if depth != 0 {
+			n = tree.Filter(s.Model.At(path), n, func(n *schema.Node) bool { return depth.reaches(pattern, n) })
 		}
 		if encoding != gnmi.Encoding_PROTO {
 			updates = append(updates, s.update(path, n, encoding))
@@ -123,25 +127,16 @@ func (s *Server) read(snapshot store.Snapshot, pattern tree.Path, keep func(*sch
 	return updates
 }
 
-func (s *Server) checkOptions(encoding gnmi.Encoding, models []*gnmi.ModelData, extensions []*gnmi_ext.Extension) error {
+func (s *Server) checkOptions(encoding gnmi.Encoding, models []*gnmi.ModelData, extensions []*gnmi_ext.Extension) (depth, error) {
 	if !slices.Contains(encodings, encoding) {
-		return status.Errorf(codes.Unimplemented, "the encoding %s is unsupported; use one of %v", encoding, encodings)
+		return 0, status.Errorf(codes.Unimplemented, "the encoding %s is unsupported; use one of %v", encoding, encodings)
 	}
 	for _, model := range models {
 		if model.GetName() != s.Model.Module {
-			return status.Errorf(codes.Unimplemented, "the model %.60q is unsupported; this plugin has %s", model.GetName(), s.Model.Module)
+			return 0, status.Errorf(codes.Unimplemented, "the model %.60q is unsupported; this plugin has %s", model.GetName(), s.Model.Module)
 		}
 	}
-	return checkExtensions(extensions)
-}
-
-// checkExtensions refuses them all. To ignore one, such as a commit that is to
-// roll back unless confirmed, would break what the client was promised.
-func checkExtensions(extensions []*gnmi_ext.Extension) error {
-	if len(extensions) > 0 {
-		return status.Error(codes.Unimplemented, "gNMI extensions are unsupported")
-	}
-	return nil
+	return depthOf(extensions)
 }
 
 // elems joins a prefix and a path (§2.4.1).
@@ -191,9 +186,9 @@ func Status(err error) error {
 	switch _, isStatus := err.(interface{ GRPCStatus() *status.Status }); {
 	case err == nil || isStatus:
 		return err
-	case errors.Is(err, store.ErrNotApplied):
+	case errors.Is(err, store.ErrNotApplied), errors.Is(err, store.ErrCommitState):
 		code = codes.FailedPrecondition
-	case errors.As(err, new(*tree.Error)), errors.Is(err, store.ErrRefused):
+	case errors.As(err, new(*tree.Error)), errors.Is(err, store.ErrRefused), errors.Is(err, store.ErrCommitID):
 		code = codes.InvalidArgument
 	case errors.Is(err, store.ErrBehind), errors.Is(err, store.ErrTooLarge):
 		code = codes.ResourceExhausted

@@ -14,14 +14,15 @@ import (
 
 // Set implements §3.4: the deletes, then the replaces, then the updates, as one transaction.
 func (s *Server) Set(ctx context.Context, req *gnmi.SetRequest) (*gnmi.SetResponse, error) {
-	if err := checkExtensions(req.GetExtension()); err != nil {
+	options, err := s.setOptionsOf(req.GetExtension())
+	if err != nil {
 		return nil, err
 	}
 	if len(req.GetUnionReplace()) > 0 {
 		return nil, status.Error(codes.Unimplemented, "union_replace is unsupported; a plugin has one origin, so use replace")
 	}
 	resp := &gnmi.SetResponse{Prefix: req.GetPrefix()}
-	err := s.Config.Commit(ctx, func(config *tree.Node) (_ *tree.Node, err error) {
+	edit := func(config *tree.Node) (_ *tree.Node, err error) {
 		decoder := &tree.Decoder{Model: s.Model, Running: config}
 		for _, path := range req.GetDelete() {
 			if config, err = s.delete(config, req.GetPrefix(), path); err != nil {
@@ -40,8 +41,8 @@ func (s *Server) Set(ctx context.Context, req *gnmi.SetRequest) (*gnmi.SetRespon
 			resp.Response = append(resp.Response, &gnmi.UpdateResult{Path: update.GetPath(), Op: op})
 		}
 		return config, nil
-	})
-	if err != nil {
+	}
+	if err := s.commit(ctx, options, edit, len(req.GetDelete())+len(req.GetReplace())+len(req.GetUpdate()) == 0); err != nil {
 		return nil, Status(err)
 	}
 	resp.Timestamp = time.Now().UnixNano()

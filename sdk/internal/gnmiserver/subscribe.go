@@ -58,6 +58,7 @@ type session struct {
 	stream        gnmi.GNMI_SubscribeServer
 	list          *gnmi.SubscriptionList
 	subscriptions []*subscription
+	depth         depth
 }
 
 // Subscribe implements §3.5.
@@ -73,7 +74,8 @@ func (s *Server) Subscribe(stream gnmi.GNMI_SubscribeServer) error {
 		return err
 	}
 	list := req.GetSubscribe()
-	if err := s.checkOptions(list.GetEncoding(), list.GetUseModels(), req.GetExtension()); err != nil {
+	depth, err := s.checkOptions(list.GetEncoding(), list.GetUseModels(), req.GetExtension())
+	if err != nil {
 		return err
 	}
 	if len(list.GetSubscription()) == 0 {
@@ -81,7 +83,7 @@ func (s *Server) Subscribe(stream gnmi.GNMI_SubscribeServer) error {
 	} else if len(list.GetSubscription()) > maxPaths {
 		return errTooManyPaths
 	}
-	session := &session{Server: s, stream: stream, list: list}
+	session := &session{Server: s, stream: stream, list: list, depth: depth}
 	for _, requested := range list.GetSubscription() {
 		if err := session.add(requested); err != nil {
 			return Status(err)
@@ -303,6 +305,9 @@ func (s *session) send(sub *subscription, at time.Time, wanted selection, change
 	}
 	for _, pattern := range sub.patterns {
 		for c := range s.Model.Diff(pattern, changeFor(pattern)) {
+			if !s.depth.reaches(pattern, s.Model.At(c.Path)) {
+				continue
+			}
 			if c.After == nil {
 				deletes = append(deletes, c.Path.Proto())
 			} else if c.After.Value() != nil && wanted == everything {

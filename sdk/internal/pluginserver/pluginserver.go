@@ -12,6 +12,7 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -39,6 +40,9 @@ func (s *Server) GetStatus(context.Context, *pluginv1.GetStatusRequest) (*plugin
 	resp := &pluginv1.GetStatusResponse{Name: s.Model.Top.Name, Version: version.String(), Started: timestamppb.New(s.Daemon.Started), Enabled: s.enabled()}
 	if summary := s.Summary.Load(); summary != nil {
 		resp.Summary = strings.ToValidUTF8(*summary, "?")
+	}
+	if p := s.Config.Pending(); p != nil {
+		resp.PendingCommit = &pluginv1.PendingCommit{Id: p.ID, Deadline: timestamppb.New(p.Deadline), Plugins: p.Plugins}
 	}
 	for _, p := range s.Daemon.Health.Problems() {
 		resp.Problems = append(resp.Problems, &pluginv1.Problem{Subject: p.Subject, Detail: strings.ToValidUTF8(p.Detail, "?"), Remedy: p.Remedy})
@@ -94,12 +98,22 @@ func describe(n *schema.Node) *pluginv1.SchemaNode {
 }
 
 // GetConfig returns what clients have set.
-func (s *Server) GetConfig(context.Context, *pluginv1.GetConfigRequest) (*pluginv1.GetConfigResponse, error) {
-	config := s.Config.Explicit()
-	if config == nil {
-		return &pluginv1.GetConfigResponse{Config: []byte(`{"` + s.Model.Module + ":" + s.Model.Top.Name + `":{}}`)}, nil
+func (s *Server) GetConfig(ctx context.Context, req *pluginv1.GetConfigRequest) (*pluginv1.GetConfigResponse, error) {
+	config := s.Config.Backup()
+	switch caller := daemon.CallerOf(ctx); {
+	case !req.GetWithSecrets():
+		config = s.Config.Explicit()
+	case s.Daemon.MayWrite(caller):
+		s.Daemon.Log.Info("secrets read", "by", caller.String())
+	default:
+		s.Daemon.Log.Warn("secrets refused", "by", caller.String())
+		return nil, status.Errorf(codes.PermissionDenied, "%s may not read the secrets of %s; that needs write access", caller.Principal(), s.Model.Top.Name)
 	}
-	return &pluginv1.GetConfigResponse{Config: s.Model.JSON(s.Model.Root, config, tree.IETF)}, nil
+	resp := &pluginv1.GetConfigResponse{Config: []byte(`{"` + s.Model.Module + ":" + s.Model.Top.Name + `":{}}`), WithSecrets: req.GetWithSecrets()}
+	if config.Get(tree.Path{{Schema: s.Model.Top}}) != nil {
+		resp.Config = s.Model.JSON(s.Model.Root, config, tree.IETF)
+	}
+	return resp, nil
 }
 
 // PreviewConfig checks a configuration and returns what it would change.

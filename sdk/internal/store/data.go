@@ -57,6 +57,7 @@ func (e *Event) Change(m tree.Model) tree.Change {
 type Data struct {
 	mu          sync.Mutex
 	now         Snapshot
+	view        tree.View // of now.Config; only [Config] changes it, one change at a time
 	subscribers map[*Subscriber]struct{}
 }
 
@@ -87,10 +88,13 @@ func (d *Data) Publish(path tree.Path, n *tree.Node) {
 	d.notify(tree.Change{Before: config, After: config}, change, size)
 }
 
-func (d *Data) setConfig(view *tree.Node) {
+func (d *Data) setConfig(m tree.Model, effective *tree.Node) {
+	next := m.View(d.view, effective)
+	view, size := tree.Share(m.Root, d.view.Root, next.Root)
+	next.Root = view
+	d.view = next
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	view, size := tree.Share(d.now.Model.Root, d.now.Config, view)
 	d.notify(tree.Change{Before: d.now.Config, After: view}, tree.Change{Before: d.now.State, After: d.now.State}, size)
 	d.now.Config = view
 }

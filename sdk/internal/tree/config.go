@@ -1,6 +1,8 @@
 package tree
 
 import (
+	"slices"
+
 	"github.com/pillion-net/pillion/sdk/internal/schema"
 )
 
@@ -10,12 +12,19 @@ type Config struct {
 	Explicit *Node
 	// Effective adds the defaults, and every container that has no presence.
 	Effective *Node
+
+	defaulted *Node // Effective, before a false when removed any default
 }
 
 // Complete fills in a configuration and checks every constraint on it (RFC 7950 §8.1).
-func (m Model) Complete(explicit *Node) (Config, error) {
-	c := Config{Explicit: transform(m.Root, explicit, fillKeys)}
-	c.Effective = withDefaults(Step{Schema: m.Root}, c.Explicit)
+func (m Model) Complete(explicit *Node) (Config, error) { return m.Revise(Config{}, explicit) }
+
+// Revise is [Model.Complete] for an edit of old. It fills in only what the edit
+// touched, and the result shares the rest with old. It still checks everything.
+func (m Model) Revise(old Config, explicit *Node) (Config, error) {
+	c := Config{Explicit: transform(m.Root, explicit, derived{old.Explicit, old.Explicit}, fillKeys)}
+	c.defaulted = withDefaults(Step{Schema: m.Root}, c.Explicit, derived{old.Explicit, old.defaulted})
+	c.Effective = c.defaulted
 	// A default is removed if its when is false, and that may make other whens false.
 	for {
 		paths := disabledByWhen(&cursor{schema: m.Root, node: c.Effective}, c.Explicit, nil)
@@ -67,7 +76,10 @@ func caseActive(s *schema.Node, n *Node, c *schema.Case) bool {
 	return true
 }
 
-func withDefaults(at Step, explicit *Node) *Node {
+func withDefaults(at Step, explicit *Node, earlier derived) *Node {
+	if explicit != nil && explicit == earlier.from {
+		return earlier.to
+	}
 	n := newInner(at)
 	if explicit != nil {
 		n = explicit.clone()
@@ -79,11 +91,9 @@ func withDefaults(at Step, explicit *Node) *Node {
 		case s.IsLeaf() && child == nil:
 			child = NewLeaf(s.Default)
 		case s.Kind == schema.Container && (child != nil || !s.Presence):
-			child = withDefaults(Step{Schema: s}, child)
+			child = withDefaults(Step{Schema: s}, child, earlier.child(s))
 		case s.Kind == schema.List:
-			for id, e := range child.byID() {
-				child = child.withEntry(id, withDefaults(Step{Schema: s}, e))
-			}
+			child = earlier.child(s).entries(child, func(e *Node, earlier derived) *Node { return withDefaults(Step{Schema: s}, e, earlier) })
 		}
 		n.children[s.Index] = child
 	}
@@ -97,7 +107,7 @@ func disabledByWhen(c *cursor, explicit *Node, paths []Path) []Path {
 		case c.node.child(s) == nil:
 		case explicit.child(s) == nil && c.falseWhen(s, s.Whens) != nil:
 			paths = append(paths, c.pathTo(s))
-		case !s.IsLeaf():
+		case slices.ContainsFunc(s.Children, hasWhen):
 			for _, instance := range c.instances(s) {
 				below := instance.(*cursor)
 				paths = disabledByWhen(below, explicit.Get(Path{below.node.step(s)}), paths)
@@ -105,6 +115,11 @@ func disabledByWhen(c *cursor, explicit *Node, paths []Path) []Path {
 		}
 	}
 	return paths
+}
+
+// hasWhen reports whether a node, or any below it, has a when statement.
+func hasWhen(s *schema.Node) bool {
+	return len(s.Whens) > 0 || slices.ContainsFunc(s.Children, hasWhen)
 }
 
 // without removes the leaf or container at path, and unlike Put keeps containers that are left empty.
@@ -124,30 +139,45 @@ func without(n *Node, path Path) *Node {
 var hidden = NewLeaf(schema.Value{{Text: schema.Hidden}})
 
 // Redact returns a tree that clients may see: one with no secret, and no container that means nothing.
-func Redact(s *schema.Node, n *Node) *Node {
-	return transform(s, n, func(s *schema.Node, n *Node) *Node {
-		switch {
-		case !s.IsLeaf():
-			return n.orNil(s)
-		case s.Type.Secret:
-			return hidden
-		}
-		return n
-	})
+func Redact(s *schema.Node, n *Node) *Node { return transform(s, n, derived{}, redact) }
+
+func redact(s *schema.Node, n *Node) *Node {
+	switch {
+	case !s.IsLeaf():
+		return n.orNil(s)
+	case s.Type.Secret:
+		return hidden
+	}
+	return n
 }
 
-// Mirror returns a configuration with the leaves of each config container copied to their namesakes under state.
-func (m Model) Mirror(config *Node) *Node {
-	return transform(m.Root, config, func(s *schema.Node, n *Node) *Node {
-		source := s.Child("config")
-		if source == nil {
-			return n
-		}
-		for _, leaf := range source.Children {
-			if value := n.child(source).child(leaf); value != nil && leaf.Mirror != nil {
-				n = put(n, Step{Schema: s}, pathOf(leaf.Mirror.Below(s)), value)
-			}
-		}
+// View is a configuration as clients see it: redacted, and with the leaves of
+// each config container copied to their namesakes under state.
+type View struct {
+	// Root may be replaced by an equal tree, such as [Share] returns.
+	Root *Node
+
+	effective, redacted, mirrored *Node
+}
+
+// View returns the view of an effective configuration. It shares with old all that has not changed.
+func (m Model) View(old View, effective *Node) View {
+	v := View{effective: effective}
+	v.redacted = transform(m.Root, effective, derived{old.effective, old.redacted}, redact)
+	v.mirrored = transform(m.Root, v.redacted, derived{old.redacted, old.mirrored}, mirror)
+	v.Root = transform(m.Root, v.mirrored, derived{old.mirrored, old.Root}, redact)
+	return v
+}
+
+func mirror(s *schema.Node, n *Node) *Node {
+	source := s.Child("config")
+	if source == nil {
 		return n
-	})
+	}
+	for _, leaf := range source.Children {
+		if value := n.child(source).child(leaf); value != nil && leaf.Mirror != nil {
+			n = put(n, Step{Schema: s}, pathOf(leaf.Mirror.Below(s)), value)
+		}
+	}
+	return n
 }

@@ -51,13 +51,13 @@ func (c Change) children(s *schema.Node) iter.Seq[Change] {
 			yield(Change{c.Path.to(Step{Schema: s}), before, after})
 			return
 		}
-		for id, e := range before.byID() {
-			if after.entry(id) == nil && !yield(Change{c.Path.to(e.step(s)), e, nil}) {
+		for id := range changedEntries(before, after) {
+			if e := before.entry(id); e != nil && after.entry(id) == nil && !yield(Change{c.Path.to(e.step(s)), e, nil}) {
 				return
 			}
 		}
-		for id, e := range after.byID() {
-			if old := before.entry(id); old != e && !yield(Change{c.Path.to(e.step(s)), old, e}) {
+		for id := range changedEntries(before, after) {
+			if e := after.entry(id); e != nil && !yield(Change{c.Path.to(e.step(s)), before.entry(id), e}) {
 				return
 			}
 		}
@@ -126,8 +126,8 @@ func (n *Node) idsAlsoIn(list *schema.Node, other *Node) (ids []string) {
 // costs only their difference, and a result of old itself means no change.
 func Share(s *schema.Node, old, fresh *Node) (_ *Node, own int) {
 	switch {
-	case fresh == nil:
-		return nil, 0
+	case fresh == nil || fresh == old:
+		return fresh, 0
 	case s.IsLeaf() && slices.Equal(old.Value(), fresh.value):
 		return old, 0
 	case s.IsLeaf():
@@ -151,13 +151,12 @@ func shareEntries(list *schema.Node, old, fresh *Node) (n *Node, own int) {
 		old = nil // an old entry would bring its old place
 	}
 	n = old
-	for id := range old.byID() {
-		if fresh.entry(id) == nil {
+	for id := range changedEntries(old, fresh) {
+		switch e, size := Share(list, old.entry(id), fresh.entry(id)); e {
+		case old.entry(id):
+		case nil:
 			n, own = n.withEntry(id, nil), own+1
-		}
-	}
-	for id, e := range fresh.byID() {
-		if e, size := Share(list, old.entry(id), e); e != old.entry(id) {
+		default:
 			n, own = n.withEntry(id, e), own+size
 		}
 	}

@@ -145,6 +145,48 @@ func (n *Node) byID() iter.Seq2[string, *Node] {
 	}
 }
 
+// changedEntries iterates over the IDs of the entries that two lists do not share, in order.
+func changedEntries(a, b *Node) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		if a == b {
+			return
+		}
+		nextA, nextB := a.iterator(), b.iterator()
+		idA, inA := nextA()
+		idB, inB := nextB()
+		for inA != nil || inB != nil {
+			id, shared := idA, false
+			switch {
+			case inB == nil || inA != nil && idA < idB:
+				idA, inA = nextA()
+			case inA == nil || idB < idA:
+				id = idB
+				idB, inB = nextB()
+			default:
+				shared = inA == inB
+				idA, inA = nextA()
+				idB, inB = nextB()
+			}
+			if !shared && !yield(id) {
+				return
+			}
+		}
+	}
+}
+
+// iterator returns a function that gives a list's entries in the order of their keys, and then nil.
+func (n *Node) iterator() func() (string, *Node) {
+	entries := noEntries
+	if n != nil {
+		entries = n.entries
+	}
+	it := entries.Iterator()
+	return func() (string, *Node) {
+		id, e, _ := it.Next()
+		return id, e
+	}
+}
+
 // inOrder returns a list's entries in the order that the model gives them.
 func (n *Node) inOrder(list *schema.Node) []*Node {
 	entries := make([]*Node, 0, n.len())
@@ -260,7 +302,7 @@ func Merge(s *schema.Node, base, over *Node) *Node {
 
 // Filter returns n with only the nodes that keep accepts, and the entries and containers that lead to them.
 func Filter(s *schema.Node, n *Node, keep func(*schema.Node) bool) *Node {
-	return transform(s, n, func(s *schema.Node, n *Node) *Node {
+	return transform(s, n, derived{}, func(s *schema.Node, n *Node) *Node {
 		if s.IsLeaf() && (s.IsKey() || keep(s)) || !s.IsLeaf() && !n.empty(s) {
 			return n
 		} else if (s.Kind == schema.List || s.Presence) && keep(s) {
@@ -270,22 +312,40 @@ func Filter(s *schema.Node, n *Node, keep func(*schema.Node) bool) *Node {
 	})
 }
 
+// derived is a tree and what a function made of it. Given a later tree, the
+// function need visit only what the two do not share.
+type derived struct{ from, to *Node }
+
+func (d derived) child(s *schema.Node) derived { return derived{d.from.child(s), d.to.child(s)} }
+
+// entries returns the list that f makes of a list's entries.
+func (d derived) entries(list *Node, f func(entry *Node, earlier derived) *Node) *Node {
+	result := d.to
+	for id := range changedEntries(d.from, list) {
+		e := list.entry(id)
+		if e != nil {
+			e = f(e, derived{d.from.entry(id), d.to.entry(id)})
+		}
+		result = result.withEntry(id, e)
+	}
+	return result
+}
+
 // transform rebuilds a tree from the leaves up. It passes f each leaf, and a
-// fresh copy of each container and entry, which f may change.
-func transform(s *schema.Node, n *Node, f func(*schema.Node, *Node) *Node) *Node {
+// fresh copy of each container and entry, which f may change. earlier is
+// empty, or an earlier run with the same f.
+func transform(s *schema.Node, n *Node, earlier derived, f func(*schema.Node, *Node) *Node) *Node {
 	switch {
 	case n == nil:
 		return nil
+	case n == earlier.from:
+		return earlier.to
 	case n.entries != nil:
-		var list *Node
-		for id, e := range n.byID() {
-			list = list.withEntry(id, transform(s, e, f))
-		}
-		return list
+		return earlier.entries(n, func(e *Node, earlier derived) *Node { return transform(s, e, earlier, f) })
 	case !s.IsLeaf():
 		n = n.clone()
 		for _, c := range s.Children {
-			n.children[c.Index] = transform(c, n.child(c), f)
+			n.children[c.Index] = transform(c, n.child(c), earlier.child(c), f)
 		}
 	}
 	return f(s, n)

@@ -73,7 +73,7 @@ func (x SchemaNode_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use SchemaNode_Kind.Descriptor instead.
 func (SchemaNode_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{5, 0}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{7, 0}
 }
 
 type GetStatusRequest struct {
@@ -122,7 +122,9 @@ type GetStatusResponse struct {
 	// What is wrong now. A healthy plugin has no problems.
 	Problems []*Problem `protobuf:"bytes,5,rep,name=problems,proto3" json:"problems,omitempty"`
 	// One line on what the plugin is doing, such as "2 of 3 peers up".
-	Summary       string `protobuf:"bytes,6,opt,name=summary,proto3" json:"summary,omitempty"`
+	Summary string `protobuf:"bytes,6,opt,name=summary,proto3" json:"summary,omitempty"`
+	// The change that waits to be confirmed, if there is one.
+	PendingCommit *PendingCommit `protobuf:"bytes,7,opt,name=pending_commit,json=pendingCommit,proto3" json:"pending_commit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -199,6 +201,143 @@ func (x *GetStatusResponse) GetSummary() string {
 	return ""
 }
 
+func (x *GetStatusResponse) GetPendingCommit() *PendingCommit {
+	if x != nil {
+		return x.PendingCommit
+	}
+	return nil
+}
+
+// PendingCommit is a change made with gNMI's commit-confirmed extension.
+type PendingCommit struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The ID that the client gave it.
+	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// When it is undone, unless it is confirmed.
+	Deadline *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	// The plugins that it spans, the lead first. Empty if it is this plugin's alone.
+	Plugins       []string `protobuf:"bytes,3,rep,name=plugins,proto3" json:"plugins,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PendingCommit) Reset() {
+	*x = PendingCommit{}
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PendingCommit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PendingCommit) ProtoMessage() {}
+
+func (x *PendingCommit) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PendingCommit.ProtoReflect.Descriptor instead.
+func (*PendingCommit) Descriptor() ([]byte, []int) {
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *PendingCommit) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *PendingCommit) GetDeadline() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Deadline
+	}
+	return nil
+}
+
+func (x *PendingCommit) GetPlugins() []string {
+	if x != nil {
+		return x.Plugins
+	}
+	return nil
+}
+
+// Transaction ties a Set to those of other plugins on the router. It is the msg of
+// a gNMI registered extension with the ID EID_EXPERIMENTAL, beside a CommitRequest.
+// Send the lead its Set first. What is confirmed or undone there is so in all.
+type Transaction struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A value that no other transaction has had.
+	Token string `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
+	// The plugins that take part, the lead first.
+	Plugins []string `protobuf:"bytes,2,rep,name=plugins,proto3" json:"plugins,omitempty"`
+	// Only check the Set.
+	DryRun        bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Transaction) Reset() {
+	*x = Transaction{}
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Transaction) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Transaction) ProtoMessage() {}
+
+func (x *Transaction) ProtoReflect() protoreflect.Message {
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Transaction.ProtoReflect.Descriptor instead.
+func (*Transaction) Descriptor() ([]byte, []int) {
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Transaction) GetToken() string {
+	if x != nil {
+		return x.Token
+	}
+	return ""
+}
+
+func (x *Transaction) GetPlugins() []string {
+	if x != nil {
+		return x.Plugins
+	}
+	return nil
+}
+
+func (x *Transaction) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
 type Problem struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What the problem is about, such as "host" or "peer 192.0.2.1".
@@ -212,7 +351,7 @@ type Problem struct {
 
 func (x *Problem) Reset() {
 	*x = Problem{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[2]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -224,7 +363,7 @@ func (x *Problem) String() string {
 func (*Problem) ProtoMessage() {}
 
 func (x *Problem) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[2]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -237,7 +376,7 @@ func (x *Problem) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Problem.ProtoReflect.Descriptor instead.
 func (*Problem) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{2}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Problem) GetSubject() string {
@@ -269,7 +408,7 @@ type GetSchemaRequest struct {
 
 func (x *GetSchemaRequest) Reset() {
 	*x = GetSchemaRequest{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[3]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -281,7 +420,7 @@ func (x *GetSchemaRequest) String() string {
 func (*GetSchemaRequest) ProtoMessage() {}
 
 func (x *GetSchemaRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[3]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -294,7 +433,7 @@ func (x *GetSchemaRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSchemaRequest.ProtoReflect.Descriptor instead.
 func (*GetSchemaRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{3}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{5}
 }
 
 type GetSchemaResponse struct {
@@ -307,7 +446,7 @@ type GetSchemaResponse struct {
 
 func (x *GetSchemaResponse) Reset() {
 	*x = GetSchemaResponse{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[4]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -319,7 +458,7 @@ func (x *GetSchemaResponse) String() string {
 func (*GetSchemaResponse) ProtoMessage() {}
 
 func (x *GetSchemaResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[4]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -332,7 +471,7 @@ func (x *GetSchemaResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSchemaResponse.ProtoReflect.Descriptor instead.
 func (*GetSchemaResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{4}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetSchemaResponse) GetRoot() *SchemaNode {
@@ -360,7 +499,7 @@ type SchemaNode struct {
 
 func (x *SchemaNode) Reset() {
 	*x = SchemaNode{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[5]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -372,7 +511,7 @@ func (x *SchemaNode) String() string {
 func (*SchemaNode) ProtoMessage() {}
 
 func (x *SchemaNode) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[5]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -385,7 +524,7 @@ func (x *SchemaNode) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SchemaNode.ProtoReflect.Descriptor instead.
 func (*SchemaNode) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{5}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *SchemaNode) GetName() string {
@@ -438,14 +577,16 @@ func (x *SchemaNode) GetChildren() []*SchemaNode {
 }
 
 type GetConfigRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Give the secrets in the clear, for a backup. This needs write access.
+	WithSecrets   bool `protobuf:"varint,1,opt,name=with_secrets,json=withSecrets,proto3" json:"with_secrets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetConfigRequest) Reset() {
 	*x = GetConfigRequest{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -457,7 +598,7 @@ func (x *GetConfigRequest) String() string {
 func (*GetConfigRequest) ProtoMessage() {}
 
 func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[6]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -470,20 +611,28 @@ func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
 func (*GetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{6}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *GetConfigRequest) GetWithSecrets() bool {
+	if x != nil {
+		return x.WithSecrets
+	}
+	return false
 }
 
 type GetConfigResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// RFC 7951 JSON from the root, with secrets hidden.
+	// RFC 7951 JSON from the root, with secrets hidden unless with_secrets is set.
 	Config        []byte `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	WithSecrets   bool   `protobuf:"varint,2,opt,name=with_secrets,json=withSecrets,proto3" json:"with_secrets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetConfigResponse) Reset() {
 	*x = GetConfigResponse{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -495,7 +644,7 @@ func (x *GetConfigResponse) String() string {
 func (*GetConfigResponse) ProtoMessage() {}
 
 func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[7]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -508,7 +657,7 @@ func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
 func (*GetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{7}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetConfigResponse) GetConfig() []byte {
@@ -516,6 +665,13 @@ func (x *GetConfigResponse) GetConfig() []byte {
 		return x.Config
 	}
 	return nil
+}
+
+func (x *GetConfigResponse) GetWithSecrets() bool {
+	if x != nil {
+		return x.WithSecrets
+	}
+	return false
 }
 
 type PreviewConfigRequest struct {
@@ -530,7 +686,7 @@ type PreviewConfigRequest struct {
 
 func (x *PreviewConfigRequest) Reset() {
 	*x = PreviewConfigRequest{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -542,7 +698,7 @@ func (x *PreviewConfigRequest) String() string {
 func (*PreviewConfigRequest) ProtoMessage() {}
 
 func (x *PreviewConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[8]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -555,7 +711,7 @@ func (x *PreviewConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PreviewConfigRequest.ProtoReflect.Descriptor instead.
 func (*PreviewConfigRequest) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{8}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PreviewConfigRequest) GetConfig() []byte {
@@ -581,7 +737,7 @@ type PreviewConfigResponse struct {
 
 func (x *PreviewConfigResponse) Reset() {
 	*x = PreviewConfigResponse{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -593,7 +749,7 @@ func (x *PreviewConfigResponse) String() string {
 func (*PreviewConfigResponse) ProtoMessage() {}
 
 func (x *PreviewConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[9]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -606,7 +762,7 @@ func (x *PreviewConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PreviewConfigResponse.ProtoReflect.Descriptor instead.
 func (*PreviewConfigResponse) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{9}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PreviewConfigResponse) GetChanges() []*Change {
@@ -629,7 +785,7 @@ type Change struct {
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[10]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -641,7 +797,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[10]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -654,7 +810,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{10}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Change) GetPath() string {
@@ -692,7 +848,7 @@ type Fault struct {
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[11]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -704,7 +860,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[11]
+	mi := &file_pillion_plugin_v1_plugin_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -717,7 +873,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{11}
+	return file_pillion_plugin_v1_plugin_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Fault) GetPath() string {
@@ -739,16 +895,25 @@ var File_pillion_plugin_v1_plugin_proto protoreflect.FileDescriptor
 const file_pillion_plugin_v1_plugin_proto_rawDesc = "" +
 	"\n" +
 	"\x1epillion/plugin/v1/plugin.proto\x12\x11pillion.plugin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x12\n" +
-	"\x10GetStatusRequest\"\xf4\x01\n" +
+	"\x10GetStatusRequest\"\xbd\x02\n" +
 	"\x11GetStatusResponse\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x124\n" +
 	"\astarted\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\astarted\x12\x1d\n" +
 	"\aenabled\x18\x04 \x01(\bH\x00R\aenabled\x88\x01\x01\x126\n" +
 	"\bproblems\x18\x05 \x03(\v2\x1a.pillion.plugin.v1.ProblemR\bproblems\x12\x18\n" +
-	"\asummary\x18\x06 \x01(\tR\asummaryB\n" +
+	"\asummary\x18\x06 \x01(\tR\asummary\x12G\n" +
+	"\x0epending_commit\x18\a \x01(\v2 .pillion.plugin.v1.PendingCommitR\rpendingCommitB\n" +
 	"\n" +
-	"\b_enabled\"S\n" +
+	"\b_enabled\"q\n" +
+	"\rPendingCommit\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x126\n" +
+	"\bdeadline\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bdeadline\x12\x18\n" +
+	"\aplugins\x18\x03 \x03(\tR\aplugins\"V\n" +
+	"\vTransaction\x12\x14\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token\x12\x18\n" +
+	"\aplugins\x18\x02 \x03(\tR\aplugins\x12\x17\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"S\n" +
 	"\aProblem\x12\x18\n" +
 	"\asubject\x18\x01 \x01(\tR\asubject\x12\x16\n" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\x12\x16\n" +
@@ -770,10 +935,12 @@ const file_pillion_plugin_v1_plugin_proto_rawDesc = "" +
 	"\x0eKIND_CONTAINER\x10\x01\x12\r\n" +
 	"\tKIND_LIST\x10\x02\x12\r\n" +
 	"\tKIND_LEAF\x10\x03\x12\x12\n" +
-	"\x0eKIND_LEAF_LIST\x10\x04\"\x12\n" +
-	"\x10GetConfigRequest\"+\n" +
+	"\x0eKIND_LEAF_LIST\x10\x04\"5\n" +
+	"\x10GetConfigRequest\x12!\n" +
+	"\fwith_secrets\x18\x01 \x01(\bR\vwithSecrets\"N\n" +
 	"\x11GetConfigResponse\x12\x16\n" +
-	"\x06config\x18\x01 \x01(\fR\x06config\"D\n" +
+	"\x06config\x18\x01 \x01(\fR\x06config\x12!\n" +
+	"\fwith_secrets\x18\x02 \x01(\bR\vwithSecrets\"D\n" +
 	"\x14PreviewConfigRequest\x12\x16\n" +
 	"\x06config\x18\x01 \x01(\fR\x06config\x12\x14\n" +
 	"\x05merge\x18\x02 \x01(\bR\x05merge\"L\n" +
@@ -805,43 +972,47 @@ func file_pillion_plugin_v1_plugin_proto_rawDescGZIP() []byte {
 }
 
 var file_pillion_plugin_v1_plugin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pillion_plugin_v1_plugin_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_pillion_plugin_v1_plugin_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_pillion_plugin_v1_plugin_proto_goTypes = []any{
 	(SchemaNode_Kind)(0),          // 0: pillion.plugin.v1.SchemaNode.Kind
 	(*GetStatusRequest)(nil),      // 1: pillion.plugin.v1.GetStatusRequest
 	(*GetStatusResponse)(nil),     // 2: pillion.plugin.v1.GetStatusResponse
-	(*Problem)(nil),               // 3: pillion.plugin.v1.Problem
-	(*GetSchemaRequest)(nil),      // 4: pillion.plugin.v1.GetSchemaRequest
-	(*GetSchemaResponse)(nil),     // 5: pillion.plugin.v1.GetSchemaResponse
-	(*SchemaNode)(nil),            // 6: pillion.plugin.v1.SchemaNode
-	(*GetConfigRequest)(nil),      // 7: pillion.plugin.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),     // 8: pillion.plugin.v1.GetConfigResponse
-	(*PreviewConfigRequest)(nil),  // 9: pillion.plugin.v1.PreviewConfigRequest
-	(*PreviewConfigResponse)(nil), // 10: pillion.plugin.v1.PreviewConfigResponse
-	(*Change)(nil),                // 11: pillion.plugin.v1.Change
-	(*Fault)(nil),                 // 12: pillion.plugin.v1.Fault
-	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
+	(*PendingCommit)(nil),         // 3: pillion.plugin.v1.PendingCommit
+	(*Transaction)(nil),           // 4: pillion.plugin.v1.Transaction
+	(*Problem)(nil),               // 5: pillion.plugin.v1.Problem
+	(*GetSchemaRequest)(nil),      // 6: pillion.plugin.v1.GetSchemaRequest
+	(*GetSchemaResponse)(nil),     // 7: pillion.plugin.v1.GetSchemaResponse
+	(*SchemaNode)(nil),            // 8: pillion.plugin.v1.SchemaNode
+	(*GetConfigRequest)(nil),      // 9: pillion.plugin.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),     // 10: pillion.plugin.v1.GetConfigResponse
+	(*PreviewConfigRequest)(nil),  // 11: pillion.plugin.v1.PreviewConfigRequest
+	(*PreviewConfigResponse)(nil), // 12: pillion.plugin.v1.PreviewConfigResponse
+	(*Change)(nil),                // 13: pillion.plugin.v1.Change
+	(*Fault)(nil),                 // 14: pillion.plugin.v1.Fault
+	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
 }
 var file_pillion_plugin_v1_plugin_proto_depIdxs = []int32{
-	13, // 0: pillion.plugin.v1.GetStatusResponse.started:type_name -> google.protobuf.Timestamp
-	3,  // 1: pillion.plugin.v1.GetStatusResponse.problems:type_name -> pillion.plugin.v1.Problem
-	6,  // 2: pillion.plugin.v1.GetSchemaResponse.root:type_name -> pillion.plugin.v1.SchemaNode
-	0,  // 3: pillion.plugin.v1.SchemaNode.kind:type_name -> pillion.plugin.v1.SchemaNode.Kind
-	6,  // 4: pillion.plugin.v1.SchemaNode.children:type_name -> pillion.plugin.v1.SchemaNode
-	11, // 5: pillion.plugin.v1.PreviewConfigResponse.changes:type_name -> pillion.plugin.v1.Change
-	1,  // 6: pillion.plugin.v1.PluginService.GetStatus:input_type -> pillion.plugin.v1.GetStatusRequest
-	4,  // 7: pillion.plugin.v1.PluginService.GetSchema:input_type -> pillion.plugin.v1.GetSchemaRequest
-	7,  // 8: pillion.plugin.v1.PluginService.GetConfig:input_type -> pillion.plugin.v1.GetConfigRequest
-	9,  // 9: pillion.plugin.v1.PluginService.PreviewConfig:input_type -> pillion.plugin.v1.PreviewConfigRequest
-	2,  // 10: pillion.plugin.v1.PluginService.GetStatus:output_type -> pillion.plugin.v1.GetStatusResponse
-	5,  // 11: pillion.plugin.v1.PluginService.GetSchema:output_type -> pillion.plugin.v1.GetSchemaResponse
-	8,  // 12: pillion.plugin.v1.PluginService.GetConfig:output_type -> pillion.plugin.v1.GetConfigResponse
-	10, // 13: pillion.plugin.v1.PluginService.PreviewConfig:output_type -> pillion.plugin.v1.PreviewConfigResponse
-	10, // [10:14] is the sub-list for method output_type
-	6,  // [6:10] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	15, // 0: pillion.plugin.v1.GetStatusResponse.started:type_name -> google.protobuf.Timestamp
+	5,  // 1: pillion.plugin.v1.GetStatusResponse.problems:type_name -> pillion.plugin.v1.Problem
+	3,  // 2: pillion.plugin.v1.GetStatusResponse.pending_commit:type_name -> pillion.plugin.v1.PendingCommit
+	15, // 3: pillion.plugin.v1.PendingCommit.deadline:type_name -> google.protobuf.Timestamp
+	8,  // 4: pillion.plugin.v1.GetSchemaResponse.root:type_name -> pillion.plugin.v1.SchemaNode
+	0,  // 5: pillion.plugin.v1.SchemaNode.kind:type_name -> pillion.plugin.v1.SchemaNode.Kind
+	8,  // 6: pillion.plugin.v1.SchemaNode.children:type_name -> pillion.plugin.v1.SchemaNode
+	13, // 7: pillion.plugin.v1.PreviewConfigResponse.changes:type_name -> pillion.plugin.v1.Change
+	1,  // 8: pillion.plugin.v1.PluginService.GetStatus:input_type -> pillion.plugin.v1.GetStatusRequest
+	6,  // 9: pillion.plugin.v1.PluginService.GetSchema:input_type -> pillion.plugin.v1.GetSchemaRequest
+	9,  // 10: pillion.plugin.v1.PluginService.GetConfig:input_type -> pillion.plugin.v1.GetConfigRequest
+	11, // 11: pillion.plugin.v1.PluginService.PreviewConfig:input_type -> pillion.plugin.v1.PreviewConfigRequest
+	2,  // 12: pillion.plugin.v1.PluginService.GetStatus:output_type -> pillion.plugin.v1.GetStatusResponse
+	7,  // 13: pillion.plugin.v1.PluginService.GetSchema:output_type -> pillion.plugin.v1.GetSchemaResponse
+	10, // 14: pillion.plugin.v1.PluginService.GetConfig:output_type -> pillion.plugin.v1.GetConfigResponse
+	12, // 15: pillion.plugin.v1.PluginService.PreviewConfig:output_type -> pillion.plugin.v1.PreviewConfigResponse
+	12, // [12:16] is the sub-list for method output_type
+	8,  // [8:12] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_pillion_plugin_v1_plugin_proto_init() }
@@ -856,7 +1027,7 @@ func file_pillion_plugin_v1_plugin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pillion_plugin_v1_plugin_proto_rawDesc), len(file_pillion_plugin_v1_plugin_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   12,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
