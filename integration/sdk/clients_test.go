@@ -73,16 +73,3 @@ func TestLocalUsersOfAPlugin(t *testing.T) {
 		t.Errorf("the stored configuration: %v, %v", info, err)
 	}
 }
-
-func TestBashCompletesAPath(t *testing.T) {
-	r := newRouter(t)
-	r.start("reach")
-	const script = `PATH=$1:$PATH
-		source /usr/share/bash-completion/bash_completion
-		source <(pillion completion bash)
-		COMP_LINE='pillion set /reach/config/int' COMP_WORDS=(pillion set /reach/config/int) COMP_CWORD=2
-		COMP_POINT=${#COMP_LINE}
-		__start_pillion 2>/dev/null
-		echo "<${COMPREPLY[*]}>"`
-	r.run(0, r.command("bash", "-c", script, "bash", bin), "</reach/config/interval>")
-}

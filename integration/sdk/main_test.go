@@ -19,7 +19,7 @@ import (
 	"github.com/pillion-net/pillion/internal/daemon/daemontest"
 )
 
-// bin holds copies of the programs, where any user may run them, and the example plugin.
+// bin holds copies of the programs, where any user may run them, the example plugin and gnmi_cli.
 var bin string
 
 func TestMain(m *testing.M) {
@@ -42,8 +42,8 @@ func run(m *testing.M) (_ int, err error) {
 	if err := os.CopyFS(bin, os.DirFS(os.Getenv("PILLION_BIN"))); err != nil {
 		return 0, err
 	}
-	if out, err := exec.Command("sh", "-ec", `cp "$(command -v pillion-reach)" "$0"`, bin).CombinedOutput(); err != nil {
-		return 0, fmt.Errorf("find the example, which make integration builds: %w\n%s", err, out)
+	if out, err := exec.Command("sh", "-ec", `cp "$(command -v pillion-reach)" "$(command -v gnmi_cli)" "$0"`, bin).CombinedOutput(); err != nil {
+		return 0, fmt.Errorf("find the example and gnmi_cli, which make integration builds: %w\n%s", err, out)
 	}
 	if out, err := exec.Command("chmod", "-R", "a+rX", bin).CombinedOutput(); err != nil {
 		return 0, fmt.Errorf("%w: %s", err, out)

@@ -25,6 +25,7 @@ func TestTheManPagesHaveAllOfTheHelp(t *testing.T) {
 		"man8/pillion-host.8":         "pillion-host",
 		"man8/pillion-ospfgr.8":       "pillion-ospfgr",
 		"man8/pillion-cmcast.8":       "pillion-cmcast",
+		"man8/pillion-gateway.8":      "pillion-gateway",
 		"man8/pillion-fspc.8":         "pillion-fspc",
 	} {
 		// A long line length, so that groff breaks no word.

@@ -14,7 +14,6 @@ import (
 	"maps"
 	"net"
 	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -31,6 +30,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
+	gatewayv1 "github.com/pillion-net/pillion/gen/proto/gateway/v1"
 	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
 	"github.com/pillion-net/pillion/internal/endpoint"
 )
@@ -40,6 +40,8 @@ type Env struct {
 	// JSON asks for output that a script can read.
 	JSON   bool
 	RunDir string
+	// StateDir is where to look for what a stopped daemon stored; empty unless a command was told.
+	StateDir string
 	// Remote is the router to manage, as HOST or HOST:PORT; empty for this one.
 	Remote string
 
@@ -136,12 +138,24 @@ func (e *Env) connect(plugin string) (*grpc.ClientConn, error) {
 	if !config.RootCAs.AppendCertsFromPEM(pem) {
 		return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", e.caFile)
 	}
+	if plugin != "" {
+		opts = append(opts, grpc.WithPerRPCCredentials(addressee(plugin)))
+	}
 	return grpc.NewClient("passthrough:///"+e.address(plugin), append(opts,
 		grpc.WithTransportCredentials(credentials.NewTLS(config)),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(endpoint.MaxMessage)),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 30 * time.Second}),
 	)...)
 }
+
+// addressee names the plugin that a connection is for, in case the other end is the gateway.
+type addressee string
+
+func (a addressee) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return map[string]string{endpoint.PluginKey: string(a)}, nil
+}
+
+func (addressee) RequireTransportSecurity() bool { return true }
 
 // UnreachableError is the error of a call to a daemon that could not be connected to.
 type UnreachableError struct {
@@ -164,7 +178,7 @@ func (e *Env) explain(name, cause string) error {
 		return &UnreachableError{
 			Absent:  strings.Contains(cause, "connection refused"),
 			Problem: fmt.Sprintf("cannot reach %s: %s", e.address(name), strings.TrimPrefix(cause, "transport: ")),
-			Remedy:  "check the certificates, and that the plugin runs with --listen",
+			Remedy:  "check the certificates, and that the plugin or the gateway runs with --listen",
 		}
 	}
 	socket := endpoint.Socket(e.RunDir, name)
@@ -181,26 +195,15 @@ func (e *Env) explain(name, cause string) error {
 	return &UnreachableError{Absent: true, Problem: fmt.Sprintf("pillion-%s is not running (there is no %s)", name, socket), Remedy: e.howToStart(name)}
 }
 
-func (e *Env) howToStart(name string) string {
-	if e.RunDir != endpoint.RunDir {
-		return fmt.Sprintf("start it: pillion-%s --run-dir %s", name, e.RunDir)
-	}
-	if _, err := os.Stat("/run/systemd/system"); err == nil {
-		for _, units := range []string{"/lib/systemd/system", "/etc/systemd/system"} {
-			if _, err := os.Stat(filepath.Join(units, "pillion-"+name+".service")); err == nil {
-				return "start it: sudo systemctl restart pillion-" + name
-			}
-		}
-	}
-	return "start it: sudo pillion-" + name
-}
-
 // Plugins returns the names of the plugins that may be there: Pillion's own, and any other that is found.
 func (e *Env) Plugins(ctx context.Context) ([]string, error) {
 	if e.remoteHasPort() {
 		conn, err := e.Dial("")
 		if err != nil {
 			return nil, err
+		}
+		if resp, err := gatewayv1.NewGatewayServiceClient(conn).ListPlugins(ctx, new(gatewayv1.ListPluginsRequest)); status.Code(err) != codes.Unimplemented {
+			return resp.GetNames(), err
 		}
 		resp, err := pluginv1.NewPluginServiceClient(conn).GetStatus(ctx, new(pluginv1.GetStatusRequest))
 		return []string{resp.GetName()}, err
@@ -209,13 +212,7 @@ func (e *Env) Plugins(ctx context.Context) ([]string, error) {
 	if e.Remote != "" {
 		names = slices.AppendSeq(names, maps.Keys(e.ports))
 	} else {
-		files, _ := os.ReadDir(e.RunDir) // calls will say what is wrong with it
-		for _, f := range files {
-			name := strings.TrimSuffix(f.Name(), filepath.Ext(f.Name()))
-			if f.Name() == endpoint.Socket("", name) && name != endpoint.Host {
-				names = append(names, name)
-			}
-		}
+		names = slices.Concat(names, endpoint.Plugins(e.RunDir), e.pluginsThatRan())
 	}
 	slices.Sort(names)
 	return slices.Compact(names), nil

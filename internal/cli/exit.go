@@ -8,6 +8,8 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+
+	"github.com/pillion-net/pillion/internal/terminal"
 )
 
 // The exit codes, beside 0 for success.
@@ -43,7 +45,7 @@ func Report(w io.Writer, path string, err error) int {
 	if code, ok := errors.AsType[exitError](err); ok {
 		return int(code)
 	}
-	fmt.Fprintln(w, "pillion:", Message(err))
+	fmt.Fprintln(w, "pillion:", statusPrefix.ReplaceAllString(terminal.Error(err), ""))
 	switch {
 	case errors.As(err, new(usageError)):
 		fmt.Fprintf(w, "Run '%s --help' for its usage.\n", path)

@@ -12,11 +12,12 @@ import (
 	"sync"
 	"text/tabwriter"
 	"time"
-	"unicode"
 
 	"golang.org/x/term"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pillion-net/pillion/internal/terminal"
 )
 
 // PrintJSON prints v as one line of JSON. A protobuf message gets the field
@@ -36,7 +37,7 @@ func PrintJSON(w io.Writer, v any) error {
 
 // Printable quotes text that would break a line or steer the terminal. State may hold whatever a peer sent.
 func Printable(text string) string {
-	if strings.ContainsFunc(text, unicode.IsControl) {
+	if text != terminal.Escape(text) {
 		return strconv.Quote(text)
 	}
 	return text

@@ -113,15 +113,18 @@ func TestMistakesAreExplained(t *testing.T) {
 	sh.says(cli.ExitUnreachable, "start it: pillion-ospfgr --run-dir "+dir, "watch", "/ospfgr")
 	sh.says(cli.ExitUnreachable, "pillion doctor", "metrics", "host")
 	for want, args := range map[string][]string{
-		"the plugins are cmcast, fspc, ospfgr": {"get", "/ospf/config"},
-		"begins with a plugin's name":          {"delete", "/"},
-		`".." is not a plugin's name`:          {"get", "/../x"},
-		"a value for each path":                {"set", "/fspc/config/enabled"},
-		"belong to one plugin":                 {"delete", "/fspc", "/ospfgr"},
-		"pillion config has apply, diff, show": {"config", "shwo"},
-		`unknown command "stats"`:              {"stats"},
-		"Run 'pillion get --help'":             {"get", "--nope"},
-		"--remote needs mutual TLS":            {"get", "/fspc", "--remote", "127.0.0.1:1"},
+		"the plugins are cmcast, fspc, ospfgr":                  {"get", "/ospf/config"},
+		"begins with a plugin's name":                           {"delete", "/"},
+		`".." is not a plugin's name`:                           {"get", "/../x"},
+		"a value for each path":                                 {"set", "/fspc/config/enabled"},
+		"must be more than 0":                                   {"delete", "/fspc", "--confirm-within", "0s"},
+		`unknown command "bsh"`:                                 {"completion", "bsh"},
+		`unknown command "nosuch"`:                              {"help", "nosuch"},
+		`unknown command "deep"`:                                {"help", "config", "deep"},
+		"pillion config has apply, cancel, confirm, diff, show": {"config", "shwo"},
+		`unknown command "stats"`:                               {"stats"},
+		"Run 'pillion get --help'":                              {"get", "--nope"},
+		"--remote needs mutual TLS":                             {"get", "/fspc", "--remote", "127.0.0.1:1"},
 	} {
 		sh.says(cli.ExitUsage, want, args...)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"github.com/openconfig/ygot/util"
@@ -14,41 +13,23 @@ import (
 	"github.com/pillion-net/pillion/internal/cli"
 )
 
-// completeTimeout bounds how long a tab may take.
-const completeTimeout = 5 * time.Second
-
 func anyNode(*pluginv1.SchemaNode) bool      { return true }
 func configNode(n *pluginv1.SchemaNode) bool { return n.GetConfig() }
 
-// completeWith adapts a function that lists candidates. It may list some that do not fit what was typed.
-func completeWith(list func(ctx context.Context, args []string, typed string) []string) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
-		ctx, cancel := context.WithTimeout(cmd.Context(), completeTimeout)
-		defer cancel()
-		directive := cobra.ShellCompDirectiveNoFileComp
-		candidates := slices.DeleteFunc(list(ctx, args, typed), func(c string) bool { return !strings.HasPrefix(c, typed) })
-		for _, c := range candidates {
-			if word, _, _ := strings.Cut(c, "\t"); strings.HasSuffix(word, "/") || strings.HasSuffix(word, "=") {
-				directive |= cobra.ShellCompDirectiveNoSpace
-			}
-		}
-		return candidates, directive
-	}
-}
-
-func completePlugin(env *cli.Env) cobra.CompletionFunc {
-	return completeWith(func(ctx context.Context, _ []string, _ string) []string {
+// completePlugin completes a plugin's name, or one of the others.
+func completePlugin(env *cli.Env, others ...string) cobra.CompletionFunc {
+	return cli.CompleteWith(func(ctx context.Context, _ []string, _ string) []string {
 		names, _ := env.Plugins(ctx)
-		return names
+		return append(names, others...)
 	})
 }
 
 func completePath(env *cli.Env, wanted func(*pluginv1.SchemaNode) bool) cobra.CompletionFunc {
-	return completeWith(func(ctx context.Context, _ []string, typed string) []string { return paths(ctx, env, typed, wanted) })
+	return cli.CompleteWith(func(ctx context.Context, _ []string, typed string) []string { return paths(ctx, env, typed, wanted) })
 }
 
 func completeSet(env *cli.Env) cobra.CompletionFunc {
-	return completeWith(func(ctx context.Context, args []string, typed string) []string {
+	return cli.CompleteWith(func(ctx context.Context, args []string, typed string) []string {
 		if len(args)%2 == 0 {
 			return paths(ctx, env, typed, configNode)
 		}

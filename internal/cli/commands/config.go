@@ -6,7 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/openconfig/gnmi/proto/gnmi"
@@ -16,30 +19,35 @@ import (
 
 	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/internal/fanout"
 	"github.com/pillion-net/pillion/internal/jsonyaml"
 )
 
 func configCommand(env *cli.Env) *cobra.Command {
 	cmd := &cobra.Command{Use: "config", Short: "Show, compare and apply whole configurations"}
-	cmd.AddCommand(showCommand(env), diffCommand(env), applyCommand(env))
+	cmd.AddCommand(showCommand(env), diffCommand(env), applyCommand(env),
+		decideCommand(env, "confirm", "Keep a change that was made with --confirm-within", fanout.Confirm),
+		decideCommand(env, "cancel", "Undo a change that was made with --confirm-within, now", fanout.Cancel))
 	return cmd
 }
 
 func showCommand(env *cli.Env) *cobra.Command {
-	var defaults bool
+	var form showForm
 	cmd := &cobra.Command{
 		Use:   "show [PLUGIN]...",
 		Short: "Print the configuration of the running plugins, as YAML that apply takes",
 		Long: `Print the configuration of the running plugins, as YAML or with --json as RFC 7951
-JSON. A secret is shown as <hidden>, which on apply keeps the stored one.`,
+JSON. A secret is shown as <hidden>, which on apply keeps the stored one.
+With --secrets the output is a backup, which also restores on another router.`,
 		ValidArgsFunction: completePlugin(env),
 		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, plugins []string) error {
-			doc, err := collect(ctx, env, plugins, defaults)
+			doc, missing, err := collect(ctx, env, plugins, form)
 			if err != nil {
-				return err
+				return errors.Join(err, leftOut(cmd, env, missing))
 			}
 			if env.JSON {
-				return cli.PrintJSON(cmd.OutOrStdout(), json.RawMessage(doc.JSON()))
+				return errors.Join(cli.PrintJSON(cmd.OutOrStdout(), json.RawMessage(doc.JSON())), leftOut(cmd, env, missing))
 			}
 			for _, section := range doc.Items {
 				section.Name, _ = pluginName(section.Name)
@@ -48,39 +56,59 @@ JSON. A secret is shown as <hidden>, which on apply keeps the stored one.`,
 			if err == nil {
 				_, err = cmd.OutOrStdout().Write(text)
 			}
-			return err
+			return errors.Join(err, leftOut(cmd, env, missing))
 		}),
 	}
-	cmd.Flags().BoolVar(&defaults, "defaults", false, "also show the leaves that are not set")
+	cmd.Flags().BoolVar(&form.defaults, "defaults", false, "also show the leaves that are not set")
+	cmd.Flags().BoolVar(&form.secrets, "secrets", false, "show the secrets in the clear, which needs write access")
+	cmd.MarkFlagsMutuallyExclusive("defaults", "secrets")
+	cmd.Flags().StringVar(&env.StateDir, "state-dir", "", stateDirHelp)
 	return cmd
 }
 
+type showForm struct{ defaults, secrets bool }
+
+// leftOut says which plugins an answer lacks. It returns an error for those that are meant
+// to run. Of a remote router's ports it cannot know that, and only prints a notice.
+func leftOut(cmd *cobra.Command, env *cli.Env, missing map[string]error) (err error) {
+	for _, plugin := range slices.Sorted(maps.Keys(missing)) {
+		if !absent(missing[plugin]) || env.HasRun(plugin) {
+			err = errors.Join(err, fmt.Errorf("%s is left out: %w", plugin, missing[plugin]))
+		} else if env.Remote != "" {
+			fmt.Fprintf(cmd.ErrOrStderr(), "pillion: %s is left out, as nothing listens on its port\n", plugin)
+		}
+	}
+	return err
+}
+
 // collect returns the configuration of the named plugins, or if there are none, of all that run.
-func collect(ctx context.Context, env *cli.Env, named []string, defaults bool) (_ *jsonyaml.Value, err error) {
+// missing has the errors of the others.
+func collect(ctx context.Context, env *cli.Env, named []string, form showForm) (_ *jsonyaml.Value, missing map[string]error, err error) {
 	plugins := slices.Compact(slices.Sorted(slices.Values(named)))
 	if len(named) == 0 {
 		if plugins, err = env.Plugins(ctx); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
-	doc := &jsonyaml.Value{Kind: jsonyaml.Object}
+	doc, missing := &jsonyaml.Value{Kind: jsonyaml.Object}, map[string]error{}
 	for _, plugin := range plugins {
-		text, err := configOf(ctx, env, plugin, defaults)
-		if len(named) == 0 && absent(err) {
+		text, err := configOf(ctx, env, plugin, form)
+		if len(named) == 0 && status.Code(err) == codes.Unavailable {
+			missing[plugin] = err
 			continue
 		} else if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		part, err := jsonyaml.ParseJSON(text)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		doc.Items = append(doc.Items, part.Items...)
 	}
 	if len(doc.Items) == 0 {
-		return nil, &cli.UnreachableError{Problem: "no plugin is running", Remedy: "'pillion doctor' says what to do"}
+		return nil, missing, &cli.UnreachableError{Problem: "no plugin answers", Remedy: "'pillion doctor' says what to do"}
 	}
-	return doc, nil
+	return doc, missing, nil
 }
 
 func absent(err error) bool {
@@ -88,8 +116,8 @@ func absent(err error) bool {
 	return ok && u.Absent
 }
 
-func configOf(ctx context.Context, env *cli.Env, plugin string, defaults bool) ([]byte, error) {
-	if defaults {
+func configOf(ctx context.Context, env *cli.Env, plugin string, form showForm) ([]byte, error) {
+	if form.defaults {
 		updates, err := get(ctx, env, target{plugin: plugin, path: new(gnmi.Path)}, gnmi.GetRequest_CONFIG, gnmi.Encoding_JSON_IETF)
 		if len(updates) > 0 {
 			return updates[0].GetVal().GetJsonIetfVal(), nil
@@ -101,13 +129,17 @@ func configOf(ctx context.Context, env *cli.Env, plugin string, defaults bool) (
 	if err != nil {
 		return nil, err
 	}
-	resp, err := client.GetConfig(ctx, new(pluginv1.GetConfigRequest))
+	resp, err := client.GetConfig(ctx, &pluginv1.GetConfigRequest{WithSecrets: form.secrets})
+	if err == nil && form.secrets && !resp.GetWithSecrets() {
+		return nil, fmt.Errorf("pillion-%s is of a release that cannot show its secrets; upgrade it, or copy its stored file", plugin)
+	}
 	return resp.GetConfig(), err
 }
 
 const (
 	fileHelp = `FILE is JSON or YAML, or - for standard input. It has a section for each plugin,
-which replaces that plugin's whole configuration; other plugins are left alone.`
+which replaces that plugin's whole configuration; other plugins are left alone.
+FILE may also be a plugin's stored file, NAME.config.json.`
 	mergeHelp = "keep what the file leaves out"
 )
 
@@ -139,12 +171,12 @@ func applyCommand(env *cli.Env) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "apply FILE",
 		Short: "Make the configuration that of a file",
-		Long:  "Make the configuration that of a file. Nothing changes unless every plugin finds\nits section valid.\n\n" + fileHelp,
+		Long:  "Make the configuration that of a file. Every plugin in it changes, or none does.\n\n" + fileHelp,
 		Args:  cobra.ExactArgs(1),
 		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, args []string) error {
 			p, err := makePlan(ctx, env, args[0], merge)
 			if err == nil && !dryRun {
-				err = p.apply(ctx, env, merge)
+				err = commit(ctx, cmd, env, p.parts(merge))
 			}
 			if err != nil {
 				return err
@@ -154,6 +186,7 @@ func applyCommand(env *cli.Env) *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&merge, "merge", false, mergeHelp)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file and print the changes, but make none")
+	addConfirmFlag(cmd)
 	return cmd
 }
 
@@ -181,6 +214,9 @@ func makePlan(ctx context.Context, env *cli.Env, file string, merge bool) (*plan
 	}
 	at := func(v *jsonyaml.Value, cause string) error {
 		return &jsonyaml.Error{File: jsonyaml.DisplayName(file), Place: v.Place, Cause: cause}
+	}
+	if doc, err = unwrapStored(doc, file); err != nil {
+		return nil, err
 	}
 	known, err := env.Plugins(ctx)
 	if err != nil {
@@ -218,6 +254,23 @@ func makePlan(ctx context.Context, env *cli.Env, file string, merge bool) (*plan
 	return p, nil
 }
 
+// unwrapStored returns the configuration within a plugin's stored file, and any other document as it is.
+func unwrapStored(doc *jsonyaml.Value, file string) (*jsonyaml.Value, error) {
+	version, data := doc.Find("version"), doc.Find("data")
+	if len(doc.Items) != 2 || version == doc || data == doc {
+		return doc, nil
+	}
+	if n, err := strconv.Atoi(version.Text); err != nil || n < 1 || n > endpoint.ConfigVersion {
+		cause := fmt.Sprintf("this release reads stored files up to version %d; use the release that wrote it", endpoint.ConfigVersion)
+		return nil, &jsonyaml.Error{File: jsonyaml.DisplayName(file), Place: version.Place, Cause: cause}
+	}
+	// A plugin with nothing set stores no section, so only the file's name says which it is.
+	if plugin, _, named := strings.Cut(filepath.Base(file), endpoint.ConfigFile("", "")); named && data.Kind == jsonyaml.Object && len(data.Items) == 0 {
+		data.Items = []*jsonyaml.Value{{Kind: jsonyaml.Object, Name: plugin, Place: data.Place}}
+	}
+	return data, nil
+}
+
 func faultOf(err error) *pluginv1.Fault {
 	for _, detail := range status.Convert(err).Details() {
 		if fault, ok := detail.(*pluginv1.Fault); ok {
@@ -227,23 +280,17 @@ func faultOf(err error) *pluginv1.Fault {
 	return nil
 }
 
-// apply sends each plugin its section, as one Set.
-func (p *plan) apply(ctx context.Context, env *cli.Env, merge bool) error {
-	var done []string
+// parts returns each plugin's section as a Set.
+func (p *plan) parts(merge bool) fanout.Parts {
+	parts := fanout.Parts{}
 	for _, s := range p.sections {
 		updates := []*gnmi.Update{{Path: new(gnmi.Path), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonIetfVal{JsonIetfVal: s.config}}}}
-		req := &gnmi.SetRequest{Replace: updates}
+		parts[s.plugin] = &gnmi.SetRequest{Replace: updates}
 		if merge {
-			req = &gnmi.SetRequest{Update: updates}
+			parts[s.plugin] = &gnmi.SetRequest{Update: updates}
 		}
-		if err := set(ctx, env, []target{{plugin: s.plugin}}, req); err != nil && done != nil {
-			return fmt.Errorf("%s: %w (applied already: %s)", s.plugin, err, strings.Join(done, ", "))
-		} else if err != nil {
-			return fmt.Errorf("%s: %w", s.plugin, err)
-		}
-		done = append(done, s.plugin)
 	}
-	return nil
+	return parts
 }
 
 func (p *plan) print(w io.Writer, env *cli.Env, applied bool) error {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/base64"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pillion-net/pillion/internal/cli"
+	"github.com/pillion-net/pillion/internal/fanout"
 	"github.com/pillion-net/pillion/internal/jsonyaml"
 )
 
@@ -25,12 +27,12 @@ func getCommand(env *cli.Env) *cobra.Command {
 		Short: "Print the configuration and state at a path",
 		Long: `Print the configuration and state at a path: a leaf's bare value, or a table of
 the leaves below. A leaf that is not set shows its default. A key that is left
-out, or *, matches every entry; ... matches any depth.`,
+out, or *, matches every entry; ... matches any depth. / is every plugin.`,
 		Example:           "  pillion get /ospfgr/state/status\n  pillion get /ospfgr --type config --json",
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: completePath(env, anyNode),
 		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, args []string) error {
-			t, err := parseTarget(args[0])
+			t, err := parsePattern(args[0])
 			if err != nil {
 				return err
 			}
@@ -42,6 +44,9 @@ out, or *, matches every entry; ... matches any depth.`,
 			if env.JSON {
 				encoding = gnmi.Encoding_JSON
 			}
+			if t.plugin == "" {
+				return getFromAll(ctx, cmd, env, t, &gnmi.GetRequest{Path: []*gnmi.Path{t.path}, Type: gnmi.GetRequest_DataType(kind), Encoding: encoding})
+			}
 			updates, err := get(ctx, env, t, gnmi.GetRequest_DataType(kind), encoding)
 			if err != nil {
 				return err
@@ -50,7 +55,18 @@ out, or *, matches every entry; ... matches any depth.`,
 		}),
 	}
 	cmd.Flags().StringVar(&dataType, "type", "all", "which data: all, config, state or operational")
+	_ = cmd.RegisterFlagCompletionFunc("type", cobra.FixedCompletions([]string{"all", "config", "state", "operational"}, cobra.ShellCompDirectiveNoFileComp))
 	return cmd
+}
+
+// getFromAll prints what every running plugin has at a path.
+func getFromAll(ctx context.Context, cmd *cobra.Command, env *cli.Env, t target, req *gnmi.GetRequest) error {
+	resp, missing, err := fanout.Get(ctx, env, req)
+	if err == nil {
+		updates := resp.GetNotification()[0].GetUpdate()
+		err = printUpdates(cmd.OutOrStdout(), env, updates, len(updates) == 1 && t.exact(updates[0].GetPath()))
+	}
+	return errors.Join(err, leftOut(cmd, env, missing))
 }
 
 func get(ctx context.Context, env *cli.Env, t target, kind gnmi.GetRequest_DataType, encoding gnmi.Encoding) (updates []*gnmi.Update, _ error) {
@@ -127,9 +143,8 @@ keeps a password out of the process list. Put -- before a negative number.`,
 			return nil
 		},
 		ValidArgsFunction: completeSet(env),
-		RunE: within(callTimeout, func(ctx context.Context, _ *cobra.Command, args []string) error {
-			var updates []*gnmi.Update
-			var targets []target
+		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, args []string) error {
+			parts := fanout.Parts{}
 			for pair := range slices.Chunk(args, 2) {
 				t, err := parseTarget(pair[0])
 				if err != nil {
@@ -145,49 +160,59 @@ keeps a password out of the process list. Put -- before a negative number.`,
 				} else if !utf8.ValidString(value) {
 					return cli.Usagef("the value for %s is not UTF-8", pair[0])
 				}
-				targets = append(targets, t)
-				updates = append(updates, &gnmi.Update{Path: t.path, Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_AsciiVal{AsciiVal: value}}})
+				part, err := t.partOf(ctx, env, parts)
+				if err != nil {
+					return err
+				}
+				update := &gnmi.Update{Path: t.path, Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_AsciiVal{AsciiVal: value}}}
+				if replace {
+					part.Replace = append(part.Replace, update)
+				} else {
+					part.Update = append(part.Update, update)
+				}
 			}
-			if replace {
-				return set(ctx, env, targets, &gnmi.SetRequest{Replace: updates})
-			}
-			return set(ctx, env, targets, &gnmi.SetRequest{Update: updates})
+			return commit(ctx, cmd, env, parts)
 		}),
 	}
 	cmd.Flags().BoolVar(&replace, "replace", false, "drop what the JSON leaves out, instead of merging")
+	addConfirmFlag(cmd)
 	return cmd
 }
 
 func deleteCommand(env *cli.Env) *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:               "delete PATH...",
 		Short:             "Remove configuration, which brings back its defaults",
 		Example:           "  pillion delete /ospfgr/config/restart-interval",
 		Args:              cobra.MinimumNArgs(1),
 		ValidArgsFunction: completePath(env, configNode),
-		RunE: within(callTimeout, func(ctx context.Context, _ *cobra.Command, args []string) error {
-			req := new(gnmi.SetRequest)
-			var targets []target
+		RunE: within(callTimeout, func(ctx context.Context, cmd *cobra.Command, args []string) error {
+			parts := fanout.Parts{}
 			for _, arg := range args {
 				t, err := parseTarget(arg)
 				if err != nil {
 					return err
 				}
-				targets, req.Delete = append(targets, t), append(req.Delete, t.path)
+				part, err := t.partOf(ctx, env, parts)
+				if err != nil {
+					return err
+				}
+				part.Delete = append(part.Delete, t.path)
 			}
-			return set(ctx, env, targets, req)
+			return commit(ctx, cmd, env, parts)
 		}),
 	}
+	addConfirmFlag(cmd)
+	return cmd
 }
 
-// set sends a request, whose paths are those of the targets.
-func set(ctx context.Context, env *cli.Env, targets []target, req *gnmi.SetRequest) error {
-	if slices.ContainsFunc(targets, func(t target) bool { return t.plugin != targets[0].plugin }) {
-		return cli.Usagef("the paths of one command must all belong to one plugin")
+// partOf returns the part of a change that is for the target's plugin.
+func (t target) partOf(ctx context.Context, env *cli.Env, parts fanout.Parts) (*gnmi.SetRequest, error) {
+	if parts[t.plugin] == nil {
+		if _, err := dial(ctx, env, t.plugin); err != nil {
+			return nil, err
+		}
+		parts[t.plugin] = new(gnmi.SetRequest)
 	}
-	client, err := targets[0].client(ctx, env)
-	if err == nil {
-		_, err = client.Set(ctx, req)
-	}
-	return err
+	return parts[t.plugin], nil
 }

@@ -9,13 +9,17 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
 	"github.com/pillion-net/pillion/internal/cli"
 	"github.com/pillion-net/pillion/internal/endpoint"
+	"github.com/pillion-net/pillion/internal/terminal"
 )
+
+const stateDirHelp = "the daemons' state `directory`, if it is not " + endpoint.StateDir
 
 type result string
 
@@ -34,7 +38,6 @@ type check struct {
 }
 
 func doctorCommand(env *cli.Env) *cobra.Command {
-	var stateDir string
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check FRR, the kernel and permissions, and say what to type",
@@ -53,7 +56,7 @@ the daemons report.`,
 				if !s.Host.running() {
 					checks = append(checks, checkFRR(root))
 				}
-				checks = slices.Concat(checks, checkKernel(root), checkPermissions(env.RunDir, stateDir))
+				checks = slices.Concat(checks, checkKernel(root), checkPermissions(env.RunDir, cmp.Or(env.StateDir, endpoint.StateDir)))
 			}
 			ok := !slices.ContainsFunc(checks, func(c check) bool { return c.Result == fail })
 			if env.JSON {
@@ -70,7 +73,7 @@ the daemons report.`,
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&stateDir, "state-dir", endpoint.StateDir, "the daemons' state `directory`")
+	cmd.Flags().StringVar(&env.StateDir, "state-dir", "", stateDirHelp)
 	return cmd
 }
 
@@ -86,7 +89,7 @@ func (s routerStatus) checks() (checks []check) {
 		for _, p := range d.Problems {
 			c := check{fail, name, strings.TrimPrefix(p.Subject+": "+p.Detail, ": "), p.Remedy}
 			// Few routers run every plugin.
-			if p.Optional || d.Health == notRunning && name != endpoint.Host {
+			if p.Optional || d.Health == notRunning && name != endpoint.Host && !d.wanted {
 				c.Result = note
 			}
 			checks = append(checks, c)
@@ -99,6 +102,10 @@ func (s routerStatus) checks() (checks []check) {
 	}
 	for _, p := range s.Plugins {
 		add(p.Name, p.daemonStatus)
+		if c := p.PendingCommit; c != nil {
+			detail := fmt.Sprintf("commit %s is undone at %s, unless it is confirmed", c.ID, c.Deadline.Local().Format(time.DateTime))
+			checks = append(checks, check{note, p.Name, detail, "pillion config confirm " + terminal.Word(c.ID)})
+		}
 	}
 	return checks
 }
@@ -147,7 +154,7 @@ func checkPermissions(runDir, stateDir string) (checks []check) {
 		case err != nil || unix.Access(dir, unix.R_OK|unix.X_OK) != nil:
 			checks = append(checks, check{note, "permissions", "you may not look into " + dir, "sudo pillion doctor"})
 		case info.Mode().Perm()&0o002 != 0 && info.Mode()&fs.ModeSticky == 0:
-			checks = append(checks, check{fail, "permissions", "any user may replace the files in " + dir, "sudo chmod o-w " + dir})
+			checks = append(checks, check{fail, "permissions", "any user may replace the files in " + dir, "sudo chmod o-w " + terminal.Word(dir)})
 		default:
 			checks = append(checks, check{pass, "permissions", fmt.Sprintf("%s is mode %04o", dir, info.Mode().Perm()), ""})
 		}
@@ -155,10 +162,12 @@ func checkPermissions(runDir, stateDir string) (checks []check) {
 	// The plugins may share the directory, or have one each within it.
 	shared, _ := fs.Glob(os.DirFS(stateDir), "*.config.json*")
 	own, _ := fs.Glob(os.DirFS(stateDir), "*/*.config.json*")
-	for _, name := range append(shared, own...) {
+	sharedCommits, _ := fs.Glob(os.DirFS(stateDir), "*.commit.json*")
+	ownCommits, _ := fs.Glob(os.DirFS(stateDir), "*/*.commit.json*")
+	for _, name := range slices.Concat(shared, own, sharedCommits, ownCommits) {
 		path := filepath.Join(stateDir, name)
 		if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o077 != 0 {
-			checks = append(checks, check{fail, "permissions", path + " may hold keys, and is open to other users", "sudo chmod 600 " + path})
+			checks = append(checks, check{fail, "permissions", path + " may hold keys, and is open to other users", "sudo chmod 600 " + terminal.Word(path)})
 		}
 	}
 	return checks

@@ -32,10 +32,19 @@ func parseTarget(text string) (target, error) {
 	return target{plugin, path}, err
 }
 
+// parsePattern also takes the root, and a path that begins with a wildcard. Those have no plugin.
+func parsePattern(text string) (target, error) {
+	path, err := ygot.StringToStructuredPath(text)
+	if elems := path.GetElem(); err == nil && text != "" && (len(elems) == 0 || elems[0].GetName() == "*" || elems[0].GetName() == "...") {
+		return target{path: path}, nil
+	}
+	return parseTarget(text)
+}
+
 // pluginName returns the plugin whose top container has this name, which may carry its module.
 func pluginName(container string) (string, error) {
 	name := container[strings.IndexByte(container, ':')+1:]
-	if name == "" || name == endpoint.Host || strings.ContainsAny(name, "/* ") || name[0] == '.' {
+	if name == "" || name == endpoint.Host || name == endpoint.Gateway || strings.ContainsAny(name, "/* ") || name[0] == '.' {
 		return "", cli.Usagef("%q is not a plugin's name, such as ospfgr", container)
 	}
 	return name, nil

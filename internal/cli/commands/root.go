@@ -45,6 +45,10 @@ func Main(plugins ...Plugin) {
 
 // Run runs the program and returns its exit code.
 func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins ...Plugin) int {
+	if len(args) == 3 && args[0] == bashRequest {
+		completeForBash(ctx, args[1], args[2], stdout, plugins)
+		return 0
+	}
 	env := new(cli.Env)
 	defer env.Close()
 	root := &cobra.Command{
@@ -60,7 +64,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 
 	demo := &cobra.Command{Use: "demo", Short: "Show a plugin at work, in a lab of its own"}
 	root.AddCommand(statusCommand(env), doctorCommand(env), configCommand(env), metricsCommand(env),
-		getCommand(env), setCommand(env), deleteCommand(env), watchCommand(env), demo)
+		getCommand(env), setCommand(env), deleteCommand(env), watchCommand(env), tlsCommand(env), demo)
 	for _, p := range plugins {
 		if p.Command != nil {
 			root.AddCommand(p.Command(env))
@@ -69,12 +73,12 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 			demo.AddCommand(p.Demo(env))
 		}
 	}
-	started := false
-	trackStart(root, &started)
-
 	root.SetArgs(append([]string{}, args...)) // nil would mean os.Args
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	addBuiltins(root)
+	started := false
+	trackStart(root, &started)
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {
 	case err != nil && !started:
@@ -87,24 +91,26 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer, plugins .
 
 // trackStart has each command note that it began, since an error before that is
 // one of usage. It also makes a mistyped subcommand an error, where cobra would
-// print the help and exit 0.
+// print the help and exit 0, and has the shell offer files only where they fit.
 func trackStart(cmd *cobra.Command, started *bool) {
-	var names []string
 	for _, sub := range cmd.Commands() {
 		trackStart(sub, started)
-		names = append(names, sub.Name())
+	}
+	if cmd.ValidArgsFunction == nil && !strings.Contains(cmd.Use, " FILE") && !strings.Contains(cmd.Use, " DIR") {
+		cmd.ValidArgsFunction = cobra.NoFileCompletions
 	}
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			*started = true
 			return run(cmd, args)
 		}
-	} else if cmd.Run == nil && cmd.HasParent() {
+	} else if cmd.Run == nil {
+		cmd.Args = cobra.ArbitraryArgs
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return cmd.Help()
 			}
-			return cli.Usagef("unknown command %q; %s has %s", args[0], cmd.CommandPath(), strings.Join(names, ", "))
+			return unknownCommand(cmd, args[0])
 		}
 	}
 }

@@ -40,6 +40,8 @@ type daemonStatus struct {
 	Health   health    `json:"health"`
 	Version  string    `json:"version,omitempty"`
 	Problems []problem `json:"problems"`
+
+	wanted bool // it is not running, and its stored configuration says enabled
 }
 
 type problem struct {
@@ -61,9 +63,15 @@ type hostStatus struct {
 type pluginStatus struct {
 	Name string `json:"name"`
 	daemonStatus
-	Enabled *bool     `json:"enabled,omitempty"`
-	Started time.Time `json:"started,omitzero"`
-	Summary string    `json:"summary,omitempty"`
+	Enabled       *bool          `json:"enabled,omitempty"`
+	Started       time.Time      `json:"started,omitzero"`
+	Summary       string         `json:"summary,omitempty"`
+	PendingCommit *pendingCommit `json:"pending_commit,omitempty"`
+}
+
+type pendingCommit struct {
+	ID       string    `json:"id"`
+	Deadline time.Time `json:"deadline"`
 }
 
 func (d daemonStatus) running() bool { return d.Health == healthy || d.Health == degraded }
@@ -109,6 +117,12 @@ func collectStatus(ctx context.Context, env *cli.Env) (routerStatus, error) {
 		wg.Go(func() { s.Plugins[i] = statusOfPlugin(probe, name, pluginv1.NewPluginServiceClient(conn)) })
 	}
 	wg.Wait()
+	for i := range s.Plugins {
+		if p := &s.Plugins[i]; p.Health == notRunning && env.StoredEnabled(p.Name) {
+			p.wanted, p.Enabled = true, new(true)
+			p.Problems[0].Detail += ", but its stored configuration says enabled"
+		}
+	}
 
 	// The host agent has no TCP port, so a remote operator asks it through a plugin.
 	via := endpoint.Host
@@ -130,7 +144,13 @@ func statusOfPlugin(ctx context.Context, name string, client pluginv1.PluginServ
 	if err != nil {
 		return pluginStatus{Name: name, daemonStatus: failed(name, err)}
 	}
-	p := pluginStatus{name, daemonStatus{healthy, resp.GetVersion(), []problem{}}, resp.Enabled, resp.GetStarted().AsTime(), resp.GetSummary()}
+	p := pluginStatus{
+		Name: name, daemonStatus: daemonStatus{Health: healthy, Version: resp.GetVersion(), Problems: []problem{}},
+		Enabled: resp.Enabled, Started: resp.GetStarted().AsTime(), Summary: resp.GetSummary(),
+	}
+	if c := resp.GetPendingCommit(); c != nil {
+		p.PendingCommit = &pendingCommit{c.GetId(), c.GetDeadline().AsTime()}
+	}
 	for _, found := range resp.GetProblems() {
 		p.add(problem{Subject: found.GetSubject(), Detail: found.GetDetail(), Remedy: found.GetRemedy()})
 	}
@@ -149,7 +169,7 @@ func statusOfHost(ctx context.Context, env *cli.Env, via string) hostStatus {
 		return hostStatus{daemonStatus: failed(endpoint.Host, err)}
 	}
 	h := hostStatus{
-		daemonStatus: daemonStatus{healthy, info.GetAgentVersion(), []problem{}},
+		daemonStatus: daemonStatus{Health: healthy, Version: info.GetAgentVersion(), Problems: []problem{}},
 		RouterOS:     info.GetRouterOs(), RouterOSVersion: info.GetRouterOsVersion(), Daemons: info.GetDaemons(),
 	}
 	for _, ability := range info.GetAbilities() {

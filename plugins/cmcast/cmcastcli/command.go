@@ -21,6 +21,7 @@ type call = cli.Call[cmcastv1.CmcastServiceClient]
 func Command(env *cli.Env) *cobra.Command {
 	root := &cobra.Command{Use: "cmcast", Short: "Multicast VPN with BGP between CE and PE"}
 	root.PersistentFlags().String("vrf", "", "only this `VRF`")
+	_ = root.RegisterFlagCompletionFunc("vrf", env.CompleteValues("/cmcast/vrfs/vrf/name"))
 	add := func(use, short string, args cobra.PositionalArgs, run func(call) error) *cobra.Command {
 		command := &cobra.Command{Use: use, Short: short, Args: args, RunE: cli.Calling(env, "cmcast", cmcastv1.NewCmcastServiceClient, run)}
 		root.AddCommand(command)
@@ -30,8 +31,9 @@ func Command(env *cli.Env) *cobra.Command {
 	add("routes [GROUP]", "List the routes received and sent", cobra.MaximumNArgs(1), routes)
 	add("flows [GROUP]", "List the flows, with their interfaces and counters", cobra.MaximumNArgs(1), flows)
 	add("explain [SOURCE] GROUP", "Say why a flow is or is not forwarded; exit 1 if it is not", cobra.RangeArgs(1, 2), explain)
-	add("reset PEER", "End a peer's session, which then starts again", cobra.ExactArgs(1), reset).
-		Flags().Bool("soft", false, "keep the session, and ask for the peer's routes again")
+	resetCommand := add("reset PEER", "End a peer's session, which then starts again", cobra.ExactArgs(1), reset)
+	resetCommand.ValidArgsFunction = env.CompleteValues("/cmcast/vrfs/vrf/peers/peer/address", "/cmcast/core-peers/core-peer/address")
+	resetCommand.Flags().Bool("soft", false, "keep the session, and ask for the peer's routes again")
 	return root
 }
 

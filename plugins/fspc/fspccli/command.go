@@ -21,7 +21,30 @@ func Command(env *cli.Env) *cobra.Command {
 	cmd := &cobra.Command{Use: "fspc", Short: "Compute shortest trees across domains"}
 	cmd.AddCommand(computeCommand(env), simulateCommand(env), expandCommand(env),
 		peersCommand(env), tedCommand(env), treesCommand(env), lspsCommand(env), reoptimiseCommand(env), adoptCommand(env))
+	addCompletions(cmd, env)
 	return cmd
+}
+
+// addCompletions completes the names of routers, domains and trees from the running plugin.
+func addCompletions(root *cobra.Command, env *cli.Env) {
+	nodes, trees := env.CompleteValues("/fspc/ted/nodes/node/id"), env.CompleteValues("/fspc/trees/tree/name")
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "compute":
+			cmd.ValidArgsFunction = nodes
+			_ = cmd.RegisterFlagCompletionFunc("exclude-node", nodes)
+			_ = cmd.RegisterFlagCompletionFunc("exclude-domain", env.CompleteValues("/fspc/peers/peer/config/domain"))
+		case "reoptimise":
+			cmd.ValidArgsFunction = trees
+		case "adopt":
+			cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+				if len(args) == 0 {
+					return trees(cmd, args, typed)
+				}
+				return env.CompleteValues("/fspc/trees/tree[name="+args[0]+"]/state/better/id")(cmd, args, typed)
+			}
+		}
+	}
 }
 
 type call = cli.Call[fspcv1.FspcServiceClient]
