@@ -8,9 +8,12 @@ import (
 	"testing"
 
 	"github.com/openconfig/gnmi/proto/gnmi"
+	"github.com/openconfig/gnmi/proto/gnmi_ext"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/proto"
 
+	pluginv1 "github.com/pillion-net/pillion/gen/proto/plugin/v1"
 	"github.com/pillion-net/pillion/internal/daemon"
 	"github.com/pillion-net/pillion/internal/testplugin"
 )
@@ -89,6 +92,34 @@ func TestAChangeThatLapsedOrWasCutShortIsNotAppliedAtTheStart(t *testing.T) {
 		}
 		c.set(hello, "4")
 	}
+}
+
+func TestAPluginWhoseLeadIsStoppedKeepsItsPartAndSaysSo(t *testing.T) {
+	c := start(t)
+	lead := testplugin.StartIdle(t, c.Dir)
+	part := func(plugins ...string) *gnmi.SetRequest {
+		req := commit(`id: "a" commit {}`)
+		msg, _ := proto.Marshal(&pluginv1.Transaction{Token: "t", Plugins: plugins})
+		req.Extension = append(req.Extension, &gnmi_ext.Extension{Ext: &gnmi_ext.Extension_RegisteredExt{
+			RegisteredExt: &gnmi_ext.RegisteredExtension{Id: gnmi_ext.ExtensionID_EID_EXPERIMENTAL, Msg: msg},
+		}})
+		return req
+	}
+	expectError(t, c.try(part("../fspc", "widget")), codes.InvalidArgument, "names of its plugins")
+	expectError(t, c.try(part("fspc", "widget")), codes.FailedPrecondition, "not pending in its lead")
+	if _, err := gnmi.NewGNMIClient(lead.Dial(t, "fspc")).Set(t.Context(), part("fspc", "widget")); err != nil {
+		t.Fatal(err)
+	}
+	own := part("fspc", "widget")
+	own.Update = updates(hello, "3")
+	c.must(own)
+	expectError(t, c.try(commit(`id: "a" confirm {}`)), codes.FailedPrecondition, "for its lead to decide")
+	if err := lead.Stop(); err != nil {
+		t.Fatal(err)
+	}
+	c = c.restarted(`"deadline": "\d+`, `"deadline": "2001`)
+	c.Logs.Wait(t, "start pillion-fspc")
+	c.expect(hello, "3")
 }
 
 func TestDepth(t *testing.T) {

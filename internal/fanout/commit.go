@@ -21,8 +21,8 @@ import (
 const (
 	// transactionTime is how long the plugins keep a change across them whose client has died.
 	transactionTime = time.Minute
-	// tidyTime bounds the calls that only hasten what the plugins would do by themselves.
-	tidyTime = 10 * time.Second
+	// probeTime bounds a call whose failure can be passed over.
+	probeTime = 10 * time.Second
 )
 
 // Parts holds each plugin's part of a change.
@@ -118,7 +118,7 @@ func unanswered(err error) bool {
 
 // hasten has plugins settle a commit now. One that misses this does so by itself, so errors do not matter.
 func hasten(ctx context.Context, r Router, plugins []string, action *gnmi_ext.Commit) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyTime)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), probeTime)
 	defer cancel()
 	for _, plugin := range plugins {
 		_ = send(ctx, r, plugin, nil, action, nil)
@@ -129,31 +129,30 @@ func reword(err error, plugin, outcome string) error {
 	return status.Errorf(status.Code(err), "%s: %s (%s)", plugin, status.Convert(err).Message(), outcome)
 }
 
-// Pending returns the pending commit of each running plugin that has one.
+// Pending returns the pending commit of each plugin that has one. It fails only if no plugin answers.
 func Pending(ctx context.Context, r Router) (map[string]*pluginv1.PendingCommit, error) {
 	known, err := r.Plugins(ctx)
 	if err != nil {
 		return nil, err
 	}
-	pending, answered := map[string]*pluginv1.PendingCommit{}, false
+	pending, refusal := map[string]*pluginv1.PendingCommit{}, errNoPlugin
 	for _, plugin := range known {
 		conn, err := r.Dial(plugin)
 		if err != nil {
 			return nil, err
 		}
-		resp, err := pluginv1.NewPluginServiceClient(conn).GetStatus(ctx, new(pluginv1.GetStatusRequest))
-		if err != nil && !stopped(err) && status.Code(err) != codes.PermissionDenied {
-			return nil, err
+		// A plugin that hangs or refuses must not stand in the way of confirming another's commit.
+		probe, cancel := context.WithTimeout(ctx, probeTime)
+		resp, err := pluginv1.NewPluginServiceClient(conn).GetStatus(probe, new(pluginv1.GetStatusRequest))
+		cancel()
+		if !stopped(err) && refusal != nil {
+			refusal = err
 		}
-		answered = answered || !stopped(err)
 		if p := resp.GetPendingCommit(); p != nil {
 			pending[plugin] = p
 		}
 	}
-	if !answered {
-		return nil, errNoPlugin
-	}
-	return pending, nil
+	return pending, refusal
 }
 
 // Decide confirms, cancels or postpones the commit that the extension names, wherever it is pending.

@@ -90,21 +90,13 @@ func (g *gateway) Dial(plugin string) (*grpc.ClientConn, error) {
 		}
 		return status.Errorf(codes.Unavailable, "pillion-%s is not running; start it", plugin)
 	})
-	conn, err := endpoint.Dial(g.dir, plugin, append(opts, grpc.WithPerRPCCredentials(introducer{g.daemon}))...)
+	conn, err := endpoint.Dial(g.dir, plugin, slices.Concat(opts, g.relayOptions(plugin))...)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", plugin, err)
 	}
 	g.conns[plugin] = conn
 	return conn, nil
 }
-
-type introducer struct{ daemon *daemon.Daemon }
-
-func (i introducer) GetRequestMetadata(ctx context.Context, _ ...string) (map[string]string, error) {
-	return map[string]string{daemon.OnBehalfOf: i.daemon.Introduce(ctx)}, nil
-}
-
-func (introducer) RequireTransportSecurity() bool { return false }
 
 // addressed returns the connection to the plugin that a call's metadata names, or nil if it names none.
 func (g *gateway) addressed(ctx context.Context) (*grpc.ClientConn, error) {

@@ -309,3 +309,25 @@ func TestACallersNameAndRightsReachThePlugin(t *testing.T) {
 	r.widget.Logs.Wait(t, `msg="configuration changed" by="cert:noc (from 127.0.0.1:`)
 	r.widget.Logs.Wait(t, `) via user:`)
 }
+
+type oldPlugin struct {
+	pluginv1.UnimplementedPluginServiceServer
+}
+
+func (oldPlugin) GetStatus(context.Context, *pluginv1.GetStatusRequest) (*pluginv1.GetStatusResponse, error) {
+	return &pluginv1.GetStatusResponse{Name: "old"}, nil
+}
+
+func TestAPluginThatWouldNotJudgeTheCallerIsNotServed(t *testing.T) {
+	r := start(t)
+	daemontest.Start(t, r.widget.Dir, nil, func(ctx context.Context, args []string, logs io.Writer) error {
+		return daemon.Run(ctx, daemon.Spec{Name: "old", Setup: func(d *daemon.Daemon) error {
+			pluginv1.RegisterPluginServiceServer(d, oldPlugin{})
+			return nil
+		}}, args, logs)
+	})
+	ctx := metadata.AppendToOutgoingContext(t.Context(), endpoint.PluginKey, "old")
+	_, err := pluginv1.NewPluginServiceClient(r.gateway.Dial(t, endpoint.Gateway)).GetStatus(ctx, new(pluginv1.GetStatusRequest))
+	equal(t, status.Code(err).String()+" "+r.get("/old"), "FailedPrecondition FailedPrecondition")
+	r.expect("false", "10")
+}

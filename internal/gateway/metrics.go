@@ -46,6 +46,15 @@ func (g *gateway) gather(ctx context.Context) prometheus.Gatherer {
 }
 
 func (g *gateway) scrape(ctx context.Context, name string) (families []*dto.MetricFamily, _ error) {
+	if name != endpoint.Host {
+		conn, err := g.Dial(name)
+		if err == nil {
+			err = checkJudges(ctx, name, conn)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
 	format := expfmt.NewFormat(expfmt.TypeProtoDelim)
 	body, err := endpoint.Metrics(ctx, g.dir, name, http.Header{"Accept": {string(format)}, daemon.OnBehalfOf: {g.daemon.Introduce(ctx)}})
 	if err != nil {

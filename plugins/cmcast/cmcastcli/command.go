@@ -4,7 +4,9 @@ package cmcastcli
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,13 +30,32 @@ func Command(env *cli.Env) *cobra.Command {
 		return command
 	}
 	add("peers", "List the BGP peers", cobra.NoArgs, peers)
-	add("routes [GROUP]", "List the routes received and sent", cobra.MaximumNArgs(1), routes)
-	add("flows [GROUP]", "List the flows, with their interfaces and counters", cobra.MaximumNArgs(1), flows)
-	add("explain [SOURCE] GROUP", "Say why a flow is or is not forwarded; exit 1 if it is not", cobra.RangeArgs(1, 2), explain)
+	add("routes [GROUP]", "List the routes received and sent", cobra.MaximumNArgs(1), routes).ValidArgsFunction = completeFlow(env, false)
+	add("flows [GROUP]", "List the flows, with their interfaces and counters", cobra.MaximumNArgs(1), flows).ValidArgsFunction = completeFlow(env, false)
+	add("explain [SOURCE] GROUP", "Say why a flow is or is not forwarded; exit 1 if it is not", cobra.RangeArgs(1, 2), explain).ValidArgsFunction = completeFlow(env, true)
 	resetCommand := add("reset PEER", "End a peer's session, which then starts again", cobra.ExactArgs(1), reset)
 	resetCommand.ValidArgsFunction = env.CompleteValues("/cmcast/vrfs/vrf/peers/peer/address", "/cmcast/core-peers/core-peer/address")
 	resetCommand.Flags().Bool("soft", false, "keep the session, and ask for the peer's routes again")
 	return root
+}
+
+// completeFlow completes the group of a flow, or as a first argument its source if that is wanted.
+func completeFlow(env *cli.Env, withSources bool) cobra.CompletionFunc {
+	return cli.CompleteWith(func(ctx context.Context, args []string, _ string) (addresses []string) {
+		conn, err := env.Dial("cmcast")
+		if err != nil {
+			return nil
+		}
+		all, _ := grpcstream.ReadAll(cmcastv1.NewCmcastServiceClient(conn).ListFlows(ctx, new(cmcastv1.ListFlowsRequest)))
+		for _, f := range all.GetFlows() {
+			addresses = append(addresses, f.GetGroup())
+			if withSources && len(args) == 0 && f.GetSource() != "" {
+				addresses = append(addresses, f.GetSource())
+			}
+		}
+		slices.Sort(addresses)
+		return slices.Compact(addresses)
+	})
 }
 
 func vrf(c call) string { return c.Flag("vrf").Value.String() }

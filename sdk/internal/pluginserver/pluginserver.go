@@ -38,6 +38,7 @@ type Server struct {
 // GetStatus returns the plugin's version and health.
 func (s *Server) GetStatus(context.Context, *pluginv1.GetStatusRequest) (*pluginv1.GetStatusResponse, error) {
 	resp := &pluginv1.GetStatusResponse{Name: s.Model.Top.Name, Version: version.String(), Started: timestamppb.New(s.Daemon.Started), Enabled: s.enabled()}
+	resp.JudgesRelayedCalls = true
 	if summary := s.Summary.Load(); summary != nil {
 		resp.Summary = strings.ToValidUTF8(*summary, "?")
 	}

@@ -33,22 +33,23 @@ func (b board) post(n notice) error {
 	return os.Chmod(file.Path, 0o644)
 }
 
-func (b board) read(plugin string) (notice, error) { return noticeFile(b.dirOf(plugin), plugin).Load() }
+// read returns another plugin's notice. Only the one beside its socket is sure to be its latest.
+func (b board) read(plugin string) (notice, error) {
+	socket, err := filepath.EvalSymlinks(b.socket(plugin))
+	if err != nil {
+		return notice{}, err
+	}
+	return noticeFile(filepath.Dir(socket), plugin).Load()
+}
 
 func (b board) runs(plugin string) bool {
-	conn, err := net.Dial("unix", endpoint.Socket(b.dirOf(plugin), plugin))
+	conn, err := net.Dial("unix", b.socket(plugin))
 	if err == nil {
 		conn.Close()
 	}
 	return err == nil || errors.Is(err, os.ErrPermission)
 }
 
-// dirOf returns another plugin's run directory.
-func (b board) dirOf(plugin string) string {
-	shared := endpoint.SharedDir(b.runDir, b.self)
-	socket, err := filepath.EvalSymlinks(endpoint.Socket(shared, plugin))
-	if err != nil {
-		return shared
-	}
-	return filepath.Dir(socket)
+func (b board) socket(plugin string) string {
+	return endpoint.Socket(endpoint.SharedDir(b.runDir, b.self), plugin)
 }

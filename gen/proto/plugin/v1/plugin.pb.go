@@ -125,8 +125,10 @@ type GetStatusResponse struct {
 	Summary string `protobuf:"bytes,6,opt,name=summary,proto3" json:"summary,omitempty"`
 	// The change that waits to be confirmed, if there is one.
 	PendingCommit *PendingCommit `protobuf:"bytes,7,opt,name=pending_commit,json=pendingCommit,proto3" json:"pending_commit,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// The plugin judges a call from the gateway by the rights of the gateway's caller.
+	JudgesRelayedCalls bool `protobuf:"varint,8,opt,name=judges_relayed_calls,json=judgesRelayedCalls,proto3" json:"judges_relayed_calls,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *GetStatusResponse) Reset() {
@@ -206,6 +208,13 @@ func (x *GetStatusResponse) GetPendingCommit() *PendingCommit {
 		return x.PendingCommit
 	}
 	return nil
+}
+
+func (x *GetStatusResponse) GetJudgesRelayedCalls() bool {
+	if x != nil {
+		return x.JudgesRelayedCalls
+	}
+	return false
 }
 
 // PendingCommit is a change made with gNMI's commit-confirmed extension.
@@ -895,7 +904,7 @@ var File_pillion_plugin_v1_plugin_proto protoreflect.FileDescriptor
 const file_pillion_plugin_v1_plugin_proto_rawDesc = "" +
 	"\n" +
 	"\x1epillion/plugin/v1/plugin.proto\x12\x11pillion.plugin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x12\n" +
-	"\x10GetStatusRequest\"\xbd\x02\n" +
+	"\x10GetStatusRequest\"\xef\x02\n" +
 	"\x11GetStatusResponse\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x124\n" +
@@ -903,7 +912,8 @@ const file_pillion_plugin_v1_plugin_proto_rawDesc = "" +
 	"\aenabled\x18\x04 \x01(\bH\x00R\aenabled\x88\x01\x01\x126\n" +
 	"\bproblems\x18\x05 \x03(\v2\x1a.pillion.plugin.v1.ProblemR\bproblems\x12\x18\n" +
 	"\asummary\x18\x06 \x01(\tR\asummary\x12G\n" +
-	"\x0epending_commit\x18\a \x01(\v2 .pillion.plugin.v1.PendingCommitR\rpendingCommitB\n" +
+	"\x0epending_commit\x18\a \x01(\v2 .pillion.plugin.v1.PendingCommitR\rpendingCommit\x120\n" +
+	"\x14judges_relayed_calls\x18\b \x01(\bR\x12judgesRelayedCallsB\n" +
 	"\n" +
 	"\b_enabled\"q\n" +
 	"\rPendingCommit\x12\x0e\n" +
