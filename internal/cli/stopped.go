@@ -70,11 +70,12 @@ func (e *Env) StoredEnabled(plugin string) bool {
 
 func (e *Env) howToStart(name string) string {
 	command := "pillion-" + name
-	if e.RunDir != endpoint.RunDir {
+	switch {
+	case e.RunDir != endpoint.RunDir:
 		command += " --run-dir " + terminal.Word(e.RunDir)
-	} else if hasUnit(command) {
+	case hasUnit(command):
 		return "start it: sudo systemctl restart " + command
-	} else {
+	default:
 		command = "sudo " + command
 	}
 	if dir, _ := e.stateDirOf(name); dir != "" && dir != endpoint.StateDir {

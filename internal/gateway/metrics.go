@@ -42,7 +42,7 @@ func (g *gateway) gather(ctx context.Context) prometheus.Gatherer {
 		})
 	}
 	wg.Wait()
-	return append(all, own, labelled(endpoint.Gateway, g.daemon.Metrics))
+	return slices.Concat(all, prometheus.Gatherers{own, labelled(endpoint.Gateway, g.daemon.Metrics)})
 }
 
 func (g *gateway) scrape(ctx context.Context, name string) (families []*dto.MetricFamily, _ error) {

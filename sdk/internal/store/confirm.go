@@ -293,9 +293,9 @@ func (c *Config) Enforce(ctx context.Context) error {
 			pause = time.Until(p.Deadline)
 		}
 		<-c.lock
-		if wait.SleepUnless(ctx, pause, c.wake) != nil {
-			break
+		if err := wait.SleepUnless(ctx, pause, c.wake); err != nil {
+			return err
 		}
 	}
-	return nil
+	return ctx.Err()
 }
