@@ -5,7 +5,7 @@
 // Each received route is stored with its flow. What is sent and forwarded for a
 // flow is a function of its routes, those of its group's shared tree, and the
 // unicast route to its source or RP, so the order of events cannot matter.
-// Only the slots, and a switchover while it lasts, depend on what went before.
+// Only the slots, the idle tunnels, and a switchover while it lasts depend on what went before.
 //
 // Only the engine's goroutine calls this package, and nothing in it blocks.
 package pe
@@ -242,6 +242,12 @@ func (v *VRF) markDirty(f *flow) {
 			v.markDirty(source)
 		}
 	}
+}
+
+// Tick runs the timers. Call it about once a second.
+func (v *VRF) Tick(now time.Time) {
+	v.endSwitchovers(now)
+	v.ports.endIdle(func(s slotState) bool { return !now.Before(s.heldUntil) })
 }
 
 // Flush works out the effects of the events since the last call. A later route

@@ -6,11 +6,16 @@ import (
 	"math/bits"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 // MaxSlots is how many multicast interfaces the kernel has in a VRF. Each CE
 // link takes one, and each tunnel takes one while a flow uses it.
 const MaxSlots = 32
+
+// TunnelHoldTime is how long a tunnel stays after its last flow, unless its slot is needed. Making
+// the devices takes as long as all the rest of a join, so a change of channel must not have to.
+const TunnelHoldTime = 20 * time.Second
 
 // A Slot is the number of a multicast interface.
 type Slot uint8
@@ -60,6 +65,8 @@ type portTable struct {
 	slots map[PortID]Slot
 	state [MaxSlots]slotState
 	taken Slots
+	// idle are the slots that are free, but still have the tunnel that gave them up.
+	idle Slots
 	// releases is the clock of releasedAt.
 	releases uint64
 
@@ -78,6 +85,8 @@ type slotState struct {
 	releasedAt uint64
 	// flows counts the users of a tunnel.
 	flows int
+	// heldUntil is when an idle tunnel ends.
+	heldUntil time.Time
 }
 
 // Inherit asks for ports to get the slots, and so the VNIs, that they had
@@ -109,21 +118,31 @@ func (t *portTable) take(id PortID, spare int) (Slot, bool) {
 			slot = former
 		}
 	}
-	t.slots[id], t.state[slot].port, t.taken, t.stale = slot, id, t.taken|slot.set(), true
+	t.slots[id], t.state[slot].port = slot, id
+	t.taken, t.idle, t.stale = t.taken|slot.set(), t.idle&^slot.set(), true
 	return slot, true
 }
 
-// release frees the slots of the ports that match, and reports whether there were any.
-func (t *portTable) release(match func(slotState) bool) bool {
-	before := t.releases
+// release frees the slots of the ports that match, and returns them.
+func (t *portTable) release(match func(slotState) bool) (freed Slots) {
 	for slot := range t.taken.all {
 		if s := &t.state[slot]; match(*s) {
 			delete(t.slots, s.port)
 			t.releases++
 			s.releasedAt, t.taken, t.stale = t.releases, t.taken&^slot.set(), true
+			freed |= slot.set()
 		}
 	}
-	return t.releases != before
+	return freed
+}
+
+// endIdle removes the idle tunnels that match.
+func (t *portTable) endIdle(match func(slotState) bool) {
+	for slot := range t.idle.all {
+		if match(t.state[slot]) {
+			t.idle, t.stale = t.idle&^slot.set(), true
+		}
+	}
 }
 
 // assignLinks gives each CE's link a slot.
@@ -173,13 +192,20 @@ func (t *portTable) countTunnels(f *flow, p *plan) {
 	}
 }
 
-// releaseTunnels ends those that no flow uses, and lets what waits for a slot try again.
+// releaseTunnels makes idle those that no flow uses, and lets what waits for a slot try again.
 func (v *VRF) releaseTunnels() {
-	if v.ports.release(func(s slotState) bool { return s.port.Link == "" && s.flows == 0 }) {
-		v.replanAll = v.replanAll || len(v.ports.refusedLinks) > 0
-		for f := range v.ports.waiting {
-			v.markDirty(f)
-		}
+	t := &v.ports
+	freed := t.release(func(s slotState) bool { return s.port.Link == "" && s.flows == 0 })
+	if freed == 0 {
+		return
+	}
+	t.idle |= freed
+	for slot := range freed.all {
+		t.state[slot].heldUntil = v.now.Add(TunnelHoldTime)
+	}
+	v.replanAll = v.replanAll || len(t.refusedLinks) > 0
+	for f := range t.waiting {
+		v.markDirty(f)
 	}
 }
 
@@ -189,7 +215,7 @@ func (v *VRF) refreshPorts() {
 		return
 	}
 	var list []Port
-	for slot := range t.taken.all {
+	for slot := range (t.taken | t.idle).all {
 		p := Port{PortID: t.state[slot].port, Slot: slot}
 		if p.Link == "" {
 			p.ReceiveVNI = v.receiveVNI(slot)

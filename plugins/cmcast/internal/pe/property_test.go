@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/pillion-net/pillion/plugins/cmcast/internal/bgp"
+	"github.com/pillion-net/pillion/plugins/cmcast/internal/pe"
 	"github.com/pillion-net/pillion/wire/mvpn"
 )
 
@@ -97,6 +98,8 @@ func TestAnyOrderEndsAsTheModelSays(t *testing.T) {
 		checkModel(t, w, nil, u)
 		for _, nodes := range w.nodes {
 			for _, n := range nodes {
+				n.wait(pe.TunnelHoldTime)
+				n.flush()
 				left := n.Len() + len(n.kernel) + len(n.tracked) + len(n.toCore) - 2 + len(n.ports) - cesPerPE // The I-PMSI A-D routes and the links stay.
 				for _, routes := range n.toCE {
 					left += len(routes)

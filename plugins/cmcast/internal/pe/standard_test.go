@@ -118,6 +118,64 @@ func TestOnlyUpstreamPEsTakeSlots(t *testing.T) {
 	}
 }
 
+// A join that follows a leave changes no port, at the PE that receives and at the one that
+// sends. The tunnel goes once it has been idle for the whole hold time.
+func TestChangeOfChannelMakesNoTunnel(t *testing.T) {
+	for role, c := range map[string]struct{ join, leave func(lone, mvpn.CRoute) }{
+		"receiving": {
+			func(n lone, r mvpn.CRoute) { n.offer(1, r.Flow()); n.join(r, 1) },
+			lone.leave,
+		},
+		"sending": {
+			func(n lone, r mvpn.CRoute) { n.leaf(1, r, 7, mvpn.VXLAN) },
+			func(n lone, r mvpn.CRoute) {
+				n.withdraw(1, mvpn.Route{Type: mvpn.SourceTreeJoin, RD: n.config.RD, Source: r.Source, Group: r.Group})
+			},
+		},
+	} {
+		n, channel := newLone(true), ssmJoin
+		n.discover(1, bgp.Tunnel{})
+		var ports []pe.Port
+		for i := range 3 {
+			channel.Group = channel.Group.Next()
+			c.join(n, channel)
+			if i == 0 {
+				ports = n.ports
+			}
+			if len(n.kernel) != 1 || len(ports) != cesPerPE+1 || !slices.Equal(n.ports, ports) {
+				t.Fatalf("%s, join %d: entries %v and ports %v, after %v", role, i, n.kernel, n.ports, ports)
+			}
+			n.wait(2 * pe.TunnelHoldTime)
+			c.leave(n, channel)
+			n.wait(pe.TunnelHoldTime - time.Second)
+			if n.flush(); len(n.kernel) != 0 || !slices.Equal(n.ports, ports) {
+				t.Fatalf("%s, leave %d: entries %v and ports %v, after %v", role, i, n.kernel, n.ports, ports)
+			}
+		}
+		n.wait(time.Second)
+		if n.flush(); len(n.ports) != cesPerPE {
+			t.Errorf("%s: the hold time has left %v", role, n.ports)
+		}
+	}
+}
+
+// Idle tunnels keep no PE waiting. The one that has been idle for longest gives way.
+func TestIdleTunnelsGiveWay(t *testing.T) {
+	const room = pe.MaxSlots - cesPerPE
+	n := newLone(true)
+	for other := 1; other <= room+1; other++ {
+		n.discover(other, bgp.Tunnel{})
+		n.offer(other, ssmJoin.Flow())
+		n.join(ssmJoin, other)
+	}
+	has := func(other int) bool {
+		return slices.ContainsFunc(n.ports, func(p pe.Port) bool { return p.PE == peAddress(other) })
+	}
+	if has(1) || !has(2) || len(n.Refused()) > 0 || n.View(ssmJoin.Flow()).In != (pe.PortID{PE: peAddress(room + 1)}) {
+		t.Errorf("ports %v, refused %v", n.ports, n.Refused())
+	}
+}
+
 // The PE that had a VNI may still be sending to it, so the next PE gets another. The same PE gets its own again.
 func TestVNIsAreReusedLate(t *testing.T) {
 	n := newLone(true)

@@ -52,8 +52,8 @@ func (v *VRF) Arrived(key mvpn.Flow, slot Slot, flowing bool) {
 	}
 }
 
-// Tick ends the switchovers whose time is up. Call it about once a second.
-func (v *VRF) Tick(now time.Time) {
+// endSwitchovers ends those whose time is up.
+func (v *VRF) endSwitchovers(now time.Time) {
 	for f, s := range v.switchovers {
 		if !now.Before(s.until) {
 			v.setSwitched(f, true)
