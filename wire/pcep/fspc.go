@@ -164,6 +164,23 @@ const NodeInterface NodeFlags = 0x0001
 // Visit is a domain that must expand a node, and the domain that said so.
 type Visit struct{ Domain, By Domain }
 
+// VisitRoom makes the Visits of many candidates with few allocations. The zero one is ready.
+type VisitRoom struct{ free []Visit }
+
+// Take returns n zero visits, or nil for none. Appending to them disturbs no others.
+func (r *VisitRoom) Take(n int) []Visit {
+	const batch = 16
+	if n == 0 {
+		return nil
+	}
+	if n > len(r.free) {
+		r.free = make([]Visit, max(n, batch))
+	}
+	visits := r.free[:n:n]
+	r.free = r.free[n:]
+	return visits
+}
+
 // Candidate is an entry of the candidate node list or of the result path list
 // (draft §7.3): an ERO of the previous hop and the node, perhaps a PCE object, and
 // a Node Flags object, whose private TLV holds the fields from Cost on.
@@ -187,11 +204,9 @@ func (c *Candidate) appendTo(b []byte) []byte {
 	start := len(b)
 	b = beginObject(b, ClassERO, 1)
 	if c.Previous.IsValid() {
-		b = AddrHop(c.Previous).appendTo(b)
+		b = appendAddrHop(b, c.Previous, false)
 	}
-	node := AddrHop(c.Node)
-	node.Loose = true // a special link is not one hop
-	b = endObject(node.appendTo(b), start)
+	b = endObject(appendAddrHop(b, c.Node, true), start) // a special link is not one hop
 	if c.PCE.IsValid() {
 		b = endObject(appendAddr(beginObject(b, ClassPCE, family(c.PCE, 1)), c.PCE), len(b))
 	}
@@ -210,20 +225,17 @@ func (c *Candidate) appendTo(b []byte) []byte {
 func (c *Candidate) readERO(d []byte) error {
 	*c = Candidate{}
 	for len(d) > 0 {
-		h, rest, err := cutHop(d)
+		addr, rest, err := cutAddrHop(d)
 		if err != nil {
 			return err
 		}
-		if h.Kind != HopPrefix {
-			return malformed("a candidate's ERO holds %v", h)
-		}
-		c.Previous, c.Node, d = c.Node, h.Addr, rest
+		c.Previous, c.Node, d = c.Node, addr, rest
 	}
 	return nil
 }
 
-// readFlags ends a candidate.
-func (c *Candidate) readFlags(d []byte) error {
+// readFlags ends a candidate. It cuts its visits from room.
+func (c *Candidate) readFlags(d []byte, room *VisitRoom) error {
 	if len(d) < 4 || !c.Node.IsValid() {
 		return malformed("Node Flags without flags or without a node")
 	}
@@ -233,8 +245,10 @@ func (c *Candidate) readFlags(d []byte) error {
 			return
 		}
 		c.Cost, c.Via, c.Done = Cost(be.Uint64(v)), decodeDomain(v[8:]), be.Uint16(v[18:])
-		for v = v[20:]; len(v) >= 2*domainLen; v = v[2*domainLen:] {
-			c.Visits = append(c.Visits, Visit{decodeDomain(v), decodeDomain(v[domainLen:])})
+		v = v[20:]
+		c.Visits = room.Take(len(v) / (2 * domainLen))
+		for i := range c.Visits {
+			c.Visits[i], v = Visit{decodeDomain(v), decodeDomain(v[domainLen:])}, v[2*domainLen:]
 		}
 	})
 	if err == nil && int(c.Done) > len(c.Visits) {
@@ -290,7 +304,10 @@ func (s Objects) Candidates(dst []Candidate) ([]Candidate, error) {
 }
 
 func readCandidates(dst []Candidate, s Objects, nested bool) ([]Candidate, error) {
-	var c Candidate
+	var (
+		c    Candidate
+		room VisitRoom
+	)
 	for len(s) > 0 {
 		o, rest, ok := s.cut()
 		if !ok {
@@ -306,7 +323,7 @@ func readCandidates(dst []Candidate, s Objects, nested bool) ([]Candidate, error
 			p, err = decodePCE(o)
 			c.PCE = p.Addr
 		case o.Class == ClassNodeFlags:
-			err = c.readFlags(o.Data)
+			err = c.readFlags(o.Data, &room)
 			dst, c = append(dst, c), Candidate{}
 		case o.Class == ClassCandidateList && !nested:
 			dst, err = readCandidates(dst, o.Data, true)
@@ -351,14 +368,17 @@ type SegmentList []Segment
 // MaxSegments is how many segments a sender should put in one SegmentList.
 const MaxSegments = 250
 
-const segmentFixedLen = 48
+const (
+	segmentFixedLen = 48
+	shortestSegment = 3*8 + segmentFixedLen
+)
 
 func (SegmentList) kind() (Class, uint8) { return ClassSegmentList, 1 }
 
 func (l SegmentList) appendTo(b []byte) []byte {
 	for i := range l {
 		s := &l[i]
-		b = AddrHop(s.To).appendTo(s.Link.appendTo(AddrHop(s.From).appendTo(b)))
+		b = appendAddrHop(s.Link.appendTo(appendAddrHop(b, s.From, false)), s.To, false)
 		b = be.AppendUint64(be.AppendUint64(be.AppendUint64(s.Domain.appendTo(b), uint64(s.Cost)), s.TE), s.IGP)
 		b = append(be.AppendUint16(b, s.Hops), 0, bit[uint8](s.Old, 1)|bit[uint8](s.Kept, 2))
 		b = s.Enters.appendTo(be.AppendUint32(b, s.SID))
@@ -367,25 +387,53 @@ func (l SegmentList) appendTo(b []byte) []byte {
 }
 
 func decodeSegmentList(o Object) (Body, error) {
-	const shortest = 3*8 + segmentFixedLen
-	l := make(SegmentList, 0, len(o.Data)/shortest)
-	for d := o.Data; len(d) > 0; d = d[segmentFixedLen:] {
-		var hops [3]Hop
-		for i := range hops {
-			var err error
-			if hops[i], d, err = cutHop(d); err != nil {
-				return nil, err
-			}
+	l, err := readSegments(make(SegmentList, 0, len(o.Data)/shortestSegment), o.Data)
+	return SegmentList(l), err
+}
+
+// Segments appends to dst the segments of every SegmentList, and skips other objects.
+func (s Objects) Segments(dst []Segment) (_ []Segment, err error) {
+	most := 0
+	for o := range s.All() {
+		if o.Class == ClassSegmentList {
+			most += len(o.Data) / shortestSegment
 		}
-		if len(d) < segmentFixedLen || hops[0].Kind != HopPrefix || hops[2].Kind != HopPrefix {
-			return nil, malformed("segment %d", len(l))
-		}
-		l = append(l, Segment{
-			From: hops[0].Addr, Link: hops[1], To: hops[2].Addr, Domain: decodeDomain(d),
-			Cost: Cost(be.Uint64(d[8:])), TE: be.Uint64(d[16:]), IGP: be.Uint64(d[24:]),
-			Hops: be.Uint16(d[32:]), Old: d[35]&1 != 0, Kept: d[35]&2 != 0, SID: be.Uint32(d[36:]),
-			Enters: decodeDomain(d[40:]),
-		})
 	}
-	return l, nil
+	dst = slices.Grow(dst, most)
+	for o := range s.All() {
+		switch {
+		case o.Class != ClassSegmentList:
+		case o.Type != 1:
+			_, err = o.Decode()
+		default:
+			dst, err = readSegments(dst, o.Data)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return dst, nil
+}
+
+func readSegments(dst []Segment, d []byte) (_ []Segment, err error) {
+	for ; len(d) > 0; d = d[segmentFixedLen:] {
+		dst = append(dst, Segment{})
+		s := &dst[len(dst)-1]
+		if s.From, d, err = cutAddrHop(d); err != nil {
+			return nil, err
+		}
+		if s.Link, d, err = cutHop(d); err != nil {
+			return nil, err
+		}
+		if s.To, d, err = cutAddrHop(d); err != nil {
+			return nil, err
+		}
+		if len(d) < segmentFixedLen {
+			return nil, malformed("the segment to %v is cut short", s.To)
+		}
+		s.Domain, s.Cost, s.TE, s.IGP = decodeDomain(d), Cost(be.Uint64(d[8:])), be.Uint64(d[16:]), be.Uint64(d[24:])
+		s.Hops, s.Old, s.Kept = be.Uint16(d[32:]), d[35]&1 != 0, d[35]&2 != 0
+		s.SID, s.Enters = be.Uint32(d[36:]), decodeDomain(d[40:])
+	}
+	return dst, nil
 }

@@ -159,6 +159,31 @@ func decodeEndPoints(o Object) (Body, error) {
 	return e, nil
 }
 
+// AppendFiltered adds the objects of from, without the leaves of P2MP END-POINTS objects that keep
+// rejects. It spares a PCE the decoding of a long list, of which few leaves are its own.
+func (s Objects) AppendFiltered(from Objects, keep func(leaf netip.Addr) bool) Objects {
+	const typeIPv4, typeIPv6, leafTypeLen = 3, 4, 4
+	for o, rest, ok := from.cut(); ok; o, rest, ok = from.cut() {
+		size := 4
+		if o.Type == typeIPv6 {
+			size = 16
+		}
+		start, leavesAt := len(s), leafTypeLen+size
+		if o.Class != ClassEndPoints || o.Type != typeIPv4 && o.Type != typeIPv6 || len(o.Data) < leavesAt || (len(o.Data)-leavesAt)%size != 0 {
+			s, from = append(s, from[:HeaderLen+len(o.Data)]...), rest
+			continue
+		}
+		s = append(s, from[:HeaderLen+leavesAt]...)
+		for leaves := o.Data[leavesAt:]; len(leaves) > 0; leaves = leaves[size:] {
+			if keep(addrFrom(leaves[:size])) {
+				s = append(s, leaves[:size]...)
+			}
+		}
+		s, from = endObject(s, start), rest
+	}
+	return append(s, from...)
+}
+
 // Unreachable is the UNREACH-DESTINATION object (RFC 8306 §3.14): addresses of one family.
 type Unreachable []netip.Addr
 

@@ -3,6 +3,7 @@ package pcep
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -164,6 +165,29 @@ func (h Hop) appendTo(b []byte) []byte {
 	return b
 }
 
+// appendAddrHop is the appendTo of AddrHop(a), made loose or not. Candidates and segments are mostly such hops.
+func appendAddrHop(b []byte, a netip.Addr, loose bool) []byte {
+	if !a.Is4() {
+		h := AddrHop(a)
+		h.Loose = loose
+		return h.appendTo(b)
+	}
+	v := a.As4()
+	return append(b, subIPv4|bit[uint8](loose, subLoose), 8, v[0], v[1], v[2], v[3], 32, 0)
+}
+
+// cutAddrHop is cutHop for a subobject that must be a HopPrefix, and returns only its address.
+func cutAddrHop(b []byte) (netip.Addr, []byte, error) {
+	if len(b) >= 8 && b[0]&^subLoose == subIPv4 && b[1] == 8 && b[6] == 32 {
+		return netip.AddrFrom4([4]byte(b[2:])), b[8:], nil
+	}
+	h, rest, err := cutHop(b)
+	if err == nil && h.Kind != HopPrefix {
+		err = malformed("%v in place of a router's address", h)
+	}
+	return h.Addr, rest, err
+}
+
 // subLens holds the lengths of the subobjects that have only one.
 var subLens = [128]int{subIPv4: 8, subIPv6: 20, subUnnumbered: 12, subAS4: 8, subArea: 8, subPathKey4: 8, subPathKey6: 20}
 
@@ -254,6 +278,7 @@ func decodeRoute(o Object) (Body, error) {
 	if o.Class == ClassXRO {
 		d = d[4:]
 	}
+	r.Hops = slices.Grow(r.Hops, len(d)/subLens[subIPv4])
 	for len(d) > 0 {
 		h, rest, err := cutHop(d)
 		if err != nil {

@@ -148,14 +148,16 @@ func (p *Problem) ERO(source netip.Addr, path []pcep.Segment) pcep.Route {
 
 // AppendTree adds the END-POINTS of each group, and the routes to those of its leaves that the tree reaches.
 func (r *Request) AppendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Objects {
-	var shared map[netip.Addr]bool
-	if compressed {
-		shared = make(map[netip.Addr]bool, len(t.Segments))
+	route := pcep.Route{Class: pcep.ClassERO}
+	routed := make([]bool, len(t.Segments))
+	isShared := func(segment int) bool {
+		was := routed[segment]
+		routed[segment] = compressed
+		return was
 	}
-	class := pcep.ClassERO
 	written := make(map[netip.Addr]bool, len(r.Leaves))
 	for _, g := range r.Groups {
-		var leaves []netip.Addr
+		leaves := make([]netip.Addr, 0, len(g.Leaves))
 		for _, leaf := range g.Leaves {
 			if !written[leaf] && (g.Type == pcep.LeafRemove || t.has(leaf)) {
 				leaves, written[leaf] = append(leaves, leaf), true
@@ -166,10 +168,11 @@ func (r *Request) AppendTree(s pcep.Objects, t *Tree, compressed bool) pcep.Obje
 			if g.Type == pcep.LeafRemove {
 				continue
 			}
-			for _, hops := range t.Routes(leaves, shared) {
-				s = s.Append(pcep.Route{Class: class, Hops: hops})
+			for _, leaf := range leaves {
+				route.Hops = t.route(route.Hops, leaf, isShared)
+				s = s.Append(route)
 				if compressed {
-					class = pcep.ClassSERO
+					route.Class = pcep.ClassSERO
 				}
 			}
 		}
@@ -196,22 +199,13 @@ func AppendSegments(s pcep.Objects, segments []pcep.Segment) pcep.Objects {
 	return s
 }
 
-// Segments reads what AppendSegments wrote.
-func Segments(s pcep.Objects) ([]pcep.Segment, error) {
-	lists, err := pcep.Find[pcep.SegmentList](s)
-	if len(lists) == 1 {
-		return lists[0], err
-	}
-	return slices.Concat(lists...), err
-}
-
 // ParseReply reads the reply to an RSVP-TE request, as a client with FeatureExact
 // gets it. It checks that the standard routes say the same as the segment list.
 func (r *Request) ParseReply(reply pcep.Unit) (*Tree, error) {
 	if err := Failed(reply); err != nil {
 		return nil, err
 	}
-	segments, err := Segments(reply.Objects)
+	segments, err := reply.Objects.Segments(nil)
 	if err != nil {
 		return nil, err
 	}
@@ -233,7 +227,7 @@ func (r *Request) ParseReply(reply pcep.Unit) (*Tree, error) {
 			return nil, err
 		}
 		for hops := body.(pcep.Route).Hops; len(hops) > 2; hops = hops[2:] {
-			i, ok := t.into[hops[2].Addr]
+			i, ok := t.segmentTo(hops[2].Addr)
 			if !ok || t.Segments[i].From != hops[0].Addr || t.Segments[i].Link != hops[1] {
 				return nil, fmt.Errorf("the reply's route over %v is not in its segment list", hops[1])
 			}

@@ -469,7 +469,9 @@ func Parse(u pcep.Unit, maxLeaves int) (*Request, error) {
 // sortLeaves is RFC 8306 §3.9 and §3.10.
 func (p *parser) sortLeaves(reoptimise bool) error {
 	var hasRoutes [pcep.LeafKeep + 1]bool
-	types := map[netip.Addr]pcep.LeafType{}
+	most := slices.Max(p.leaves[:])
+	types := make(map[netip.Addr]pcep.LeafType, most)
+	p.Leaves = slices.Grow(p.Leaves, max(p.leaves[pcep.LeafAdd], p.leaves[pcep.LeafReoptimise]))
 	for _, g := range p.Groups {
 		hasRoutes[g.Type] = hasRoutes[g.Type] || len(g.Routes) > 0
 		for _, leaf := range g.Leaves {

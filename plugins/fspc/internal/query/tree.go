@@ -20,8 +20,15 @@ type Tree struct {
 	// Routers has those of the leaves that are interfaces. The methods take either address.
 	Routers Routers
 
-	into map[netip.Addr]int // index in Segments, by To
+	// offers numbers the routers that any segment given to NewTree ends at. placed
+	// has, by that number, the index in Segments or offTree.
+	offers map[netip.Addr]int32
+	placed []int32
+	// parents has the index of the segment before each, or offTree at the source.
+	parents []int32
 }
+
+const offTree = -1
 
 // NewTree picks, from segments that may overlap, one way to each leaf. A leaf
 // that no segment ends at is unreachable. Where two segments end at one router
@@ -36,22 +43,24 @@ func (r Routers) NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep
 	for _, segments := range lists {
 		count += len(segments)
 	}
-	offered := make(map[netip.Addr]*pcep.Segment, count)
+	t := &Tree{Source: source, offers: make(map[netip.Addr]int32, count)}
+	offered := make([]*pcep.Segment, 0, count)
 	for _, segments := range lists {
 		for i := range segments {
 			s := &segments[i]
 			if kind := s.Link.Kind; kind != pcep.HopPrefix && kind != pcep.HopUnnumbered && kind != pcep.HopPathKey || s.Domain == (pcep.Domain{}) {
 				return nil, fmt.Errorf("the segment to %v names no link or no domain", s.To)
 			}
-			if other := offered[s.To]; other == nil {
-				offered[s.To] = s
-			} else if other.Cost != s.Cost {
+			if n, seen := t.offers[s.To]; !seen {
+				t.offers[s.To], offered = int32(len(offered)), append(offered, s)
+			} else if other := offered[n]; other.Cost != s.Cost {
 				return nil, fmt.Errorf("%v and %v disagree on the cost of %v", other.Domain, s.Domain, s.To)
 			}
 		}
 	}
-	t := &Tree{Source: source, Segments: make([]pcep.Segment, 0, len(offered)), into: make(map[netip.Addr]int, len(offered))}
-	var branch []*pcep.Segment
+	t.Segments, t.parents = make([]pcep.Segment, 0, len(offered)), make([]int32, 0, len(offered))
+	t.placed = slices.Repeat([]int32{offTree}, len(offered))
+	var branch []int32
 	for _, leaf := range leaves {
 		router := r.Of(leaf)
 		if router != leaf {
@@ -60,29 +69,44 @@ func (r Routers) NewTree(source netip.Addr, leaves []netip.Addr, lists ...[]pcep
 			}
 			t.Routers[leaf] = router
 		}
-		if router != source && offered[router] == nil {
+		if _, ok := t.offers[router]; !ok && router != source {
 			t.Unreachable = append(t.Unreachable, leaf)
 			continue
 		}
 		t.Reached = append(t.Reached, leaf)
 		branch = branch[:0]
-		for at := router; !t.has(at); {
-			s := offered[at]
-			if s == nil || len(branch) == len(offered) {
+		parent := int32(offTree)
+		for at := router; at != source; {
+			n, ok := t.offers[at]
+			if ok && t.placed[n] != offTree {
+				parent = t.placed[n]
+				break
+			}
+			if !ok || len(branch) == len(offered) {
 				return nil, fmt.Errorf("the way to %v does not lead back to the source from %v", leaf, at)
 			}
-			branch, at = append(branch, s), s.From
+			branch, at = append(branch, n), offered[n].From
 		}
-		for _, s := range slices.Backward(branch) {
-			t.into[s.To], t.Segments = len(t.Segments), append(t.Segments, *s)
+		for _, n := range slices.Backward(branch) {
+			t.placed[n] = int32(len(t.Segments))
+			t.Segments, t.parents, parent = append(t.Segments, *offered[n]), append(t.parents, parent), t.placed[n]
 		}
 	}
 	return t, nil
 }
 
+// segmentTo returns the index of the segment that ends at a router, or offTree.
+func (t *Tree) segmentTo(router netip.Addr) (int, bool) {
+	n, ok := t.offers[router]
+	if !ok {
+		return offTree, false
+	}
+	return int(t.placed[n]), t.placed[n] != offTree
+}
+
 func (t *Tree) has(router netip.Addr) bool {
 	router = t.Routers.Of(router)
-	_, ok := t.into[router]
+	_, ok := t.segmentTo(router)
 	return ok || router == t.Source
 }
 
@@ -92,20 +116,16 @@ func (t *Tree) Cost(router netip.Addr) pcep.Cost {
 	if router == t.Source {
 		return 0
 	}
-	if i, ok := t.into[router]; ok {
+	if i, ok := t.segmentTo(router); ok {
 		return t.Segments[i].Cost
 	}
 	return pcep.Infinite
 }
 
 // Path returns the segments from the source to a router.
-func (t *Tree) Path(router netip.Addr) []pcep.Segment { return t.pathUntil(nil, router, nil) }
-
-// pathUntil is Path from the last router that is in known, built in an empty slice.
-func (t *Tree) pathUntil(path []pcep.Segment, router netip.Addr, known map[netip.Addr]bool) []pcep.Segment {
-	router = t.Routers.Of(router)
-	for i, ok := t.into[router]; ok && !known[router]; i, ok = t.into[router] {
-		path, router = append(path, t.Segments[i]), t.Segments[i].From
+func (t *Tree) Path(router netip.Addr) (path []pcep.Segment) {
+	for i, _ := t.segmentTo(t.Routers.Of(router)); i != offTree; i = int(t.parents[i]) {
+		path = append(path, t.Segments[i])
 	}
 	slices.Reverse(path)
 	return path
@@ -127,29 +147,33 @@ func (t *Tree) Domains(router netip.Addr) []pcep.Domain {
 // router, then for each segment its link and the router at its end. With a shared
 // map each route starts where it leaves those before it (RFC 8306 §3.2), and with nil at the source.
 func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.Hop {
-	var (
-		routes [][]pcep.Hop
-		path   []pcep.Segment
-	)
+	isShared := func(segment int) bool {
+		router := t.Segments[segment].To
+		was := shared[router]
+		if shared != nil {
+			shared[router] = true
+		}
+		return was
+	}
+	var routes [][]pcep.Hop
 	for _, leaf := range leaves {
-		if !t.has(leaf) {
-			continue
+		if t.has(leaf) {
+			routes = append(routes, t.route(nil, leaf, isShared))
 		}
-		start := t.Routers.Of(leaf)
-		path = t.pathUntil(path[:0], leaf, shared)
-		if len(path) > 0 {
-			start = path[0].From
-		}
-		hops := append(make([]pcep.Hop, 0, 1+2*len(path)), pcep.AddrHop(start))
-		for _, s := range path {
-			hops = append(hops, s.Link, pcep.AddrHop(s.To))
-			if shared != nil {
-				shared[s.To] = true
-			}
-		}
-		routes = append(routes, hops)
 	}
 	return routes
+}
+
+// route returns a reached leaf's route, in the memory of spare. It asks isShared about each
+// segment from the leaf back, and starts the route at the end of the first that is.
+func (t *Tree) route(spare []pcep.Hop, leaf netip.Addr, isShared func(segment int) bool) []pcep.Hop {
+	router := t.Routers.Of(leaf)
+	hops := append(spare[:0], pcep.AddrHop(router))
+	for i, _ := t.segmentTo(router); i != offTree && !isShared(i); i = int(t.parents[i]) {
+		hops = append(hops, t.Segments[i].Link, pcep.AddrHop(t.Segments[i].From))
+	}
+	slices.Reverse(hops)
+	return hops
 }
 
 // Measure returns a metric's sum over the tree or, for the metric of a path, its highest value at a leaf.
@@ -159,7 +183,7 @@ func (t *Tree) Measure(typ pcep.MetricType) uint64 {
 	at := make([]uint64, len(t.Segments))
 	for i, s := range t.Segments {
 		own := SegmentMetrics(&s)[metric]
-		if parent, ok := t.into[s.From]; ok {
+		if parent, ok := t.segmentTo(s.From); ok {
 			at[i] = at[parent]
 		}
 		at[i] += own

@@ -193,7 +193,7 @@ func (m *Mesh) expand(ctx context.Context, e *Engine, ways []way) (changed *part
 }
 
 func (m *Mesh) readSegments(w *want) error {
-	segments, err := query.Segments(w.reply.Objects)
+	segments, err := w.reply.Objects.Segments(nil)
 	for _, l := range w.used {
 		end := 1 + slices.IndexFunc(segments, func(s pcep.Segment) bool { return s.To == m.routers[l.to].id })
 		if end == 0 {

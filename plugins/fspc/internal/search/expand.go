@@ -49,12 +49,11 @@ func onPaths(leaves []*pcep.Candidate, find finder) ([]pcep.Candidate, error) {
 // expansion is one domain's part of the tree.
 type expansion struct {
 	domain pcep.Domain
-	// list holds the routers to reach and, marked NodeOnTree, those to start from.
-	list     []pcep.Candidate
-	sample   *pcep.Candidate // any one that this domain found
-	segments []pcep.Segment
-	stamp    pcep.Stamp
-	err      error
+	// Its asked holds the routers to reach and, marked NodeOnTree, those to start from.
+	*workspace
+	sample *pcep.Candidate // any one that this domain found
+	stamp  pcep.Stamp
+	err    error
 }
 
 // expandAll turns the special links of a result path list into a tree of hops.
@@ -62,21 +61,27 @@ type expansion struct {
 // two equal paths could part and meet again.
 func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, routers query.Routers, mode Mode, stamps stampSet) (*query.Tree, error) {
 	var all []*expansion
+	defer func() {
+		for _, x := range all {
+			x.release()
+		}
+	}()
 	byDomain := map[pcep.Domain]*expansion{}
 	for i := range found {
 		if c := &found[i]; c.Flags&pcep.NodeSource == 0 {
-			if byDomain[c.Via] == nil {
-				byDomain[c.Via] = &expansion{domain: c.Via, sample: c}
-				all = append(all, byDomain[c.Via])
+			x := byDomain[c.Via]
+			if x == nil {
+				x = &expansion{domain: c.Via, workspace: newWorkspace(), sample: c}
+				byDomain[c.Via], all = x, append(all, x)
 			}
-			byDomain[c.Via].list = append(byDomain[c.Via].list, pcep.Candidate{Node: c.Node, Cost: c.Cost})
+			x.asked = append(x.asked, pcep.Candidate{Node: c.Node, Cost: c.Cost})
 		}
 	}
 	for i := range found {
 		c := &found[i]
 		for _, v := range c.Visits {
 			if x := byDomain[v.Domain]; x != nil && (v.Domain != c.Via || c.Flags&pcep.NodeSource != 0) {
-				x.list = append(x.list, pcep.Candidate{Node: c.Node, Cost: c.Cost, Flags: pcep.NodeOnTree})
+				x.asked = append(x.asked, pcep.Candidate{Node: c.Node, Cost: c.Cost, Flags: pcep.NodeOnTree})
 			}
 		}
 	}
@@ -91,16 +96,16 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 			route, x.err = routeTo(x.sample, x.domain, find)
 		}
 		if x.err == nil {
-			x.segments, x.stamp, x.err = e.askExpansion(ctx, p, route, x.list)
+			x.stamp, x.err = e.askExpansion(ctx, p, route, x.workspace)
+		}
+		if x.err == nil && !x.agrees() {
+			x.err = errChanged
 		}
 	})
 	parts := make([][]pcep.Segment, 0, len(all))
 	for _, x := range all {
 		if x.err != nil {
 			return nil, inDomain(x.domain, x.err)
-		}
-		if !x.agrees() {
-			return nil, inDomain(x.domain, errChanged)
 		}
 		parts = append(parts, x.segments)
 		stamps.note(x.domain, x.stamp)
@@ -114,25 +119,32 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 
 // agrees reports whether the segments reach each router at the cost that the search found.
 func (x *expansion) agrees() bool {
-	costs := make(map[netip.Addr]pcep.Cost, len(x.segments))
-	for i := range x.segments {
-		costs[x.segments[i].To] = x.segments[i].Cost
+	costs := make(map[netip.Addr]pcep.Cost, len(x.asked))
+	for i := range x.asked {
+		if c := &x.asked[i]; c.Flags&pcep.NodeOnTree == 0 {
+			costs[c.Node] = c.Cost
+		}
 	}
-	return !slices.ContainsFunc(x.list, func(c pcep.Candidate) bool {
-		return c.Flags&pcep.NodeOnTree == 0 && costs[c.Node] != c.Cost
-	})
+	for i := range x.segments {
+		if cost, ok := costs[x.segments[i].To]; ok && cost == x.segments[i].Cost {
+			delete(costs, x.segments[i].To)
+		}
+	}
+	return len(costs) == 0
 }
 
-func (e *Engine) askExpansion(ctx context.Context, p *query.Problem, route []pcep.Domain, list []pcep.Candidate) ([]pcep.Segment, pcep.Stamp, error) {
+// askExpansion fills w.segments.
+func (e *Engine) askExpansion(ctx context.Context, p *query.Problem, route []pcep.Domain, w *workspace) (pcep.Stamp, error) {
 	if last(route) == e.Domain {
-		return e.expand(p, list)
+		return e.expand(p, w)
 	}
-	reply, err := e.relay(ctx, writeStep(p, pcep.Step{Kind: pcep.StepExpand, Route: route}, nil, list))
-	if err != nil {
-		return nil, 0, err
+	step := writeStep(p, pcep.Step{Kind: pcep.StepExpand, Route: route}, nil, w.asked, w.objects)
+	w.objects = step.Objects
+	reply, err := e.relay(ctx, step)
+	if err == nil {
+		w.segments, err = reply.Objects.Segments(w.segments)
 	}
-	segments, err := query.Segments(reply.Objects)
-	return segments, reply.RP.Stamp, err
+	return reply.RP.Stamp, err
 }
 
 // relay passes a step down its route.
@@ -156,59 +168,57 @@ func (e *Engine) serveRouted(ctx context.Context, u pcep.Unit) (pcep.Unit, error
 	if u.RP.Step.Kind != pcep.StepExpand {
 		return e.serveMesh(u)
 	}
-	p, list, err := readStep(u, nil)
+	w := newWorkspace()
+	defer w.release()
+	p, asked, err := readStep(u, w.asked)
 	if err != nil {
 		return u, err
 	}
-	segments, stamp, err := e.expand(p, list)
-	reply := query.Answer(u.RP, query.AppendSegments(make(pcep.Objects, 0, 80*len(segments)), segments))
+	w.asked = asked
+	stamp, err := e.expand(p, w)
+	reply := query.Answer(u.RP, query.AppendSegments(make(pcep.Objects, 0, 80*len(w.segments)), w.segments))
 	reply.RP.Stamp = stamp
 	return reply, err
 }
 
-// expand returns this domain's segments: the forest from the entries to the other routers of list.
-func (e *Engine) expand(p *query.Problem, list []pcep.Candidate) ([]pcep.Segment, pcep.Stamp, error) {
+// expand fills w.segments with this domain's: the forest from the entries to the other routers of w.asked.
+func (e *Engine) expand(p *query.Problem, w *workspace) (pcep.Stamp, error) {
 	v, err := e.view(p)
 	if err != nil {
-		return nil, 0, err
+		return 0, err
 	}
-	var (
-		seeds []ted.Seed
-		ends  []ted.NodeIndex
-	)
-	for i := range list {
-		if n, ok := v.Lookup(list[i].Node); ok && list[i].Flags&pcep.NodeOnTree != 0 {
-			seeds = append(seeds, ted.Seed{Node: n, Cost: list[i].Cost})
+	for i := range w.asked {
+		c := &w.asked[i]
+		if n, ok := v.Lookup(c.Node); ok && c.Flags&pcep.NodeOnTree != 0 {
+			w.seeds = append(w.seeds, ted.Seed{Node: n, Cost: c.Cost})
 		} else if ok {
-			ends = append(ends, n)
+			w.ends = append(w.ends, n)
 		}
 	}
-	forest := v.Dijkstra(seeds, p.Limit)
+	w.forest = v.DijkstraIn(w.forest, w.seeds, p.Limit)
+	forest := w.forest
 
 	// A segment ends wherever the tree ends or branches, and wherever another domain
 	// could join it. With nothing to hide, it ends at every router.
-	used, visible := make([]bool, len(forest)), make([]bool, len(forest))
-	hasChild := make([]bool, len(forest))
-	var order []ted.NodeIndex
-	for _, n := range ends {
+	used, visible, hasChild := w.clearMarks(v)
+	for _, n := range w.ends {
 		for visible[n] = true; !used[n] && forest[n].Parent != ted.NoLink; {
-			used[n], order = true, append(order, n)
+			used[n], w.order = true, append(w.order, n)
 			n = v.From(forest[n].Parent)
 			visible[n] = visible[n] || !e.Hide || hasChild[n] || v.IsBoundary(n) || forest[n].Parent == ted.NoLink
 			hasChild[n] = true
 		}
 	}
-	segments := make([]pcep.Segment, 0, len(order))
-	for _, n := range order {
+	for _, n := range w.order {
 		if visible[n] {
 			s, err := e.segment(p, v, forest, visible, n)
 			if err != nil {
-				return nil, 0, inDomain(e.Domain, err)
+				return 0, inDomain(e.Domain, err)
 			}
-			segments = append(segments, s)
+			w.segments = append(w.segments, s)
 		}
 	}
-	return segments, e.stamp(v.Graph), nil
+	return e.stamp(v.Graph), nil
 }
 
 // segment returns the segment that ends at the router end.

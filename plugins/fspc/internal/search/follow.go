@@ -68,7 +68,7 @@ func (m *Mesh) followIn(ctx context.Context, e *Engine, d *part, from pcep.Speci
 	if err != nil {
 		return nil, nil, err
 	}
-	segments, err := query.Segments(reply.Objects)
+	segments, err := reply.Objects.Segments(nil)
 	end, bad := reply.Objects.Candidates(nil)
 	if err != nil || bad != nil || len(end) != 1 {
 		return nil, nil, inDomain(d.domain, cmp.Or(err, bad))

@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/pillion-net/pillion/plugins/fspc/internal/query"
-	"github.com/pillion-net/pillion/plugins/fspc/internal/ted"
+	"github.com/pillion-net/pillion/plugins/fspc/internal/stack"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -16,51 +16,81 @@ import (
 // whose entries got cheaper says what that does to its exits and leaves.
 type rounds struct {
 	p *query.Problem
-	// best holds the leaves first, in the problem's order. It points into the domains' answers.
-	best  []*pcep.Candidate
+	// best holds the leaves first, in the problem's order. A leaf that no domain has reached costs Infinite.
+	best  []pcep.Candidate
 	index map[netip.Addr]int
+	// entryAt says where each domain's entries have a router.
+	entryAt map[entryKey]int
 	// changed lists the entries of best that the domains have not been told of.
 	changed []int
 	// claimed marks the leaves that lie inside one domain, so that no other need hear of them.
 	claimed []bool
-	domains map[pcep.Domain]*domainState
+	// unclaimed lists the others, as of the last findUnclaimed.
+	unclaimed []netip.Addr
+	domains   map[pcep.Domain]*domainState
 	// interfaces holds what the domains said of leaves that are no routers.
 	interfaces []pcep.Candidate
 }
 
-// unreached stands in rounds.best for every leaf that no domain has reached.
-var unreached = &pcep.Candidate{Cost: pcep.Infinite}
+// entryKey is a domain's number and an index in rounds.best.
+type entryKey struct{ domain, router int32 }
+
+// spareRounds keeps the large tables of a search for the next one.
+var spareRounds = sync.Pool{New: func() any { return &rounds{index: map[netip.Addr]int{}, entryAt: map[entryKey]int{}} }}
+
+func newRounds(p *query.Problem) *rounds {
+	r := spareRounds.Get().(*rounds)
+	r.p, r.claimed, r.domains = p, make([]bool, len(p.Leaves)), map[pcep.Domain]*domainState{}
+	for i, leaf := range p.Leaves {
+		r.best, r.index[leaf] = append(r.best, pcep.Candidate{Cost: pcep.Infinite}), i
+	}
+	return r
+}
+
+// release drops tables that were far too large for this search, as emptying them would slow each later one.
+func (r *rounds) release() {
+	if cap(r.best) > 8*len(r.best) {
+		return
+	}
+	clear(r.index)
+	clear(r.entryAt)
+	*r = rounds{best: r.best[:0], index: r.index, entryAt: r.entryAt, changed: r.changed[:0], unclaimed: r.unclaimed}
+	spareRounds.Put(r)
+}
+
+// entry is the cost that a domain has been given for a router.
+type entry struct {
+	router int32 // in rounds.best
+	// answered says that it is from an earlier round.
+	answered bool
+	cost     pcep.Cost
+}
 
 // domainState is what the source's PCE keeps about one domain.
 type domainState struct {
-	domain pcep.Domain
-	// entries holds the costs that it has been given. NodeOnTree marks those from earlier rounds.
-	entries []pcep.Candidate
-	entryAt map[netip.Addr]int
+	domain  pcep.Domain
+	number  int32
+	entries []entry
 	// leaves are its own, known once it has answered.
 	leaves   []netip.Addr
 	answered bool
 	asked    bool // in this round
-	reached  []pcep.Candidate
-	stamp    pcep.Stamp
-	// err is why it gave no answer. Its unanswered entries keep their flags.
+	// step is this round's, and its reached is the answer.
+	step  *workspace
+	stamp pcep.Stamp
+	// err is why it gave no answer. Its new entries stay unanswered.
 	err error
 }
 
 // parallel returns the result path list, and notes each answer's stamp. It does not ask the failed domains.
 func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate, failed map[pcep.Domain]error, stamps stampSet) ([]pcep.Candidate, error) {
-	r := rounds{
-		p: p, index: make(map[netip.Addr]int, 2*len(p.Leaves)), best: make([]*pcep.Candidate, len(p.Leaves)),
-		claimed: make([]bool, len(p.Leaves)), domains: map[pcep.Domain]*domainState{},
-	}
-	for i, leaf := range p.Leaves {
-		r.best[i], r.index[leaf] = unreached, i
-	}
+	r := newRounds(p)
+	defer r.release()
 	for d, err := range failed {
 		r.domain(d).err = err
 		stamps.note(d, 0)
 	}
-	r.improve(&source)
+	r.improve(r.place(source.Node), &source)
 	for {
 		// Nothing that costs as much as the worst leaf can improve any leaf.
 		worst := r.worstLeaf()
@@ -72,24 +102,17 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 			if err := r.failure(worst); err != nil {
 				return nil, err
 			}
-			found, err := onPaths(r.best[:len(p.Leaves)], r.find)
+			found, err := onPaths(r.leaves(), r.find)
 			return found, inDomain(e.Domain, err)
 		}
-		round, unclaimed := *p, r.unclaimed(asked)
-		round.Limit = min(p.Limit, worst)
-		concurrently(asked, func(d *domainState) {
-			leaves := d.leaves
-			if !d.answered {
-				leaves = unclaimed
-			}
-			d.reached, d.stamp, d.err = e.askRound(ctx, d, &round, leaves)
-		})
+		r.ask(ctx, e, asked, min(p.Limit, worst))
 		for _, d := range asked {
 			if d.err != nil && ctx.Err() != nil {
 				return nil, d.err
 			}
 			stamps.note(d.domain, d.stamp)
 			r.merge(d)
+			d.step.release()
 		}
 		if ctx.Err() != nil {
 			return nil, inDomain(e.Domain, context.Cause(ctx))
@@ -102,7 +125,10 @@ func concurrently[T any](items []T, f func(T)) {
 	var wg sync.WaitGroup
 	for i, item := range items {
 		if i < len(items)-1 {
-			wg.Go(func() { f(item) })
+			wg.Go(func() {
+				stack.Grow()
+				f(item)
+			})
 		} else {
 			f(item)
 		}
@@ -123,12 +149,12 @@ func (r *rounds) plan(worst pcep.Cost) []*domainState {
 	var asked []*domainState
 	slices.Sort(r.changed)
 	for _, i := range slices.Compact(r.changed) {
-		c := r.best[i]
+		c := &r.best[i]
 		if c.Cost >= worst {
 			continue
 		}
 		for _, v := range c.Visits {
-			if d := r.domain(v.Domain); d.enter(c) && !d.asked && d.err == nil {
+			if d := r.domain(v.Domain); r.enter(d, i) && !d.asked && d.err == nil {
 				d.asked, asked = true, append(asked, d)
 			}
 		}
@@ -138,42 +164,77 @@ func (r *rounds) plan(worst pcep.Cost) []*domainState {
 }
 
 func (r *rounds) domain(domain pcep.Domain) *domainState {
-	const typicalEntries = 8
+	const typicalEntries = 16
 	d := r.domains[domain]
 	if d == nil {
-		d = &domainState{domain: domain, entries: make([]pcep.Candidate, 0, typicalEntries), entryAt: make(map[netip.Addr]int, typicalEntries)}
+		d = &domainState{domain: domain, number: int32(len(r.domains)), entries: make([]entry, 0, typicalEntries)}
 		r.domains[domain] = d
 	}
 	return d
 }
 
-// enter records an entry's cost, and reports whether it is new or lower.
-func (d *domainState) enter(c *pcep.Candidate) bool {
-	entry := pcep.Candidate{Node: c.Node, Cost: c.Cost, Flags: pcep.NodeEntry}
-	i, known := d.entryAt[c.Node]
+// enter gives a domain the cost of a router of best, and reports whether it is new or lower.
+func (r *rounds) enter(d *domainState, router int) bool {
+	now := entry{router: int32(router), cost: r.best[router].Cost}
+	key := entryKey{d.number, now.router}
+	i, known := r.entryAt[key]
 	switch {
 	case !known:
-		d.entryAt[c.Node], d.entries = len(d.entries), append(d.entries, entry)
-	case c.Cost < d.entries[i].Cost:
-		d.entries[i] = entry
+		r.entryAt[key], d.entries = len(d.entries), append(d.entries, now)
+	case now.cost < d.entries[i].cost:
+		d.entries[i] = now
 	default:
 		return false
 	}
 	return true
 }
 
-// unclaimed returns the leaves to name to a domain that is asked for the first time.
-func (r *rounds) unclaimed(asked []*domainState) []netip.Addr {
-	if !slices.ContainsFunc(asked, func(d *domainState) bool { return !d.answered }) {
-		return nil
+// ask runs one round, and leaves each domain's answer in its state.
+func (r *rounds) ask(ctx context.Context, e *Engine, asked []*domainState, limit pcep.Cost) {
+	p, step := *r.p, pcep.Step{Kind: pcep.StepRound}
+	p.Limit = limit
+	// A domain that is asked for the first time hears of every leaf that may be its own.
+	// That list is long, so it is encoded once for them all.
+	var first pcep.Unit
+	if slices.ContainsFunc(asked, func(d *domainState) bool { return !d.answered }) {
+		r.findUnclaimed()
+		first = p.Unit(step, r.unclaimed, make(pcep.Objects, 0, 64+4*len(r.unclaimed)))
 	}
-	leaves := make([]netip.Addr, 0, len(r.p.Leaves))
+	concurrently(asked, func(d *domainState) {
+		d.step = r.newStep(d)
+		switch {
+		case d.domain == e.Domain && d.answered:
+			d.stamp, d.err = e.ownRound(&p, d.leaves, d.step)
+		case d.domain == e.Domain:
+			d.stamp, d.err = e.ownRound(&p, r.unclaimed, d.step)
+		case d.answered:
+			d.stamp, d.err = e.askRound(ctx, d.domain, p.Unit(step, d.leaves, nil), d.step)
+		default:
+			d.stamp, d.err = e.askRound(ctx, d.domain, first, d.step)
+		}
+	})
+}
+
+func (r *rounds) findUnclaimed() {
+	r.unclaimed = r.unclaimed[:0]
 	for i, leaf := range r.p.Leaves {
 		if !r.claimed[i] {
-			leaves = append(leaves, leaf)
+			r.unclaimed = append(r.unclaimed, leaf)
 		}
 	}
-	return leaves
+}
+
+// newStep returns a workspace that asks about a domain's entries. NodeOnTree marks those from earlier rounds.
+func (r *rounds) newStep(d *domainState) *workspace {
+	w := newWorkspace()
+	for _, entry := range d.entries {
+		c := pcep.Candidate{Node: r.best[entry.router].Node, Cost: entry.cost, Flags: pcep.NodeEntry}
+		if entry.answered {
+			c.Flags |= pcep.NodeOnTree
+		}
+		w.asked = append(w.asked, c)
+	}
+	return w
 }
 
 func (r *rounds) merge(d *domainState) {
@@ -182,42 +243,47 @@ func (r *rounds) merge(d *domainState) {
 		return
 	}
 	for i := range d.entries {
-		d.entries[i].Flags |= pcep.NodeOnTree
+		d.entries[i].answered = true
 	}
-	for i := range d.reached {
-		o := &d.reached[i]
+	for i := range d.step.reached {
+		o := &d.step.reached[i]
 		if isInterface(*o) {
 			r.interfaces = append(r.interfaces, *o)
 			continue
 		}
-		at, known := r.index[o.Node]
-		if !d.answered && o.Flags&pcep.NodeDestination != 0 && known && at < len(r.claimed) {
+		at := r.place(o.Node)
+		if !d.answered && o.Flags&pcep.NodeDestination != 0 && at < len(r.claimed) {
 			d.leaves, r.claimed[at] = append(d.leaves, o.Node), len(o.Visits) == 0
 		}
 		if o.Previous.IsValid() {
 			o.Via, o.Flags = d.domain, o.Flags&(pcep.NodeEntry|pcep.NodeExit)
-			r.improve(o)
-		} else if known && o.Cost == r.best[at].Cost && o.Cost != pcep.Infinite { // an entry that is in further domains
+			r.improve(at, o)
+		} else if o.Cost == r.best[at].Cost && o.Cost != pcep.Infinite { // an entry that is in further domains
 			for _, v := range o.Visits {
-				if addVisit(r.best[at], v) {
+				if addVisit(&r.best[at], v) {
 					r.changed = append(r.changed, at)
 				}
 			}
 		}
 	}
-	d.answered, d.reached = true, nil
+	d.answered = true
 }
 
-func (r *rounds) improve(c *pcep.Candidate) {
-	i, known := r.index[c.Node]
+// place returns a router's index in best, where it adds a new one as unreached.
+func (r *rounds) place(node netip.Addr) int {
+	i, known := r.index[node]
 	if !known {
 		i = len(r.best)
-		r.best, r.index[c.Node] = append(r.best, unreached), i
+		r.best, r.index[node] = append(r.best, pcep.Candidate{Cost: pcep.Infinite}), i
 	}
+	return i
+}
+
+func (r *rounds) improve(i int, c *pcep.Candidate) {
 	if c.Cost >= r.best[i].Cost {
 		return
 	}
-	r.best[i] = c
+	r.best[i] = *c
 	if i < len(r.p.Leaves) {
 		r.best[i].Flags |= pcep.NodeDestination
 	}
@@ -226,9 +292,17 @@ func (r *rounds) improve(c *pcep.Candidate) {
 	}
 }
 
+func (r *rounds) leaves() []*pcep.Candidate {
+	leaves := make([]*pcep.Candidate, len(r.p.Leaves))
+	for i := range leaves {
+		leaves[i] = &r.best[i]
+	}
+	return leaves
+}
+
 func (r *rounds) find(node netip.Addr) *pcep.Candidate {
-	if i, ok := r.index[node]; ok && r.best[i] != unreached {
-		return r.best[i]
+	if i, ok := r.index[node]; ok && r.best[i].Cost != pcep.Infinite {
+		return &r.best[i]
 	}
 	return nil
 }
@@ -238,74 +312,10 @@ func (r *rounds) find(node netip.Addr) *pcep.Candidate {
 func (r *rounds) failure(worst pcep.Cost) (err error) {
 	for _, d := range r.domains {
 		for _, entry := range d.entries {
-			if d.err != nil && entry.Flags&pcep.NodeOnTree == 0 && entry.Cost < worst {
-				worst, err = entry.Cost, d.err
+			if d.err != nil && !entry.answered && entry.cost < worst {
+				worst, err = entry.cost, d.err
 			}
 		}
 	}
 	return err
-}
-
-func (e *Engine) askRound(ctx context.Context, d *domainState, p *query.Problem, leaves []netip.Addr) ([]pcep.Candidate, pcep.Stamp, error) {
-	if d.domain == e.Domain {
-		return e.round(p, leaves, d.entries)
-	}
-	reply, err := e.call(ctx, d.domain, writeStep(p, pcep.Step{Kind: pcep.StepRound}, leaves, d.entries))
-	if err != nil {
-		return nil, 0, err
-	}
-	reached, err := reply.Objects.Candidates(reserve(nil, len(reply.Objects)))
-	if err != nil {
-		return nil, 0, inDomain(d.domain, err)
-	}
-	return reached, reply.RP.Stamp, nil
-}
-
-func (e *Engine) serveRound(u pcep.Unit) (pcep.Unit, error) {
-	p, entries, err := readStep(u, nil)
-	if err != nil {
-		return u, err
-	}
-	reached, stamp, err := e.round(p, p.Leaves, entries)
-	reply := query.Answer(u.RP, make(pcep.Objects, 0, 80*len(reached)).AppendCandidates(reached))
-	reply.RP.Stamp = stamp
-	return reply, err
-}
-
-// round is one domain's work in one round: a single Dijkstra from all its entries.
-// It returns what the new entries reach best; earlier rounds have returned the rest.
-func (e *Engine) round(p *query.Problem, leaves []netip.Addr, entries []pcep.Candidate) ([]pcep.Candidate, pcep.Stamp, error) {
-	v, err := e.view(p)
-	if err != nil {
-		return nil, 0, err
-	}
-	seeds, isNew, first := make([]ted.Seed, 0, len(entries)), make([]bool, len(v.Nodes)), true
-	for i := range entries {
-		old := entries[i].Flags&pcep.NodeOnTree != 0
-		first = first && !old
-		if n, ok := v.Lookup(entries[i].Node); ok {
-			seeds, isNew[n] = append(seeds, ted.Seed{Node: n, Cost: entries[i].Cost}), !old
-		}
-	}
-	forest := v.Dijkstra(seeds, p.Limit)
-	all, isLeaf := targets(v, leaves)
-	reached := make([]pcep.Candidate, 0, len(all))
-	for _, n := range all {
-		node := &v.Nodes[n]
-		ownLeaf := isLeaf[n] && !node.Foreign
-		// An exit's cost tells the source's PCE that a costlier entry there needs no round.
-		matters := forest[n].Parent != ted.NoLink || len(node.Domains) > 0
-		// The first answer names all the domain's leaves, reached or not.
-		if matters && forest[n].Cost != pcep.Infinite && isNew[forest[n].Root] || ownLeaf && first {
-			c := candidateFor(v, forest, n)
-			if ownLeaf {
-				c.Flags |= pcep.NodeDestination
-			}
-			reached = append(reached, c)
-		}
-	}
-	if first {
-		reached = append(reached, interfacesAmong(v, leaves)...)
-	}
-	return reached, e.stamp(v.Graph), nil
 }

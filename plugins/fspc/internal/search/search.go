@@ -239,16 +239,16 @@ func reserve(spare []pcep.Candidate, bytes int) []pcep.Candidate {
 }
 
 // writeStep is the reverse of readStep.
-func writeStep(p *query.Problem, step pcep.Step, leaves []netip.Addr, list []pcep.Candidate) pcep.Unit {
+func writeStep(p *query.Problem, step pcep.Step, leaves []netip.Addr, list []pcep.Candidate, spare pcep.Objects) pcep.Unit {
 	const typicalLen = 72
-	u := p.Unit(step, leaves, make(pcep.Objects, 0, 64+4*len(leaves)+typicalLen*len(list)))
+	u := p.Unit(step, leaves, slices.Grow(spare[:0], 64+4*len(leaves)+typicalLen*len(list)))
 	u.Objects = u.Objects.AppendCandidates(list)
 	return u
 }
 
-// targets returns the routers that a search needs a cost for, and which of all routers are leaves.
-func targets(v *ted.View, leaves []netip.Addr) (all []ted.NodeIndex, isLeaf []bool) {
-	all, isLeaf = v.Boundary[:len(v.Boundary):len(v.Boundary)], make([]bool, len(v.Nodes))
+// appendTargets adds the routers that a search needs a cost for, and marks the leaves among them.
+func appendTargets(all []ted.NodeIndex, v *ted.View, leaves []netip.Addr, isLeaf []bool) []ted.NodeIndex {
+	all = append(all, v.Boundary...)
 	for _, leaf := range leaves {
 		if n, ok := v.Lookup(leaf); ok && !isLeaf[n] {
 			isLeaf[n] = true
@@ -257,19 +257,21 @@ func targets(v *ted.View, leaves []netip.Addr) (all []ted.NodeIndex, isLeaf []bo
 			}
 		}
 	}
-	return all, isLeaf
+	return all
 }
 
 // candidateFor returns the candidate for a router that a forest reaches. The router's
 // roles come from this domain's own TED, never from flags that another PCE set.
-func candidateFor(v *ted.View, f ted.Forest, n ted.NodeIndex) pcep.Candidate {
+func candidateFor(v *ted.View, f ted.Forest, n ted.NodeIndex, room *pcep.VisitRoom) pcep.Candidate {
 	c := pcep.Candidate{Node: v.Nodes[n].ID, Cost: f[n].Cost, Via: v.Domain}
 	if f[n].Parent != ted.NoLink {
 		c.Previous = v.Nodes[f[n].Root].ID
 	}
-	for _, d := range v.Others(n) { // an ABR goes on in all its areas
+	others := v.Others(n) // an ABR goes on in all its areas
+	c.Visits = room.Take(len(others))
+	for i, d := range others {
 		c.Flags |= pcep.NodeEntry
-		c.Visits = append(c.Visits, pcep.Visit{Domain: d, By: v.Domain})
+		c.Visits[i] = pcep.Visit{Domain: d, By: v.Domain}
 	}
 	if v.IsBoundary(n) && !v.Nodes[n].Foreign {
 		c.Flags |= pcep.NodeExit

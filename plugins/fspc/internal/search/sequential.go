@@ -28,7 +28,7 @@ func (e *Engine) sequential(ctx context.Context, p *query.Problem, source pcep.C
 		source.Flags |= pcep.NodeDestination
 	}
 	step := pcep.Step{Kind: pcep.StepSequential, Route: []pcep.Domain{e.Domain}}
-	final, err := e.serveSequential(ctx, pcep.Domain{}, writeStep(p, step, p.Leaves, []pcep.Candidate{source}))
+	final, err := e.serveSequential(ctx, pcep.Domain{}, writeStep(p, step, p.Leaves, []pcep.Candidate{source}, nil))
 	if err != nil {
 		return nil, inDomain(e.Domain, err)
 	}
@@ -130,7 +130,8 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 	}
 	f := frontier{View: v, limit: p.Limit, list: list, at: make([]int, len(v.Nodes))}
 	defer func() { *spare = f.list }()
-	f.targets, f.isLeaf = targets(v, p.Leaves)
+	f.isLeaf = make([]bool, len(v.Nodes))
+	f.targets = appendTargets(nil, v, p.Leaves, f.isLeaf)
 	missing := len(p.Leaves)
 	for i := range list {
 		if n, ok := v.Lookup(list[i].Node); ok {
@@ -162,7 +163,7 @@ func (e *Engine) advance(u pcep.Unit) (next pcep.Unit, final bool, err error) {
 		default:
 			step := pcep.Step{Kind: pcep.StepSequential}
 			step.Route, err = routeTo(c, c.Visits[c.Done].Domain, f.find)
-			return writeStep(p, step, p.Leaves, f.list), false, err
+			return writeStep(p, step, p.Leaves, f.list, nil), false, err
 		}
 	}
 	interfaces := query.RoutersIn(f.list).Candidates()
@@ -233,6 +234,7 @@ func (e *Engine) expandCandidate(f *frontier, i int) {
 	}
 	e.namePCE(c)
 	forest := f.Dijkstra([]ted.Seed{{Node: from, Cost: c.Cost}}, f.limit)
+	var room pcep.VisitRoom
 	for _, n := range f.targets {
 		reach := forest[n]
 		if reach.Parent == ted.NoLink || f.Nodes[n].Foreign && f.From(reach.Parent) != from {
@@ -247,7 +249,7 @@ func (e *Engine) expandCandidate(f *frontier, i int) {
 			continue
 		}
 		// A cheaper route replaces the whole entry, with its PCE and flags.
-		*old = candidateFor(f.View, forest, n)
+		*old = candidateFor(f.View, forest, n, &room)
 		if f.IsExit(n) {
 			old.Visits = append(old.Visits, pcep.Visit{Domain: f.Domain, By: f.Domain})
 		}

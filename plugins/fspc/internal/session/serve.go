@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pillion-net/pillion/plugins/fspc/internal/stack"
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
@@ -74,6 +75,7 @@ func (s *Session) serve(ctx context.Context, request pcep.Unit) {
 	s.mu.Unlock()
 
 	s.serving.Go(func() {
+		stack.Grow()
 		defer cancel()
 		reply, err := s.handler.Request(ctx, s, request)
 		s.mu.Lock()

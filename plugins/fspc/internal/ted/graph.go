@@ -128,6 +128,7 @@ type Graph struct {
 
 	index      map[netip.Addr]NodeIndex
 	interfaces map[netip.Addr]NodeIndex
+	known      addrFilter  // the keys of index and of interfaces
 	first      []LinkIndex // node n's links are first[n] up to first[n+1]
 	from, to   []NodeIndex
 	exit       []bool
@@ -174,6 +175,12 @@ func Build(self pcep.Domain, db Database, peers []pcep.Domain) *Graph {
 		g.interfaces[l.Local], g.interfaces[l.Remote] = from, to
 	}
 	delete(g.interfaces, netip.Addr{})
+	g.known = newAddrFilter(len(g.index) + len(g.interfaces))
+	for _, addrs := range []map[netip.Addr]NodeIndex{g.index, g.interfaces} {
+		for addr := range addrs {
+			g.known.add(addr)
+		}
+	}
 	for n := range g.Nodes {
 		g.first[n+1] += g.first[n]
 		if g.IsBoundary(NodeIndex(n)) {
@@ -217,6 +224,15 @@ func (g *Graph) Owner(addr netip.Addr) (NodeIndex, bool) {
 	}
 	n, ok := g.interfaces[addr]
 	return n, ok
+}
+
+// Knows reports whether an address is a router's ID or an interface's. It is fastest for one that is not.
+func (g *Graph) Knows(addr netip.Addr) bool {
+	if !g.known.mayHold(addr) {
+		return false
+	}
+	_, ok := g.Owner(addr)
+	return ok
 }
 
 // RouterOf returns the router that has an interface with the given address, unless that is a router's ID.

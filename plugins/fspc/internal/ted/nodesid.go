@@ -116,7 +116,8 @@ func (v *View) routeArea(a spfArea, to NodeIndex, index uint32, routes []route, 
 	distance[to] = 0
 	transit := func(n NodeIndex) bool { return n == to || !v.Nodes[n].Overloaded }
 	for q := (queue{{Node: to}}); len(q) > 0; {
-		s := q.pop()
+		s := q[0]
+		q = q.pop()
 		if s.Cost > distance[s.Node] {
 			continue
 		}
@@ -133,7 +134,7 @@ func (v *View) routeArea(a spfArea, to NodeIndex, index uint32, routes []route, 
 		for _, back := range a.in[s.Node] {
 			if d := s.Cost + pcep.Cost(back.metric); d < distance[back.from] && transit(s.Node) {
 				distance[back.from] = d
-				q.push(Seed{back.from, d})
+				q = q.push(Seed{back.from, d})
 			}
 		}
 	}
