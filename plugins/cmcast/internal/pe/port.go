@@ -15,7 +15,7 @@ const MaxSlots = 32
 
 // TunnelHoldTime is how long a tunnel stays after its last flow, unless its slot is needed. Making
 // the devices takes as long as all the rest of a join, so a change of channel must not have to.
-const TunnelHoldTime = 20 * time.Second
+const TunnelHoldTime = 10 * time.Second
 
 // A Slot is the number of a multicast interface.
 type Slot uint8
