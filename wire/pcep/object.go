@@ -43,6 +43,7 @@ const (
 	ClassNodeFlags     Class = 250
 	ClassSegmentList   Class = 251
 	ClassSpecialLinks  Class = 252
+	ClassForest        Class = 253
 )
 
 // Body is the decoded content of an object. Its implementations are the object
@@ -202,6 +203,7 @@ var decoders = [256]decoder{
 	ClassNodeFlags:     {types: 1}, // has a meaning only as part of a Candidate
 	ClassSegmentList:   {1, 0, decodeSegmentList},
 	ClassSpecialLinks:  {1, 12, decodeSpecialLinks},
+	ClassForest:        {1, domainLen, decodeForest},
 }
 
 // Decode parses the body. The error wraps [ErrMalformed], or is the [Error] that

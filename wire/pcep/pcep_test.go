@@ -110,6 +110,15 @@ var objects = []struct {
 		`fb10004c 01080a0000012000 01080a0900022000 01080a0000022000 00000001ffffffff
 		 0000000000000001 0000000000000002 0000000000000003 00040003 00000010 00000002ffffffff`,
 	},
+	{
+		Forest{AS(1), []Branch{
+			{Segment{ip("10.0.0.2"), ip("10.0.0.3"), AddrHop(ip("10.9.0.3")), AS(1), AS(2), 5, 2, 3, 1, true, true, 16}, 1},
+			{Segment{ip("10.0.0.1"), ip("10.0.0.2"), AddrHop(ip("10.9.0.2")), AS(1), Domain{}, 4, 6, 7, 1, false, false, 0}, NoParent},
+		}},
+		`fd10006c 00000001ffffffff
+		 00013007 0000000000000005 00000002 00000003 00000010 01080a0000032000 01080a0900032000 00000002ffffffff
+		 ffff3000 0000000000000004 00000006 00000007 00000000 01080a0000022000 01080a0900022000 01080a0000012000`,
+	},
 }
 
 func decodeAll(s Objects) ([]Body, error) {
@@ -133,6 +142,40 @@ func TestObjectsInBothDirections(t *testing.T) {
 		if diff := cmp.Diff([]Body{o.body}, got, compare); err != nil || diff != "" {
 			t.Errorf("%s: %v\n%s", o.hex, err, diff)
 		}
+	}
+}
+
+func TestAppendFiltered(t *testing.T) {
+	for _, addrs := range [][]netip.Addr{{ip("10.0.0.1"), ip("10.0.0.2"), ip("10.0.0.3")}, {ip("::1"), ip("::2"), ip("::3")}} {
+		request := func(first, second []netip.Addr) Objects {
+			return Objects(nil).AppendMandatory(EndPoints{LeafAdd, addrs[0], first}).Append(EndPoints{LeafAdd, addrs[0], second}).
+				Append(EndPoints{PointToPoint, addrs[0], addrs[1:2]}).AppendMandatory(Metric{Type: MetricTE})
+		}
+		got := Objects(nil).AppendFiltered(request(addrs, addrs[:2]), func(leaf netip.Addr) bool { return leaf == addrs[2] })
+		if want := request(addrs[2:], nil); !bytes.Equal(got, want) {
+			t.Errorf("\n got %x\nwant %x", got, want)
+		}
+	}
+}
+
+// The largest forest fits in a message, and only the paths that are wanted come out of it.
+func TestForestPaths(t *testing.T) {
+	f, entry := Forest{Domain: AS(1)}, ip("2001:db8::")
+	for i, to := 0, entry.Next(); i < MaxBranches; i, to = i+1, to.Next() {
+		f.Branches = append(f.Branches, Branch{Segment{From: entry, To: to, Link: AddrHop(to), Domain: AS(1), Enters: AS(2), Hops: 1}, NoParent})
+	}
+	if _, _, err := (Unit{RP: RP{Step: Step{Kind: StepRound}, Stamp: 1}, Objects: Objects(nil).Append(f)}).AppendFragments(nil, MsgReply, MaxMessageLen); err != nil {
+		t.Error(err)
+	}
+	b := f.Branches
+	b[3].From, b[3].Parent, b[5].From, b[5].Parent = b[9].To, 9, b[9].To, 9
+	got, entries, err := Objects(nil).Append(f).ForestPaths(nil, nil, func(a netip.Addr) bool { return a == b[3].To || a == b[5].To })
+	if err != nil || !slices.Equal(got, []Segment{b[3].Segment, b[9].Segment, b[5].Segment}) || !slices.Equal(entries, []netip.Addr{entry}) {
+		t.Errorf("%v from %v, %v", got, entries, err)
+	}
+	f.Branches = append(f.Branches, b[0])
+	if _, _, err := Objects(nil).Append(f).ForestPaths(nil, nil, netip.Addr.IsValid); !errors.Is(err, ErrMalformed) {
+		t.Errorf("with a branch too many: %v", err)
 	}
 }
 
@@ -346,6 +389,11 @@ func FuzzDecode(f *testing.F) {
 			t.Fatal(err)
 		}
 		_, _ = m.Objects.Candidates(nil)
+		_, _ = m.Objects.Segments(nil)
+		_, _, _ = m.Objects.ForestPaths(nil, nil, netip.Addr.Is4)
+		if all := Objects(nil).AppendFiltered(m.Objects, netip.Addr.IsValid); !bytes.Equal(all, m.Objects) {
+			t.Fatalf("a filter that keeps every leaf gives %x", all)
+		}
 		for o := range m.Objects.All() {
 			body, err := o.Decode()
 			if err != nil {

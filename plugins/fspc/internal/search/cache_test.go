@@ -72,6 +72,7 @@ func TestATreeWithHiddenHopsIsNotCached(t *testing.T) {
 // A domain's graph is replaced between its two answers, by one that gives the same expansion.
 func TestATreeFromTwoGraphsOfADomainIsNotCached(t *testing.T) {
 	f := cachingFabric()
+	f.noForests = f.Domains
 	replaced := false
 	f.tamper = func(u *pcep.Unit, _ bool) {
 		if u.RP.Step.Kind == pcep.StepExpand && !replaced {

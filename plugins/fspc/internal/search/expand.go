@@ -58,8 +58,8 @@ type expansion struct {
 
 // expandAll turns the special links of a result path list into a tree of hops.
 // Each domain expands all of its own at once, as one forest: expanded one by one,
-// two equal paths could part and meet again.
-func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, routers query.Routers, mode Mode, stamps stampSet) (*query.Tree, error) {
+// two equal paths could part and meet again. A domain is not asked if its last answer holds that forest.
+func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.Candidate, routers query.Routers, mode Mode, stamps stampSet, answers lastAnswers) (*query.Tree, error) {
 	var all []*expansion
 	defer func() {
 		for _, x := range all {
@@ -90,7 +90,14 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 	if mode == Sequential {
 		find = byNode(found)
 	}
-	concurrently(all, func(x *expansion) {
+	var unknown []*expansion
+	for _, x := range all {
+		// Without one stamp throughout, the domain's earlier answers are of another topology.
+		if x.stamp = stamps[x.domain]; x.stamp == 0 || !x.takeFrom(answers[x.domain]) {
+			x.segments, unknown = x.segments[:0], append(unknown, x)
+		}
+	}
+	concurrently(unknown, func(x *expansion) {
 		route := []pcep.Domain{e.Domain, x.domain}
 		if mode == Sequential {
 			route, x.err = routeTo(x.sample, x.domain, find)
@@ -98,7 +105,7 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 		if x.err == nil {
 			x.stamp, x.err = e.askExpansion(ctx, p, route, x.workspace)
 		}
-		if x.err == nil && !x.agrees() {
+		if x.err == nil && !x.reaches(x.costs()) {
 			x.err = errChanged
 		}
 	})
@@ -117,14 +124,39 @@ func (e *Engine) expandAll(ctx context.Context, p *query.Problem, found []pcep.C
 	return tree, nil
 }
 
-// agrees reports whether the segments reach each router at the cost that the search found.
-func (x *expansion) agrees() bool {
-	costs := make(map[netip.Addr]pcep.Cost, len(x.asked))
-	for i := range x.asked {
-		if c := &x.asked[i]; c.Flags&pcep.NodeOnTree == 0 {
-			costs[c.Node] = c.Cost
+// takeFrom fills x.segments from the forest in a domain's answer, and reports whether they will do.
+// They may not, where a tie has made a path start at an entry that is off the tree.
+func (x *expansion) takeFrom(answer pcep.Objects) bool {
+	costs := x.costs()
+	segments, entries, err := answer.ForestPaths(x.segments, x.entries, func(router netip.Addr) bool {
+		_, wanted := costs[router]
+		return wanted
+	})
+	if err != nil {
+		return false
+	}
+	x.segments, x.entries = segments, entries
+	for _, entry := range entries {
+		if !slices.ContainsFunc(x.asked, func(c pcep.Candidate) bool { return c.Node == entry && c.Flags&pcep.NodeOnTree != 0 }) {
+			return false
 		}
 	}
+	return x.reaches(costs)
+}
+
+// costs returns those that the search found for the routers to reach.
+func (x *expansion) costs() map[netip.Addr]pcep.Cost {
+	clear(x.wanted)
+	for i := range x.asked {
+		if c := &x.asked[i]; c.Flags&pcep.NodeOnTree == 0 {
+			x.wanted[c.Node] = c.Cost
+		}
+	}
+	return x.wanted
+}
+
+// reaches reports whether the segments reach each router at its cost. It empties costs if so.
+func (x *expansion) reaches(costs map[netip.Addr]pcep.Cost) bool {
 	for i := range x.segments {
 		if cost, ok := costs[x.segments[i].To]; ok && cost == x.segments[i].Cost {
 			delete(costs, x.segments[i].To)
@@ -196,22 +228,10 @@ func (e *Engine) expand(p *query.Problem, w *workspace) (pcep.Stamp, error) {
 		}
 	}
 	w.forest = v.DijkstraIn(w.forest, w.seeds, p.Limit)
-	forest := w.forest
-
-	// A segment ends wherever the tree ends or branches, and wherever another domain
-	// could join it. With nothing to hide, it ends at every router.
-	used, visible, hasChild := w.clearMarks(v)
-	for _, n := range w.ends {
-		for visible[n] = true; !used[n] && forest[n].Parent != ted.NoLink; {
-			used[n], w.order = true, append(w.order, n)
-			n = v.From(forest[n].Parent)
-			visible[n] = visible[n] || !e.Hide || hasChild[n] || v.IsBoundary(n) || forest[n].Parent == ted.NoLink
-			hasChild[n] = true
-		}
-	}
+	visible := w.trace(v, e.Hide)
 	for _, n := range w.order {
 		if visible[n] {
-			s, err := e.segment(p, v, forest, visible, n)
+			s, err := e.segment(p, v, w.forest, visible, n)
 			if err != nil {
 				return 0, inDomain(e.Domain, err)
 			}
@@ -221,21 +241,31 @@ func (e *Engine) expand(p *query.Problem, w *workspace) (pcep.Stamp, error) {
 	return e.stamp(v.Graph), nil
 }
 
+// trace lists in w.order the routers on the paths to w.ends, but for the entries. It marks those at
+// which a segment ends: wherever the tree ends or branches, and wherever another domain could join it.
+// With nothing to hide, that is every router.
+func (w *workspace) trace(v *ted.View, hide bool) (visible []bool) {
+	used, visible, hasChild := w.clearMarks(v)
+	for _, n := range w.ends {
+		for visible[n] = true; !used[n] && w.forest[n].Parent != ted.NoLink; {
+			used[n], w.order = true, append(w.order, n)
+			n = v.From(w.forest[n].Parent)
+			visible[n] = visible[n] || !hide || hasChild[n] || v.IsBoundary(n) || w.forest[n].Parent == ted.NoLink
+			hasChild[n] = true
+		}
+	}
+	return visible
+}
+
 // segment returns the segment that ends at the router end.
 func (e *Engine) segment(p *query.Problem, v *ted.View, forest ted.Forest, visible []bool, end ted.NodeIndex) (pcep.Segment, error) {
-	s := pcep.Segment{To: v.Nodes[end].ID, Domain: e.Domain, Cost: forest[end].Cost, Old: true, Kept: true}
+	s := segmentTo(v, forest, end)
 	hide := e.Hide && !v.Nodes[end].Foreign // both sides know a link between them
-	if others := v.Others(end); v.Nodes[end].Foreign && len(others) > 0 {
-		s.Enters = others[0]
-	}
 	var hops []pcep.Hop
 	for n := end; n == end || !visible[n]; n = v.From(forest[n].Parent) {
-		l, use := &v.Links[forest[n].Parent], v.Use(forest[n].Parent)
-		s.From, s.Link, s.SID = l.From, l.Name(), l.SID
-		s.TE, s.IGP, s.Hops = s.TE+uint64(l.TE), s.IGP+uint64(l.IGP), s.Hops+1
-		s.Old, s.Kept = s.Old && use != ted.Unused, s.Kept && use == ted.Kept
+		extend(&s, v, forest[n].Parent)
 		if hide {
-			hops = append(hops, pcep.AddrHop(l.To), s.Link)
+			hops = append(hops, pcep.AddrHop(v.Nodes[n].ID), s.Link)
 		}
 	}
 	if !hide {
@@ -244,6 +274,23 @@ func (e *Engine) segment(p *query.Problem, v *ted.View, forest ted.Forest, visib
 	hops = append(hops, pcep.AddrHop(s.From))
 	slices.Reverse(hops)
 	return e.hide(p, s, hops)
+}
+
+// segmentTo returns a segment that ends at a router, and has no link yet.
+func segmentTo(v *ted.View, forest ted.Forest, end ted.NodeIndex) pcep.Segment {
+	s := pcep.Segment{To: v.Nodes[end].ID, Domain: v.Domain, Cost: forest[end].Cost, Old: true, Kept: true}
+	if others := v.Others(end); v.Nodes[end].Foreign && len(others) > 0 {
+		s.Enters = others[0]
+	}
+	return s
+}
+
+// extend puts a link at the start of a segment.
+func extend(s *pcep.Segment, v *ted.View, link ted.LinkIndex) {
+	l, use := &v.Links[link], v.Use(link)
+	s.From, s.Link, s.SID = l.From, l.Name(), l.SID
+	s.TE, s.IGP, s.Hops = s.TE+uint64(l.TE), s.IGP+uint64(l.IGP), s.Hops+1
+	s.Old, s.Kept = s.Old && use != ted.Unused, s.Kept && use == ted.Kept
 }
 
 // hide puts a segment's hops behind a path key, and keeps back the metrics that the problem does not need.

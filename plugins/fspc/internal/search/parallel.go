@@ -76,14 +76,18 @@ type domainState struct {
 	answered bool
 	asked    bool // in this round
 	// step is this round's, and its reached is the answer.
-	step  *workspace
-	stamp pcep.Stamp
+	step   *workspace
+	answer pcep.Objects
+	stamp  pcep.Stamp
 	// err is why it gave no answer. Its new entries stay unanswered.
 	err error
 }
 
-// parallel returns the result path list, and notes each answer's stamp. It does not ask the failed domains.
-func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate, failed map[pcep.Domain]error, stamps stampSet) ([]pcep.Candidate, error) {
+// lastAnswers holds the objects of each other domain's answer to its last round.
+type lastAnswers map[pcep.Domain]pcep.Objects
+
+// parallel returns the result path list, and notes each answer and its stamp. It does not ask the failed domains.
+func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Candidate, failed map[pcep.Domain]error, stamps stampSet, answers lastAnswers) ([]pcep.Candidate, error) {
 	r := newRounds(p)
 	defer r.release()
 	for d, err := range failed {
@@ -111,6 +115,7 @@ func (e *Engine) parallel(ctx context.Context, p *query.Problem, source pcep.Can
 				return nil, d.err
 			}
 			stamps.note(d.domain, d.stamp)
+			answers[d.domain] = d.answer
 			r.merge(d)
 			d.step.release()
 		}
@@ -208,9 +213,9 @@ func (r *rounds) ask(ctx context.Context, e *Engine, asked []*domainState, limit
 		case d.domain == e.Domain:
 			d.stamp, d.err = e.ownRound(&p, r.unclaimed, d.step)
 		case d.answered:
-			d.stamp, d.err = e.askRound(ctx, d.domain, p.Unit(step, d.leaves, nil), d.step)
+			d.answer, d.stamp, d.err = e.askRound(ctx, d.domain, p.Unit(step, d.leaves, nil), d.step)
 		default:
-			d.stamp, d.err = e.askRound(ctx, d.domain, first, d.step)
+			d.answer, d.stamp, d.err = e.askRound(ctx, d.domain, first, d.step)
 		}
 	})
 }

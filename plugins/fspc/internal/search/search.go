@@ -117,7 +117,7 @@ func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (R
 		r := Result{Mode: Sequential}
 		found, routers, err := findRouters(p, func(p *query.Problem) ([]pcep.Candidate, error) { return e.sequential(ctx, p, source) })
 		if err == nil {
-			r.Tree, err = e.expandAll(ctx, p, found, routers, Sequential, stampSet{})
+			r.Tree, err = e.expandAll(ctx, p, found, routers, Sequential, stampSet{}, nil)
 		}
 		return r, err
 	}
@@ -128,10 +128,13 @@ func (e *Engine) searchOnce(ctx context.Context, p *query.Problem, mode Mode) (R
 	if r.Cached || err != nil {
 		return r, err
 	}
-	stamps := stampSet{}
-	found, routers, err := findRouters(p, func(p *query.Problem) ([]pcep.Candidate, error) { return e.parallel(ctx, p, source, failed, stamps) })
+	stamps, answers := stampSet{}, lastAnswers{}
+	found, routers, err := findRouters(p, func(p *query.Problem) ([]pcep.Candidate, error) {
+		clear(answers)
+		return e.parallel(ctx, p, source, failed, stamps, answers)
+	})
 	if err == nil {
-		r.Tree, err = e.expandAll(ctx, p, found, routers, Parallel, stamps)
+		r.Tree, err = e.expandAll(ctx, p, found, routers, Parallel, stamps, answers)
 	}
 	if err == nil {
 		e.Cache.put(key, r.Tree, stamps)

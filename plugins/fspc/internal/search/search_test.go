@@ -20,6 +20,8 @@ type fabric struct {
 	*network.Network
 	// tamper sees each step and each reply, one at a time, and may change it.
 	tamper func(u *pcep.Unit, isReply bool)
+	// noForests lists the domains that answer a round as an earlier release does.
+	noForests []pcep.Domain
 
 	mu     sync.Mutex
 	graphs map[pcep.Domain]*ted.Graph
@@ -74,8 +76,24 @@ func (p port) Call(ctx context.Context, to pcep.Domain, u pcep.Unit) (pcep.Unit,
 	}
 	look(&u, false)
 	reply, err := p.engine(to).Step(ctx, p.self, u)
+	if slices.Contains(p.noForests, to) {
+		reply.Objects = withoutForest(reply.Objects)
+	}
 	look(&reply, true)
 	return reply, err
+}
+
+func withoutForest(s pcep.Objects) (kept pcep.Objects) {
+	for o := range s.All() {
+		switch {
+		case o.Class == pcep.ClassForest:
+		case o.Mandatory:
+			kept = kept.AppendMandatory(o)
+		default:
+			kept = kept.Append(o)
+		}
+	}
+	return kept
 }
 
 // Every metric changes between a search and its expansion. Once, the search starts
@@ -84,6 +102,7 @@ func TestATopologyThatChangesDuringTheSearch(t *testing.T) {
 	for _, mode := range []Mode{Sequential, Parallel} {
 		for _, changes := range []int{1, attempts} {
 			f, searching, left := newFabric(4, 20), false, changes
+			f.noForests = f.Domains
 			f.tamper = func(u *pcep.Unit, _ bool) {
 				was := searching
 				if searching = u.RP.Step.Kind != pcep.StepExpand; was && !searching && left > 0 {

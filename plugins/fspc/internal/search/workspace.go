@@ -1,6 +1,7 @@
 package search
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -17,6 +18,12 @@ type workspace struct {
 	// reached or segments is the answer.
 	reached  []pcep.Candidate
 	segments []pcep.Segment
+	// branches is a round's forest, and branchTo has the index there for each router.
+	branches []pcep.Branch
+	branchTo []uint16
+	// wanted and entries are the ends and the starts of an expansion's paths.
+	wanted  map[netip.Addr]pcep.Cost
+	entries []netip.Addr
 
 	seeds       []ted.Seed
 	forest      ted.Forest
@@ -24,7 +31,7 @@ type workspace struct {
 	marks       [3][]bool
 }
 
-var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+var workspaces = sync.Pool{New: func() any { return &workspace{wanted: map[netip.Addr]pcep.Cost{}} }}
 
 // newWorkspace returns a workspace whose lists are empty.
 func newWorkspace() *workspace { return workspaces.Get().(*workspace) }
@@ -33,6 +40,7 @@ func newWorkspace() *workspace { return workspaces.Get().(*workspace) }
 func (w *workspace) release() {
 	w.objects, w.asked, w.reached, w.segments = w.objects[:0], w.asked[:0], w.reached[:0], w.segments[:0]
 	w.seeds, w.ends, w.order = w.seeds[:0], w.ends[:0], w.order[:0]
+	w.branches, w.entries = w.branches[:0], w.entries[:0]
 	workspaces.Put(w)
 }
 

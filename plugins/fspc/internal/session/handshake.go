@@ -16,6 +16,9 @@ import (
 	"github.com/pillion-net/pillion/wire/pcep"
 )
 
+// readBufferLen lets one read take the answer to a typical round.
+const readBufferLen = 8 << 10
+
 // handshake takes a new connection to the state Up. On failure the caller closes it.
 func (s *Session) handshake(ctx context.Context, peer Peer, open pcep.Open) error {
 	defer context.AfterFunc(ctx, func() { _ = s.tcp.Close() })()
@@ -24,7 +27,7 @@ func (s *Session) handshake(ctx context.Context, peer Peer, open pcep.Open) erro
 			return err
 		}
 	}
-	s.in = bufio.NewReader(s.conn)
+	s.in = bufio.NewReaderSize(s.conn, readBufferLen)
 	o := opening{timers: s.cfg.Timers, domain: peer.Domain, local: open}
 	out := o.start(time.Now())
 	for {
