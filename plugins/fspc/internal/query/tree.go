@@ -164,11 +164,11 @@ func (t *Tree) Routes(leaves []netip.Addr, shared map[netip.Addr]bool) [][]pcep.
 	return routes
 }
 
-// route returns a reached leaf's route, in the memory of spare. It asks isShared about each
+// route returns a reached leaf's route, in the memory of hops. It asks isShared about each
 // segment from the leaf back, and starts the route at the end of the first that is.
-func (t *Tree) route(spare []pcep.Hop, leaf netip.Addr, isShared func(segment int) bool) []pcep.Hop {
+func (t *Tree) route(hops []pcep.Hop, leaf netip.Addr, isShared func(segment int) bool) []pcep.Hop {
 	router := t.Routers.Of(leaf)
-	hops := append(spare[:0], pcep.AddrHop(router))
+	hops = append(hops[:0], pcep.AddrHop(router))
 	for i, _ := t.segmentTo(router); i != offTree && !isShared(i); i = int(t.parents[i]) {
 		hops = append(hops, t.Segments[i].Link, pcep.AddrHop(t.Segments[i].From))
 	}
