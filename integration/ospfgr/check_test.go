@@ -73,6 +73,15 @@ func TestProbeFindsWhoHelps(t *testing.T) {
 	}
 }
 
+// The Designated Router floods the probe's grace-LSA back, and the running ospf6d flushes it at once.
+func TestProbeBelowADesignatedRouter(t *testing.T) {
+	t.Parallel()
+	r := protect(t, rl.Options{OSPF: rl.OnlyOSPFv3, Right: rl.BroadcastOther})
+	if report := r.ospfgr("check", "--probe"); strings.Contains(report, "doubtful") {
+		t.Error(report)
+	}
+}
+
 func TestEveryOutputCarriesTheFindings(t *testing.T) {
 	t.Parallel()
 	const finding = "running but not saved: `ip route 10.99.0.0/16 blackhole table 7`"

@@ -2,8 +2,6 @@ package nonstop
 
 import (
 	"fmt"
-	"iter"
-	"maps"
 	"time"
 
 	"github.com/pillion-net/pillion/wire/ospf"
@@ -16,7 +14,7 @@ import (
 const (
 	// settleOwnFor is how long after the routes are back the daemon's own LSAs may still change. It covers FRR's delayed ABR task.
 	settleOwnFor = 8 * time.Second
-	// answerWithin is how long the daemon has to answer challenge, and then verify. It is above MinLSArrival.
+	// answerWithin is how long the daemon has to answer each of ask, challenge and verify. It is above MinLSArrival.
 	answerWithin = 1200 * time.Millisecond
 	// exitWithin is how long after the gate has opened the daemon has to leave restarting mode by itself.
 	exitWithin = 2 * time.Second
@@ -32,7 +30,7 @@ type relay struct {
 	// stale has what findStale found, less what the daemon has originated since.
 	stale map[key]struct{}
 	// These are the times of the phase's steps, in order.
-	opened, routesBack, challenged, verified time.Time
+	opened, routesBack, asked, challenged, verified time.Time
 	// changes counts the daemon's own LSAs that have passed with other content.
 	changes      int
 	lastChange   ospf.Key
@@ -112,7 +110,11 @@ func (m *Machine) stepRelay() {
 		m.routesBack, m.stale = m.now, m.findStale()
 	case len(m.held)+len(m.stale) == 0 && m.challenged.IsZero():
 		m.stepAside()
-	case m.now.Sub(m.routesBack) < settleOwnFor:
+	case m.now.Sub(m.routesBack) < settleOwnFor-answerWithin:
+	case m.asked.IsZero():
+		m.asked = m.now
+		m.ask(m.stale)
+	case m.now.Sub(m.asked) < answerWithin:
 	case m.challenged.IsZero():
 		m.challenge()
 	case m.now.Sub(m.challenged) < answerWithin:
@@ -145,29 +147,35 @@ func (m *Machine) findStale() map[key]struct{} {
 
 // challenge is for the routes that the router no longer redistributes. After restarting mode, FRR leaves
 // their LSAs in place. Given a more recent instance, it either originates the next or flushes it (RFC 2328 §13.4).
+// It spares those that the daemon has flushed: FRR 10.7 would renumber its copy and leave the checksum wrong.
 func (m *Machine) challenge() {
 	m.challenged = m.now
-	m.playOwn(maps.Keys(m.stale), func(l ospf.LSA) (ospf.LSA, bool) {
+	m.playOwn(m.stale, func(k key, l ospf.LSA) (ospf.LSA, bool) {
+		_, flushed := m.held[k]
 		l.Sequence, l.Age = l.Sequence+1, 0
-		return ospf.NewLSA(l.Header, l.Body), isExternal(l.Type) && l.Sequence < ospf.MaxSequence
+		return ospf.NewLSA(l.Header, l.Body), !flushed && isExternal(l.Type) && l.Sequence < ospf.MaxSequence
 	})
 }
 
-// verify has the daemon send its present instance of each LSA in doubt, by giving it the network's (RFC 2328
-// §13(8)). The machine floods the answers. FRR 10.7 would not send a flush to the neighbour that gave it the LSA.
+// verify asks for the daemon's last word on each LSA in doubt. The machine floods the answers.
 func (m *Machine) verify() {
 	m.verified = m.now
-	for _, keys := range []iter.Seq[key]{maps.Keys(m.stale), maps.Keys(m.held)} {
-		m.playOwn(keys, func(l ospf.LSA) (ospf.LSA, bool) { return l, true })
-	}
+	m.ask(m.stale)
+	m.ask(m.held)
+}
+
+// ask has the daemon send any more recent instances of some LSAs, by giving it the network's (RFC 2328 §13(8)).
+// FRR 10.7 would not send a flush to the neighbour that gave it the LSA.
+func (m *Machine) ask(keys map[key]struct{}) {
+	m.playOwn(keys, func(_ key, l ospf.LSA) (ospf.LSA, bool) { return l, true })
 }
 
 // playOwn gives the daemon what edit makes of the network's instances of some LSAs, where it makes anything.
-func (m *Machine) playOwn(keys iter.Seq[key], edit func(ospf.LSA) (ospf.LSA, bool)) {
+func (m *Machine) playOwn(keys map[key]struct{}, edit func(key, ospf.LSA) (ospf.LSA, bool)) {
 	bySource := map[*neighbor][]ospf.LSA{}
 	for k := range keys {
 		if l, known := m.db.get(m.now, k); known && m.source(k) != nil {
-			if l, wanted := edit(l); wanted {
+			if l, wanted := edit(k, l); wanted {
 				bySource[m.source(k)] = append(bySource[m.source(k)], l)
 			}
 		}

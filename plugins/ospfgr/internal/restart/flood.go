@@ -46,6 +46,15 @@ type instance struct {
 	sent bool
 }
 
+// outdated reports whether the neighbours have taken seen in its place. A running daemon flushes
+// an instance that the Designated Router floods back, but they drop that within MinLSArrival.
+func (in instance) outdated(now time.Time, seen *ospf.LSA) bool {
+	if seen == nil || seen.Compare(in.lsa.Header) <= 0 {
+		return false
+	}
+	return seen.Sequence != in.lsa.Sequence || !seen.Flushed() || now.Sub(in.born) >= minLSArrival
+}
+
 // announce floods new instances.
 func announce(now time.Time, a *Attempt) *flood {
 	return &flood{
@@ -116,7 +125,7 @@ func (f *flood) step(now time.Time, r *router.Router, sequence *ospf.Sequence) (
 			continue
 		}
 		in, ok := f.instances[i.ID]
-		if outdated := i.Grace != nil && i.Grace.Compare(in.lsa.Header) > 0; !ok || outdated {
+		if !ok || in.outdated(now, i.Grace) {
 			if f.flush && i.Grace == nil {
 				continue
 			}
