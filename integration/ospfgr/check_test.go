@@ -77,7 +77,7 @@ func TestProbeFindsWhoHelps(t *testing.T) {
 func TestProbeBelowADesignatedRouter(t *testing.T) {
 	t.Parallel()
 	r := protect(t, rl.Options{OSPF: rl.OnlyOSPFv3, Right: rl.BroadcastOther})
-	if report := r.ospfgr("check", "--probe"); strings.Contains(report, "doubtful") {
+	if report := r.out(r.X.Pillion(r.ctx, "ospfgr", "check", "--probe")); strings.Contains(report, "doubtful") {
 		t.Error(report)
 	}
 }

@@ -130,7 +130,7 @@ func TestNonStopOnALateStart(t *testing.T) {
 				t.Error("x lacks r3's opaque LSA")
 			}
 			if routes := r.shell("r1", "ip route"); strings.Contains(routes, "192.169.0.0") || !strings.Contains(routes, "192.170.0.0") {
-				t.Errorf("r1 has the wrong static routes of x's:\n%s", routes[strings.Index(routes, "192."):])
+				t.Errorf("r1 has the wrong static routes of x's:\n%s", r.shell("r1", "ip route show root 192.0.0.0/8"))
 			}
 		})
 	}

@@ -181,7 +181,7 @@ func (si *standIn) receive(ctx context.Context, requests chan<- *hostv1.OspfStan
 // send ends at the stream's first error, which receive meets too.
 func (si *standIn) send(ctx context.Context, snapshot *ospfstate.Snapshot, replaced uint64) {
 	first := &hostv1.OspfStandInResponse{Interfaces: snapshot.Interfaces, Daemon: &hostv1.OspfFencedDaemon{}}
-	if si.frr.Runs()[si.Service.daemon] == replaced {
+	if si.frr.Runs()[si.daemon] == replaced {
 		first.Daemon.Run = replaced
 	}
 	if si.stream.Send(first) != nil {
@@ -216,7 +216,7 @@ func (si *standIn) followDaemons(ctx context.Context, replaced uint64, wanted os
 		}
 	}
 	for ctx.Err() == nil {
-		d, changed := si.frr.Daemon(si.Service.daemon)
+		d, changed := si.frr.Daemon(si.daemon)
 		if d == nil {
 			report(0, false)
 			_ = wait.SleepUnless(ctx, time.Minute, changed)

@@ -143,7 +143,7 @@ func (db *lsdb) install(now time.Time, l frr.ScopedLSA) {
 	reused := old.Flushed() && !l.Flushed() && known && db.held(now, e) > reusableAfter
 	switch {
 	case !known || order > 0 || reused:
-		if db.journaling && !(known && l.SameContent(old)) && len(db.journal) < maxJournal {
+		if db.journaling && (!known || !l.SameContent(old)) && len(db.journal) < maxJournal {
 			db.journal = append(db.journal, change{now.Sub(db.epoch), key, e})
 		}
 		db.put(now, key, l.LSA)

@@ -62,11 +62,12 @@ func main() {
 	nonStop := flag.Bool("non-stop", false, "run those of non-stop restarts instead")
 	flag.Parse()
 	benchmarks := usual(*runs)
-	if *large {
+	switch {
+	case *large:
 		benchmarks = tenfold
-	} else if *whole {
+	case *whole:
 		benchmarks = wholeRouter
-	} else if *nonStop {
+	case *nonStop:
 		benchmarks = nonStopRestarts
 	}
 	longrun.Main(func(ctx context.Context) error { return measure(ctx, benchmarks, *only) })

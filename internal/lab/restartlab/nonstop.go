@@ -71,7 +71,8 @@ var (
 
 // instances returns the LSAs of a router's that are not flushed. BIRD's are those of its first OSPF instance.
 func (n *Net) instances(ctx context.Context, m *lab.Machine) (_ map[string]bool, err error) {
-	listed, out := listedByFRR, ""
+	var out string
+	listed := listedByFRR
 	if isBIRD(m.Spec) {
 		listed = listedByBIRD
 		out, err = m.Shell(ctx, "birdc -s /run/bird.ctl show ospf lsadb ospf1")

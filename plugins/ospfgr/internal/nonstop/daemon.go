@@ -386,7 +386,7 @@ func (m *Machine) noteDescribed(n *neighbor, body []byte) {
 		if own {
 			m.confirmed[k] = struct{}{}
 		}
-		if k.scope != noScope && !h.Flushed() && !(own && listsLinks(h.Type)) && m.db.compare(m.now, k, h) > 0 {
+		if k.scope != noScope && !h.Flushed() && (!own || !listsLinks(h.Type)) && m.db.compare(m.now, k, h) > 0 {
 			m.requested[k] = n
 		}
 	}
@@ -402,6 +402,7 @@ func (m *Machine) updateFromDaemon(l *link, p Packet) {
 		delete(m.requested, k)
 		delete(m.held, k) // Its last word counts, even if that is a less recent instance: FRR 10.7 flushes an LSA, and then originates the same again.
 		order := m.db.compare(m.now, k, lsa.Header)
+		fetched := requested && order > 0 && m.phase == Synchronising
 		if own && m.phase == Relaying && order >= 0 && !lsa.Flushed() {
 			m.confirmed[k] = struct{}{}
 			delete(m.stale, k)
@@ -410,7 +411,7 @@ func (m *Machine) updateFromDaemon(l *link, p Packet) {
 		case isMadeUp(lsa.Key), own && version.IsGrace(lsa.Key):
 			acknowledged = append(acknowledged, lsa.Header) // Neither is for the network.
 			continue
-		case own && order != 0 && !(requested && order > 0 && m.phase == Synchronising) && k.scope != noScope:
+		case own && order != 0 && !fetched && k.scope != noScope:
 			if !m.holdOwn(k, lsa, order) {
 				continue
 			}

@@ -311,7 +311,7 @@ func (w *world) findLoop() error {
 		for ; next != 0 && !slices.Contains(path, next); next = w.nextHop(next, to) {
 			path = append(path, next)
 		}
-		looping := next == x && len(path) > 1 && !(w.frozen && w.machine == nil)
+		looping := next == x && len(path) > 1 && (!w.frozen || w.machine != nil)
 		if !looping || slices.ContainsFunc(path[1:], func(id ospf.ID) bool { return !maps.Equal(w.instances(id), w.instances(x)) }) {
 			delete(w.loopSince, to)
 		} else if since, known := w.loopSince[to]; !known {
@@ -339,7 +339,7 @@ func (w *world) runFor(length time.Duration) error {
 			}
 		}
 		for _, id := range w.ids {
-			if r := w.routers[id]; r != nil && !(id == x && w.frozen) {
+			if r := w.routers[id]; r != nil && (id != x || !w.frozen) {
 				r.step(w.now)
 			}
 		}
