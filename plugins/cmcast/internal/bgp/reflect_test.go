@@ -203,9 +203,9 @@ func TestWaitForMembershipsIsBounded(t *testing.T) {
 	}
 }
 
-// GoBGP reads our membership, and we read the one for its VRF.
+// GoBGP reads our membership, and we read the one for its VRF. This cannot run
+// beside TestSessionWithGoBGP, as a starting GoBGP server writes global variables.
 func TestTargetConstraintWithGoBGP(t *testing.T) {
-	t.Parallel()
 	red, _ := mvpn.ParseTarget("65000:1")
 	blue, _ := mvpn.ParseTarget("65000:2")
 	r := newRig(t, func(_ *Config, p *PeerConfig) { p.AS, p.Families = 65000, []Family{TargetMembership} })
